@@ -1,0 +1,1 @@
+"""Data sets: their records, the prepared store, splits and augmentation."""

@@ -1,0 +1,36 @@
+"""What a data set lists about each of its records before any signal is read."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ppg2abp.recording import Recording
+
+DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One record.
+
+    `load` is picklable and yields (seconds from the record's start, piece) in time order, so
+    that a record of many days needs the memory of one piece. It raises UserError for a record
+    that cannot be used. `files` and `version` decide when prepared data is out of date:
+    `version` holds whatever else changes the signals, such as a rate or a clock offset.
+    """
+
+    record: str
+    subject: str
+    load: Callable[[], Iterable[tuple[float, Recording]]]
+    split: str | None = None  # train, val or test, where the data set declares it
+    files: tuple[Path, ...] = ()
+    version: str = ""
+    demographics: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Listing:
+    """A data set's records. `notes` are caveats that belong beside any figure from it."""
+
+    entries: list[Entry]
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""Signal processing: resampling, filters, windows, beats, alignment and quality gates."""

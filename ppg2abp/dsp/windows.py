@@ -1,0 +1,91 @@
+"""The table of windows and their signals that every model, metric and store works on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+REFERENCE_PREFIX = "ref_"
+
+
+class Rows:
+    """Chosen rows of one or more stacked arrays, read only when indexed.
+
+    Selecting windows from a memory-mapped store must not copy their signals.
+    """
+
+    def __init__(self, arrays: Sequence[np.ndarray], index: np.ndarray | None = None) -> None:
+        self.arrays = list(arrays)
+        self._starts = np.cumsum([0] + [len(array) for array in self.arrays])
+        self.index = np.arange(self._starts[-1]) if index is None else index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        index = self.index[rows]
+        flat = np.ravel(index)
+        part = np.searchsorted(self._starts, flat, side="right") - 1
+        out = np.empty((flat.size, self.arrays[0].shape[1]), np.float32)
+        for number in np.unique(part):
+            out[part == number] = self.arrays[number][flat[part == number] - self._starts[number]]
+        return out.reshape(*np.shape(index), out.shape[1])
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(self.arrays, self.index[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        starts = np.cumsum([0] + [part._starts[-1] for part in parts])
+        index = [part.index + start for part, start in zip(parts, starts, strict=False)]
+        return cls([array for part in parts for array in part.arrays], np.concatenate(index))
+
+
+@dataclass
+class Windows:
+    """Windows in time order within each record; row i of `table` describes `ppg[i]`.
+
+    `ppg[rows]` is float32, filtered and scaled to 0..1; `ppg[:]` gives all of it.
+    `table` always has start_s, end_s, accepted, reason, hr_bpm, skewness, irregular, short,
+    amplitude (the filtered window's range in the sensor's units) and dc (its raw mean).
+    Data sets add record, subject, split, demographics and the reference: ref_sbp, ref_dbp and
+    ref_map (NaN where unusable), `abp` (mmHg, aligned with the PPG) and `abp_unaligned`.
+    """
+
+    table: pd.DataFrame
+    ppg: Rows
+    fs_hz: float
+    abp: Rows | None = None
+    abp_unaligned: Rows | None = None
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def take(self, rows: Any) -> "Windows":
+        """The windows at these positions, or where this mask is true."""
+        index = np.arange(len(self))[np.asarray(rows)]
+        return Windows(
+            self.table.iloc[index].reset_index(drop=True),
+            self.ppg.take(index),
+            self.fs_hz,
+            None if self.abp is None else self.abp.take(index),
+            None if self.abp_unaligned is None else self.abp_unaligned.take(index),
+        )
+
+    def blind(self) -> "Windows":
+        """Without the reference: all that a model may see when it predicts."""
+        seen = [name for name in self.table if not name.startswith(REFERENCE_PREFIX)]
+        return replace(self, table=self.table[seen], abp=None, abp_unaligned=None)
+
+    def labelled(self) -> "Windows":
+        """The windows that have a usable reference."""
+        return self.take(self.table["ref_sbp"].notna())
+
+    def records(self) -> Iterator[np.ndarray]:
+        """The row numbers of each record."""
+        if "record" not in self.table:
+            yield np.arange(len(self))
+        else:
+            yield from self.table.groupby("record", sort=False, observed=True).indices.values()

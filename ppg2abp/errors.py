@@ -1,0 +1,36 @@
+"""The errors shown to users: one line with the file, the cause and the remedy."""
+
+from difflib import get_close_matches
+from importlib import import_module
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class UserError(ValueError):
+    """Bad input or settings. The command line prints it as one line, without a traceback."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(" ".join(line.strip() for line in message.splitlines()))
+
+
+class NotFoundError(UserError, FileNotFoundError):
+    """A file or folder that the user named is not there."""
+
+
+def unknown(what: str, value: object, choices: Iterable[str]) -> UserError:
+    """The error for a value outside a fixed set."""
+    names = sorted(choices)
+    close = get_close_matches(str(value), names, n=1)
+    hint = f"Did you mean '{close[0]}'? " if close else ""
+    return UserError(f"Unknown {what} '{value}'. {hint}Choose from: {', '.join(names)}.")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise UserError(
+            f"{purpose} needs the '{extra}' extra ({module} cannot be imported). "
+            f"Install it from the project's folder: pip install '.[{extra}]'"
+        ) from error

@@ -1,0 +1,1 @@
+"""Metrics, standards, the leak audit and cross-validation."""

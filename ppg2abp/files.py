@@ -1,0 +1,76 @@
+"""Writing files so that a crash leaves the old content or the new, never half of one."""
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def packaged(folder: str) -> Path:
+    """`configs` or `checkpoints`: inside the package when installed, beside it in a checkout."""
+    here = Path(__file__).resolve().parent
+    return here / folder if (here / folder).is_dir() else here.parent / folder
+
+
+def cache_root() -> Path:
+    """Where prepared data is kept unless `cache_dir` says otherwise."""
+    if chosen := os.environ.get("PPG2ABP_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ppg2abp"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` once the block has succeeded."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types; NaN and infinity become None."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n")
+
+
+def _as_text(cell: Any) -> Any:
+    # Spreadsheets run a cell that starts like a formula; an apostrophe keeps it text.
+    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if formula else cell
+
+
+def write_csv(path: Path, table: "pd.DataFrame", decimals: int = 3) -> None:
+    safe = table.round(dict.fromkeys(table.select_dtypes("floating").columns, decimals))
+    for column in safe.select_dtypes(exclude=["number", "bool"]).columns:
+        safe[column] = safe[column].astype(object).map(_as_text)
+    with atomic(path) as temporary:
+        safe.rename(columns=_as_text).to_csv(temporary, index=False)

@@ -1,0 +1,1 @@
+"""Checkpoints, cuff calibration, prediction and export."""

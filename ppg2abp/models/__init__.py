@@ -1,0 +1,1 @@
+"""Networks, regressions and trivial guesses behind one interface."""
