@@ -1,0 +1,3 @@
+rate:
+  min_bpm: 35
+  max_bpm: 200

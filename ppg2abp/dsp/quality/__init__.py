@@ -1,0 +1,1 @@
+"""Quality gates: checks on each window, composed from a config."""
