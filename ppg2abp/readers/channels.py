@@ -1,0 +1,55 @@
+"""Choosing the colour channel that holds the pulse."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import signal
+
+_EXCERPT_S, _EXCERPTS = 8.0, 60
+
+
+def excerpts(values: np.ndarray, fs_hz: float) -> np.ndarray:
+    """Detrended rows of a few seconds, spread over a signal, without gaps or flat stretches."""
+    longest = min(values.size, round(_EXCERPT_S * fs_hz))
+    for length in (longest, longest // 3):
+        count = min(_EXCERPTS, 2 * values.size // max(length, 1) - 1)
+        starts = np.linspace(0, values.size - length, max(count, 1)).astype(int)
+        rows = values[starts[:, None] + np.arange(length)].astype(np.float64)
+        if length >= 1.5 * fs_hz:
+            rows = rows[np.isfinite(rows).all(axis=1)]
+            rows = rows[np.ptp(rows, axis=1) > 0]
+            if len(rows):
+                return signal.detrend(rows)
+    return np.empty((0, longest))
+
+
+def periodicity(rows: np.ndarray, fs_hz: float) -> np.ndarray:
+    """Each row's highest autocorrelation peak at a heart's period, from 0 to about 1."""
+    high_pass = signal.butter(2, 0.6, "highpass", fs=fs_hz, output="sos")
+    rows = signal.sosfiltfilt(high_pass, rows, padlen=rows.shape[1] - 1)
+    lagged = signal.fftconvolve(rows, rows[:, ::-1], axes=1)[:, rows.shape[1] - 1 :]
+    lagged = lagged[:, round(0.28 * fs_hz) - 1 : round(1.7 * fs_hz)] / (lagged[:, :1] + 1e-300)
+    middle = lagged[:, 1:-1]
+    peaks = (middle >= lagged[:, :-2]) & (middle >= lagged[:, 2:])
+    return np.where(peaks, middle, 0).max(axis=1, initial=0)
+
+
+def _quality(values: np.ndarray, fs_hz: float) -> float:
+    rows = excerpts(values, fs_hz)
+    if not len(rows):
+        return -np.inf
+    known = values[np.isfinite(values)]
+    margin = 0.01 * np.median(np.ptp(rows, axis=1))
+    railed = np.mean((known <= known.min() + margin) | (known >= known.max() - margin))
+    # The mean of a frame still ripples when nearly all its pixels are black or white.
+    level = np.median(known)
+    at_limit = known.min() >= 0 and 1 < known.max() <= 255 and not 2 < level < 254
+    return float(np.mean(periodicity(rows, fs_hz)) - (railed > 0.2) - 0.5 * at_limit)
+
+
+def pick_channel(channels: Mapping[str, np.ndarray], fs_hz: float) -> str:
+    """The name of the evenly sampled channel with the most regular pulse.
+
+    Dead and saturated channels come last; if all are so, the quality gate will say it.
+    """
+    return max(channels, key=lambda name: _quality(channels[name], fs_hz))

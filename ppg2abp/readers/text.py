@@ -1,0 +1,257 @@
+"""The one reader of tables: CSV, TSV and xlsx, as devices, people and spreadsheets save them."""
+
+import csv
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import datetime
+from functools import cached_property
+from itertools import islice, zip_longest
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.errors import UserError, unknown
+from ppg2abp.readers.cells import MISSING, decimal_mark, keys, to_number
+from ppg2abp.readers.decoding import Opener, Source, as_text, open_text
+from ppg2abp.readers.layout import COMMENT, SPACES, Layout, find_layout, hinted, split
+from ppg2abp.readers.times import Times, parse_times
+
+MAX_LINE_CHARS = 2**26
+_BLOCK_CHARS = 2**22
+_HEAD_LINES = 300
+_WIDE = 200  # from this many cells on, a row is a signal
+
+
+@contextmanager
+def _reading(name: object) -> Iterator[None]:
+    try:
+        yield
+    except UserError:
+        raise
+    except (OSError, EOFError, RuntimeError, csv.Error, zipfile.BadZipFile, zlib.error) as error:
+        raise UserError(f"{name}: cannot be read ({error}). Check or export it again.") from error
+
+
+class Table:
+    """Columns by name, or by position from 0. Without a header they are named "0", "1", ...
+
+    Empty rows and comments are left out. The rows are parsed when first asked for.
+    """
+
+    def __init__(self, name: str, opener: Opener, layout: Layout, dtype: type = np.float64):
+        self.name, self.layout, self._open, self._dtype = name, layout, opener, dtype
+        self.has_header = layout.header is not None
+        self.preamble = [row.cells[: row.extent] for row in layout.above]  # the header too
+        self.transposed = False
+        header = layout.header or []
+        named = max((i + 1 for i, cell in enumerate(header) if cell), default=0)
+        width = max([named, *(row.extent for row in layout.body)])
+        width = min(width, len(header)) if header else width
+        self.columns = [(header[i] if header else "") or str(i) for i in range(width)]
+
+    def starting_at(self, line: int, dtype: type = np.float64) -> "Table":
+        """The rows from `line` on, for formats whose first rows are settings."""
+        body = [row for row in self.layout.above + self.layout.body if row.line >= line]
+        return Table(self.name, self._open, replace(self.layout, header=None, body=body), dtype)
+
+    def find(self, *aliases: str) -> str | None:
+        """The column that the first matching alias names, ignoring case, spaces and units."""
+        for alias in aliases:
+            for level in (0, 1):
+                found = [name for name in self.columns if keys(name)[level] == keys(alias)[0]]
+                if len(found) > 1:
+                    raise UserError(
+                        f"{self.name}: the columns '{found[0]}' and '{found[1]}' both mean "
+                        f"'{alias}'. Rename or remove one."
+                    )
+                if found:
+                    return found[0]
+        return None
+
+    def index(self, column: str | int) -> int:
+        name = column if self.columns.count(str(column)) == 1 else self.find(str(column))
+        if isinstance(column, str) and name is not None:
+            return self.columns.index(str(name))
+        if str(column).isdecimal() and int(column) < len(self.columns):
+            return int(column)
+        raise UserError(f"{self.name}: {unknown('column', column, self.columns[:30])}")
+
+    def __len__(self) -> int:
+        return self._parsed[0]
+
+    @property
+    def empty_rows(self) -> int:
+        """How many rows between the first and the last were left out."""
+        return int(np.count_nonzero(self._parsed[1] < len(self)))
+
+    def where(self, row: int) -> str:
+        """The file and line of a row, to start a message with."""
+        if self.transposed:
+            return f"{self.name}, value {row + 1}"
+        skipped = np.searchsorted(self._parsed[1], row, side="right")
+        return f"{self.name}, line {self.layout.body[0].line + row + skipped}"
+
+    def text(self, column: str | int) -> list[str]:
+        index = self.index(column)
+        blocks = (frame[index].fillna("").tolist() for frame, _ in self._blocks(str))
+        return [cell.strip() for block in blocks for cell in block]
+
+    def times(self, column: str | int, near: datetime | None = None) -> Times:
+        """A column of clock times, with or without dates."""
+        cells = ["" if cell.lower() in MISSING else cell for cell in self.text(column)]
+        return parse_times(cells, self.where, near)
+
+    def numbers(self, column: str | int) -> np.ndarray:
+        """A column as floats; an empty or NaN cell is NaN, and any other word an error."""
+        values = self._parsed[2].get(self.index(column))
+        # Where semicolons separate, 1.234 may be a whole number.
+        doubtful = self.layout.decimal is None and self.layout.separator == ";"
+        if values is None or (doubtful and np.any(values % 1 > 0)):
+            return self._convert(self.text(column), self.columns[self.index(column)])
+        return values
+
+    def _convert(self, cells: list[str], column: str) -> np.ndarray:
+        distinct = dict.fromkeys(cells)
+        decimal = decimal_mark(distinct) or self.layout.decimal
+        marked = [cell for cell in distinct if re.fullmatch(r"[+-]?\d+[.,]\d{3}", cell)]
+        if decimal is None and marked:
+            decimal = marked[0][-4]
+            usual = decimal == "." and self.layout.separator != ";"
+            # A long signal with three decimals throughout is the same signal either way.
+            if not usual and (len(cells) < 100 or any(cell.isdecimal() for cell in distinct)):
+                raise UserError(
+                    f"{self.where(cells.index(marked[0]))}: '{marked[0]}' is ambiguous: "
+                    f"'{decimal}' may mark decimals or thousands. Save numbers without grouping, "
+                    "or with more decimals."
+                )
+        values = {cell: to_number(cell, decimal or ".") for cell in distinct}
+        for cell, value in values.items():
+            if value is None:
+                raise UserError(
+                    f"{self.where(cells.index(cell))}: '{cell[:40]}' in column '{column}' is not "
+                    "a number. Correct it or remove the line."
+                )
+        return np.array([values[cell] for cell in cells], dtype=self._dtype)
+
+    @cached_property
+    def _parsed(self) -> tuple[int, np.ndarray, dict[int, np.ndarray]]:
+        """The row count, the row that follows each line left out, and the plain number columns."""
+        count, skipped = 0, [np.empty(0, int)]
+        parts: dict[int, list[np.ndarray]] = {i: [] for i in range(len(self.columns))}
+        for frame, empty in self._blocks(None):
+            skipped.append(count + empty - np.arange(empty.size))
+            count += len(frame)
+            for index in list(parts):
+                if frame[index].dtype.kind in "fiu":
+                    with np.errstate(over="ignore"):
+                        values = frame[index].to_numpy(self._dtype, copy=True)
+                    values[np.isinf(values)] = np.nan
+                    parts[index].append(values)
+                else:
+                    del parts[index]
+        columns = {i: np.concatenate(parts.pop(i) or [np.empty(0)]) for i in list(parts)}
+        return count, np.concatenate(skipped), columns
+
+    def _blocks(self, dtype: type | None) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+        """Blocks of rows, each with the positions of the empty rows taken out of it."""
+        if not self.layout.body:
+            return
+        line = self.layout.body[0].line
+        with _reading(self.name), self._open() as stream:
+            for _ in islice(stream, line - 1):
+                pass
+            while block := stream.read(_BLOCK_CHARS):
+                block += stream.readline(MAX_LINE_CHARS)
+                frame = self._frame(block, line, dtype)
+                line += len(frame)
+                empty = frame.isna().to_numpy().all(axis=1)
+                yield frame[~empty] if empty.any() else frame, np.flatnonzero(empty)
+
+    def _frame(self, block: str, line: int, dtype: type | None) -> pd.DataFrame:
+        separator, width = self.layout.separator, len(self.columns)
+        block = block.rstrip("\0\x1a")
+        if any(mark in block for mark in "#%/"):
+            block = COMMENT.sub("", block)
+        if width == 1 and '""' in block:  # how pandas writes a missing value in a lone column
+            block = re.sub(r'(?m)^""$', "NaN", block)
+        cells = max(width, *(len(row.cells) for row in self.layout.body))
+        try:
+            frame = pd.read_csv(
+                # The leading row fixes the width, so that a longer row is always an error.
+                io.BytesIO(f"{separator.join('0' * cells)}\n{block}".encode()),
+                sep=r"\s+" if separator == SPACES else separator,
+                header=None,
+                dtype=dtype,
+                decimal=self.layout.decimal or ".",
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
+            ).iloc[1:]
+            if not frame.iloc[:, width:].notna().to_numpy().any():
+                return frame
+        except (pd.errors.ParserError, OverflowError):
+            pass
+        rows = [split(text, separator) for text in block.removesuffix("\n").split("\n")]
+        for offset, row in enumerate(rows):
+            if any(row[width:]):
+                raise UserError(
+                    f"{self.name}, line {line + offset}: '{', '.join(row)[:60]}' has more cells "
+                    f"than the table's {width} columns. Quote cells that hold the separator."
+                )
+        return pd.DataFrame([[c or None for c in (row + [""] * width)[:width]] for row in rows])
+
+
+def _table(name: str, opener: Opener, hints: Collection[str]) -> Table:
+    lines: list[str] = []
+    with opener() as stream:
+        filled = size = 0
+        while filled < _HEAD_LINES and (line := stream.readline(MAX_LINE_CHARS)):
+            lines.append(line.rstrip("\n").lstrip("\ufeff"))
+            filled += len(line) > 1
+            if (size := size + len(line) + 64) >= MAX_LINE_CHARS:
+                raise UserError(f"{name}: its lines are too long. Save one sample a line.")
+    layout = find_layout(lines, name, hints)
+    if filled < _HEAD_LINES and layout.body and layout.body[0].extent >= _WIDE:
+        turned = as_text(
+            zip_longest(*(row.cells[: row.extent] for row in layout.body), fillvalue="")
+        )
+        with turned() as stream:
+            head = ["sep=\t", *(line.rstrip("\n") for line in islice(stream, _HEAD_LINES))]
+        layout = find_layout(head, name, hints)
+        body = [replace(row, line=row.line - 1) for row in layout.body]
+        table = Table(name, turned, replace(layout, body=body))
+        table.transposed = True
+        return table
+    return Table(name, opener, layout)
+
+
+def read_table(path: Source | str, *, header_hint: Collection[str] = ()) -> Table:
+    """Open a table. `header_hint` holds column names that pick the header row and the sheet.
+
+    A file whose few rows each hold hundreds of values is turned, so that they are its columns.
+    """
+    path = Path(path) if isinstance(path, str) else path
+    tables, errors = [], [UserError(f"{path}: the workbook has no sheet. Export it again.")]
+    with _reading(path):
+        for sheet, opener in open_text(path):
+            name = f"{path} (sheet '{sheet}')" if sheet else str(path)
+            try:
+                tables.append(_table(name, opener, header_hint))
+            except UserError as error:
+                errors.append(error)
+    if not tables:
+        raise errors[-1]
+
+    def rank(table: Table) -> tuple[bool, int]:
+        named = any(hinted(row, header_hint) > 1 for row in table.layout.above)
+        return named, len(table.layout.body)
+
+    return max(tables, key=rank)
