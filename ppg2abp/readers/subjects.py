@@ -1,0 +1,97 @@
+"""Who each record belongs to: the columns that subjects.csv and a manifest share."""
+
+import posixpath
+from dataclasses import dataclass
+from pathlib import Path
+from unicodedata import normalize
+
+from ppg2abp.errors import UserError
+from ppg2abp.readers.cells import MISSING
+from ppg2abp.readers.demographics import demographics
+from ppg2abp.readers.text import Table, read_table
+
+SUBJECT_COLUMNS = (
+    "subject",
+    "subject_id",
+    "patient",
+    "patient_id",
+    "participant",
+    "participant_id",
+)
+RECORD_COLUMNS = ("record", "record_name", "record_id", "recording", "file", "path")
+SPLITS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("val", "valid", "validation"), "val"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
+
+
+@dataclass(frozen=True)
+class Person:
+    subject: str
+    split: str | None
+    demographics: dict[str, float]
+
+
+def find_file(folder: Path, name: str) -> Path | None:
+    """The file in `folder` with this name in any letter case."""
+    found = [path for path in folder.iterdir() if path.name.lower() == name.lower()]
+    return min(found, key=lambda path: path.name != name, default=None)
+
+
+def required(table: Table, *aliases: str) -> list[str]:
+    """A column that every row must fill."""
+    if (column := table.find(*aliases)) is None:
+        raise UserError(
+            f"{table.name}: has no '{aliases[0]}' column, only {', '.join(table.columns[:12])}. "
+            "Name it in the first row."
+        )
+    cells = table.text(column)
+    if not cells:
+        raise UserError(f"{table.name}: has no rows. List one record a row.")
+    if "" in cells:
+        raise UserError(f"{table.where(cells.index(''))}: '{column}' is empty. Fill it in.")
+    return cells
+
+
+def optional(table: Table, *aliases: str) -> list[str]:
+    column = table.find(*aliases)
+    cells = [""] * len(table) if column is None else table.text(column)
+    return ["" if cell.lower() in MISSING else cell for cell in cells]
+
+
+def portable(path: str) -> str:
+    """A path as typed on any system, with forward slashes."""
+    return posixpath.normpath(normalize("NFC", path).replace("\\", "/"))
+
+
+def read_people(table: Table) -> list[Person]:
+    """One a row. A row without a split takes its subject's, if the other rows agree on one."""
+    spellings: dict[str, str] = {}
+    # S01 and s01 are one person typed twice; kept apart, they could land in two splits.
+    subjects = [
+        spellings.setdefault(" ".join(normalize("NFKC", cell).casefold().split()), cell)
+        for cell in required(table, *SUBJECT_COLUMNS)
+    ]
+    splits = optional(table, "split")
+    declared: dict[str, set[str]] = {subject: set() for subject in subjects}
+    for row, (subject, split) in enumerate(zip(subjects, splits, strict=True)):
+        if split and split.lower() not in SPLITS:
+            raise UserError(f"{table.where(row)}: '{split}' is no split. Write train, val or test.")
+        if split:
+            declared[subject].add(SPLITS[split.lower()])
+    agreed = {subject: min(found) for subject, found in declared.items() if len(found) == 1}
+    rows = list(zip(*(table.text(index) for index in range(len(table.columns))), strict=True))
+    return [
+        Person(subject, SPLITS.get(split.lower(), agreed.get(subject)), known)
+        for subject, split, known in zip(
+            subjects, splits, demographics(table.columns, rows), strict=True
+        )
+    ]
+
+
+def read_subjects(path: Path) -> list[tuple[str, Person]]:
+    """The rows of a subjects.csv, as (record, person)."""
+    table = read_table(path, header_hint=(*RECORD_COLUMNS, *SUBJECT_COLUMNS, "split"))
+    records = [portable(cell) for cell in required(table, *RECORD_COLUMNS)]
+    return list(zip(records, read_people(table), strict=True))

@@ -1,0 +1,104 @@
+"""WFDB records with a PPG channel: MIMIC, BIDMC, the CinC challenges and their like."""
+
+import math
+from collections.abc import Iterator
+from datetime import timedelta
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from ppg2abp.readers.base import Options, Reader
+from ppg2abp.readers.wfdb_segments import Location, Plan, Segment, SegmentError, plan_record
+from ppg2abp.readers.wfdb_tree import master_headers
+from ppg2abp.recording import Recording, check_extent
+
+__all__ = ["READER", "header_of", "master_headers", "read_pieces"]
+
+MAX_PIECE_S = 3600.0
+
+
+def header_of(path: Path) -> Path | None:
+    """A record is named by its header, by its signal file, or with no suffix at all."""
+    if path.suffix == ".hea":
+        return path
+    stem = path.stem if path.suffix.lower() in (".dat", ".mat") else path.name
+    header = path.parent / f"{stem}.hea"
+    return header if header.is_file() and (stem != path.name or not path.exists()) else None
+
+
+def _cuts(start: int, stop: int, frame_hz: float) -> Iterator[tuple[int, int]]:
+    """Equal parts, so that no scrap is left at the end."""
+    count = math.ceil((stop - start) / (MAX_PIECE_S * frame_hz))
+    return pairwise(start + (stop - start) * i // count for i in range(count + 1))
+
+
+def _read_span(plan: Plan, segments: list[Segment], start: int, stop: int) -> Recording | None:
+    """The frames from `start` to `stop`, NaN where no segment has them; None if none has any."""
+    per_frame = segments[0].per_frame
+    check_extent(f"{plan.location.path}.hea", (stop - start) * per_frame, plan.fs_hz)
+    ppg = abp = None
+    for segment in segments:
+        if segment.stop <= start or segment.start >= stop:
+            continue
+        try:
+            for a, b in _cuts(max(start, segment.start), min(stop, segment.stop), plan.frame_hz):
+                ppg_part, abp_part = segment.read(a, b)
+                where = slice((a - start) * per_frame, (b - start) * per_frame)
+                if ppg is None:
+                    ppg = np.full((stop - start) * per_frame, np.nan, np.float32)
+                ppg[where] = ppg_part
+                if abp_part is not None:
+                    abp = np.full_like(ppg, np.nan) if abp is None else abp
+                    abp[where] = abp_part
+        except SegmentError as fault:
+            plan.skip(segment.location, fault)
+    if ppg is None:
+        return None
+    began = plan.start_time and plan.start_time + timedelta(seconds=start / plan.frame_hz)
+    return Recording(ppg, plan.fs_hz, abp, began, name=plan.location.path.name, format="wfdb")
+
+
+def _runs(segments: list[Segment]) -> Iterator[list[Segment]]:
+    """Segments that follow each other without a gap."""
+    run: list[Segment] = []
+    for segment in segments:
+        if run and segment.start != run[-1].stop:
+            yield run
+            run = []
+        run.append(segment)
+    yield run
+
+
+def read_pieces(location: Location) -> Iterator[tuple[float, Recording]]:
+    """The stretches with both PPG and ABP, as (start in seconds, at most an hour of signal)."""
+    plan = plan_record(location, paired=True)
+    held = None
+    if plan.segments:
+        check_extent(f"{location.path}.hea", 0, plan.fs_hz)
+        for run in _runs(plan.segments):
+            for start, stop in _cuts(run[0].start, run[-1].stop, plan.frame_hz):
+                if (piece := _read_span(plan, run, start, stop)) is not None:
+                    if held:
+                        yield held
+                    held = start / plan.frame_hz, piece
+    if held is None:
+        raise plan.lacks("PLETH and ABP (in mmHg) are never there together", "Leave it out.")
+    # The last piece was held back to carry the count of what was skipped.
+    held[1].notes += plan.skipped()
+    yield held
+
+
+def _read(path: Path, options: Options) -> Recording:
+    plan = plan_record(Location((header_of(path) or path).with_suffix("")), options.column)
+    recording = None
+    if plan.segments:
+        recording = _read_span(plan, plan.segments, 0, plan.segments[-1].stop)
+    if recording is None:
+        wanted = "PLETH" if options.column is None else f"'{options.column}'"
+        raise plan.lacks(f"no {wanted} signal to read", "Name the PPG channel with column=.")
+    recording.notes += plan.skipped()
+    return recording
+
+
+READER = Reader("wfdb", lambda path: header_of(path) is not None, _read)
