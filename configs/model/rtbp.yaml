@@ -1,0 +1,4 @@
+# Ridge on amplitude, heart rate and rise and fall times. Depends on the sensor's gain.
+name: rtbp
+_target_: ppg2abp.models.regression.RTBP
+strength: 1.0

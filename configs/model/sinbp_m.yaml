@@ -1,0 +1,4 @@
+# Ridge on the asymmetric sine's parameters. Depends on the sensor's gain and offset.
+name: sinbp_m
+_target_: ppg2abp.models.regression.SinBPM
+strength: 1.0

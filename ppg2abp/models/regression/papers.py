@@ -1,0 +1,112 @@
+"""The regressions of the asymmetric sine papers and of the sech decomposition paper."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.dsp.windows import Windows
+from ppg2abp.errors import UserError, unknown
+from ppg2abp.models.features import window_features
+from ppg2abp.models.regression.base import TARGETS, Columns, Regression, ridge_weights, setting
+from ppg2abp.models.regression.linear import subset_weights
+
+BASES = ("sech", "gaussian")
+
+
+class RTBP(Regression):
+    """Ridge on amplitude, heart rate and the rising and falling shares of the beat."""
+
+    families: tuple[str, ...] = ("rtbp",)
+    features: tuple[str, ...] = ("amplitude", "hr_bpm", "rise_share", "fall_share")
+
+    def __init__(self, strength: float = 1.0) -> None:
+        self.strength = setting("strength", strength, 1e-9, 1e12)
+
+    def _columns(self, windows: Windows) -> Columns:
+        columns = window_features(windows, self.families)
+        return {name: columns[name] for name in self.features}
+
+    def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        return ridge_weights(z, y, self.strength)
+
+
+class SinBPM(RTBP):
+    """Ridge on heart rate and the asymmetric sine's amplitude, mean and phase."""
+
+    families = ("rtbp", "sine")
+    features = ("sine_amplitude", "hr_bpm", "sine_mean", "sine_phase")
+
+
+class SinBPD(RTBP):
+    """Ridge on RTBP's features and stiffness, then Ridge of what is left on the distortion."""
+
+    families = ("rtbp", "sine")
+    features = (*RTBP.features, "sine_stiffness", "sine_distortion")
+
+    def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        first = ridge_weights(z[:, :-1], y, self.strength)
+        return np.vstack([first, ridge_weights(z[:, -1:], y - z[:, :-1] @ first, self.strength)])
+
+
+class BestSubset(Regression):
+    """Least squares on the subset of eight wave features with the least left-one-out error.
+
+    `subset` fixes it instead: feature names, or a list each for sbp and dbp as in `subsets`.
+    """
+
+    def __init__(
+        self, basis: str = "sech", subset: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    ) -> None:
+        self.basis = _basis(basis)
+        if subset is not None and not isinstance(subset, Mapping):
+            subset = dict.fromkeys(TARGETS, subset)
+        if subset is not None and not all(
+            isinstance(subset.get(target), Sequence) and not isinstance(subset[target], str)
+            for target in TARGETS
+        ):
+            raise UserError("model.subset must be a list of features, or one each for sbp and dbp.")
+        self.subset = subset
+
+    @property
+    def subsets(self) -> dict[str, list[str]]:
+        """The features that the fitted model uses for sbp and for dbp."""
+        table = self.coefficients()
+        return {target: table["feature"][table[target] != 0].tolist() for target in TARGETS}
+
+    def _columns(self, windows: Windows) -> Columns:
+        return window_features(windows, [self.basis])
+
+    def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        names = self.linear.names
+        if self.subset is None:
+            masks = (np.arange(1, 2 ** len(names))[:, None] >> np.arange(len(names))) % 2 == 1
+        else:
+            for name in (*self.subset["sbp"], *self.subset["dbp"]):
+                if name not in names:
+                    raise unknown("feature in model.subset", name, names)
+            masks = np.array([[name in self.subset[t] for name in names] for t in TARGETS])
+        weights, errors = subset_weights(z, y, masks)
+        chosen = errors.argmin(axis=0) if self.subset is None else [0, 1]
+        return weights[chosen, :, [0, 1]].T
+
+
+class AmplitudeRatio(Regression):
+    """A line in the second wave's amplitude over the first's."""
+
+    def __init__(self, basis: str = "sech") -> None:
+        self.basis = _basis(basis)
+
+    def _columns(self, windows: Windows) -> Columns:
+        columns = window_features(windows, [self.basis])
+        first, second = (columns[f"{self.basis}_amplitude_{n}"] for n in (1, 2))
+        return {f"{self.basis}_amplitude_ratio": second / np.where(first > 0, first, np.nan)}
+
+    def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        return subset_weights(z, y, np.ones((1, 1), bool))[0][0]
+
+
+def _basis(basis: str) -> str:
+    if basis not in BASES:
+        raise unknown("model.basis", basis, BASES)
+    return basis

@@ -1,0 +1,152 @@
+"""Ridge on all gain-free features, without and with cuff readings."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.dsp.windows import Windows
+from ppg2abp.errors import UserError
+from ppg2abp.models.estimator import Cuff, Estimate
+from ppg2abp.models.features import window_features
+from ppg2abp.models.regression.base import (
+    TARGETS,
+    Columns,
+    Regression,
+    coefficient_table,
+    numbers,
+    reference,
+    ridge_weights,
+    setting,
+)
+from ppg2abp.models.regression.linear import Linear, choose_strengths
+
+DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
+
+
+class Ridge(Regression):
+    """Ridge on every feature that is free of the sensor's gain.
+
+    `strength` is the penalty a training window; None chooses it on held-out training subjects.
+    `clip` is the share of training values beyond which a feature is clipped, at each end.
+    """
+
+    def __init__(
+        self, strength: float | None = None, clip: float = 0.01, demographics: bool = False
+    ) -> None:
+        self.strength = None if strength is None else setting("strength", strength, 1e-9, 1e12)
+        self.clip = setting("clip", clip, 0, 0.25)
+        self.demographics = demographics
+
+    def _columns(self, windows: Windows) -> Columns:
+        people = DEMOGRAPHICS if self.demographics else ()
+        return window_features(windows, ["shape"]) | {n: numbers(windows.table, n) for n in people}
+
+    def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        if self.strength is not None:
+            return ridge_weights(z, y, self.strength * len(z))
+        subjects = pd.factorize(table["subject"])[0] if "subject" in table else np.zeros(len(z))
+        return ridge_weights(z, y, choose_strengths(z, y, subjects) * len(z))
+
+
+class CalibratedRidge(Ridge):
+    """Ridge for the change since the latest cuff reading; plain `Ridge` before the first.
+
+    It learns from `pairs` random pairs of an earlier and a later window of one record. The reading
+    and the features enter in proportion to the reading's age, which is half at `half_age_s`.
+    """
+
+    uses_cuff = True
+    change: Linear
+    oldest_s: float
+
+    def __init__(
+        self,
+        strength: float | None = None,
+        clip: float = 0.01,
+        demographics: bool = False,
+        pairs: int = 60_000,
+        half_age_s: float = 300.0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(strength, clip, demographics)
+        self.pairs = int(setting("pairs", pairs, 10, 1e6))
+        self.half_age_s = setting("half_age_s", half_age_s, 1, 1e6)
+        self.seed = int(setting("seed", seed, 0, 2**32))
+
+    def fit(self, windows: Windows) -> None:
+        super().fit(windows)
+        then, now = _draw_pairs(windows, self.pairs, np.random.default_rng(self.seed))
+        y, start_s = reference(windows), numbers(windows.table, "start_s")
+        self.oldest_s = float((start_s[now] - start_s[then]).max())
+        design = self._design(windows, self._columns(windows), then, now, y[then])
+        self.change = Linear.scaled_for(design, y[now] - y[then], self.clip)
+        z = self.change.standardise(design)
+        left = y[now] - y[then] - self.change.intercept
+        # The pull back from the reading is plain, and must not share the many features' penalty.
+        boost = np.where([name.startswith("reading") for name in design], 10.0, 1.0)
+        weights = self._weights(z * boost, left, windows.table.iloc[now])
+        self.change.weights = weights * boost[:, None]
+
+    def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
+        columns = self._columns(windows)
+        pressures = self.linear(columns)
+        if cuff is not None and len(cuff.row):
+            latest = cuff.latest(windows)
+            now = np.flatnonzero(latest >= 0)
+            then, reading = cuff.row[latest[now]], cuff.pressures[latest[now]]
+            pressures[now] = reading + self.change(
+                self._design(windows, columns, then, now, reading)
+            )
+        return self._estimate(pressures, columns)
+
+    def coefficients(self) -> pd.DataFrame:
+        """Those of the change since the reading."""
+        return coefficient_table(self.change)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"change": self.change.to_state(), "oldest_s": self.oldest_s}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.change, self.oldest_s = Linear.from_state(state["change"]), state["oldest_s"]
+
+    def _design(
+        self,
+        windows: Windows,
+        columns: Columns,
+        then: np.ndarray,
+        now: np.ndarray,
+        reading: np.ndarray,
+    ) -> Columns:
+        start_s, amplitude = (numbers(windows.table, name) for name in ("start_s", "amplitude"))
+        age_s = np.clip(start_s[now] - start_s[then], 0, self.oldest_s)
+        age = age_s / (age_s + self.half_age_s)
+        level = np.log(np.where(amplitude > 0, amplitude, np.nan))
+        design = {"reading_age": age, "log_amplitude_ratio": level[now] - level[then]}
+        for target, values in zip(TARGETS, (reading - self.linear.intercept).T, strict=True):
+            design |= {f"reading_{target}": values, f"reading_{target}_by_age": values * age}
+        for name, z in zip(self.linear.names, self.linear.standardise(columns).T, strict=True):
+            design[f"{name}_by_age"] = z[now] * age
+            if name not in DEMOGRAPHICS:
+                known = np.isfinite(columns[name])
+                design[f"{name}_change"] = (z[now] - z[then]) * (known[now] & known[then])
+        return design
+
+
+def _draw_pairs(
+    windows: Windows, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of earlier and later windows. Half the gaps are even and half even in their log."""
+    records = list(windows.records())
+    rows = np.concatenate(records)
+    before = np.concatenate([np.arange(len(record)) for record in records])
+    if not before.any():
+        raise UserError(
+            "ridge_calibrated needs records with two or more usable windows, and these have one "
+            "each. Use model=ridge."
+        )
+    now = np.sort(rng.choice(np.flatnonzero(before), min(count, 20 * len(rows))))
+    share, even = rng.random(len(now)), rng.random(len(now)) < 0.5
+    gap = np.where(even, 1 + share * before[now], (before[now] + 1) ** share).astype(np.intp)
+    return rows[now - np.minimum(gap, before[now])], rows[now]
