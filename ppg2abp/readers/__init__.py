@@ -1,5 +1,94 @@
 """Files to recordings, with the format found from the content."""
 
-from ppg2abp.readers.base import Options, Reader
+import math
+from pathlib import Path
+from typing import get_args
 
-__all__ = ["Options", "Reader"]
+from ppg2abp.errors import NotFoundError, UserError, unknown
+from ppg2abp.readers import but_ppg, e4, embraceplus, npy, pulsedb, table, uci, video, wfdb
+from ppg2abp.readers.base import Options, Polarity, Reader
+from ppg2abp.readers.folders import recordings_under
+from ppg2abp.readers.polarity import INVERTED, invert
+from ppg2abp.readers.timing import RATE_TOLERANCE
+from ppg2abp.recording import Recording, check_extent
+
+__all__ = ["Options", "Reader", "find_recordings", "read", "register"]
+
+# The first that detects a path reads it, so the particular come before the general.
+_READERS: list[Reader] = [
+    module.READER for module in (but_ppg, wfdb, pulsedb, uci, npy, embraceplus, video, e4, table)
+]
+
+
+def register(reader: Reader) -> None:
+    """Add a format, or replace the one of the same name. It is tried before the others."""
+    _READERS[:] = [reader, *(known for known in _READERS if known.name != reader.name)]
+
+
+def find_recordings(folder: str | Path) -> list[Path]:
+    """The recordings under a folder, broken ones too, without the files that come with them."""
+    folder = Path(folder).expanduser()
+    if not folder.is_dir():
+        raise NotFoundError(f"{folder}: no such folder. Check the path.")
+    return recordings_under(folder, _READERS)
+
+
+def _read(path: Path, options: Options) -> Recording:
+    if reader := next((reader for reader in _READERS if reader.detect(path)), None):
+        return reader.read(path, options)
+    if not path.exists():
+        raise NotFoundError(f"{path}: no such file or folder. Check the path.")
+    if not path.is_dir():
+        raise UserError(
+            f"{path}: is damaged, or in none of the known formats "
+            f"({', '.join(reader.name for reader in _READERS)}). Save the PPG as CSV."
+        )
+    found = find_recordings(path)
+    if len(found) != 1:
+        raise UserError(f"{path}: holds {len(found)} recordings. Name one recording.")
+    return _read(found[0], options)
+
+
+def _checked_rate(path: Path, fs: object) -> float:
+    try:
+        fs_hz = float(str(fs))
+    except ValueError:
+        raise UserError(f"{path}: fs={fs} is not a number. Give it in Hz, as in fs=64.") from None
+    check_extent(str(path), 0, fs_hz)
+    return fs_hz
+
+
+def read(
+    path: str | Path,
+    fs: float | None = None,
+    *,
+    column: str | int | None = None,
+    polarity: Polarity = "auto",
+) -> Recording:
+    """Read a recording, systole up.
+
+    `fs` is the rate in Hz, for files that do not give theirs. `column` is the PPG's name, or its
+    position from 0. `polarity` says which way the file's own values go in systole.
+    """
+    if polarity not in get_args(Polarity):
+        raise unknown("polarity", polarity, get_args(Polarity))
+    path = Path(path).expanduser()
+    fs = None if fs is None else _checked_rate(path, fs)
+    try:
+        recording = _read(path, Options(fs, column, polarity))
+    except UserError:
+        raise
+    except OSError as error:
+        raise UserError(f"{path}: cannot be read ({error}). Check the path and access.") from error
+    if fs is not None and not math.isclose(fs, recording.fs, rel_tol=1e-3):
+        if not math.isclose(fs, recording.fs, rel_tol=RATE_TOLERANCE):
+            raise UserError(
+                f"{path}: fs={fs:g} contradicts the file's own rate of {recording.fs:g} Hz. "
+                "Leave fs= out, or correct the file."
+            )
+        recording.notes.append(f"The file's own rate of {recording.fs:g} Hz was used, not {fs:g}.")
+    if polarity != "auto":
+        if (INVERTED in recording.notes) != (polarity == "down"):
+            invert(recording)
+        recording.notes.append(f"Polarity (systole {polarity}) was set with polarity=.")
+    return recording

@@ -1,10 +1,12 @@
 """What a reader is given, and what it provides."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from ppg2abp.errors import UserError
 from ppg2abp.recording import Recording
 
 Polarity = Literal["auto", "up", "down"]
@@ -31,3 +33,25 @@ class Reader:
     name: str
     detect: Callable[[Path], bool]
     read: Callable[[Path, Options], Recording]
+
+
+def name_of(path: Path) -> str:
+    """A recording's name; a file that is just called PPG or BVP takes its folder's."""
+    path = Path(os.path.normpath(path.absolute()))
+    if path.is_dir():
+        return path.name
+    return (path.stem.lower() in ("ppg", "bvp") and path.parent.name) or path.stem
+
+
+def required_rate(name: object, options: Options) -> float:
+    if options.fs is None:
+        raise UserError(
+            f"{name}: has no sampling rate or timestamps. Give the rate in Hz with fs=."
+        )
+    return options.fs
+
+
+def refuse_column(path: Path, options: Options, only: str) -> None:
+    """For formats with one PPG, so that `column` is not silently ignored."""
+    if str(options.column).lower() not in ("none", "0", "ppg", only.lower()):
+        raise UserError(f"{path}: its only PPG is {only}. Leave column={options.column} out.")

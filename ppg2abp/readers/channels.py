@@ -52,4 +52,6 @@ def pick_channel(channels: Mapping[str, np.ndarray], fs_hz: float) -> str:
 
     Dead and saturated channels come last; if all are so, the quality gate will say it.
     """
+    if len(channels) == 1:
+        return next(iter(channels))
     return max(channels, key=lambda name: _quality(channels[name], fs_hz))

@@ -94,8 +94,12 @@ def _separator(lines: list[str], name: str) -> str:
             return ","
         # Empty cells around one column are still cells.
         return "\t" if any("\t" in line for line in alone) else ONE_COLUMN
-    scores = {separator: _score(sample, separator) for separator in ("\t", ";", "|", ",", SPACES)}
+    scores = {separator: _score(sample, separator) for separator in ("\t", ";", "|", ",")}
     best = max(scores, key=scores.__getitem__)
+    # Cells hold spaces and decimal commas, so spaces separate only where nothing stronger does.
+    if best == "," or 2 * scores[best][1] < len(sample):
+        scores[SPACES] = _score(sample, SPACES)
+        best = max(scores, key=scores.__getitem__)
     return best if scores[best][1] else ONE_COLUMN
 
 
@@ -163,7 +167,9 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
     return header, header + 1
 
 
-def find_layout(lines: list[str], name: str, hints: Collection[str] = ()) -> Layout:
+def find_layout(
+    lines: list[str], name: str, hints: Collection[str], separator: str | None
+) -> Layout:
     """The layout of the table that starts with `lines`."""
     numbered = [(i + 1, line) for i, line in enumerate(lines) if line.strip(' \t,;|"\x1a\0')]
     declared = re.match(r'"?sep=(.)', numbered[0][1], re.IGNORECASE) if numbered else None
@@ -171,7 +177,8 @@ def find_layout(lines: list[str], name: str, hints: Collection[str] = ()) -> Lay
     plain = [(i, line) for i, line in numbered if not COMMENT.match(line)]
     if not plain:
         raise UserError(f"{name}: the file is empty. Export it again.")
-    separator = declared[1] if declared else _separator([line for _, line in plain], name)
+    separator = declared[1] if declared else separator
+    separator = separator or _separator([line for _, line in plain], name)
     rows = [Row(i, split(line, separator)) for i, line in plain]
     at, start = _header_and_start(rows, hints)
     header = None if at is None else rows[at].cells

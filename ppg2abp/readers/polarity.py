@@ -1,10 +1,14 @@
 """Which way a signal goes in systole."""
 
 import numpy as np
+from scipy import signal
 
+from ppg2abp.readers.base import Options
+from ppg2abp.readers.channels import excerpts, periodicity
 from ppg2abp.recording import Recording
 
 INVERTED = "The file's values fall in systole, so they were inverted."
+_CLEAR = 0.15
 
 
 def invert(recording: Recording) -> Recording:
@@ -15,3 +19,31 @@ def invert(recording: Recording) -> Recording:
     else:
         recording.notes.append(INVERTED)
     return recording
+
+
+def upstroke_score(ppg: np.ndarray, fs_hz: float) -> float:
+    """From -1 to 1: positive where pulses rise faster than they fall, as they do in systole."""
+    rows = excerpts(ppg, fs_hz)
+    if not len(rows):
+        return 0.0
+    weights = periodicity(rows, fs_hz) ** 4
+    low_pass = signal.butter(2, min(8.0, 0.4 * fs_hz), fs=fs_hz, output="sos")
+    slopes = np.diff(signal.sosfiltfilt(low_pass, rows, padlen=rows.shape[1] - 1))
+    slopes -= slopes.mean(axis=1, keepdims=True)
+    slopes /= slopes.std(axis=1, keepdims=True) + 1e-300
+    # The small constant keeps a recording with no regular pulse near 0.
+    return float(weights @ np.tanh(np.mean(slopes**3, axis=1)) / (weights.sum() + 0.01))
+
+
+def orient(recording: Recording, options: Options, usually_down: bool = False) -> Recording:
+    """Make a recording systole-up where its format does not say which way it is."""
+    if options.polarity != "auto":
+        return recording
+    score = upstroke_score(recording.ppg, recording.fs)
+    down = score < 0 if abs(score) >= _CLEAR else usually_down
+    way, other = ("down", "up") if down else ("up", "down")
+    how = "was detected from" if abs(score) >= _CLEAR else "is assumed, being unclear from"
+    recording.notes.append(
+        f"Polarity (systole {way}) {how} the pulse shape. If it is wrong, pass polarity={other}."
+    )
+    return invert(recording) if down else recording

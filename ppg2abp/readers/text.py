@@ -18,9 +18,9 @@ import pandas as pd
 
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.readers.cells import MISSING, decimal_mark, keys, to_number
-from ppg2abp.readers.decoding import Opener, Source, as_text, open_text
+from ppg2abp.readers.decoding import Opener, Source, as_text, is_workbook, open_text
 from ppg2abp.readers.layout import COMMENT, SPACES, Layout, find_layout, hinted, split
-from ppg2abp.readers.times import Times, parse_times
+from ppg2abp.readers.times import Times, parse_times, with_dates
 
 MAX_LINE_CHARS = 2**26
 _BLOCK_CHARS = 2**22
@@ -29,7 +29,8 @@ _WIDE = 200  # from this many cells on, a row is a signal
 
 
 @contextmanager
-def _reading(name: object) -> Iterator[None]:
+def reading(name: object) -> Iterator[None]:
+    """Turn the ways in which a file or an archive fails into a one-line cause."""
     try:
         yield
     except UserError:
@@ -102,9 +103,13 @@ class Table:
         blocks = (frame[index].fillna("").tolist() for frame, _ in self._blocks(str))
         return [cell.strip() for block in blocks for cell in block]
 
-    def times(self, column: str | int, near: datetime | None = None) -> Times:
-        """A column of clock times, with or without dates."""
+    def times(
+        self, column: str | int, near: datetime | None = None, date_column: str | None = None
+    ) -> Times:
+        """A column of clock times. Their dates, if any, may be in a column of their own."""
         cells = ["" if cell.lower() in MISSING else cell for cell in self.text(column)]
+        if date_column is not None:
+            cells = with_dates(cells, self.text(date_column))
         return parse_times(cells, self.where, near)
 
     def numbers(self, column: str | int) -> np.ndarray:
@@ -163,7 +168,7 @@ class Table:
         if not self.layout.body:
             return
         line = self.layout.body[0].line
-        with _reading(self.name), self._open() as stream:
+        with reading(self.name), self._open() as stream:
             for _ in islice(stream, line - 1):
                 pass
             while block := stream.read(_BLOCK_CHARS):
@@ -209,7 +214,7 @@ class Table:
         return pd.DataFrame([[c or None for c in (row + [""] * width)[:width]] for row in rows])
 
 
-def _table(name: str, opener: Opener, hints: Collection[str]) -> Table:
+def _table(name: str, opener: Opener, hints: Collection[str], separator: str | None) -> Table:
     lines: list[str] = []
     with opener() as stream:
         filled = size = 0
@@ -218,16 +223,14 @@ def _table(name: str, opener: Opener, hints: Collection[str]) -> Table:
             filled += len(line) > 1
             if (size := size + len(line) + 64) >= MAX_LINE_CHARS:
                 raise UserError(f"{name}: its lines are too long. Save one sample a line.")
-    layout = find_layout(lines, name, hints)
+    layout = find_layout(lines, name, hints, separator)
     if filled < _HEAD_LINES and layout.body and layout.body[0].extent >= _WIDE:
         turned = as_text(
             zip_longest(*(row.cells[: row.extent] for row in layout.body), fillvalue="")
         )
         with turned() as stream:
-            head = ["sep=\t", *(line.rstrip("\n") for line in islice(stream, _HEAD_LINES))]
-        layout = find_layout(head, name, hints)
-        body = [replace(row, line=row.line - 1) for row in layout.body]
-        table = Table(name, turned, replace(layout, body=body))
+            head = [line.rstrip("\n") for line in islice(stream, _HEAD_LINES)]
+        table = Table(name, turned, find_layout(head, name, hints, "\t"))
         table.transposed = True
         return table
     return Table(name, opener, layout)
@@ -240,11 +243,12 @@ def read_table(path: Source | str, *, header_hint: Collection[str] = ()) -> Tabl
     """
     path = Path(path) if isinstance(path, str) else path
     tables, errors = [], [UserError(f"{path}: the workbook has no sheet. Export it again.")]
-    with _reading(path):
+    with reading(path):
+        separator = "\t" if is_workbook(path) else None
         for sheet, opener in open_text(path):
             name = f"{path} (sheet '{sheet}')" if sheet else str(path)
             try:
-                tables.append(_table(name, opener, header_hint))
+                tables.append(_table(name, opener, header_hint, separator))
             except UserError as error:
                 errors.append(error)
     if not tables:

@@ -62,6 +62,16 @@ def is_time(text: str) -> bool:
     return _match(text) is not None
 
 
+def with_dates(clocks: list[str], dates: list[str]) -> list[str]:
+    """Join two columns. An empty date repeats the one above, as people fill in a diary."""
+    joined, day = [], ""
+    for clock, cell in zip(clocks, dates, strict=True):
+        day = re.sub(r"[ T]00:00(:00)?$", "", cell) or day  # a workbook's dates are midnights
+        found = _match(clock)
+        joined.append(f"{day} {clock}".strip() if found and not found["date"] else clock)
+    return joined
+
+
 def _date(text: str, day_first: bool) -> date | None:
     parts = re.findall(r"\d+", text)
     numbers = [int(part) for part in parts]

@@ -1,0 +1,122 @@
+"""What the columns of a table are, from their names; and tables that are not recordings."""
+
+from pathlib import Path
+
+from ppg2abp.readers.cells import is_value, keys, words
+from ppg2abp.readers.text import Table
+
+TIME = (
+    *("time", "t", "timestamp", "timestamps", "elapsed", "elapsed time", "time elapsed"),
+    *("datetime", "unix time", "unix timestamp", "epoch", "ts", "times", "seconds", "sec", "s"),
+    *("ms", "millis", "milliseconds", "clock", "zeit", "uhrzeit", "temps", "heure", "tiempo"),
+    *("hora", "tijd", "経過時間", "時刻", "時間"),
+)
+PPG = ("ppg", "pleth", "bvp", "photoplethysmogram", "plethysmogram", "blood volume pulse")
+ABP = ("abp", "art", "arterial pressure", "arterial blood pressure", "ibp")
+SBP = ("sbp", "systolic", "sys", "systole", "systolisch", "systolique", "sistólica", "収縮期血圧")
+DBP = (
+    "dbp",
+    "diastolic",
+    "dia",
+    "diastole",
+    "diastolisch",
+    "diastolique",
+    "diastólica",
+    "拡張期血圧",
+)
+COLOURS = {"r": "R", "red": "R", "g": "G", "green": "G", "b": "B", "blue": "B", "ir": "IR"}
+COUNTERS = frozenset(
+    {"index", "idx", "i", "n", "no", "row", "frame", "sample", "samples", "counter", "date", "day"}
+)
+_OTHER_SIGNALS = frozenset(
+    {*ABP, "hr", "bpm", "heart", "ibi", "rr", "rri", "eda", "gsr", "temp", "temperature"}
+    | {"ecg", "ekg", "resp", "spo2", "acc", "accel", "x", "y", "z", "pressure", "bp"}
+)
+_LISTS = frozenset(
+    {"subject", "subjectid", "record", "recording", "id", "label", "split", "file", "path"}
+    | {"reference", "quality", "start", "epoch", "step"}
+)
+_SIDE_NAMES = frozenset(
+    {"rr", "rri", "ibi", "hr", "acc", "eda", "temp", "ecg", "abp", "tags", "label", "labels"}
+    | {"artefact", "artefacts", "artifact", "artifacts", "mask", "annotations", "cuff", "subjects"}
+    | {"manifest", "license", "licence", "readme", "info", "notes", "records", "sha256sums"}
+    | {"requirements"}
+)
+HINTS = (*TIME, *PPG, *ABP, *SBP, *DBP, *COLOURS)
+
+
+def time_column(table: Table) -> str | None:
+    for alias in TIME:  # one at a time: time_s beside time_ms is no conflict
+        for column in table.columns:
+            if keys(alias)[0] in keys(column):
+                return column
+    return next((c for c in table.columns if {"time", "timestamp"} & set(words(c))), None)
+
+
+def colour_columns(table: Table) -> dict[str, str]:
+    """Columns such as `R`, `mean_red` or `ppg_green`, by colour."""
+    extras = {"mean", "avg", "average", "channel", "value", "raw", "ppg", "pleth", "led"}
+    found: dict[str, str] = {}
+    for column in table.columns:
+        rest = [word for word in words(column.split("(")[0].split("[")[0]) if word not in extras]
+        if len(rest) == 1 and rest[0] in COLOURS:
+            found.setdefault(COLOURS[rest[0]], column)
+    # A lone `b` or `g` among `a` and `c` is no colour.
+    lettered = all(len(column) == 1 for column in found.values())
+    return {} if lettered and len(found) < 3 and table.find("a") else found
+
+
+def ppg_columns(table: Table) -> list[str]:
+    """The columns that are named like a PPG: the one plain name, else colours, else the rest."""
+    if plain := table.find(*PPG):
+        return [plain]
+    loose = [
+        column
+        for column in table.columns
+        if any(word.rstrip("0123456789") in PPG for word in words(column))
+        and not {"time", "timestamp", "quality", "fs", "rate"} & set(words(column))
+    ]
+    return list(colour_columns(table).values()) or loose
+
+
+def acc_columns(table: Table) -> list[str]:
+    prefixes = ("acc", "accel", "acceleration", "accelerometer", "a", "")
+    found = [table.find(*(prefix + axis for prefix in prefixes)) for axis in "xyz"]
+    return [column for column in found if column] if all(found) else []
+
+
+def mentions(table: Table, names: tuple[str, ...]) -> list[str]:
+    """The columns with one of `names` as a word, such as `Beat Sys [mmHg]`."""
+    return [column for column in table.columns if set(names) & set(words(column))]
+
+
+def named_as_side_file(path: Path) -> bool:
+    parts = [word for word in words(path.stem) if not word.isdecimal()]
+    return bool(parts) and parts[-1] in _SIDE_NAMES and not set(parts) & set(PPG[:3])
+
+
+def other_content(table: Table, path: Path) -> str | None:
+    """What a table holds, if that is plainly not a PPG."""
+    if table.find("accepted") and table.find("reason"):
+        return "results"
+    rows = table.layout.body[:20]
+    signals = [table.index(column) for column in ppg_columns(table)]
+    cells = [cell for row in rows for i in signals for cell in row.cells[i : i + 1]]
+    if signals and not any(Path(cell).suffix[1:].isalpha() or "/" in cell[2:] for cell in cells):
+        return None
+    if mentions(table, SBP) and mentions(table, DBP):
+        return "blood pressure readings (a reference, or a file for cuff=)"
+    if signals or (rows and not any(is_value(cell) for row in rows for cell in row.cells)):
+        return "text or a list of files"
+    time = time_column(table)
+    rest = [c for c in table.columns if c != time and keys(c)[0] not in COUNTERS]
+    if not table.has_header:
+        return (
+            f"other data, to judge by its name ({path.stem})" if named_as_side_file(path) else None
+        )
+    if rest and all(_OTHER_SIGNALS & set(words(column)[:1]) for column in rest) and rest != ["y"]:
+        return None if rest == ["x", "y"] else f"other signals ({', '.join(rest[:4])})"
+    few = len(table.layout.body) < 250 or time is None
+    if few and any(keys(column)[1] in _LISTS for column in table.columns):
+        return "labels or a list of subjects"
+    return f"other data ({', '.join(rest[:4])})" if named_as_side_file(path) else None

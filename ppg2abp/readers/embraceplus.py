@@ -1,0 +1,146 @@
+"""Empatica EmbracePlus raw data: one Avro file, or a folder of consecutive ones."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ppg2abp.errors import UserError, require
+from ppg2abp.readers.base import Options, Reader, name_of, refuse_column
+from ppg2abp.readers.decoding import first_bytes
+from ppg2abp.readers.polarity import invert
+from ppg2abp.readers.timing import check_span
+from ppg2abp.recording import Recording, check_extent
+
+MAX_FILE_BYTES = 64 * 2**20  # a file is at most half an hour, about 1 MiB
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    start_s: float
+    fs_hz: float
+    values: np.ndarray
+
+    @property
+    def end_s(self) -> float:
+        return self.start_s + len(self.values) / self.fs_hz
+
+
+@dataclass(frozen=True)
+class _Part:
+    start: datetime
+    wearer: tuple[str, str]
+    bvp: _Stretch
+    acc: _Stretch | None
+    tags_s: list[float]
+
+
+def _stretch(sensor: dict[str, Any], values: np.ndarray) -> _Stretch:
+    return _Stretch(sensor["timestampStart"] / 1e6, float(sensor["samplingFrequency"]), values)
+
+
+def _acc(sensor: dict[str, Any] | None) -> _Stretch | None:
+    if not sensor or not sensor["x"] or not 1 <= sensor["samplingFrequency"] <= 1000:
+        return None
+    imu = sensor["imuParams"]
+    g_per_count = imu.get("conversionFactor") or (imu["physicalMax"] - imu["physicalMin"]) / (
+        imu["digitalMax"] - imu["digitalMin"]
+    )
+    return _stretch(sensor, np.array([sensor[axis] for axis in "xyz"], np.float32).T * g_per_count)
+
+
+def _part(record: dict[str, Any]) -> _Part:
+    raw = record["rawData"]
+    bvp = _stretch(raw["bvp"], np.array(raw["bvp"]["values"], np.float32))
+    zone = timezone(timedelta(seconds=record.get("timezone") or 0))
+    wearer = record.get("deviceSn", ""), (record.get("enrollment") or {}).get("participantID", "")
+    tags_s = [micros / 1e6 for micros in (raw.get("tags") or {}).get("tagsTimeMicros", [])]
+    start = datetime.fromtimestamp(bvp.start_s, zone)
+    return _Part(start, wearer, bvp, _acc(raw.get("accelerometer")), tags_s)
+
+
+def _parts(path: Path, fastavro: Any) -> list[_Part]:
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise UserError(
+            f"{path}: is past the limit of {MAX_FILE_BYTES >> 20} MiB. Export it again."
+        )
+    try:
+        with path.open("rb") as stream:
+            parts = [_part(record) for record in fastavro.reader(stream)]
+    except Exception as error:  # fastavro has no error type of its own for damage
+        raise UserError(
+            f"{path}: is damaged, or not EmbracePlus raw data ({error!r:.80}). Export it again."
+        ) from error
+    parts = [part for part in parts if part.bvp.values.size]
+    if not parts:
+        raise UserError(f"{path}: holds no BVP samples. Check that the sensor was switched on.")
+    check_extent(str(path), 0, parts[0].bvp.fs_hz)
+    return parts
+
+
+def _join(stretches: list[_Stretch], start_s: float, end_s: float, fs_hz: float) -> np.ndarray:
+    """Each stretch at its own time, with NaN between."""
+    total = round((end_s - start_s) * fs_hz) + 2
+    joined = np.full((total, *stretches[0].values.shape[1:]), np.nan, np.float32)
+    stop = 0
+    for stretch in stretches:
+        at = round((stretch.start_s - start_s) * fs_hz)
+        at = stop if abs(at - stop) <= 2 else at  # the clock's jitter is no gap
+        values = stretch.values[max(-at, 0) : max(total - at, 0)]
+        at = max(at, 0)
+        joined[at : at + len(values)] = values
+        stop = max(stop, at + len(values))
+    return joined[:stop]
+
+
+def _avro_files(folder: Path) -> list[Path]:
+    files = (path for path in folder.iterdir() if path.suffix.lower() == ".avro")
+    return sorted(path for path in files if path.is_file() and not path.name.startswith("."))
+
+
+def _read(path: Path, options: Options) -> Recording:
+    refuse_column(path, options, "BVP")
+    fastavro = require("fastavro", "avro", f"{path}: reading EmbracePlus files")
+    parts: list[_Part] = []
+    faults, samples = [], 0
+    for file in _avro_files(path) if path.is_dir() else [path]:
+        try:
+            new = _parts(file, fastavro)
+        except UserError as error:
+            faults.append(error)
+            continue
+        parts += new
+        samples += sum(part.bvp.values.size for part in new)
+        check_extent(str(path), samples, parts[0].bvp.fs_hz)
+    if not parts:
+        raise faults[0]
+    parts.sort(key=lambda part: part.bvp.start_s)
+    first, bvps = parts[0], [part.bvp for part in parts]
+    start_s, end_s, fs_hz = first.bvp.start_s, max(bvp.end_s for bvp in bvps), first.bvp.fs_hz
+    if any(p.wearer != first.wearer or abs(p.bvp.fs_hz / fs_hz - 1) > 1e-3 for p in parts):
+        raise UserError(
+            f"{path}: mixes devices, participants or sampling rates. Give each its own folder."
+        )
+    check_span(path, end_s - start_s, fs_hz, samples)
+    ppg = _join(bvps, start_s, end_s, fs_hz)
+    recording = Recording(ppg, fs_hz, None, first.start, name_of(path), "embraceplus")
+    if accs := [part.acc for part in parts if part.acc]:
+        rate = accs[0].fs_hz
+        alike = [acc for acc in accs if abs(acc.fs_hz / rate - 1) < 1e-3]
+        recording.acc_g, recording.acc_fs_hz = _join(alike, start_s, end_s, rate), rate
+    tags_s = {tag - start_s for part in parts for tag in part.tags_s if start_s <= tag <= end_s}
+    recording.tags_s = tuple(sorted(tags_s))
+    if missing := int(np.isnan(ppg).sum()):
+        recording.notes.append(f"Gaps between the files, left empty: {missing / fs_hz:.1f} s.")
+    if faults:
+        recording.notes.append(f"Files left out: {len(faults)}. The first: {faults[0]}")
+    return invert(recording)
+
+
+def _detect(path: Path) -> bool:
+    return len(_avro_files(path)) > 1 if path.is_dir() else first_bytes(path, 4) == b"Obj\x01"
+
+
+READER = Reader("embraceplus", _detect, _read)
