@@ -1,3 +1,52 @@
+# A window is accepted if it passes every check; null turns one off. See docs/quality.md.
+flat:
+  max_s: 0.6
+  max_trough_s: 1.5
+clipped:
+  max_top_share: 0.08
+  max_floor_share: 0.25
+  max_floor_speed: 0.5
+motion:
+  max_sd_g: 0.1
+stft: null  # the paper's fixed count; `count` is the same idea at any heart rate
+count:
+  frame_s: 0.384
+  hop_s: 0.032
+  threshold: 0.15
+  min_share: 0.66
+shape:
+  max_reverse_asymmetry: 0.3
+correlation:
+  min_mean: 0.8
+noise:  # a window must fit one of these patterns
+  alike:  # any rhythm
+    min_wave_correlation: 0.93
+    min_asymmetry: 0.45
+    max_smoothed: 0
+  notched:  # any rhythm; a deep dicrotic notch hides the asymmetry
+    min_wave_correlation: 0.93
+    min_slope_correlation: 0.93
+    min_sharpness: 2.0
+    min_asymmetry: 0.15
+    min_beats: 4
+    max_smoothed: 0
+  regular:  # some noise or wander, as from a phone
+    max_variation: 0.15
+    min_asymmetry: 0.65
+  rounded:  # a damped pulse
+    max_variation: 0.1
+    min_slope_correlation: 0.96
+    min_sharpness: 1.3
+    min_beats: 4
+  fast:  # in exercise the pulse is nearly a sinusoid
+    min_hr_bpm: 110
+    min_tonality: 0.61
+    min_sharpness: 1.1
+    min_beats: 12
+  steady:  # a sinusoid steadier than noise can be
+    max_variation: 0.04
+    min_tonality: 0.9
+    min_beats: 5
 rate:
-  min_bpm: 35
-  max_bpm: 200
+  min_bpm: 30
+  max_bpm: 220

@@ -1,2 +1,2 @@
 # No checks: only gaps and wholly flat windows are rejected.
-rate: null
+{}

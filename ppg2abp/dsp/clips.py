@@ -1,23 +1,14 @@
 """Continuing a clip that is shorter than a window, by repeating its beats."""
 
 import numpy as np
-from scipy import signal
 
-from ppg2abp.dsp.beats import LONGEST_BEAT_S, SHORTEST_BEAT_S, find_upstrokes
-
-MIN_OVERLAP_S = 0.5
+from ppg2abp.dsp.upstrokes import find_upstrokes
 
 
 def beat_span(ppg: np.ndarray, fs_hz: float) -> int:
-    """The length in samples of as many whole beats as this filtered clip shows."""
+    """The samples in as many whole beats as this filtered clip shows; with none, all of it."""
     steepest = find_upstrokes(ppg[None], fs_hz).steepest
-    if len(steepest) >= 2:
-        return round(steepest[-1] - steepest[0])
-    # One upstroke only: the shift at which the clip best matches itself.
-    longest = min(int(LONGEST_BEAT_S * fs_hz), len(ppg) - int(MIN_OVERLAP_S * fs_hz))
-    shifts = np.arange(int(2 * SHORTEST_BEAT_S * fs_hz), longest)
-    misfit = [np.var(signal.detrend(ppg[shift:] - ppg[:-shift])) for shift in shifts]
-    return int(shifts[np.argmin(misfit)])
+    return round(steepest[-1] - steepest[0]) if len(steepest) >= 2 else len(ppg) - 1
 
 
 def repeat_beats(x: np.ndarray, span: int, before: int, after: int) -> np.ndarray:

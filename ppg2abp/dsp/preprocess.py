@@ -17,6 +17,7 @@ from ppg2abp.dsp.resample import (
     SETTLING_SAMPLES,
     finite_runs,
     interpolate,
+    level_of,
     samples_before,
 )
 from ppg2abp.dsp.settings import check_numbers
@@ -145,7 +146,7 @@ def make_windows(
         amplitude[np.ptp(raw, axis=1) == 0] = 0
         ppg[rows] = (filtered - low[:, None]) / np.where(amplitude > 0, amplitude, np.inf)[:, None]
         acc_g = _acceleration(recording, rows * preprocess.window_s, real / preprocess.fs_hz)
-        segments = Segments(ppg[rows], real, preprocess.fs_hz, raw, recording.fs, acc_g)
+        segments = Segments(ppg[rows, :real], preprocess.fs_hz, raw, recording.fs, acc_g)
         found = gate.judge(segments) | {"amplitude": amplitude, "dc": raw.mean(axis=1)}
         for name, values in found.items():
             columns[name][rows] = values
@@ -187,7 +188,7 @@ def _batches(
             right = np.clip(samples_before(stop / step) - last, 0, margin)
             times_s = np.arange(first - left, last + right) / preprocess.fs_hz
             x = _at_times(recording, start, stop, times_s, preprocess)
-            x = _extend(x - x[0], margin - left, margin - right, size - real, preprocess)
+            x = _extend(x - level_of(x), margin - left, margin - right, size - real, preprocess)
             filtered.append(_filter(x, preprocess)[margin:-margin].reshape(-1, size))
         raw = recording.ppg[bounds[rows, None] + np.arange(width)].astype(np.float64)
         yield rows, raw, np.concatenate(filtered)

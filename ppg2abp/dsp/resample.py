@@ -53,12 +53,17 @@ def interpolate(x: np.ndarray, positions: np.ndarray, step: float) -> np.ndarray
     reach = math.ceil(SETTLING_SAMPLES * max(step, 1))
     low = max(0, int(positions[0]) - reach)
     part = x[low : int(positions[-1]) + reach + 1].astype(np.float64)
-    level = part[0]
+    level = level_of(part)
     # Point reflection keeps the slope at the ends, where a mirror would flatten it.
     part = np.pad(part - level, reach, mode="reflect", reflect_type="odd")
     if step > 1:
         part = signal.sosfiltfilt(_anti_alias(step), part, padlen=0)
     return ndimage.map_coordinates(part, [positions - low + reach], order=3, mode="mirror") + level
+
+
+def level_of(x: np.ndarray) -> float:
+    """A typical value. Taking it off first keeps a large offset from costing precision."""
+    return float(np.median(x[:: len(x) // 16 + 1]))
 
 
 @lru_cache
