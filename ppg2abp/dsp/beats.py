@@ -6,7 +6,26 @@ import numpy as np
 
 from ppg2abp.dsp.likeness import denoise
 from ppg2abp.dsp.rows import sample_rows, vertex
-from ppg2abp.dsp.upstrokes import LONGEST_BEAT_S, find_upstrokes
+from ppg2abp.dsp.upstrokes import (
+    DICROTIC_S,
+    DICROTIC_SLOPE,
+    LONGEST_BEAT_S,
+    SHORTEST_BEAT_S,
+    find_upstrokes,
+)
+
+__all__ = [
+    "DICROTIC_S",
+    "DICROTIC_SLOPE",
+    "LONGEST_BEAT_S",
+    "SHORTEST_BEAT_S",
+    "Beats",
+    "align_beats",
+    "cut_beats",
+    "find_beats",
+    "find_upstrokes",
+    "sinbp_rules",
+]
 
 
 @dataclass(frozen=True)
