@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ppg2abp.dsp.beats import DICROTIC_S, DICROTIC_SLOPE, LONGEST_BEAT_S, SHORTEST_BEAT_S
 from ppg2abp.errors import unknown
 from ppg2abp.pulse import AsymmetricSine, PulseDecomposition
 
@@ -13,7 +12,11 @@ POINTS = 32
 # The feature map is averaged over this many parts of a beat, at this many points in each.
 PARTS, PART_POINTS = 4, 3
 HIDDEN = 32
+# Trained weights depend on how beats are found, so these are not shared with dsp.beats.
 SEARCH_FS_HZ = 30.0
+SHORTEST_S, LONGEST_S = 0.24, 2.2
+# A dicrotic wave rises within this time of its beat, and at most this share as steeply.
+DICROTIC_S, DICROTIC_SLOPE = 0.55, 0.6
 # Typical of a beat scaled to 0..1. They only bring the outputs to about unit size.
 BEAT_VARIANCE = 0.1
 BEAT_S, LOG_BEAT_SPREAD = 0.8, 0.25
@@ -108,9 +111,9 @@ def locate_beats(ppg: Tensor, fs_hz: float) -> tuple[Tensor, Tensor, Tensor]:
     slope = functional.pad(coarse[..., 1:] - coarse[..., :-1], (1, 0))
     upstroke = (
         (slope > 1e-3)
-        & (slope >= _running_max(slope, SHORTEST_BEAT_S * rate_hz))
+        & (slope >= _running_max(slope, SHORTEST_S * rate_hz))
         & (slope >= DICROTIC_SLOPE * _running_max(slope, DICROTIC_S * rate_hz))
-        & (slope >= 0.25 * _running_max(slope, LONGEST_BEAT_S / 2 * rate_hz))
+        & (slope >= 0.25 * _running_max(slope, LONGEST_S / 2 * rate_hz))
     )
     time = torch.ones_like(slope[:1]).cumsum(2) - 1
     never = time[..., -1:] + 1
@@ -127,14 +130,14 @@ def locate_beats(ppg: Tensor, fs_hz: float) -> tuple[Tensor, Tensor, Tensor]:
 
     anchors = never * (torch.arange(BEATS, device=ppg.device)[:, None] + 0.25) / (BEATS + 1)
     first = rise_after(anchors)
-    second = rise_after(first + SHORTEST_BEAT_S * rate_hz)
+    second = rise_after(first + SHORTEST_S * rate_hz)
     onset = foot_before(first)
     length = foot_before(second) - onset
     found = (
         (second < never)
         & (onset > 0)
-        & (length >= SHORTEST_BEAT_S * fs_hz)
-        & (length <= LONGEST_BEAT_S * fs_hz)
+        & (length >= SHORTEST_S * fs_hz)
+        & (length <= LONGEST_S * fs_hz)
     )
     return onset * found, torch.where(found, length, 1.0), found.float()
 
