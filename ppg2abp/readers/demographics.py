@@ -41,6 +41,10 @@ def _value(field: str, column: str, cell: str) -> float | None:
     return number if low <= number <= high else None
 
 
+def is_demographic(column: str) -> bool:
+    return any(keys(column)[0] in names for names in _NAMES.values())
+
+
 def demographics(columns: Sequence[str], rows: Sequence[Sequence[str]]) -> list[dict[str, float]]:
     """For each row, the values that it gives. Empty and impossible ones count as unknown."""
     fields = [

@@ -65,6 +65,11 @@ def portable(path: str) -> str:
     return posixpath.normpath(normalize("NFC", path).replace("\\", "/"))
 
 
+def read_demographics(table: Table) -> list[dict[str, float]]:
+    rows = list(zip(*(table.text(index) for index in range(len(table.columns))), strict=True))
+    return demographics(table.columns, rows)
+
+
 def read_people(table: Table) -> list[Person]:
     """One a row. A row without a split takes its subject's, if the other rows agree on one."""
     spellings: dict[str, str] = {}
@@ -81,12 +86,9 @@ def read_people(table: Table) -> list[Person]:
         if split:
             declared[subject].add(SPLITS[split.lower()])
     agreed = {subject: min(found) for subject, found in declared.items() if len(found) == 1}
-    rows = list(zip(*(table.text(index) for index in range(len(table.columns))), strict=True))
     return [
         Person(subject, SPLITS.get(split.lower(), agreed.get(subject)), known)
-        for subject, split, known in zip(
-            subjects, splits, demographics(table.columns, rows), strict=True
-        )
+        for subject, split, known in zip(subjects, splits, read_demographics(table), strict=True)
     ]
 
 

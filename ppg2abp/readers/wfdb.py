@@ -81,11 +81,12 @@ def read_pieces(location: Location) -> Iterator[tuple[float, Recording]]:
                 if (piece := _read_span(plan, run, start, stop)) is not None:
                     if held:
                         yield held
+                    piece.notes = plan.skipped()
                     held = start / plan.frame_hz, piece
     if held is None:
         raise plan.lacks("PLETH and ABP (in mmHg) are never there together", "Leave it out.")
-    # The last piece was held back to carry the count of what was skipped.
-    held[1].notes += plan.skipped()
+    # The last piece was held back to count what failed after it too.
+    held[1].notes = plan.skipped()
     yield held
 
 

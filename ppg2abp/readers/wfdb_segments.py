@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.readers.units import MMHG_PER_UNIT
 from ppg2abp.readers.wfdb_remote import Server, ServerError
 
 _PPG_NAME = re.compile(r"(pleth|ppg|bvp)([ _-]?\w{1,5})?")
 _ABP_NAME = re.compile(r"(abp|art|bp)[ _-]?\d?")
-_MMHG_PER_UNIT = {"mmhg": 1.0, "mm_hg": 1.0, "kpa": 7.50062}
 
 
 class SegmentError(UserError):
@@ -149,9 +149,9 @@ def _ppg_channel(header: Any, column: str | int | None) -> int | None:
 
 def _abp_channels(header: Any) -> dict[int, float]:
     return {
-        i: _MMHG_PER_UNIT[header.units[i].lower()]
+        i: MMHG_PER_UNIT[header.units[i].lower()]
         for i, name in enumerate(header.sig_name or [])
-        if _ABP_NAME.fullmatch(_channel_name(name)) and header.units[i].lower() in _MMHG_PER_UNIT
+        if _ABP_NAME.fullmatch(_channel_name(name)) and header.units[i].lower() in MMHG_PER_UNIT
     }
 
 

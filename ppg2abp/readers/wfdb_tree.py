@@ -44,23 +44,28 @@ def outline(path: Path) -> Outline:
     return Outline(path, parts, "/" in rows[0][0], not (numerics or layout), comments)
 
 
-def walk_records(folder: Path) -> Iterator[tuple[list[str], list[Outline]]]:
-    """For each folder of the tree: its file names, and its waveform records."""
+def walk(folder: Path) -> Iterator[tuple[Path, list[str]]]:
+    """Each folder of a tree once, through links too, with its files' names; nothing hidden."""
     seen: set[str] = set()
     for here, folders, names in os.walk(folder, followlinks=True):
         real = os.path.realpath(here)
-        folders[:] = [] if real in seen else sorted(f for f in folders if f[0] != ".")
-        if real in seen:
-            continue
-        seen.add(real)
-        stems = [name[:-4] for name in names if name.endswith(".hea") and name[0] != "."]
+        folders[:] = [] if real in seen else sorted(name for name in folders if name[0] != ".")
+        if real not in seen:
+            seen.add(real)
+            yield Path(here), sorted(name for name in names if name[0] != ".")
+
+
+def walk_records(folder: Path) -> Iterator[tuple[list[str], list[Outline]]]:
+    """For each folder of the tree: its file names, and its waveform records."""
+    for here, names in walk(folder):
+        stems = [name[:-4] for name in names if name.endswith(".hea")]
         # Masters first: MIMIC-III's millions of segment headers are then never opened.
         stems.sort(key=lambda stem: (bool(SEGMENT_NAME.search(stem)), stem))
         records: list[Outline] = []
         segments: set[str] = set()
         for stem in stems:
             if stem not in segments:
-                records.append(outline(Path(here, f"{stem}.hea")))
+                records.append(outline(here / f"{stem}.hea"))
                 if records[-1].segmented:
                     segments.update(set(records[-1].parts) - {stem})
         yield names, [r for r in records if r.is_waveform and r.path.stem not in segments]

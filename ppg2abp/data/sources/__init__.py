@@ -12,6 +12,11 @@ _SOURCES = {
     "simulated": ("simulated", "list_simulated"),
     "mimic3": ("bedside", "list_wfdb"),
     "vitaldb": ("bedside", "list_wfdb"),
+    "uci": ("uci", "list_uci"),
+    "pulsedb": ("pulsedb", "list_pulsedb"),
+    "e4": ("wearables", "list_recordings"),
+    "smartphone": ("wearables", "list_recordings"),
+    "manifest": ("manifest", "list_manifest"),
 }
 
 

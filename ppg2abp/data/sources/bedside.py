@@ -77,7 +77,7 @@ def _with_stand_ins(entries: list[Entry]) -> Listing:
         elif found := re.fullmatch(r"(3\d{6})(_\d{4})?", name):
             subjects[entry.record] = found[1]
             notes = [layout.UNMATCHED_NOTE]
-    others, caveat = layout.subjects_by_folder(
+    others, caveat = layout.subjects_by_layout(
         [e.record for e in entries if e.record not in subjects]
     )
     subjects |= others

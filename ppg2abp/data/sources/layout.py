@@ -1,13 +1,18 @@
 """Who a record belongs to when no table says so, and how far that can be trusted."""
 
 import re
-from collections import Counter
+from os.path import commonprefix
 from pathlib import PurePosixPath
 
 from ppg2abp.readers.subjects import SPLITS
 
 UCI_BLOCK_RECORDS = 100
 UCI_NAME = re.compile(r"part_?(\d+)[_#](\d+)$", re.IGNORECASE)
+# S1 and P2 are as often sessions or phases, so a lone letter needs two digits.
+_SUBJECT_NAME = re.compile(
+    r"(?<![^\W_])(?:(?:sub|subj|subject|participant|patient)[-_ ]?\d+|[sp]\d{2,})(?![^\W_])",
+    re.IGNORECASE,
+)
 UCI_NOTE = (
     "The UCI cuff-less set has no patient ids. Its subjects here are stand-ins, blocks of "
     "neighbouring records, so one patient may be in more than one split."
@@ -31,26 +36,27 @@ def mimic_patient(path: PurePosixPath, comments: str) -> str | None:
     return f"p{int(found[1] or found[2]):06d}" if found else None
 
 
-def subjects_by_folder(records: list[str]) -> tuple[dict[str, str], list[str]]:
-    """Each record's subject is the first folder that tells records apart, else its own name."""
+def _named_subject(record: str) -> str | None:
+    found = _SUBJECT_NAME.search(record)
+    return found[0].lower() if found else None
+
+
+def subjects_by_layout(records: list[str]) -> tuple[dict[str, str], list[str]]:
+    """A name like sub-01 in the path; else the first folder that differs; else the file's name."""
     paths = {
         record: [p for p in record.split("/")[:-1] if p.lower() not in SPLITS]
         + [record.rpartition("/")[2]]
         for record in records
     }
-    depth = 0
-    while all(len(p) > depth + 1 for p in paths.values()) and (
-        len({p[depth] for p in paths.values()}) == 1
-    ):
-        depth += 1
-    subjects = {
-        record: parts[depth] if len(parts) > depth + 1 else PurePosixPath(parts[-1]).stem
-        for record, parts in paths.items()
-    }
-    sizes = Counter(subjects.values())
-    how = "each record" if max(sizes.values(), default=1) == 1 else "each folder or lone record"
-    note = (
-        f"No subjects.csv names the subjects of {len(records)} record(s), so {how} is taken as "
-        "one person. If a person has several, add a subjects.csv, or the splits will share them."
-    )
-    return subjects, [note] if records else []
+    shared = len(commonprefix([parts[:-1] for parts in paths.values()]))
+    subjects = {}
+    for record, parts in paths.items():
+        own = parts[shared] if len(parts) > shared + 1 else PurePosixPath(parts[-1]).stem
+        subjects[record] = _named_subject(record) or own
+    if not records:
+        return subjects, []
+    return subjects, [
+        f"With no subjects.csv, subjects are guessed from names: {len(set(subjects.values()))} "
+        f"for {len(records)} record(s), such as '{subjects[records[0]]}' for {records[0]}. If one "
+        "person has several of these names, add a subjects.csv, or the splits will share them."
+    ]

@@ -10,6 +10,7 @@ from typing import NoReturn
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.errors import NotFoundError, UserError
 from ppg2abp.readers.subjects import Person, find_file, portable, read_subjects
+from ppg2abp.readers.wfdb_tree import walk
 
 
 def data_root(root: str | Path | None) -> Path:
@@ -27,8 +28,19 @@ def data_folder(root: str | Path | None) -> Path:
     return path
 
 
-def _absent(record: str, table: Path) -> NoReturn:
-    raise NotFoundError(f"{record}: listed in {table} but not found. Add it, or remove its row.")
+def files_under(folder: Path, *suffixes: str) -> list[Path]:
+    """Linked folders are followed, as large data sets are often kept on another disk."""
+    return [
+        here / name
+        for here, names in walk(folder)
+        for name in names
+        if name.lower().endswith(suffixes)
+    ]
+
+
+def refuse(message: str) -> NoReturn:
+    """The `load` of a record that is known to be unusable, so that it is named with the rest."""
+    raise UserError(message)
 
 
 def _spellings(record: str) -> tuple[str, ...]:
@@ -85,7 +97,8 @@ def with_subjects(root: Path, found: Listing) -> Listing:
         )
     entries = []
     for record, person in sorted(people.items()):
-        entry = on_disk.get(record) or Entry(record, "", partial(_absent, record, table))
+        absent = f"{record}: listed in {table} but not found. Add it, or remove its row."
+        entry = on_disk.get(record) or Entry(record, "", partial(refuse, absent))
         known = entry.demographics | person.demographics
         entries.append(
             replace(entry, subject=person.subject, split=person.split, demographics=known)

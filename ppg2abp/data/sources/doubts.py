@@ -1,0 +1,46 @@
+"""Reasons not to believe a reference: it is constant, or no person has such pressures."""
+
+import numpy as np
+
+from ppg2abp.dsp.reference import plausible
+from ppg2abp.recording import Readings, Recording
+
+# Living pressure moves by several mmHg with every breath.
+STILL_MMHG = 0.5
+MIN_READINGS = {"beats": 10, "cuff": 4}  # fewer may be equal by chance
+MIN_BEATS_ONE_SERIES = 60
+_BLOCK_S = 3.0
+
+
+def _spread(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.ptp(np.quantile(values, [0.05, 0.95]))) if values.size else np.inf
+
+
+def readings_doubt(readings: Readings) -> str | None:
+    """Why these values cannot be a person's pressures, if they cannot."""
+    given = np.isfinite(readings.sbp) & np.isfinite(readings.dbp)
+    sbp, dbp = readings.sbp[given], readings.dbp[given]
+    if not sbp.size:
+        return "it holds no pressure"
+    typical = f"{np.median(sbp):.0f}/{np.median(dbp):.0f} mmHg"
+    if sbp.size >= MIN_READINGS[readings.kind] and max(_spread(sbp), _spread(dbp)) < STILL_MMHG:
+        return f"it is constant, at {typical}"
+    if 2 * sum(map(plausible, sbp, dbp)) < sbp.size:
+        return f"it is implausible, typically {typical} (check the units and the columns)"
+    if readings.kind == "beats" and sbp.size >= MIN_BEATS_ONE_SERIES:
+        for name, values in (("mean", readings.map), ("systolic", sbp), ("diastolic", dbp)):
+            if values is not None and _spread(values) < STILL_MMHG:
+                return (
+                    f"its {name} pressure is constant, at {np.nanmedian(values):.1f} mmHg, so its "
+                    "level looks imposed, not measured"
+                )
+    return None
+
+
+def waveform_doubt(wave: Recording) -> str | None:
+    size = min(round(_BLOCK_S * wave.fs), wave.ppg.size)
+    blocks = wave.ppg[: wave.ppg.size // size * size].reshape(-1, size)
+    highs, lows = blocks.max(axis=1), blocks.min(axis=1)
+    # Judged as cuff readings: one coarse series may well stand still where the other moves.
+    return readings_doubt(Readings(np.arange(len(blocks)) * _BLOCK_S, highs, lows))

@@ -1,0 +1,132 @@
+"""PulseDB with its subject ids and published splits, from subset files or segment files."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+from ppg2abp.data.sources.entry import Entry, Listing
+from ppg2abp.data.sources.subjects import data_root, files_under, with_subjects
+from ppg2abp.errors import UserError, unknown
+from ppg2abp.readers import pulsedb
+
+_TESTS = {"calfree": "CalFree_Test", "calbased": "CalBased_Test", "aami": "AAMI_Test"}
+_ORIGINS = {"all": "", "mimic": "_0", "vitaldb": "_1"}  # how a subject's name ends
+_NOTES = (
+    "PulseDB keeps only segments whose PPG and ABP correlate at 0.9 or more, which flatters "
+    "waveform scores and coverage.",
+    "PulseDB renames MIMIC-III and VitalDB patients, so the leak audit cannot tell whether a "
+    "checkpoint trained on those data sets has seen them.",
+)
+SHARED_SUBJECTS = (
+    "PulseDB's calibration-based test set shares its subjects with the training set. Its figures "
+    "say nothing about unseen people."
+)
+
+
+def _published(files: list[Path], subset: str, kind: str) -> Path | None:
+    """The whole set's file, or else the supplementary one with VitalDB alone."""
+    by_name = {file.stem.lower(): file for file in files}
+    name = f"{subset}_{kind}".lower()
+    return by_name.get(name) or by_name.get(f"vitaldb_{name}")
+
+
+def _segment_files(files: list[Path]) -> dict[str, Path]:
+    """By subject. Both sources have a p000003, and only the folder tells them apart."""
+    found: dict[str, Path] = {}
+    for file in files:
+        if re.fullmatch(r"p\d{6}", file.stem):
+            folder = file.parent.name.lower()
+            if "mimic" not in folder and "vital" not in folder:
+                raise UserError(
+                    f"{file}: its source is unknown. Keep segment files in folders named "
+                    "PulseDB_MIMIC and PulseDB_Vital."
+                )
+            found.setdefault(
+                file.stem + _ORIGINS["mimic" if "mimic" in folder else "vitaldb"], file
+            )
+    return found
+
+
+def _from_subset(path: Path, record: str, split: str) -> list[Entry]:
+    return [
+        Entry(
+            f"{record}#{subject}",
+            subject,
+            partial(pulsedb.read_subset, path, subject, rows),
+            split,
+            (path,),
+            demographics=about,
+        )
+        for subject, (rows, about) in pulsedb.list_subjects(path).items()
+    ]
+
+
+def _from_info(info: Path, segments: dict[str, Path], root: Path, split: str) -> Listing:
+    subjects = pulsedb.list_subjects(info)
+    entries = [
+        Entry(
+            f"{path.relative_to(root).as_posix()}#{info.stem}",
+            subject,
+            partial(pulsedb.read_listed, path, info, subject, rows),
+            split,
+            (path, info),
+            demographics=about,
+        )
+        for subject, (rows, about) in subjects.items()
+        if (path := segments.get(subject))
+    ]
+    absent = len(subjects) - len(entries)
+    note = f"{absent} of the {len(subjects)} subjects in {info.name} are left out, by data.origin or for want of a segment file."
+    return Listing(entries, [note] if absent else [])
+
+
+def _unsplit(segments: dict[str, Path], root: Path) -> Listing:
+    entries = []
+    for subject, path in segments.items():
+        try:
+            about = pulsedb.segment_demographics(path)
+        except UserError:
+            about = {}  # loading the record names the fault
+        load = partial(pulsedb.read_segments, path)
+        entries.append(
+            Entry(path.relative_to(root).as_posix(), subject, load, None, (path,), "", about)
+        )
+    listing = with_subjects(root, Listing(entries))
+    listing.notes.append("No subset or info file was found, so these are not the published splits.")
+    return listing
+
+
+def list_pulsedb(root: str | Path, test: str = "calfree", origin: str = "all") -> Listing:
+    """Subset files are used where present; else info files pick from the segment files."""
+    if test not in _TESTS:
+        raise unknown("data.test", test, _TESTS)
+    if origin not in _ORIGINS:
+        raise unknown("data.origin", origin, _ORIGINS)
+    path = data_root(root)
+    folder, files = (path, files_under(path, ".mat")) if path.is_dir() else (path.parent, [path])
+    ending = _ORIGINS[origin]
+    segments = {s: file for s, file in _segment_files(files).items() if s.endswith(ending)}
+    entries, notes, lacking = [], [], []
+    for split, subset in (("train", "Train"), ("test", _TESTS[test])):
+        if file := _published(files, subset, "Subset"):
+            found = _from_subset(file, file.relative_to(folder).as_posix(), split)
+            entries += [entry for entry in found if entry.subject.endswith(ending)]
+        elif segments and (file := _published(files, subset, "Info")):
+            listing = _from_info(file, segments, folder, split)
+            entries += listing.entries
+            notes += listing.notes
+        else:
+            lacking.append(subset)
+    if len(lacking) == 2 and segments:
+        listing = _unsplit(segments, folder)
+        entries, notes = listing.entries, listing.notes
+    elif lacking:
+        notes.append(f"PulseDB's {lacking[0]} set is not here.")
+    if not entries:
+        raise UserError(
+            f"{path}: holds no Train_Subset.mat, {_TESTS[test]}_Subset.mat or segment file with "
+            f"subjects of origin '{origin}'. Check data.root, data.test and data.origin."
+        )
+    if test == "calbased" and _TESTS[test] not in lacking:
+        notes.insert(0, SHARED_SUBJECTS)
+    return Listing(entries, [*notes, *_NOTES])

@@ -1,0 +1,103 @@
+"""Any folder of recordings, with references found beside them by name."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+
+from ppg2abp.data.sources.entry import Entry, Listing
+from ppg2abp.data.sources.layout import subjects_by_layout
+from ppg2abp.data.sources.pairing import session_entry
+from ppg2abp.data.sources.subjects import data_root, refuse, with_subjects
+from ppg2abp.errors import UserError, unknown
+from ppg2abp.readers import find_recordings
+from ppg2abp.readers.base import Options, Polarity
+from ppg2abp.readers.cohorts import COHORTS, Cohort, Cuff
+from ppg2abp.readers.manifest import Session
+from ppg2abp.readers.subjects import Person, find_file
+
+_WORD = "(?:reference|ref|cuff|bp|abp|beats|beatscope|finapres|cnap)"
+_REFERENCE = re.compile(rf"(?:(.+?)[-_. ])??{_WORD}(?:[-_. ]{_WORD})*\.(?:csv|tsv|txt|xlsx)")
+_OTHER_SENSOR = re.compile(r"\d{6}_(ECG|ACC)\.hea")  # beside each PPG of BUT PPG
+
+
+def _references_in(folder: Path) -> dict[str, list[Path]]:
+    """By the name of the recording that they belong to; "" where they name none."""
+    found: dict[str, list[Path]] = {}
+    for file in sorted(folder.iterdir()):
+        if match := _REFERENCE.fullmatch(file.name.lower()):
+            found.setdefault(match[1] or "", []).append(file)
+    return found
+
+
+def _find_references(paths: list[Path]) -> dict[Path, list[Path]]:
+    listed = cache(_references_in)
+    neighbours = Counter(path.parent for path in paths)
+    found = {}
+    for path in paths:
+        name = (path.name if path.is_dir() else path.stem).lower()
+        names = {name, re.sub(r"[-_. ](ppg|bvp)$", "", name)}
+        found[path] = [file for name in sorted(names) for file in listed(path.parent).get(name, [])]
+        if path.is_dir():
+            found[path] += [file for name in ("", name) for file in listed(path).get(name, [])]
+        elif neighbours[path.parent] == 1:
+            found[path] += listed(path.parent).get("", [])
+    return found
+
+
+def _cohort_members(paths: list[Path], cohort: Cohort) -> dict[Path, tuple[Person, Cuff]]:
+    """A data set's table lies beside its recordings or one folder above them."""
+    table_in, read = cache(partial(find_file, name=cohort.table_name)), cache(cohort.read)
+    members = {}
+    for path in paths:
+        if match := cohort.record_name.fullmatch(path.name):
+            table = table_in(path.parent) or table_in(path.parent.parent)
+            if table and int(match[1]) in read(table):
+                members[path] = read(table)[int(match[1])]
+    return members
+
+
+def list_recordings(
+    root: str | Path,
+    fs: float | None = None,
+    column: str | int | None = None,
+    polarity: Polarity = "auto",
+    trust_reference: bool = False,
+) -> Listing:
+    if polarity not in ("auto", "up", "down"):
+        raise unknown("data.polarity", polarity, ("auto", "up", "down"))
+    given = data_root(root)
+    folder = given if given.is_dir() else given.parent
+    paths = [
+        path
+        for path in (find_recordings(given) if given.is_dir() else [given])
+        if not (_REFERENCE.fullmatch(path.name.lower()) or _OTHER_SENSOR.fullmatch(path.name))
+    ]
+    if not paths:
+        raise UserError(f"{given}: holds no recording. Check data.root.")
+    records = {p: p.name if p == folder else p.relative_to(folder).as_posix() for p in paths}
+    members, notes = {}, []
+    for cohort in COHORTS:
+        found = _cohort_members(paths, cohort)
+        members |= found
+        notes += [cohort.note] if any(cuff for _, cuff in found.values()) else []
+    subjects, guessed = subjects_by_layout([records[p] for p in paths if p not in members])
+
+    entries, references = [], _find_references(paths)
+    for path, record in records.items():
+        person, cuff = members.get(path) or (Person(subjects[record], None, {}), None)
+        files = references[path]
+        session = Session(path, Options(fs, column, polarity), cuff=cuff)
+        if files:
+            session = replace(session, reference=files[0], cuff=None)
+        if len(files) > 1:
+            fault = f"{path}: {files[0].name} and {files[1].name} may each be its reference."
+            load = partial(refuse, f"{fault} Rename one, or name the right one in a manifest.")
+            entries.append(Entry(record, person.subject, load, files=tuple(files)))
+        else:
+            entries.append(session_entry(record, session, person, trust_reference))
+    listing = Listing(entries, guessed)
+    listing = with_subjects(folder, listing) if given.is_dir() else listing
+    listing.notes += notes
+    return listing

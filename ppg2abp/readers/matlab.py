@@ -1,0 +1,80 @@
+"""MATLAB files: version 5 through SciPy, and version 7.3, which is HDF5, through h5py."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ppg2abp.errors import UserError, require
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def version(path: Path) -> str | None:
+    """Either "5" or "7.3", by content; None for any other file."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        head = file.read(520)
+    if _HDF5 in (head[:8], head[512:]) or head.startswith(b"MATLAB 7.3"):
+        return "7.3"
+    return "5" if head.startswith(b"MATLAB 5") else None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """SciPy and h5py signal a bad file with many kinds of exception."""
+    try:
+        yield
+    except (UserError, MemoryError):
+        raise
+    except Exception as error:
+        raise UserError(
+            f"{path}: the MATLAB file is truncated, damaged or not in the published layout "
+            f"({str(error)[:120]}). Download it again."
+        ) from error
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    h5py = require("h5py", "hdf5", f"{path}: a MATLAB v7.3 file")
+    # Network file systems often have no locks, and nothing here writes.
+    with reading(path), h5py.File(path, "r", locking=False) as file:
+        yield file
+
+
+def variables(file: Any) -> list[str]:
+    return [name for name in file if not name.startswith("#")]
+
+
+class Cells:
+    """A cell array, or one field of a struct array. A struct of one holds its value in place."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset, self._file = dataset, dataset.file
+        self._linked = dataset.dtype == object
+
+    def __len__(self) -> int:
+        return self._dataset.size if self._linked else 1
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        if not 0 <= index < len(self):
+            raise IndexError(f"{self._dataset.name} has no element {index + 1}")
+        if not self._linked:
+            return self._dataset[()]
+        return self._file[self._dataset[np.unravel_index(index, self._dataset.shape)]][()]
+
+    def text(self, index: int) -> str:
+        return "".join(map(chr, self[index].ravel())).strip("\0 ")
+
+
+def chosen_record(path: Path, count: int, column: str | int | None, what: str) -> int:
+    """The one of a file's many records that `column` names."""
+    choice = "0" if column is None and count == 1 else str(column)
+    if not choice.isdecimal() or int(choice) >= count:
+        raise UserError(
+            f"{path}: holds {count} {what}. Pick one with column=0 to column={count - 1}."
+        )
+    return int(choice)

@@ -1,0 +1,100 @@
+"""The UCI cuff-less set (Kachuee et al.): PPG, ABP and ECG at 125 Hz, in .mat parts or as CSV."""
+
+import re
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from scipy import io
+
+from ppg2abp.errors import UserError
+from ppg2abp.readers import matlab
+from ppg2abp.readers.base import Options, Reader, refuse_column
+from ppg2abp.readers.text import read_table
+from ppg2abp.recording import Recording
+
+FS_HZ = 125.0
+_VARIABLE = re.compile(r"p|part_?\d+", re.IGNORECASE)
+
+
+def count_records(path: Path) -> int:
+    """The records in a .mat part; 0 for any other file."""
+    version = matlab.version(path)
+    if version == "7.3":
+        with matlab.open_hdf5(path) as file:
+            name = next(filter(_VARIABLE.fullmatch, file), None)
+            return file[name].size if name and getattr(file[name], "dtype", None) == "O" else 0
+    if version == "5":
+        with matlab.reading(path):
+            for name, shape, kind in io.whosmat(path, appendmat=False):
+                if kind == "cell" and _VARIABLE.fullmatch(name):
+                    return int(np.prod(shape))
+    return 0
+
+
+@lru_cache(maxsize=1)
+def _whole_part(path: Path, modified_ns: int) -> np.ndarray:
+    """Version 5 can only be read whole, so the part is kept for its next record."""
+    content = io.loadmat(path, appendmat=False)
+    return content[next(filter(_VARIABLE.fullmatch, content))].ravel()
+
+
+def read_record(path: Path, index: int) -> Recording:
+    if matlab.version(path) == "5":
+        with matlab.reading(path):
+            rows = np.asarray(_whole_part(path, path.stat().st_mtime_ns)[index], float)
+    else:
+        with matlab.open_hdf5(path) as file:
+            cells = matlab.Cells(file[next(filter(_VARIABLE.fullmatch, file))])
+            rows = np.asarray(cells[index], float).T
+    name = f"{path.name}#{index:04d}"
+    if rows.ndim != 2 or len(rows) != 3:
+        raise UserError(
+            f"{path.parent / name}: has shape {rows.shape}, not the three rows PPG, ABP and ECG. "
+            "Use the published file."
+        )
+    return Recording(rows[0].copy(), FS_HZ, rows[1].copy(), name=name, format="uci")
+
+
+def read_csv(path: Path) -> Recording:
+    table = read_table(path)
+    if not table.transposed or len(table.columns) != 3:
+        raise UserError(
+            f"{path}: is not three long rows of PPG, ABP and ECG. For another table, use "
+            "data=manifest."
+        )
+    ppg, abp, ecg = (table.numbers(row) for row in range(3))
+    # Three rows could as well be R, G and B; only these have one row far above the other two.
+    levels = [np.median(np.abs(np.nan_to_num(row))) for row in (ppg, abp, ecg)]
+    if not (levels[0] < 10 and 20 < levels[1] < 300 and levels[2] < 10):
+        raise UserError(
+            f"{path}: its rows lie near {levels[0]:.3g}, {levels[1]:.3g} and {levels[2]:.3g}, "
+            "unlike PPG, ABP in mmHg and ECG. Keep the rows in that order."
+        )
+    return Recording(ppg, FS_HZ, abp, name=path.stem, format="uci")
+
+
+def _detect(path: Path) -> bool:
+    if matlab.version(path):
+        return count_records(path) > 0
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        if max(map(len, file.read(8000).splitlines()), default=0) < 1000:
+            return False
+    try:
+        read_csv(path)
+    except UserError:
+        return False
+    return True
+
+
+def _read(path: Path, options: Options) -> Recording:
+    if matlab.version(path):
+        index = matlab.chosen_record(path, count_records(path), options.column, "records")
+        return read_record(path, index)
+    refuse_column(path, options, "the first row")
+    return read_csv(path)
+
+
+READER = Reader("uci", _detect, _read)
