@@ -3,7 +3,7 @@ flat:
   max_s: 0.6
   max_trough_s: 1.5
 clipped:
-  max_top_share: 0.08
+  max_top_share: 0.06
   max_floor_share: 0.25
   max_floor_speed: 0.5
 motion:
@@ -16,12 +16,15 @@ count:
   min_share: 0.66
 shape:
   max_reverse_asymmetry: 0.3
+  up_to_bpm: 130
 correlation:
-  min_mean: 0.8
+  min_mean: 0.75
 noise:  # a window must fit one of these patterns
   alike:  # any rhythm
     min_wave_correlation: 0.93
+    min_slope_correlation: 0.8
     min_asymmetry: 0.45
+    min_sharpness: 1.6
     max_smoothed: 0
   notched:  # any rhythm; a deep dicrotic notch hides the asymmetry
     min_wave_correlation: 0.93
@@ -33,19 +36,31 @@ noise:  # a window must fit one of these patterns
   regular:  # some noise or wander, as from a phone
     max_variation: 0.15
     min_asymmetry: 0.65
+    min_tonality: 0.2
   rounded:  # a damped pulse
     max_variation: 0.1
     min_slope_correlation: 0.96
     min_sharpness: 1.3
     min_beats: 4
+  filtered:  # a pulse that its device has already band-passed
+    min_tonality: 0.65
+    min_asymmetry: 0.25
+    min_wave_correlation: 0.93
+    min_beats: 7
+    max_smoothed: 0
+  identical:  # two beats are enough, in a short clip
+    min_wave_correlation: 0.98
+    min_slope_correlation: 0.98
+    min_sharpness: 1.3
+    max_variation: 0.1
   fast:  # in exercise the pulse is nearly a sinusoid
     min_hr_bpm: 110
     min_tonality: 0.61
     min_sharpness: 1.1
     min_beats: 12
   steady:  # a sinusoid steadier than noise can be
-    max_variation: 0.04
-    min_tonality: 0.9
+    max_variation: 0.1
+    min_tonality: 0.88
     min_beats: 5
 rate:
   min_bpm: 30

@@ -8,6 +8,7 @@ from scipy import ndimage
 from ppg2abp.dsp.rows import row_median, vertex
 
 SMOOTHING_S = 0.016
+EDGE_S = 0.04
 SHORTEST_BEAT_S = 0.24  # a little under a beat at 220 bpm
 LONGEST_BEAT_S = 2.2  # a little over a beat at 30 bpm
 # A dicrotic wave rises within this time of its beat, and at most this share as steeply.
@@ -56,6 +57,8 @@ def find_upstrokes(ppg: np.ndarray, fs_hz: float) -> Upstrokes:
     window, at, strength = (x[strength > FAINTEST_SLOPE] for x in (window, at, strength))
     keep = _prominent(window, at / fs_hz, strength)
     keep = _in_rhythm(window, at / fs_hz, strength, keep, len(ppg))
+    # At the very edge the slope's peak is the smoothing's doing, and would misplace the beat.
+    keep &= np.minimum(at, ppg.shape[1] - 1 - at) > EDGE_S * fs_hz
     window, at = window[keep], at[keep]
 
     falling = np.diff(ppg, axis=1, prepend=np.inf) <= 0

@@ -14,6 +14,9 @@ from ppg2abp.dsp.rows import skewness
 from ppg2abp.dsp.settings import as_mapping, check_numbers
 from ppg2abp.errors import UserError, unknown
 
+# Under a lax gate, unlike "beats" are accepted too; their rate would mean nothing.
+RATE_CORRELATION = 0.75
+
 
 class Check(Protocol):
     def passes(self, segments: Segments) -> np.ndarray: ...
@@ -50,9 +53,10 @@ class Gate:
         for name, check in self.checks.items():
             reason[(reason == "") & ~check.passes(segments)] = name
         accepted = reason == ""
+        beating = segments.slope_correlation >= RATE_CORRELATION
         return {
             "reason": reason,
-            "hr_bpm": np.where(accepted, segments.hr_bpm, np.nan),
+            "hr_bpm": np.where(accepted & beating, segments.hr_bpm, np.nan),
             "skewness": skewness(segments.ppg),
             "irregular": accepted & segments.irregular,
         }

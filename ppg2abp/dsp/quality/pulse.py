@@ -51,12 +51,17 @@ class Correlation:
 
 @dataclass(frozen=True)
 class Shape:
-    """The wave falls no faster than it rises, as an arm's swing or an inverted pulse does."""
+    """The wave falls no faster than it rises, as an arm's swing or an inverted pulse does.
+
+    Above `up_to_bpm` diastole is no longer than systole, and this is not asked.
+    """
 
     max_reverse_asymmetry: float
+    up_to_bpm: float
 
     def passes(self, segments: Segments) -> np.ndarray:
-        return segments.asymmetry >= -self.max_reverse_asymmetry
+        fast = segments.hr_bpm > self.up_to_bpm
+        return fast | (segments.asymmetry >= -self.max_reverse_asymmetry)
 
 
 class Noise:

@@ -8,6 +8,7 @@ from scipy import ndimage, signal
 
 from ppg2abp.dsp.quality.segments import Segments
 from ppg2abp.dsp.rows import ratio
+from ppg2abp.dsp.upstrokes import EDGE_S
 
 PAPER_WINDOW_S = 8.192
 UPSTROKE_REACH_S = 0.064
@@ -70,5 +71,5 @@ class Count(_Columns):
         column = np.round(rises.steepest / hop).astype(np.intp).clip(max=bright.shape[1] - 1)
         count = np.bincount(rises.window, bright[rises.window, column], len(segments))
         # Whole beats only: a clip of 2.9 intervals need not hold a third upstroke.
-        expected = np.floor(segments.ppg.shape[1] / segments.usual_interval)
+        expected = (segments.ppg.shape[1] - 2 * EDGE_S * segments.fs_hz) // segments.usual_interval
         return count >= self.min_share * expected
