@@ -12,7 +12,8 @@ HALF_WIDTH_PER_SIGMA = {"sech": 2 * math.acosh(2), "gaussian": math.sqrt(2 * mat
 # In sigmas. Farther out a wave is below 1e-13, and denormal numbers would slow the fit.
 REACH = {"sech": 62.0, "gaussian": 8.0}
 HALF_WIDTH_BOUNDS = (0.02, 0.5)
-AMPLITUDE_BOUNDS = (0.0, 2.0)
+# A wave of no height would have no defined place, and no gradient to lead it to a better one.
+AMPLITUDE_BOUNDS = (0.005, 2.0)
 BASELINE_BOUNDS = (-0.5, 0.5)
 LOG2_E = math.log2(math.e)
 
@@ -54,10 +55,10 @@ class PulseDecomposition(PulseLayer):
         amplitude, mu, sigma = params[..., :-1, None].split(self.waves, -2)
         u = ((time - mu) / sigma).clamp(-REACH[self.basis], REACH[self.basis])
         if self.basis == "sech":
-            rise = torch.exp(u / 2)
-            wave = 2 / (rise + 1 / rise)
+            rise = torch.exp2(u * (LOG2_E / 2))
+            wave, amplitude = (rise + rise.reciprocal()).reciprocal(), 2 * amplitude
         else:
-            wave = torch.exp(-u * u / 2)
+            wave = torch.exp2(u * u * (-LOG2_E / 2))
         return (amplitude * wave).sum(-2) + params[..., -1:]
 
     def _waves(
@@ -110,15 +111,14 @@ class PulseDecomposition(PulseLayer):
         return out
 
     def _start(self, unit: Tensor) -> Tensor:
-        """The first wave where the upstroke nears its top; the others spread over the rest."""
-        last = unit.shape[1] - 1
-        first = ((unit >= 0.8).to(torch.uint8).argmax(1, keepdim=True) / last).clamp(0.05, 0.4)
-        order = time_axis(self.waves, unit)
-        mu = first + 0.03 + order * 0.5 * (1 - first)
-        amplitude = 0.8 * unit.gather(1, (mu * last).round().long()).clamp(min=0.1)
-        half_width = (0.09 + 0.07 * order) * (3 / self.waves) ** 0.5
-        sigma = (half_width / HALF_WIDTH_PER_SIGMA[self.basis]).expand_as(mu)
-        return torch.cat([amplitude, mu, sigma, torch.zeros_like(first)], 1)
+        """Waves of equal area, spread nearly evenly over where the beat is off its floor."""
+        spread = (unit - 0.1).clamp(min=0).sqrt().sqrt().cumsum(1)
+        shares = (torch.arange(self.waves, device=unit.device)[:, None] + 0.5) / self.waves
+        at = (spread[:, None] < shares * spread[:, None, -1:]).sum(2)
+        height = unit.gather(1, at).clamp(min=0.1)
+        half_width = (unit.mean(1, keepdim=True) / (2 * self.waves * height)).clamp(0.03, 0.25)
+        mu, sigma = at / (unit.shape[1] - 1), half_width / HALF_WIDTH_PER_SIGMA[self.basis]
+        return torch.cat([0.8 * height, mu, sigma, torch.zeros_like(mu[:, :1])], 1)
 
     def _canonical(self, params: Tensor) -> Tensor:
         order = params[:, self.waves : 2 * self.waves].argsort(dim=1, stable=True)

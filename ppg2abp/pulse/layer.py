@@ -70,7 +70,7 @@ class PulseLayer(nn.Module, ABC):
         level = good.amin(1, keepdim=True)
         gain = good.amax(1, keepdim=True) - level
         unit = (good - level) / gain
-        found, converged = solve(self._problem(unit), self._start(unit.detach()), unit)
+        found, converged = solve(self._problem(unit), self._start(unit.detach().float()), unit)
         found = self._canonical(found)
         curve = self.render(found, unit.shape[1])
         cost = (curve - unit).square().mean(1)
@@ -83,7 +83,7 @@ class PulseLayer(nn.Module, ABC):
         )
 
     def _problem(self, like: Tensor) -> Problem:
-        lower, upper = like.new_tensor(self._bounds).T.contiguous()
+        lower, upper = like.new_tensor(self._bounds, dtype=torch.float32).T.contiguous()
         held = torch.tensor(self._held, device=like.device)
         return Problem(self._linearise, self._curvature, lower, upper, held)
 

@@ -2,21 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 # Rows linearised together: their Jacobians then stay in a CPU's cache.
 CPU_CHUNK = 512
-FIRST_DAMPING = 1.0
-MIN_DAMPING = 1e-6
 MAX_DAMPING = 1e8
-SEARCH_TOLERANCE = 1e-5
-SEARCH_STEPS = 200
-POLISH_TOLERANCE = 1e-12
-POLISH_STEPS = 30
-# Added to the curvature's diagonal, so that a parameter with no effect on the curve stays put.
+DAMPING_AFTER_FAILURE = 1e-5
+# Damping is in proportion to the Hessian's diagonal, taken as at least this.
 MIN_CURVATURE = 1e-3
+
+
+class Stage(NamedTuple):
+    """A row is done when a step promises to lower its cost by under `tolerance` of it."""
+
+    exact: bool
+    tolerance: float
+    steps: int
+    first_damping: float
+    min_damping: float
+
+
+SEARCH = Stage(exact=False, tolerance=1e-5, steps=200, first_damping=0.3, min_damping=1e-6)
+ROUGH_SEARCH = SEARCH._replace(tolerance=1e-4)
+POLISH = Stage(exact=True, tolerance=1e-11, steps=40, first_damping=1e-10, min_damping=1e-10)
+# The implicit gradient holds at the minimum itself, and finite differences can tell a near miss.
+FINE_POLISH = POLISH._replace(tolerance=1e-14, steps=100)
 
 
 @dataclass(frozen=True)
@@ -25,7 +38,8 @@ class Problem:
 
     `linearise(params, out)` fills out (P + 1, batch, N) with the Jacobian, then the curve.
     `curvature(params, weights)` is the (batch, P, P) sum over samples of weights times the
-    curve's second derivatives. The bounds are (P,), and `held` marks parameters not to fit.
+    curve's second derivatives. `held` (P,) marks parameters not to fit. The bounds (P,) are
+    float32, so that a parameter on one is still exactly on it in float64.
     """
 
     linearise: Callable[[Tensor, Tensor], None]
@@ -66,10 +80,12 @@ def solve(problem: Problem, start: Tensor, target: Tensor) -> tuple[Tensor, Tens
     The search runs in float32. Newton steps then take float64 targets to full precision.
     """
     with torch.no_grad():
-        params, converged = _descend(problem, start.float(), target.float(), exact=False)
         if target.dtype == torch.float64:
-            params, polished = _descend(problem, params.double(), target, exact=True)
-            converged = converged | polished
+            params, _ = _descend(problem, start.float(), target.float(), ROUGH_SEARCH)
+            polish = FINE_POLISH if target.requires_grad else POLISH
+            params, converged = _descend(problem, params.double(), target, polish)
+        else:
+            params, converged = _descend(problem, start, target, SEARCH)
     if target.requires_grad and torch.is_grad_enabled():
         with torch.no_grad():
             sensitivity = _sensitivity(problem, params, target)
@@ -85,47 +101,49 @@ def _factor(hessian: Tensor, free: Tensor, damping: Tensor | float) -> tuple[Ten
     return factor, failure == 0
 
 
-def _descend(problem: Problem, start: Tensor, target: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+def _descend(
+    problem: Problem, start: Tensor, target: Tensor, stage: Stage
+) -> tuple[Tensor, Tensor]:
     """Take damped steps, dropping each row from the batch once it has converged."""
-    tolerance = POLISH_TOLERANCE if exact else SEARCH_TOLERANCE
     # A perfect fit ends in rounding noise, where relative progress means nothing.
     noise = target.shape[1] * torch.finfo(target.dtype).eps ** 2
     lower, upper = problem.lower.to(start), problem.upper.to(start)
-    problem = Problem(problem.linearise, problem.curvature, lower, upper, problem.held)
     params = start.clamp(lower, upper)
     result = params.clone()
     converged = torch.zeros(len(params), dtype=torch.bool, device=params.device)
     index = torch.arange(len(params), device=params.device)
-    damping = torch.full_like(params[:, 0], MIN_DAMPING if exact else FIRST_DAMPING)
-    model = problem.quadratic(params, target, exact)
-    for _ in range(POLISH_STEPS if exact else SEARCH_STEPS):
+    damping = torch.full_like(params[:, 0], stage.first_damping)
+    model = problem.quadratic(params, target, stage.exact)
+    for _ in range(stage.steps):
         hessian, gradient, cost = model[:, :-1, :-1], model[:, -1, :-1], model[:, -1, -1]
         free = problem.free(params, gradient)
-        scale = hessian.diagonal(dim1=1, dim2=2).clamp(min=MIN_CURVATURE)
-        factor, definite = _factor(hessian, free, damping[:, None] * scale)
+        added = damping[:, None] * hessian.diagonal(dim1=1, dim2=2).clamp(min=MIN_CURVATURE)
+        factor, definite = _factor(hessian, free, added)
         step = torch.cholesky_solve((gradient * free)[..., None], factor)[..., 0]
-        trial = torch.where(definite[:, None], params - step, params).clamp(lower, upper)
-        step = trial - params
-        hoped = -(step * (2 * gradient + (hessian * step[:, None]).sum(2))).sum(1)
-        trial_model = problem.quadratic(trial, target, exact)
-        gain = cost - trial_model[:, -1, -1]
-        small = tolerance * cost + noise
-        done = definite & (torch.maximum(gain.abs(), hoped.abs()) <= small)
-        better = (gain > 0) | done
+        step = torch.where(definite[:, None], step, 0)
+        hoped = (step * (gradient + added * step)).sum(1)
+        trial = (params - step).clamp(lower, upper)
+        done = definite & (hoped <= stage.tolerance * cost + noise)
+        if done.any():
+            # Only Newton's last step is sure enough to be taken unchecked.
+            result[index], converged[index] = trial if stage.exact else params, done
+            keep = (~done).nonzero()[:, 0]
+            if not len(keep):
+                return result, converged
+            index, params, trial, target, model, damping, hoped = (
+                value.index_select(0, keep)
+                for value in (index, params, trial, target, model, damping, hoped)
+            )
+        trial_model = problem.quadratic(trial, target, stage.exact)
+        gain = model[:, -1, -1] - trial_model[:, -1, -1]
+        better = gain > 0
         # Nielsen's rule: trust the quadratic model as far as it has just proved right.
-        shrink = (1 - (2 * (gain / hoped).nan_to_num(0).clamp(0, 1) - 1) ** 3).clamp(min=0.2)
-        damping = (damping * torch.where(better, shrink, 4)).clamp(MIN_DAMPING, MAX_DAMPING)
+        shrink = (1 - (2 * gain / hoped - 1) ** 3).clamp(min=1 / 3)
+        raised = (4 * damping).clamp(DAMPING_AFTER_FAILURE, MAX_DAMPING)
+        damping = torch.where(better, (shrink * damping).clamp(min=stage.min_damping), raised)
         worse = (~better).nonzero()[:, 0]
         trial[worse], trial_model[worse] = params[worse], model[worse]
         params, model = trial, trial_model
-        if done.any():
-            result[index], converged[index] = params, done
-            keep = (~done).nonzero()[:, 0]
-            if not len(keep):
-                break
-            index, params, target, model, damping = (
-                value.index_select(0, keep) for value in (index, params, target, model, damping)
-            )
     result[index] = params
     return result, converged
 

@@ -1,0 +1,112 @@
+"""Time the batched sech fit against a loop of scipy.optimize.least_squares, on one thread.
+
+    python scripts/benchmark_pulse_fit.py DATA/finger-finapres
+
+Both fit the same beats from the same start within the same bounds. scipy keeps its defaults
+(trust region reflective, two-point Jacobian, tolerances of 1e-8); a sample is run again with the
+analytic Jacobian. The layer's time is its whole forward call on all beats: the median of five,
+spread over scipy's loop so that both meet the same load. Both costs are computed by the same
+float64 code. Exits with 1 if a target is missed.
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import optimize, signal
+from threadpoolctl import threadpool_limits
+
+from ppg2abp.dsp.beats import cut_beats, find_beats
+from ppg2abp.pulse import PulseDecomposition
+
+POINTS = 64
+TIME = np.linspace(0, 1, POINTS)
+MIN_BEATS, MIN_RATIO, MIN_SHARE, COST_MARGIN = 5000, 100, 0.95, 1.05
+ANALYTIC_EVERY = 10
+ROUNDS = 5
+
+
+def read_beats(root: Path) -> np.ndarray:
+    """Every beat of every recording in the manifest, band-passed and scaled to 0..1."""
+    parts = []
+    for row in pd.read_csv(root / "manifest.csv").itertuples():
+        sections = signal.butter(2, (0.5, 10), "bandpass", fs=row.fs, output="sos")
+        ppg = signal.sosfiltfilt(sections, np.loadtxt(root / row.ppg))
+        parts.append(cut_beats(ppg, find_beats(ppg, row.fs), POINTS))
+    beats = np.concatenate(parts)
+    return (beats - beats.min(1, keepdims=True)) / np.ptp(beats, axis=1, keepdims=True)
+
+
+def residual(params: np.ndarray, beat: np.ndarray) -> np.ndarray:
+    z = (TIME - params[3:6, None]) / (2 * params[6:9, None])
+    return params[:3] @ (1 / np.cosh(z)) + (params[9] - beat)
+
+
+def jacobian(params: np.ndarray, beat: np.ndarray) -> np.ndarray:
+    amplitude, mu, sigma = params[:9].reshape(3, 3, 1)
+    z = (TIME - mu) / (2 * sigma)
+    wave = 1 / np.cosh(z)
+    by_mu = amplitude / (2 * sigma) * wave * np.tanh(z)
+    return np.vstack([wave, by_mu, 2 * z * by_mu, np.ones(POINTS)]).T
+
+
+def costs(params: np.ndarray, beats: np.ndarray) -> np.ndarray:
+    return np.array([np.sum(residual(p, beat) ** 2) for p, beat in zip(params, beats, strict=True)])
+
+
+def scipy_loop(layer: PulseDecomposition, beats: np.ndarray, **options) -> tuple[np.ndarray, float]:
+    """The costs that scipy reaches, and its seconds."""
+    starts = layer._start(torch.from_numpy(beats).float()).double().numpy()
+    bounds = np.float32(layer._bounds).astype(float).T
+    began = time.process_time()
+    params = [
+        optimize.least_squares(residual, start, bounds=bounds, args=(beat,), **options).x
+        for start, beat in zip(starts, beats, strict=True)
+    ]
+    seconds = time.process_time() - began
+    return costs(np.array(params), beats), seconds
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("root", type=Path, help="a folder with manifest.csv and one-column PPG")
+    beats = read_beats(parser.parse_args().root)
+    layer = PulseDecomposition("sech", waves=3)
+    torch.set_num_threads(1)
+    loops, fits, times_s = [], {}, {torch.float32: [], torch.float64: []}
+    with threadpool_limits(1):
+        for part in np.array_split(beats, ROUNDS):
+            loops.append(scipy_loop(layer, part))
+            for dtype, seconds in times_s.items():
+                began = time.process_time()
+                fits[dtype] = layer(torch.from_numpy(beats).to(dtype))
+                seconds.append(time.process_time() - began)
+        sample = beats[::ANALYTIC_EVERY]
+        analytic_ms = 1e3 * scipy_loop(layer, sample, jac=jacobian)[1] / len(sample)
+    reference = np.concatenate([reached for reached, _ in loops])
+    default_ms = 1e3 * sum(seconds for _, seconds in loops) / len(beats)
+    print(
+        f"{len(beats)} beats. scipy: {default_ms:.2f} ms a beat; with the analytic Jacobian, "
+        f"on {len(sample)} of them, {analytic_ms:.2f} ms."
+    )
+    met = len(beats) >= MIN_BEATS
+    for dtype, fit in fits.items():
+        layer_ms = 1e3 * np.median(times_s[dtype]) / len(beats)
+        relative = costs(fit.params.double().numpy(), beats) / reference
+        share = np.mean(relative <= COST_MARGIN)
+        print(
+            f"{dtype}: {layer_ms:.3f} ms a beat, {default_ms / layer_ms:.0f} times as fast "
+            f"({analytic_ms / layer_ms:.0f} against the analytic Jacobian); {share:.1%} within "
+            f"5% of scipy's cost or better; {fit.converged.float().mean():.2%} converged."
+        )
+        met &= default_ms / layer_ms >= MIN_RATIO and share >= MIN_SHARE
+    print("Targets met." if met else "Targets missed.")
+    return int(not met)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
