@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from scipy import sparse
 
-from ppg2abp.dsp.beats import Beats, cut_beats, find_beats
+from ppg2abp.dsp.beats import Beats, align_beats, cut_beats, find_beats, sinbp_rules
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.models.statistics import beat_statistics, window_statistics
 from ppg2abp.pulse import AsymmetricSine, PulseDecomposition
@@ -29,6 +29,8 @@ GAIN_POWERS = {
     "sine_distortion": 1,
     "sine_stiffness": 1.5,
 }
+# A wave this small can lie anywhere, and would change the numbering of the others.
+MIN_WAVE_SHARE = 0.01
 CHUNK_SAMPLES = 2**19
 # Cross-validation refits on the same windows hundreds of times. A row takes under 0.5 kB.
 CACHE_ROWS = 300_000
@@ -61,16 +63,19 @@ def beat_features(windows: Windows) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def window_features(windows: Windows, families: Sequence[str]) -> dict[str, np.ndarray]:
+def window_features(
+    windows: Windows, families: Sequence[str], paper_beats: bool = False
+) -> dict[str, np.ndarray]:
     """Named columns, a value a window; NaN where a window has no usable beat.
 
     "rtbp", "sine", "sech" and "gaussian" are means over the converged beats. "shape" does not
-    depend on gain: statistics of the window, and the fits to its mean beat.
+    depend on gain: statistics of the window, and the fits to its mean beat. `paper_beats` keeps
+    and aligns beats by the sine papers' rules.
     """
     columns: dict[str, np.ndarray] = {}
     for family in families:
         chunks = _chunks(windows, np.arange(len(windows)))
-        values = np.concatenate([_cached(windows, rows, family) for rows in chunks])
+        values = np.concatenate([_cached(windows, rows, family, paper_beats) for rows in chunks])
         columns |= zip(_names(family), values.T.astype(np.float64), strict=True)
     return _in_sensor_units(columns, windows.table, slice(None))
 
@@ -82,16 +87,17 @@ def _chunks(windows: Windows, rows: np.ndarray) -> list[np.ndarray]:
 
 @cache
 def _names(family: str) -> tuple[str, ...]:
-    return tuple(_compute(np.zeros((1, 256), np.float32), 125.0, family))
+    return tuple(_compute(np.zeros((1, 256), np.float32), 125.0, family, False))
 
 
-def _cached(windows: Windows, rows: np.ndarray, family: str) -> np.ndarray:
+def _cached(windows: Windows, rows: np.ndarray, family: str, paper_beats: bool) -> np.ndarray:
     ppg = windows.ppg[rows]
-    settings = f"{family} {windows.fs_hz:g} ".encode()
+    settings = f"{family} {windows.fs_hz} {paper_beats} ".encode()
     keys = [settings + hashlib.sha256(row).digest() for row in ppg]
     found = [_cache.get(key, b"") for key in keys]
     if missing := [row for row, values in enumerate(found) if not values]:
-        fresh = np.column_stack(list(_compute(ppg[missing], windows.fs_hz, family).values()))
+        columns = _compute(ppg[missing], windows.fs_hz, family, paper_beats)
+        fresh = np.column_stack(list(columns.values()))
         for row, values in zip(missing, fresh.astype(np.float32), strict=True):
             found[row] = _cache[keys[row]] = values.tobytes()
         while len(_cache) > CACHE_ROWS:
@@ -99,10 +105,16 @@ def _cached(windows: Windows, rows: np.ndarray, family: str) -> np.ndarray:
     return np.frombuffer(b"".join(found), np.float32).reshape(len(rows), len(_names(family)))
 
 
-def _compute(ppg: np.ndarray, fs_hz: float, family: str) -> dict[str, np.ndarray]:
+def _compute(
+    ppg: np.ndarray, fs_hz: float, family: str, paper_beats: bool
+) -> dict[str, np.ndarray]:
     """One family's features, in units of each window's range."""
     beats = find_beats(ppg, fs_hz)
+    if paper_beats:
+        beats = beats.take(sinbp_rules(beats, fs_hz))
     curves = _centred_beats(ppg, beats)
+    if paper_beats:
+        curves = align_beats(curves, beats.window)
     length_s = (beats.end - beats.onset) / fs_hz
     if family == "shape":
         return _shape(ppg, fs_hz, beats.window, curves, length_s)
@@ -150,16 +162,18 @@ def _morphology(curves: np.ndarray, beats: Beats, fs_hz: float) -> dict[str, np.
 def _fit(
     family: str, curves: np.ndarray, length_s: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """A layer's features with times in seconds, and which beats converged."""
+    """A layer's features with times in seconds, and which beats converged with no wave lost."""
     layer = LAYERS[family]
     fit = layer(torch.from_numpy(curves).float())
     features = np.where(fit.valid.numpy()[:, None], fit.features.double().numpy(), np.nan)
-    columns = {}
+    columns, converged = {}, fit.converged.numpy()
     for name, values in zip(layer.feature_names, features.T, strict=True):
         if name.startswith(("delay", "half_width")):
             name, values = f"{name}_s", values * length_s
+        elif name.startswith("amplitude_"):
+            converged &= values > MIN_WAVE_SHARE
         columns[f"{family}_{name}"] = values
-    return columns, fit.converged.numpy()
+    return columns, converged
 
 
 def _means(values: np.ndarray, weights: np.ndarray, window: np.ndarray, count: int) -> np.ndarray:

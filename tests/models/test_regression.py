@@ -98,6 +98,23 @@ def test_features_are_computed_once_in_a_bounded_cache(windows, monkeypatch):
     assert slower["hr_bpm"] == pytest.approx(0.8 * rates[-1]) and len(features._cache) == 4
 
 
+def test_a_fit_that_loses_a_wave_is_not_used():
+    waves = np.array([[1, 0.6, 0.4], [1, 0, 0.6]])
+    time = np.linspace(0, 1, 64) - np.array([[0.2], [0.5], [0.8]])
+    columns, converged = features._fit("sech", waves @ np.exp(-((time / 0.1) ** 2)), np.ones(2))
+    assert min(columns[f"sech_amplitude_{n}"][1] for n in (1, 2, 3)) < 0.01
+    assert converged.tolist() == [True, False]
+
+
+def test_only_the_papers_beat_rules_drop_fast_rates(windows):
+    literal = regression.SinBPM(paper_beats=True)
+    literal.fit(windows)
+    assert mae(literal.predict(windows), windows) < 3
+    fast = replace(windows.take([0]), fs_hz=250.0)
+    assert features.window_features(fast, ["rtbp"])["hr_bpm"] > 120
+    assert literal.predict(fast).sbp == pytest.approx(windows.table["ref_sbp"].mean())
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_learns_saves_and_survives_flat_windows(name, windows):
     train, test = halves(windows)

@@ -22,7 +22,6 @@ class Regression(FittedEstimator):
     clip = 0.0
     linear: Linear
     map_share: float
-    usual_distance: float
 
     @abstractmethod
     def _columns(self, windows: Windows) -> Columns: ...
@@ -38,37 +37,27 @@ class Regression(FittedEstimator):
         self.linear = Linear.scaled_for(columns, y, self.clip)
         z = self.linear.standardise(columns)
         self.linear.weights = self._weights(z, y - self.linear.intercept, windows.table)
-        self.usual_distance = max(float(np.quantile(self._distance(columns), 0.99)), 1e-6)
         above = numbers(windows.table, "ref_map") - y[:, 1]
         pulse = (y[:, 0] - y[:, 1])[np.isfinite(above)].sum()
         self.map_share = float(np.nansum(above) / pulse) if pulse > 0 else 1 / 3
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        columns = self._columns(windows)
-        return self._estimate(self.linear(columns), columns)
+        return self._estimate(self.linear(self._columns(windows)))
 
     def coefficients(self) -> pd.DataFrame:
         """The change in mmHg for one training standard deviation of each feature."""
         return coefficient_table(self.linear)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "linear": self.linear.to_state(),
-            "map_share": self.map_share,
-            "usual_distance": self.usual_distance,
-        }
+        return {"linear": self.linear.to_state(), "map_share": self.map_share}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.linear = Linear.from_state(state["linear"])
-        self.map_share, self.usual_distance = state["map_share"], state["usual_distance"]
+        self.map_share = state["map_share"]
 
-    def _distance(self, columns: Columns) -> np.ndarray:
-        return np.linalg.norm(self.linear.standardise(columns, clip=False), axis=1)
-
-    def _estimate(self, pressures: np.ndarray, columns: Columns) -> Estimate:
+    def _estimate(self, pressures: np.ndarray) -> Estimate:
         sbp, dbp = pressures.T
-        novelty = self._distance(columns) / self.usual_distance
-        return Estimate(sbp, dbp, dbp + self.map_share * (sbp - dbp), novelty=novelty)
+        return Estimate(sbp, dbp, dbp + self.map_share * (sbp - dbp))
 
 
 def ridge_weights(z: np.ndarray, y: np.ndarray, penalty: float | np.ndarray) -> np.ndarray:

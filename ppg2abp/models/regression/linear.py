@@ -43,10 +43,10 @@ class Linear:
         scale[constant] = 1
         return cls(list(columns), low, high, mean, scale, np.zeros((len(mean), 2)), y.mean(axis=0))
 
-    def standardise(self, columns: dict[str, np.ndarray], clip: bool = True) -> np.ndarray:
+    def standardise(self, columns: dict[str, np.ndarray]) -> np.ndarray:
         """A missing value becomes the training mean."""
         x = np.column_stack([columns[name] for name in self.names])
-        z = ((np.clip(x, self.low, self.high) if clip else x) - self.mean) / self.scale
+        z = (np.clip(x, self.low, self.high) - self.mean) / self.scale
         return np.where(np.isfinite(x), z, 0)
 
     def __call__(self, columns: dict[str, np.ndarray]) -> np.ndarray:

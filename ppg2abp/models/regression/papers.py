@@ -20,11 +20,12 @@ class RTBP(Regression):
     families: tuple[str, ...] = ("rtbp",)
     features: tuple[str, ...] = ("amplitude", "hr_bpm", "rise_share", "fall_share")
 
-    def __init__(self, strength: float = 1.0) -> None:
+    def __init__(self, strength: float = 1.0, paper_beats: bool = False) -> None:
+        self.paper_beats = paper_beats
         self.strength = setting("strength", strength, 1e-9, 1e12)
 
     def _columns(self, windows: Windows) -> Columns:
-        columns = window_features(windows, self.families)
+        columns = window_features(windows, self.families, self.paper_beats)
         return {name: columns[name] for name in self.features}
 
     def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:

@@ -98,7 +98,7 @@ class CalibratedRidge(Ridge):
             pressures[now] = reading + self.change(
                 self._design(windows, columns, then, now, reading)
             )
-        return self._estimate(pressures, columns)
+        return self._estimate(pressures)
 
     def coefficients(self) -> pd.DataFrame:
         """Those of the change since the reading."""
