@@ -67,6 +67,15 @@ def _variation(beats: Intervals, who: str) -> tuple[float, np.ndarray, np.ndarra
     return float(grid_s[0]), np.where(known, change_s[beat], 0.0), known.astype(float)
 
 
+def _refined(offset_s: float, ppg: Intervals, reference: Intervals) -> float:
+    """Finer than the grid: by the usual distance between the beats that now nearly coincide."""
+    moved_s = ppg.start_s + offset_s
+    halfway_s = (reference.start_s[1:] + reference.start_s[:-1]) / 2
+    apart_s = reference.start_s[np.searchsorted(halfway_s, moved_s)] - moved_s
+    near_s = apart_s[np.abs(apart_s) < 2 / GRID_HZ]
+    return offset_s + float(np.median(near_s)) if near_s.size >= MIN_BEATS else offset_s
+
+
 def find_offset(ppg: Intervals, reference: Intervals) -> ClockMatch:
     """Raises UserError, with a clause that says why, unless one offset clearly fits best."""
     ppg_start_s, x, x_known = _variation(ppg, "PPG")
@@ -95,4 +104,4 @@ def find_offset(ppg: Intervals, reference: Intervals) -> ClockMatch:
             f"the beat intervals match about equally at {offsets_s[best]:.1f} s "
             f"(r = {r[best]:.2f}) and {offsets_s[rival]:.1f} s (r = {r[rival]:.2f})"
         )
-    return ClockMatch(float(offsets_s[best]), float(r[best]))
+    return ClockMatch(_refined(float(offsets_s[best]), ppg, reference), float(r[best]))

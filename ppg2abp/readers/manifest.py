@@ -9,7 +9,7 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.cells import unit
-from ppg2abp.readers.demographics import is_demographic
+from ppg2abp.readers.demographics import demographic_field
 from ppg2abp.readers.subjects import (
     SUBJECT_COLUMNS,
     Person,
@@ -21,7 +21,7 @@ from ppg2abp.readers.subjects import (
 )
 from ppg2abp.readers.text import Table, read_table
 from ppg2abp.readers.timing import SECONDS_IN
-from ppg2abp.readers.units import MMHG_PER_UNIT
+from ppg2abp.readers.units import mmhg_per
 
 _COLUMNS = {
     "ppg": ("ppg", "ppg_file", "ppg_path", "recording", "record", "file", "path"),
@@ -36,7 +36,6 @@ _COLUMNS = {
     "sbp": ("sbp", "sys", "systolic"),
     "dbp": ("dbp", "dia", "diastolic"),
 }
-_SCALES = SECONDS_IN | MMHG_PER_UNIT
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Session:
 def _numbers(table: Table, field: str) -> list[float | None]:
     if (column := table.find(*_COLUMNS[field])) is None:
         return [None] * len(table)
-    values = table.numbers(column) * _SCALES.get(unit(column) or "", 1.0)
+    values = table.numbers(column) * SECONDS_IN.get(unit(column) or "", 1.0) * mmhg_per(column)
     return [float(value) if np.isfinite(value) else None for value in values]
 
 
@@ -104,4 +103,6 @@ def read_manifest(path: Path) -> tuple[list[tuple[Session, Person]], list[str]]:
         )
         rows.append((session, person))
     used = {table.find(*names) for names in _COLUMNS.values()}
-    return rows, [name for name in table.columns if name not in used and not is_demographic(name)]
+    return rows, [
+        name for name in table.columns if name not in used and not demographic_field(name)
+    ]

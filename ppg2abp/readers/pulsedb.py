@@ -43,7 +43,7 @@ def _about(struct: Any, row: int, prefix: str = "") -> dict[str, float]:
             found[name] = str(Cells(dataset)[row].flat[0])
         else:
             found[name] = str(dataset[np.unravel_index(row, dataset.shape)])
-    return demographics(list(found), [list(found.values())])[0]
+    return demographics(list(found), list(found.values()))
 
 
 def _run_end(names: Cells, start: int) -> int:

@@ -142,7 +142,8 @@ def read_reference(path: Path, ppg: Recording, fs_hz: float | None = None) -> Re
     table = _open(path)
     time = table.find(*_ELAPSED) or columns.time_column(table)
     sbp, dbp = _pressure_column(table, _SBP), _pressure_column(table, _DBP)
-    wave = table.find(*_WAVE) or (table.columns[0] if len(table.columns) == 1 else None)
+    lone = len(table.columns) == 1 and not table.has_header
+    wave = table.find(*_WAVE) or (table.columns[0] if lone else None)
     if wave and any(re.search(r"\d ?/ ?\d", cell) for cell in _first_cells(table, wave)):
         wave = None  # 120/80
     if len(table) < 2 or not (wave or (time and sbp and dbp and sbp != dbp)):
@@ -175,6 +176,6 @@ def reference_demographics(path: Path) -> dict[str, float]:
     except UserError:
         return {}
     for names, values in pairwise(rows):
-        if len(found := demographics(names, [values])[0]) > 1:
+        if len(found := demographics(names, values)) > 1:
             return found
     return {}

@@ -6,8 +6,8 @@ from pathlib import Path
 from unicodedata import normalize
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.cells import MISSING
-from ppg2abp.readers.demographics import demographics
+from ppg2abp.readers.cells import MISSING, words
+from ppg2abp.readers.demographics import demographic_field, demographics
 from ppg2abp.readers.text import Table, read_table
 
 SUBJECT_COLUMNS = (
@@ -66,8 +66,12 @@ def portable(path: str) -> str:
 
 
 def read_demographics(table: Table) -> list[dict[str, float]]:
-    rows = list(zip(*(table.text(index) for index in range(len(table.columns))), strict=True))
-    return demographics(table.columns, rows)
+    found = [index for index, name in enumerate(table.columns) if demographic_field(name)]
+    names, columns = [table.columns[i] for i in found], [table.text(i) for i in found]
+    return [
+        demographics(names, [column[row] for column in columns], table.where(row))
+        for row in range(len(table))
+    ]
 
 
 def read_people(table: Table) -> list[Person]:
@@ -78,16 +82,16 @@ def read_people(table: Table) -> list[Person]:
         spellings.setdefault(" ".join(normalize("NFKC", cell).casefold().split()), cell)
         for cell in required(table, *SUBJECT_COLUMNS)
     ]
-    splits = optional(table, "split")
+    splits = [" ".join(words(cell)) or cell for cell in optional(table, "split")]
     declared: dict[str, set[str]] = {subject: set() for subject in subjects}
     for row, (subject, split) in enumerate(zip(subjects, splits, strict=True)):
-        if split and split.lower() not in SPLITS:
+        if split and split not in SPLITS:
             raise UserError(f"{table.where(row)}: '{split}' is no split. Write train, val or test.")
         if split:
-            declared[subject].add(SPLITS[split.lower()])
+            declared[subject].add(SPLITS[split])
     agreed = {subject: min(found) for subject, found in declared.items() if len(found) == 1}
     return [
-        Person(subject, SPLITS.get(split.lower(), agreed.get(subject)), known)
+        Person(subject, SPLITS.get(split, agreed.get(subject)), known)
         for subject, split, known in zip(subjects, splits, read_demographics(table), strict=True)
     ]
 

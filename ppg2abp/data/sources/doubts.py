@@ -5,16 +5,19 @@ import numpy as np
 from ppg2abp.dsp.reference import plausible
 from ppg2abp.recording import Readings, Recording
 
-# Living pressure moves by several mmHg with every breath.
-STILL_MMHG = 0.5
+# Living pressure moves by a few percent with every breath.
+STILL_SHARE = 0.005
 MIN_READINGS = {"beats": 10, "cuff": 4}  # fewer may be equal by chance
 MIN_BEATS_ONE_SERIES = 60
 _BLOCK_S = 3.0
 
 
-def _spread(values: np.ndarray) -> float:
+def _still(values: np.ndarray) -> bool:
     values = values[np.isfinite(values)]
-    return float(np.ptp(np.quantile(values, [0.05, 0.95]))) if values.size else np.inf
+    if not values.size:
+        return False
+    low, high = np.quantile(values, [0.05, 0.95])
+    return bool(high - low <= STILL_SHARE * abs(high))
 
 
 def readings_doubt(readings: Readings) -> str | None:
@@ -24,13 +27,13 @@ def readings_doubt(readings: Readings) -> str | None:
     if not sbp.size:
         return "it holds no pressure"
     typical = f"{np.median(sbp):.0f}/{np.median(dbp):.0f} mmHg"
-    if sbp.size >= MIN_READINGS[readings.kind] and max(_spread(sbp), _spread(dbp)) < STILL_MMHG:
+    if sbp.size >= MIN_READINGS[readings.kind] and _still(sbp) and _still(dbp):
         return f"it is constant, at {typical}"
     if 2 * sum(map(plausible, sbp, dbp)) < sbp.size:
         return f"it is implausible, typically {typical} (check the units and the columns)"
     if readings.kind == "beats" and sbp.size >= MIN_BEATS_ONE_SERIES:
         for name, values in (("mean", readings.map), ("systolic", sbp), ("diastolic", dbp)):
-            if values is not None and _spread(values) < STILL_MMHG:
+            if values is not None and _still(values):
                 return (
                     f"its {name} pressure is constant, at {np.nanmedian(values):.1f} mmHg, so its "
                     "level looks imposed, not measured"

@@ -14,7 +14,7 @@ _ORIGINS = {"all": "", "mimic": "_0", "vitaldb": "_1"}  # how a subject's name e
 _NOTES = (
     "PulseDB keeps only segments whose PPG and ABP correlate at 0.9 or more, which flatters "
     "waveform scores and coverage.",
-    "PulseDB renames MIMIC-III and VitalDB patients, so the leak audit cannot tell whether a "
+    "PulseDB has its own subject names, so the leak audit cannot tell whether a "
     "checkpoint trained on those data sets has seen them.",
 )
 SHARED_SUBJECTS = (
@@ -76,7 +76,7 @@ def _from_info(info: Path, segments: dict[str, Path], root: Path, split: str) ->
         if (path := segments.get(subject))
     ]
     absent = len(subjects) - len(entries)
-    note = f"{absent} of the {len(subjects)} subjects in {info.name} are left out, by data.origin or for want of a segment file."
+    note = f"{info.name}: {absent} of {len(subjects)} subjects have no segment file in use."
     return Listing(entries, [note] if absent else [])
 
 

@@ -31,19 +31,25 @@ def _references_in(folder: Path) -> dict[str, list[Path]]:
     return found
 
 
-def _find_references(paths: list[Path]) -> dict[Path, list[Path]]:
+def _pair(paths: list[Path]) -> tuple[dict[Path, list[Path]], list[Path]]:
+    """Each recording with the files named as its reference, and the references left over."""
     listed = cache(_references_in)
-    neighbours = Counter(path.parent for path in paths)
+    neighbours = Counter(p.parent for p in paths if not _REFERENCE.fullmatch(p.name.lower()))
     found = {}
     for path in paths:
         name = (path.name if path.is_dir() else path.stem).lower()
         names = {name, re.sub(r"[-_. ](ppg|bvp)$", "", name)}
-        found[path] = [file for name in sorted(names) for file in listed(path.parent).get(name, [])]
+        files = [file for name in sorted(names) for file in listed(path.parent).get(name, [])]
         if path.is_dir():
-            found[path] += [file for name in ("", name) for file in listed(path).get(name, [])]
+            files += [file for name in ("", name) for file in listed(path).get(name, [])]
         elif neighbours[path.parent] == 1:
-            found[path] += listed(path.parent).get("", [])
-    return found
+            files += listed(path.parent).get("", [])
+        found[path] = [file for file in files if file != path]
+    claimed = {file for files in found.values() for file in files}
+    folders = {path if path.is_dir() else path.parent for path in paths}
+    named = {file for folder in folders for files in listed(folder).values() for file in files}
+    # A waveform looks like a recording; ppg_abp.csv is one, unless ppg.csv claims it.
+    return {p: found[p] for p in paths if p not in claimed}, sorted(named - claimed - set(paths))
 
 
 def _cohort_members(paths: list[Path], cohort: Cohort) -> dict[Path, tuple[Person, Cuff]]:
@@ -69,22 +75,25 @@ def list_recordings(
         raise unknown("data.polarity", polarity, ("auto", "up", "down"))
     given = data_root(root)
     folder = given if given.is_dir() else given.parent
-    paths = [
-        path
-        for path in (find_recordings(given) if given.is_dir() else [given])
-        if not (_REFERENCE.fullmatch(path.name.lower()) or _OTHER_SENSOR.fullmatch(path.name))
-    ]
+    listed = find_recordings(given) if given.is_dir() else [given]
+    references, unclaimed = _pair([p for p in listed if not _OTHER_SENSOR.fullmatch(p.name)])
+    paths = list(references)
     if not paths:
         raise UserError(f"{given}: holds no recording. Check data.root.")
     records = {p: p.name if p == folder else p.relative_to(folder).as_posix() for p in paths}
     members, notes = {}, []
+    if unclaimed and given.is_dir():
+        notes.append(
+            f"{len(unclaimed)} file(s) are named like a reference but match no recording, such as "
+            f"{unclaimed[0].relative_to(folder)}. Name each NAME_reference.csv, or use a manifest."
+        )
     for cohort in COHORTS:
         found = _cohort_members(paths, cohort)
         members |= found
         notes += [cohort.note] if any(cuff for _, cuff in found.values()) else []
     subjects, guessed = subjects_by_layout([records[p] for p in paths if p not in members])
 
-    entries, references = [], _find_references(paths)
+    entries = []
     for path, record in records.items():
         person, cuff = members.get(path) or (Person(subjects[record], None, {}), None)
         files = references[path]
