@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from unicodedata import normalize
 
 from ppg2abp.readers.times import is_time
@@ -40,9 +41,12 @@ def to_number(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    if _SPELLINGS["."].fullmatch(cell):
+        return True
     return cell.lower() not in MISSING and any(to_number(cell, mark) is not None for mark in ".,")
 
 
+@lru_cache(maxsize=4096)
 def is_value(cell: str) -> bool:
     """A number, a time or a pressure such as 120/80: anything but a name."""
     return is_number(cell) or is_time(cell) or bool(re.fullmatch(r"\d+ ?/ ?\d+", cell))

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ppg2abp.readers.cells import is_value, keys, words
+from ppg2abp.readers.cells import MISSING, is_value, keys, words
 from ppg2abp.readers.text import Table
 
 TIME = (
     *("time", "t", "timestamp", "timestamps", "elapsed", "elapsed time", "time elapsed"),
-    *("datetime", "unix time", "unix timestamp", "epoch", "ts", "times", "seconds", "sec", "s"),
+    *("datetime", "unix time", "unix timestamp", "epoch", "ts", "times", "seconds", "sec"),
     *("ms", "millis", "milliseconds", "clock", "zeit", "uhrzeit", "temps", "heure", "tiempo"),
     *("hora", "tijd", "経過時間", "時刻", "時間"),
 )
@@ -25,7 +25,7 @@ DBP = (
     "拡張期血圧",
 )
 COLOURS = {"r": "R", "red": "R", "g": "G", "green": "G", "b": "B", "blue": "B", "ir": "IR"}
-COUNTERS = frozenset(
+_COUNTERS = frozenset(
     {"index", "idx", "i", "n", "no", "row", "frame", "sample", "samples", "counter", "date", "day"}
 )
 _OTHER_SIGNALS = frozenset(
@@ -102,14 +102,15 @@ def other_content(table: Table, path: Path) -> str | None:
     rows = table.layout.body[:20]
     signals = [table.index(column) for column in ppg_columns(table)]
     cells = [cell for row in rows for i in signals for cell in row.cells[i : i + 1]]
-    if signals and not any(Path(cell).suffix[1:].isalpha() or "/" in cell[2:] for cell in cells):
+    texts = [cell for cell in cells if cell.lower() not in MISSING and not is_value(cell)]
+    if signals and 2 * len(texts) <= len(cells):
         return None
     if mentions(table, SBP) and mentions(table, DBP):
         return "blood pressure readings (a reference, or a file for cuff=)"
     if signals or (rows and not any(is_value(cell) for row in rows for cell in row.cells)):
         return "text or a list of files"
     time = time_column(table)
-    rest = [c for c in table.columns if c != time and keys(c)[0] not in COUNTERS]
+    rest = [c for c in table.columns if c != time and keys(c)[0] not in _COUNTERS]
     if not table.has_header:
         return (
             f"other data, to judge by its name ({path.stem})" if named_as_side_file(path) else None

@@ -148,7 +148,7 @@ def read_cuff(source: str | Path, start_time: datetime | None) -> Readings:
     if not rows.size:
         raise UserError(f"{table.name}: has no readings. Add rows of time,sbp,dbp.")
     time_s = _times_s(table, start_time)
-    for row in rows:
+    for row in rows.tolist():
         if not np.isfinite([time_s[row], *pressures[row]]).all():
             raise UserError(
                 f"{table.where(row)}: lacks its time, SBP or DBP. Complete or remove it."

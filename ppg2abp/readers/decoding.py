@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from datetime import timedelta
 from pathlib import Path
@@ -14,6 +15,16 @@ from typing import IO, Any
 from ppg2abp.errors import NotFoundError, UserError
 
 MAX_WORKBOOK_BYTES = 256 * 2**20
+# zipfile raises RuntimeError for a password or a method that it lacks.
+READ_ERRORS = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    UnicodeError,
+    csv.Error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -65,10 +76,13 @@ def check_unpacked(name: object, members: Iterable[zipfile.ZipInfo], limit: int)
 
 
 def is_workbook(path: Source) -> bool:
-    if not isinstance(path, Path) or first_bytes(path, 2) != b"PK" or not zipfile.is_zipfile(path):
+    if not isinstance(path, Path) or first_bytes(path, 2) != b"PK":
         return False
-    with zipfile.ZipFile(path) as archive:
-        return "xl/workbook.xml" in archive.namelist()
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except READ_ERRORS:
+        return False
 
 
 def as_text(rows: Iterable[Iterable[Any]]) -> Opener:

@@ -5,6 +5,7 @@ import zipfile
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ, Recording, check_extent
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 _COUNTS_PER_G = 64
+_RATES_HZ = (1, 4, 32, 64)
 _NO_ACC = "so motion is judged from the PPG alone."
 
 
@@ -44,7 +46,9 @@ def _opening(table: Table, name: str) -> tuple[Row, Row] | None:
         start, rate = first.cells[0], _number(second.cells[0])
         same = all(len(set(row.cells[: row.extent])) == 1 for row in (first, second))
         if is_time(start) or from_unix(_number(start)):
-            return (first, second) if same and 0 < rate < 1000 else None
+            # Else a plain signal under a date would lose its first sample as a rate.
+            likely = rate in _RATES_HZ or ("bvp" in words(name) and 0 < rate < 1000)
+            return (first, second) if same and likely else None
         if np.isfinite(_number(start)):  # a start that was blanked for privacy
             return (first, second) if "bvp" in words(name) and rate == 64 else None
     return None
@@ -133,7 +137,8 @@ def _sibling(bvp: Source, sensor: str) -> Source | None:
     if "bvp" not in bvp.name.lower():
         return None
     name = bvp.name.lower().replace("bvp", sensor)
-    return next((path for path in bvp.parent.iterdir() if path.name.lower() == name), None)
+    folder = cast(Source, bvp.parent)
+    return next((path for path in folder.iterdir() if path.name.lower() == name), None)
 
 
 def _read_session(bvp: Source, name: str) -> Recording:
@@ -161,6 +166,10 @@ def _read_session(bvp: Source, name: str) -> Recording:
 
 
 def _opens_as_e4(path: Path) -> bool:
+    head = first_bytes(path, 1000)
+    # Workbooks and one-line signals are slow to open, and seldom an E4's.
+    if "bvp" not in words(path.name) and (head[:2] == b"PK" or len(head.splitlines()) < 2):
+        return False
     try:
         return _opening(read_table(path), path.name) is not None
     except UserError:

@@ -29,6 +29,8 @@ def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) ->
     suffix = path.suffix.lower()
     try:
         reader = next((reader for reader in readers if reader.detect(path)), None)
+    except UserError:  # a known format, but damaged or in need of an extra
+        return True
     except OSError:
         return suffix in _TABLES + _OTHERS
     if reader is e4.READER and suffix != ".zip":
@@ -41,7 +43,7 @@ def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) ->
 
 
 def recordings_under(folder: Path, readers: Sequence[Reader]) -> list[Path]:
-    found = wfdb.master_headers(folder)
+    found = [path for path in wfdb.master_headers(folder) if not columns.named_as_side_file(path)]
     seen, outputs = set(), set()
     for place, folders, names in os.walk(folder, followlinks=True):
         here = Path(place)

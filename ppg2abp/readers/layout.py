@@ -12,7 +12,7 @@ from ppg2abp.readers.cells import MISSING, decimal_mark, is_value, keys, unit, w
 
 SPACES = " "
 ONE_COLUMN = "\x1f"  # a separator that text does not hold
-COMMENT = re.compile(r'^[ \t]*"?(?:#(?![A-Z/0]+[!?]|N/A)|//|%).*', re.MULTILINE)
+COMMENT = re.compile(r'^[ \t]*"?(?:#(?!\d|[A-Z/0]+[!?]|N/A)|// |% |```).*', re.MULTILINE)
 _SAMPLE_ROWS, _SAMPLE_CELLS = 40, 64
 
 
@@ -69,7 +69,7 @@ def _commas_separate(lines: list[str], name: str) -> bool:
     above = split(lines[start - 1], ",") if start else []
     if any(pair[0] == "-0" or re.match(r"0\d", "".join(pair[1:])) for pair in pairs):
         return False
-    if len(above) > 1:
+    if len(above) > 1 or not any(cell for pair in pairs for cell in pair[1:]):
         return True
     if any(len(pair) == 1 for pair in pairs) or any(len(pair) > 2 for pair in pairs):
         return len({len(pair) for pair in pairs}) == 1
@@ -153,8 +153,10 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
     start = next((i for i, row in enumerate(rows) if is_data(row) and not _is_names(row)), 0)
     # Settings such as `rate,64` look like data, but the header follows them.
     later = [i for i in names if start < i < min(start + 20, len(rows) / 2)]
-    if width > 1 and later and rows[later[-1]].cells not in (row.cells for row in rows[:start]):
-        start = later[-1] + 1
+    numeric = len(typical) == min(width, _SAMPLE_CELLS)
+    repeated = later and rows[later[0]].cells in (row.cells for row in rows[:start])
+    if later and not repeated and width > 1 and numeric and later[0] - start <= 3:
+        start = later[0] + 1
     before = [i for i in names if i < start]
     if not before:
         # Names may be numbers, as in `time,660,940`.
@@ -162,6 +164,10 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
         named = len(cells) >= width > 1 and not is_value(cells[0]) and all(cells[1:2])
         return (start - 1 if named else None), start
     header = before[-1]
+    if not numeric:
+        # Among words, a row that lacks its numbers looks like a header too.
+        full = [i for i in before if rows[i].extent >= width and all(rows[i].cells[1:width])]
+        header = max(full, key=lambda i: hinted(rows[i], hints), default=header)
     if header - 1 in before and _is_units(rows[header]):
         header -= 1
     return header, header + 1
@@ -172,7 +178,7 @@ def find_layout(
 ) -> Layout:
     """The layout of the table that starts with `lines`."""
     numbered = [(i + 1, line) for i, line in enumerate(lines) if line.strip(' \t,;|"\x1a\0')]
-    declared = re.match(r'"?sep=(.)', numbered[0][1], re.IGNORECASE) if numbered else None
+    declared = re.match(r'"?sep=([,;|: \t])', numbered[0][1], re.IGNORECASE) if numbered else None
     numbered = numbered[bool(declared) :]
     plain = [(i, line) for i, line in numbered if not COMMENT.match(line)]
     if not plain:

@@ -8,7 +8,7 @@ from ppg2abp.readers.channels import excerpts, periodicity
 from ppg2abp.recording import Recording
 
 INVERTED = "The file's values fall in systole, so they were inverted."
-_CLEAR = 0.15
+_CLEAR = 0.25
 
 
 def invert(recording: Recording) -> Recording:

@@ -7,8 +7,8 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
 from ppg2abp.readers.base import Options, Reader, name_of, required_rate
-from ppg2abp.readers.cells import is_number, keys, unit
-from ppg2abp.readers.channels import pick_channel
+from ppg2abp.readers.cells import is_number, unit
+from ppg2abp.readers.channels import excerpts, pick_channel
 from ppg2abp.readers.decoding import encoding_of, first_bytes, is_workbook
 from ppg2abp.readers.polarity import invert, orient
 from ppg2abp.readers.text import Table, read_table
@@ -30,7 +30,7 @@ def _time_column(table: Table) -> str | None:
         return named
     first = table.columns[0]
     cells = _first_cells(table, first)
-    if len(table.columns) < 2 or not cells or first in columns.ppg_columns(table):
+    if len(table.columns) < 2 or len(cells) < 2 or first in columns.ppg_columns(table):
         return None
     if all(is_time(cell) and ":" in cell for cell in cells):
         return first
@@ -38,6 +38,13 @@ def _time_column(table: Table) -> str | None:
         return None
     steps = np.diff(table.numbers(first))
     return first if np.mean(steps > 0) > 0.95 and not np.any(steps < 0) else None
+
+
+def _may_be_signal(cells: list[str]) -> bool:
+    counts = all(cell.isascii() and cell.isdecimal() for cell in cells) and set(
+        np.diff(np.array(cells, float))
+    ) == {1}
+    return any(map(is_number, cells)) and not counts
 
 
 def _candidates(table: Table, path: Path, time: str | None) -> list[str]:
@@ -51,8 +58,7 @@ def _candidates(table: Table, path: Path, time: str | None) -> list[str]:
         column
         for column in table.columns
         if column not in (time, table.find(*columns.ABP), *columns.acc_columns(table))
-        and keys(column)[0] not in columns.COUNTERS
-        and any(map(is_number, _first_cells(table, column)))
+        and _may_be_signal(_first_cells(table, column))
     ]
     if len(found) == 1 or (found and found == list(columns.colour_columns(table).values())):
         return found
@@ -89,10 +95,10 @@ def _add_companions(recording: Recording, table: Table, grid: Grid, chosen: str)
         recording.notes.append("The accelerometer was not used: its values are not in g or m/s².")
 
 
-def _is_light(values: np.ndarray) -> bool:
+def _is_light(values: np.ndarray, fs_hz: float) -> bool:
     """Raw brightness, which falls in systole, sits far above its own ripple."""
-    known = values[np.isfinite(values)]
-    return bool(known.size and known.min() >= 0 and np.median(known) > 5 * known.std())
+    rows = excerpts(values, fs_hz)
+    return bool(len(rows) and np.nanmedian(values) > 1.5 * np.median(np.ptp(rows, axis=1)))
 
 
 def _read(path: Path, options: Options) -> Recording:
@@ -133,7 +139,7 @@ def _read(path: Path, options: Options) -> Recording:
             f"Empty rows left out: {table.empty_rows}. Write NaN where a sample is missing."
         )
     _add_companions(recording, table, grid, chosen)
-    light = coloured and _is_light(recording.ppg)
+    light = coloured and _is_light(recording.ppg, recording.fs)
     if light and {"R", "G", "B"} <= set(colours):
         return invert(recording)
     return orient(recording, options, usually_down=light)

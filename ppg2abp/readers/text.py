@@ -1,10 +1,7 @@
 """The one reader of tables: CSV, TSV and xlsx, as devices, people and spreadsheets save them."""
 
-import csv
 import io
 import re
-import zipfile
-import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +15,7 @@ import pandas as pd
 
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.readers.cells import MISSING, decimal_mark, keys, to_number
-from ppg2abp.readers.decoding import Opener, Source, as_text, is_workbook, open_text
+from ppg2abp.readers.decoding import READ_ERRORS, Opener, Source, as_text, is_workbook, open_text
 from ppg2abp.readers.layout import COMMENT, SPACES, Layout, find_layout, hinted, split
 from ppg2abp.readers.times import Times, parse_times, with_dates
 
@@ -33,9 +30,7 @@ def reading(name: object) -> Iterator[None]:
     """Turn the ways in which a file or an archive fails into a one-line cause."""
     try:
         yield
-    except UserError:
-        raise
-    except (OSError, EOFError, RuntimeError, csv.Error, zipfile.BadZipFile, zlib.error) as error:
+    except READ_ERRORS as error:
         raise UserError(f"{name}: cannot be read ({error}). Check or export it again.") from error
 
 
@@ -148,7 +143,8 @@ class Table:
     def _parsed(self) -> tuple[int, np.ndarray, dict[int, np.ndarray]]:
         """The row count, the row that follows each line left out, and the plain number columns."""
         count, skipped = 0, [np.empty(0, int)]
-        parts: dict[int, list[np.ndarray]] = {i: [] for i in range(len(self.columns))}
+        # A bytearray grows in place, where joining arrays would need twice the memory.
+        parts = {i: bytearray() for i in range(len(self.columns))}
         for frame, empty in self._blocks(None):
             skipped.append(count + empty - np.arange(empty.size))
             count += len(frame)
@@ -157,10 +153,12 @@ class Table:
                     with np.errstate(over="ignore"):
                         values = frame[index].to_numpy(self._dtype, copy=True)
                     values[np.isinf(values)] = np.nan
-                    parts[index].append(values)
+                    parts[index] += values.tobytes()
                 else:
                     del parts[index]
-        columns = {i: np.concatenate(parts.pop(i) or [np.empty(0)]) for i in list(parts)}
+        columns: dict[int, np.ndarray] = {
+            i: np.frombuffer(part, self._dtype) for i, part in parts.items()
+        }
         return count, np.concatenate(skipped), columns
 
     def _blocks(self, dtype: type | None) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
@@ -181,7 +179,7 @@ class Table:
     def _frame(self, block: str, line: int, dtype: type | None) -> pd.DataFrame:
         separator, width = self.layout.separator, len(self.columns)
         block = block.rstrip("\0\x1a")
-        if any(mark in block for mark in "#%/"):
+        if any(mark in block for mark in "#%/`"):
             block = COMMENT.sub("", block)
         if width == 1 and '""' in block:  # how pandas writes a missing value in a lone column
             block = re.sub(r'(?m)^""$', "NaN", block)

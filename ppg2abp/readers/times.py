@@ -106,7 +106,7 @@ def _dates(
     if whole[0] == whole[-1]:
         return whole[0]
     if near is not None:
-        close = [d for d in whole if any(abs((day - near.date()).days) <= 1 for day in d.values())]
+        close = [d for d in whole if abs((min(d.values()) - near.date()).days) <= 1]
         if len(close) == 1:
             return close[0]
     text = next(text for text in rows if whole[0][text] != whole[1][text])
@@ -147,7 +147,7 @@ def parse_times(
 ) -> Times:
     """Read a column of times. `where(row)` names a row in errors.
 
-    `near` settles 01/02/2024 when only one reading of it lies within a day of `near`.
+    `near` settles 01/02/2024 when only one reading of the column starts within a day of `near`.
     """
     seconds, offsets = np.full(len(texts), np.nan), np.full(len(texts), np.nan)
     spelled: list[str | None] = [None] * len(texts)

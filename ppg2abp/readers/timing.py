@@ -26,7 +26,10 @@ def _typical_step(time: np.ndarray) -> float:
     moving = steps[steps > 0]
     if moving.size < 0.95 * steps.size:
         return float(np.mean(steps[steps <= 3 * np.median(moving)]))
-    return float(np.mean(moving[moving <= 1.75 * np.median(moving)]))
+    ratio = moving / np.median(moving)
+    # On a steady clock a long step is a dropped frame; on an unsteady one it is a late frame.
+    steady = np.mean(ratio < 0.75) < 0.05
+    return float(np.mean(moving[ratio <= (1.75 if steady else 4.5)]))
 
 
 def _seconds_per_unit(time: np.ndarray, column: str, name: str, fs: float | None) -> float:
@@ -43,9 +46,10 @@ def _seconds_per_unit(time: np.ndarray, column: str, name: str, fs: float | None
         rate = 1 / (step * scale)
         if _PLAUSIBLE_HZ[0] <= rate <= _PLAUSIBLE_HZ[1] or (fs and 0.8 < rate / fs < 1.25):
             return scale
+    remedy = f"correct fs={fs:g}, which fits no unit" if fs else "give the sampling rate with fs="
     raise UserError(
         f"{name}: the unit of column '{column}' is unclear: it advances by {step:.3g} a row. "
-        "Put the unit in its name, as in time_ms, or give the sampling rate with fs=."
+        f"Put the unit in its name, as in time_ms, or {remedy}."
     )
 
 
@@ -181,7 +185,7 @@ def make_grid(
     step = 1 / rate if rate else _typical_step(times)
     if step > 1 / (0.95 * MIN_FS_HZ):
         raise UserError(
-            f"{name}: has a row every {step:.3g} s, too slow for a PPG ({MIN_FS_HZ:g} Hz at least). "
+            f"{name}: has a row every {step:.3g} s, but a PPG needs {MIN_FS_HZ:g} Hz. "
             "Export the raw signal, and check the time column's unit."
         )
     check_span(name, times[-1], 1 / step, rows.size)
