@@ -1,8 +1,8 @@
 """The errors shown to users: one line with the file, the cause and the remedy."""
 
+from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
-from collections.abc import Iterable
 from types import ModuleType
 
 

@@ -34,18 +34,35 @@ class Cuff:
 class Estimate:
     """Pressures in mmHg, one a window. `abp` is (windows, samples) from waveform models.
 
-    `novelty` is a window's distance from the training data; above 1 is farther than 99% of it.
+    `change` is a calibrated network's SBP and DBP up to an unknown offset for each person.
     """
 
     sbp: np.ndarray
     dbp: np.ndarray
     map: np.ndarray
     abp: np.ndarray | None = None
-    novelty: np.ndarray | None = None
+    change: np.ndarray | None = None
 
     @property
     def pressures(self) -> np.ndarray:
         return np.column_stack([self.sbp, self.dbp])
+
+    def moved_to(self, pressures: np.ndarray) -> "Estimate":
+        """The same shapes, stretched to these SBP and DBP."""
+        dbp = pressures[:, 1]
+        sbp = np.maximum(pressures[:, 0], dbp + 5)
+        stretch = (sbp - dbp) / np.maximum(self.sbp - self.dbp, 1e-3)
+        if self.abp is None:
+            shift = mean_pressure(sbp, dbp) - mean_pressure(self.sbp, self.dbp)
+            return Estimate(sbp, dbp, self.map + shift)
+        abp = self.abp * stretch[:, None].astype(np.float32)
+        abp += (dbp - self.dbp * stretch)[:, None]
+        return Estimate(sbp, dbp, abp.mean(axis=1), abp)
+
+
+def mean_pressure(sbp: Any, dbp: Any) -> Any:
+    """MAP by the usual rule, where there is no waveform to average."""
+    return dbp + (sbp - dbp) / 3
 
 
 class Estimator(ABC):

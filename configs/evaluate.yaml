@@ -1,0 +1,12 @@
+defaults:
+  - run
+  - store
+  - _self_
+  - data: simulated
+  - quality: null
+
+checkpoint: default # a path or a shipped name
+calibration: null # first, or a period such as every_30min
+part: auto # auto: the declared test split, else all. Or train, val, test, all
+beside: null # further checkpoints, as a list; null: the shipped Ridge when calibrated
+device_fs_hz: null # first reduce the PPG to this rate, as a camera would

@@ -1,0 +1,3 @@
+name: blend
+_target_: ppg2abp.models.trivial.Trivial
+guess: blend

@@ -1,0 +1,15 @@
+# The cascade at a size for a CPU. It works at 31.25 Hz, which holds the whole filtered band.
+name: cascade
+_target_: ppg2abp.models.cascade.Cascade
+widths: [16, 32, 32, 48]
+refiner_widths: [8, 16]
+alpha: 2.5
+kernel: 5
+stride: 4
+derivatives: 2
+separate_level: true
+calibrated: true # uses cuff readings when there are any
+heads: [] # sine, sech or both
+dropout: 0.2
+decoded_share: 0.125
+fs_hz: ${preprocess.fs_hz}

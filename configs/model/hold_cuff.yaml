@@ -1,0 +1,3 @@
+name: hold_cuff
+_target_: ppg2abp.models.trivial.Trivial
+guess: hold_cuff

@@ -1,0 +1,3 @@
+name: mean
+_target_: ppg2abp.models.trivial.Trivial
+guess: mean

@@ -1,0 +1,10 @@
+defaults:
+  - run
+  - store
+  - _self_
+  - data: simulated
+  - preprocess: default
+  - quality: default
+
+shards: 1 # jobs that share the work
+shard: 0 # this job's number, from 0

@@ -1,0 +1,40 @@
+"""The `ppg2abp` command. Nothing heavy is imported until a command runs."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ppg2abp import __version__
+from ppg2abp.cli.usage import COMMANDS, overview, usage
+from ppg2abp.errors import UserError, unknown
+
+
+def _dispatch(command: str, arguments: list[str]) -> int:
+    if command not in COMMANDS:
+        raise unknown("command", command, COMMANDS)
+    if {"-h", "--help"} & set(arguments):
+        print(usage(command))
+        return 0
+    from ppg2abp.cli.config import compose, parse
+
+    request = parse(command, arguments)
+    config = compose(request)
+    import_module(f"ppg2abp.cli.{command}").run(config)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if not arguments or arguments[0] in ("-h", "--help", "--version"):
+        print(f"ppg2abp {__version__}" if arguments == ["--version"] else overview())
+        return 0
+    try:
+        return _dispatch(arguments[0], arguments[1:])
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except OSError as error:
+        print(f"error: {error}. Check the path, its permissions and free space.", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("Interrupted. Run the same command to resume.", file=sys.stderr)
+        return 130
+    return 1

@@ -1,0 +1,78 @@
+"""Help texts."""
+
+from ppg2abp.files import packaged
+
+COMMANDS = {
+    "predict": (
+        "Estimate pressure from a recording, or from each one in a folder",
+        "ppg2abp predict session.zip cuff=120/80 output_dir=out",
+        "ppg2abp predict signal.csv fs=64 column=green cuff=cuff.csv",
+        "ppg2abp predict study_folder checkpoint=runs/mine/model.ckpt",
+    ),
+    "train": (
+        "Train a model, then score it on the test split",
+        "ppg2abp train experiment=demo output_dir=runs/demo",
+        "ppg2abp train experiment=mimic_cascade data.root=DIR",
+        "ppg2abp train data=manifest data.root=DIR init_from=default",
+    ),
+    "evaluate": (
+        "Score a checkpoint beside the trivial guesses",
+        "ppg2abp evaluate data=vitaldb data.root=DIR calibration=first",
+        "ppg2abp evaluate checkpoint=runs/mine/model.ckpt data=manifest data.root=DIR",
+    ),
+    "compare": (
+        "Compare models on the same windows and folds, or rank finished runs",
+        "ppg2abp compare experiment=sech_paper data.root=DIR",
+        "ppg2abp compare runs=runs",
+    ),
+    "prepare": (
+        "Prepare a data set ahead of training, and report what was dropped",
+        "ppg2abp prepare data=mimic3 data.root=DIR",
+        "ppg2abp prepare data=mimic3 data.root=DIR shards=8 shard=0",
+    ),
+    "export": (
+        "Export a network to ONNX, with its preprocessing settings",
+        "ppg2abp export checkpoint=default output_dir=exported",
+    ),
+}
+OPTIONS = """\
+Settings are Hydra overrides, key=value. Options:
+  --config-dir DIR   also look for configs in DIR
+  --config FILE      start from the config.yaml of an earlier run
+  --multirun         run once for each value in key=a,b,c"""
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<10}{lines[0]}" for name, lines in COMMANDS.items())
+    examples = "\n".join(f"  {COMMANDS[name][1]}" for name in ("predict", "train", "evaluate"))
+    return (
+        "ppg2abp: arterial blood pressure from PPG. A research tool, not a medical device.\n\n"
+        f"usage: ppg2abp COMMAND [key=value ...]\n\n{commands}\n\nExamples:\n{examples}\n\n"
+        "`ppg2abp COMMAND --help` lists a command's settings."
+    )
+
+
+def usage(command: str) -> str:
+    summary, *examples = COMMANDS[command]
+    configs = packaged("configs")
+    settings = (configs / f"{command}.yaml").read_text(encoding="utf-8")
+    defaults, _, own = settings.partition("\n\n")
+    groups = [
+        f"  {group.name}={'|'.join(sorted(file.stem for file in group.glob('*.yaml')))}"
+        for group in sorted(configs.iterdir())
+        if f"- {group.name}:" in defaults
+    ]
+    shared = [
+        (configs / f"{name}.yaml").read_text(encoding="utf-8")
+        for name in ("run", "store", "fitting")
+        if f"- {name}\n" in defaults
+    ]
+    parts = [
+        f"{summary}.",
+        "Examples:\n  " + "\n  ".join(examples),
+        OPTIONS,
+        "Groups:\n" + "\n".join(groups) if groups else "",
+        "Settings, with their defaults:\n" + own.strip(),
+        *shared,
+    ]
+    return "\n\n".join(part.strip() for part in parts if part)

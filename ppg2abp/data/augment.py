@@ -1,0 +1,81 @@
+"""Training-time changes that make a bedside PPG look like another device's or person's."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+MARGIN = 128  # samples mirrored at each end, so that a filter does not wrap round
+
+
+def _sample(signal: Tensor, position: Tensor) -> Tensor:
+    """Linear interpolation along the last axis, mirrored beyond the end."""
+    last = signal.shape[-1] - 1
+    position = last - (last - position.abs()).abs()
+    left = position.long().clamp(0, last - 1)
+    return torch.lerp(signal.gather(-1, left), signal.gather(-1, left + 1), position - left)
+
+
+@dataclass(frozen=True)
+class Augment:
+    """Acts on (records, windows, samples). A record's windows share one imagined device.
+
+    `device` and `frame_rate` are shares of records; `wander` and `noise` are relative to the
+    pulse's height; `stretch` is the largest change of heart rate; `shape` is the spread of a
+    random smooth frequency response, which hides whose pulse it is.
+    """
+
+    device: float = 0.0
+    frame_rate: float = 0.0
+    wander: float = 0.0
+    noise: float = 0.0
+    stretch: float = 0.0
+    shape: float = 0.0
+
+    def __call__(self, ppg: Tensor, abp: Tensor, fs_hz: float) -> tuple[Tensor, Tensor]:
+        if self == Augment():
+            return ppg, abp
+        records, windows, samples = ppg.shape
+        index = torch.arange(samples, device=ppg.device, dtype=ppg.dtype)
+
+        def uniform(low: float, high: float, each: int = 1) -> Tensor:
+            return torch.empty(records, each, 1, device=ppg.device).uniform_(low, high)
+
+        if self.stretch:
+            position = (index * uniform(-self.stretch, self.stretch).exp()).expand_as(ppg)
+            ppg, abp = _sample(ppg, position), _sample(abp, position)
+        if count := round(self.frame_rate * records):
+            ppg = torch.cat([self._film(ppg[:count], fs_hz), ppg[count:]])
+
+        size = samples + 2 * MARGIN
+        padded = functional.pad(ppg - ppg.mean(-1, keepdim=True), (MARGIN, MARGIN), mode="reflect")
+        bins = min(math.ceil(14 * size / fs_hz), size // 2)  # the pulse's band, with its skirt
+        hz = torch.arange(bins, device=ppg.device) * fs_hz / size
+        spectrum = torch.fft.rfft(padded)[..., :bins]
+        chosen = uniform(0, 1) < self.device
+        damping = 1 / (1 + 1j * hz / uniform(math.log(2.5), math.log(20)).exp())  # as at the wrist
+        coupling = 1j * hz / (1j * hz + uniform(0.01, 0.5))
+        band = 1 / (1 + (hz / uniform(5, 12)) ** 8)
+        spectrum = spectrum * torch.where(chosen, damping * coupling * band, 1)
+        if self.shape:
+            knots = torch.randn(records, 2, 5, device=ppg.device) * self.shape
+            curves = _sample(knots, (hz / 3).clamp(max=4).expand(records, 2, bins))
+            spectrum = spectrum * torch.complex(curves[:, :1], curves[:, 1:]).exp()
+        strength = self.wander * (hz < 0.6) * uniform(0, 1, windows)
+        strength = strength + self.noise * (hz < 10) * uniform(0, 1, windows) / 4
+        spectrum = spectrum + torch.randn_like(spectrum) * strength * size / 3.5
+        ppg = torch.fft.irfft(spectrum, size)[..., MARGIN:-MARGIN]
+        low, high = ppg.amin(-1, keepdim=True), ppg.amax(-1, keepdim=True)
+        return (ppg - low) / (high - low + 1e-8), abp
+
+    @staticmethod
+    def _film(ppg: Tensor, fs_hz: float) -> Tensor:
+        """As sampled at 25-64 Hz with uneven frames, then brought back to the model's rate."""
+        records, windows, samples = ppg.shape
+        step = fs_hz / torch.empty(records, 1, 1, device=ppg.device).uniform_(25, 64)
+        frames = torch.arange(math.ceil(samples * 64 / fs_hz) + 2, device=ppg.device)
+        jitter = 0.1 * torch.randn(records, windows, len(frames), device=ppg.device)
+        film = _sample(ppg, ((frames + jitter) * step).clamp(0, samples - 1))
+        return _sample(film, (torch.arange(samples, device=ppg.device) / step).expand_as(ppg))

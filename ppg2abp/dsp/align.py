@@ -1,0 +1,37 @@
+"""The instrument delay by which PPG trails ABP."""
+
+import numpy as np
+from scipy import fft
+
+LAG_RANGE_S = (-0.2, 0.8)
+BLOCK_WINDOWS = 32  # a few minutes: the delay can change within a record
+
+
+def _slopes(windows: np.ndarray) -> np.ndarray:
+    slopes = np.diff(np.nan_to_num(windows), axis=1)
+    slopes -= slopes.mean(axis=1, keepdims=True)
+    return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-12)
+
+
+def find_lags(ppg: np.ndarray, abp: np.ndarray, usable: np.ndarray, fs_hz: float) -> np.ndarray:
+    """Samples by which each window's PPG trails its ABP, judged from the usable windows nearby."""
+    choices = np.arange(round(LAG_RANGE_S[0] * fs_hz), round(LAG_RANGE_S[1] * fs_hz) + 1)
+    size = fft.next_fast_len(ppg.shape[1] + choices[-1])
+    # A steady rhythm matches as well a beat earlier: undo the windows' overlap, which favours
+    # small lags, and let a PPG that leads the pressure win only clearly.
+    weights = np.where(choices < 0, 0.8, 1) / (ppg.shape[1] - np.abs(choices))
+    lags = np.zeros(len(ppg), dtype=int)
+    for block in np.array_split(np.arange(len(ppg)), max(1, len(ppg) // BLOCK_WINDOWS)):
+        rows = block[usable[block]]
+        if len(rows):
+            cross = fft.rfft(_slopes(ppg[rows]), size) * fft.rfft(_slopes(abp[rows]), size).conj()
+            match = fft.irfft(cross.sum(axis=0), size)[choices]
+            lags[block] = choices[(match * weights).argmax()]
+    return lags
+
+
+def cut(signal: np.ndarray, starts: np.ndarray, samples: int) -> np.ndarray:
+    """Windows of `signal` from these samples on; NaN beyond its ends."""
+    index = starts[:, None] + np.arange(samples)
+    inside = (index >= 0) & (index < len(signal))
+    return np.where(inside, signal[np.clip(index, 0, len(signal) - 1)], np.nan).astype(np.float32)

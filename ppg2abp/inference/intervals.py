@@ -1,0 +1,47 @@
+"""90% intervals by conformal calibration on subjects that the model did not train on."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+LEVEL = 0.9
+AGE_EDGES_S = (60.0, 300.0, 900.0, 1800.0, 3600.0)
+MIN_WINDOWS = 20
+
+
+def _quantile(errors: np.ndarray, subjects: np.ndarray) -> list[float]:
+    """People, not windows, are the exchangeable unit, so each has one vote."""
+    _, person, counts = np.unique(subjects, return_inverse=True, return_counts=True)
+    level = min(LEVEL * (1 + 1 / len(counts)), 0.97)
+    weights = 1 / counts[person]
+    return np.quantile(
+        np.abs(errors), level, axis=0, weights=weights, method="inverted_cdf"
+    ).tolist()
+
+
+@dataclass
+class Intervals:
+    """Half widths for SBP and DBP by calibration method: one pair, or one for each cuff age."""
+
+    half_widths: dict[str, list[list[float]]] = field(default_factory=dict)
+    age_edges_s: list[float] = field(default_factory=lambda: list(AGE_EDGES_S))
+
+    def fit(
+        self, method: str, errors: np.ndarray, subjects: np.ndarray, age_s: np.ndarray | None = None
+    ) -> None:
+        bins = np.zeros(len(errors)) if age_s is None else np.digitize(age_s, self.age_edges_s)
+        widths: list[list[float]] = []
+        for number in range(1 if age_s is None else len(self.age_edges_s) + 1):
+            inside = bins == number
+            if inside.sum() >= MIN_WINDOWS:
+                widths.append(_quantile(errors[inside], subjects[inside]))
+            else:  # no evidence for this age: claim no more than without a reading
+                widths.append(self.half_widths.get("none", [[np.nan] * 2])[0])
+        self.half_widths[method] = widths
+
+    def half_width(self, method: str, age_s: np.ndarray) -> np.ndarray:
+        """(windows, 2) in mmHg. A NaN age is an uncalibrated window. NaN where never fitted."""
+        missing = [[np.nan] * 2]
+        aged = np.array(self.half_widths.get(method, missing))
+        bins = np.minimum(np.digitize(age_s, self.age_edges_s), len(aged) - 1)
+        return np.where(np.isnan(age_s)[:, None], self.half_widths.get("none", missing), aged[bins])

@@ -1,0 +1,92 @@
+"""A recording's result."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.inference.intervals import Intervals
+from ppg2abp.models.estimator import Estimate
+from ppg2abp.recording import Readings, Recording
+
+LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", "sbp", "dbp", "map"]
+LEADING += ["sbp_low", "sbp_high", "dbp_low", "dbp_high"]
+CATEGORIES = ("normal", "elevated", "stage_1", "stage_2", "crisis")
+
+
+def categorise(sbp: np.ndarray, dbp: np.ndarray) -> np.ndarray:
+    """The 2017 ACC/AHA category of each pair; the higher of the two pressures decides."""
+    rules = [
+        (sbp > 180) | (dbp > 120),
+        (sbp >= 140) | (dbp >= 90),
+        (sbp >= 130) | (dbp >= 80),
+        sbp >= 120,
+        sbp < 120,
+    ]
+    return np.select(rules, CATEGORIES[::-1], "")
+
+
+def pressure_columns(
+    estimate: Estimate, intervals: Intervals, method: str, cuff_age_s: np.ndarray
+) -> pd.DataFrame:
+    """The columns of windows.csv that come from the model."""
+    sbp_half, dbp_half = intervals.half_width(method, cuff_age_s).T
+    columns = {
+        "sbp": estimate.sbp,
+        "dbp": estimate.dbp,
+        "map": estimate.map,
+        "sbp_low": estimate.sbp - sbp_half,
+        "sbp_high": estimate.sbp + sbp_half,
+        "dbp_low": estimate.dbp - dbp_half,
+        "dbp_high": estimate.dbp + dbp_half,
+        "cuff_age_s": cuff_age_s,
+    }
+    return pd.DataFrame(columns, dtype=float)
+
+
+def window_table(table: pd.DataFrame, estimated: pd.DataFrame | None) -> pd.DataFrame:
+    """windows.csv, from every window's row and the model's columns for the accepted ones."""
+    if estimated is None:
+        estimated = pd.DataFrame(columns=[*LEADING[5:], "cuff_age_s", "novelty"], dtype=float)
+    joined = table.join(estimated.set_axis(table.index[table["accepted"]]))
+    joined["calibrated"] = joined["cuff_age_s"].notna()
+    joined["category"] = categorise(joined["sbp"].to_numpy(), joined["dbp"].to_numpy())
+    return joined[LEADING + [name for name in joined if name not in LEADING]]
+
+
+@dataclass
+class Prediction:
+    """`windows` is windows.csv; `warnings` say how far to trust it.
+
+    `abp` is in mmHg on the input's own samples, at `fs`, NaN where rejected or where the model
+    gives no waveform. The attributes that start with an underscore serve the report.
+    """
+
+    windows: pd.DataFrame
+    warnings: list[str]
+    recording: Recording
+    model: str
+    cuff_method: str  # none, model, offset or scaling
+    cuff: Readings | None
+    _signals: Windows  # every window's PPG
+    _waves: Rows | None  # the estimated ABP of each accepted window, at the model's rate
+    _training_mean: tuple[float, float]
+
+    @property
+    def fs(self) -> float:
+        return self.recording.fs
+
+    @cached_property
+    def abp(self) -> np.ndarray:
+        abp = np.full(self.recording.ppg.size, np.nan, np.float32)
+        if self._waves is None:
+            return abp
+        spans_s = self.windows.loc[self.windows["accepted"], ["start_s", "end_s"]].to_numpy()
+        edges = np.minimum(np.ceil(spans_s * self.fs - 1e-6).astype(int), len(abp))
+        for row, (first, last) in enumerate(edges):
+            wave = self._waves[row]
+            places = (np.arange(first, last) / self.fs - spans_s[row, 0]) * self._signals.fs_hz
+            abp[first:last] = np.interp(places, np.arange(len(wave)), wave)
+        return abp

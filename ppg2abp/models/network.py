@@ -1,0 +1,136 @@
+"""Any nn.Module as an estimator: target scaling, ensembles and cuff conditioning."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ppg2abp.dsp.reference import measure
+from ppg2abp.dsp.windows import Windows
+from ppg2abp.errors import UserError
+from ppg2abp.models.estimator import Cuff, Estimate, Estimator, mean_pressure
+from ppg2abp.models.tracker import Queries, Trace, Tracker
+
+BATCH_WINDOWS = 64
+MIN_PULSE_MMHG = 10.0
+
+
+class Scaled(nn.Module):
+    """A network with the scaling between its unit outputs and mmHg.
+
+    The network takes (batch, 1, samples) and returns a waveform, (batch, [1,] samples), or
+    SBP, DBP and perhaps MAP, (batch, 2 or 3).
+    """
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("centre", torch.zeros(3))  # SBP, DBP, and MAP or the waveform
+        self.register_buffer("spread", torch.ones(3))
+
+    def unit(self, ppg: Tensor) -> dict[str, Any]:
+        out = self.network(ppg[:, None])
+        if isinstance(out, dict):
+            return out
+        if isinstance(out, Tensor) and out.ndim > 1:
+            if out.shape[-1] == out.shape[1:].numel() == ppg.shape[-1]:
+                return {"abp": out.flatten(1)}
+            if out.shape[1:] in ((2,), (3,)):
+                return {"pressures": out}
+        raise UserError(
+            f"{type(self.network).__name__} returned {getattr(out, 'shape', type(out))}. A model "
+            f"must return a waveform (batch, 1, {ppg.shape[-1]}) or SBP and DBP (batch, 2)."
+        )
+
+    def in_mmhg(self, unit: dict[str, Any]) -> dict[str, Tensor]:
+        out = {}
+        if "pressures" in unit:
+            count = unit["pressures"].shape[1]
+            pressures = unit["pressures"] * self.spread[:count] + self.centre[:count]
+            out["dbp"] = pressures[:, 1]
+            out["sbp"] = torch.maximum(pressures[:, 0], pressures[:, 1] + MIN_PULSE_MMHG)
+            if count == 3:
+                out["map"] = pressures[:, 2]
+        if "change" in unit:
+            out["change"] = unit["change"] * self.spread[:2]
+        if "shape" in unit:
+            out["abp"] = out["dbp"][:, None] + (out["sbp"] - out["dbp"])[:, None] * unit["shape"]
+        elif "abp" in unit:
+            out["abp"] = unit["abp"] * self.spread[2] + self.centre[2]
+        return out
+
+    def forward(self, ppg: Tensor) -> dict[str, Tensor]:
+        return self.in_mmhg(self.unit(ppg))
+
+
+class Ensemble(nn.Module):
+    """The mean of its members: PPG (batch, samples) to named outputs in mmHg."""
+
+    def __init__(self, members: list[Scaled]) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+
+    def forward(self, ppg: Tensor) -> dict[str, Tensor]:
+        outs = [member(ppg) for member in self.members]
+        mean = {name: torch.stack([out[name] for out in outs]).mean(0) for name in outs[0]}
+        if "abp" in mean:
+            mean["map"] = mean["abp"].mean(1)
+        elif "map" not in mean:
+            mean["map"] = mean_pressure(mean["sbp"], mean["dbp"])
+        return mean
+
+
+class NetworkEstimator(Estimator):
+    def __init__(self, build: Callable[[], nn.Module]) -> None:
+        self.build = build
+        self.members = [Scaled(build())]
+        self.uses_cuff = bool(getattr(self.members[0].network, "calibrated", False))
+        self.tracker = Tracker()
+
+    def look(self, windows: Windows) -> Estimate:
+        """What the network makes of each window alone."""
+        ensemble = Ensemble(self.members).eval()
+        device = self.members[0].centre.device
+        outs: dict[str, np.ndarray] = {}
+        with torch.no_grad():
+            for start in range(0, len(windows), BATCH_WINDOWS):
+                rows = slice(start, start + BATCH_WINDOWS)
+                for name, value in ensemble(torch.from_numpy(windows.ppg[rows]).to(device)).items():
+                    if name not in outs:
+                        outs[name] = np.empty((len(windows), *value.shape[1:]), np.float32)
+                    outs[name][rows] = value.cpu().numpy()
+        if "sbp" not in outs:
+            outs["sbp"], outs["dbp"], _ = measure(outs["abp"], windows.fs_hz).T
+        return Estimate(**outs)
+
+    def follow(self, windows: Windows, seen: Estimate, cuff: Cuff) -> Estimate:
+        """`seen`, anchored to the readings wherever one came before."""
+        assert seen.change is not None
+        trace, queries = Trace.of(windows, seen.pressures, seen.change), Queries.of(windows, cuff)
+        pressures = seen.pressures.astype(float)
+        with torch.no_grad():
+            for rows in torch.arange(len(queries.row)).split(8192):
+                pressures[queries.row[rows].numpy()] = self.tracker(trace, queries[rows]).numpy()
+        return seen.moved_to(pressures)
+
+    def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
+        seen = self.look(windows)
+        return self.follow(windows, seen, cuff) if cuff is not None and self.uses_cuff else seen
+
+    def state_dict(self) -> dict[str, Any]:
+        members = [dict(member.cpu().state_dict()) for member in self.members]
+        tracker = dict(self.tracker.state_dict()) if self.uses_cuff else None
+        return {"members": members, "tracker": tracker}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.members = []
+        for weights in state["members"]:
+            self.members.append(Scaled(self.build()))
+            self.members[-1].load_state_dict(weights)
+        if self.uses_cuff:
+            self.tracker.load_state_dict(state["tracker"])

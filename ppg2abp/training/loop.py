@@ -1,0 +1,130 @@
+"""Training one network through its stages, so that a killed run resumes."""
+
+import logging
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from ppg2abp.data.augment import Augment
+from ppg2abp.data.datamodule import WindowDataModule
+from ppg2abp.dsp.windows import Windows
+from ppg2abp.errors import UserError
+from ppg2abp.files import atomic
+from ppg2abp.models.network import Scaled
+from ppg2abp.training.module import PressureModule
+from ppg2abp.training.settings import STAGES, Training
+
+
+class _AtomicIO(TorchCheckpointIO):
+    # Lightning stages its file in the system's temporary folder, and a move across disks can tear.
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        with atomic(Path(path)) as temporary, temporary.open("wb") as file:
+            torch.save(checkpoint, file)
+
+
+@dataclass
+class Loop:
+    """`trainer` holds Lightning's own arguments; `folder` the state that resuming needs."""
+
+    settings: Training
+    trainer: dict[str, Any]
+    augment: Augment
+    seed: int
+    folder: Path
+    callbacks: list[Callback] = field(default_factory=list)
+    say: Callable[[str], None] = lambda _: None
+
+    def fit(
+        self, model: Scaled, train: Windows, val: Windows, member: int | None, selects: bool
+    ) -> None:
+        """Unless it `selects` the epoch, `val` is only logged, so that its errors stay unbiased."""
+        set_stage = getattr(model.network, "set_stage", None)
+        stages = STAGES[self.settings.stages if set_stage else "joint"]
+        for stage in stages:
+            names = [f"member{member}"] * (member is not None) + [stage] * (len(stages) > 1)
+            if set_stage:
+                set_stage(stage)
+            done = self._file(names, "done.pt")
+            if not done.is_file():
+                seed = self.seed + 1000 * (member or 0)
+                self._stage(model, train, val, names, seed, selects)
+            model.load_state_dict(torch.load(done, map_location="cpu", weights_only=True))
+        if set_stage:
+            set_stage("joint")
+
+    def _file(self, names: list[str], kind: str) -> Path:
+        return self.folder / "-".join([*names, kind])
+
+    def _stage(
+        self,
+        model: Scaled,
+        train: Windows,
+        val: Windows,
+        names: list[str],
+        seed: int,
+        selects: bool,
+    ) -> None:
+        settings = self.settings
+        module = PressureModule(model, settings, train.fs_hz, seed, "".join(f"{n}/" for n in names))
+        last = self._file(names, "last.ckpt")
+        callbacks: list[Callback] = [
+            *self.callbacks,
+            ModelCheckpoint(
+                self.folder, last.stem, save_on_train_epoch_end=True, enable_version_counter=False
+            ),
+        ]
+        selects = selects and len(val) > 0 and settings.patience is not None
+        if selects:
+            callbacks.append(
+                EarlyStopping(module.monitor, patience=settings.patience or 0, strict=False)
+            )
+        trainer = self._trainer(callbacks)
+        steps = max(1, len(train) // (settings.batch_size * trainer.world_size))
+        sampling = {
+            "batch_size": settings.batch_size,
+            "group": settings.group,
+            "steps": settings.steps_per_epoch or steps,
+            "balance": settings.subject_balance,
+            "source_weights": settings.source_weights,
+        }
+        data = WindowDataModule(
+            train, val, sampling, self.augment, settings.crop_samples, settings.val_windows, seed
+        )
+        if last.is_file():
+            self.say(f"Resuming from {last}")
+        with warnings.catch_warnings():
+            # Advice that does not fit here: more workers, an empty folder, no frozen layers.
+            warnings.filterwarnings("ignore", module="lightning")
+            model.train()
+            trainer.fit(module, data, ckpt_path=last if last.is_file() else None, weights_only=True)
+        weights = module.best_weights if selects and module.best_weights else model.state_dict()
+        if trainer.is_global_zero:
+            _AtomicIO().save_checkpoint(dict(weights), self._file(names, "done.pt"))
+        trainer.strategy.barrier()
+
+    def _trainer(self, callbacks: list[Callback]) -> Trainer:
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+        fixed: dict[str, Any] = {
+            "callbacks": callbacks,
+            "plugins": [_AtomicIO()],
+            "default_root_dir": self.folder,
+            "logger": False,
+            "enable_progress_bar": False,
+            "enable_model_summary": False,
+            "num_sanity_val_steps": 0,
+            "use_distributed_sampler": False,
+            "reload_dataloaders_every_n_epochs": 1,
+        }
+        try:
+            return Trainer(**(self.trainer | fixed))
+        except (MisconfigurationException, TypeError, ValueError) as error:
+            raise UserError(f"trainer: {error} Change the setting, or use trainer=cpu.") from error
