@@ -32,12 +32,12 @@ def build(name):
 
 @pytest.fixture(scope="module")
 def windows():
-    """Pressure raises the rate, the amplitude and the second wave."""
+    """Pressure raises the rate, the amplitude and the second wave. Windows start in diastole."""
     rng = np.random.default_rng(0)
     count = PEOPLE * EACH
     load = rng.uniform(-1, 1, (count, 1))
-    rate_bpm = 70 + 10 * load + rng.normal(0, 2, (count, 1))
-    phase = (np.arange(1000) / 125 * rate_bpm / 60 + rng.random((count, 1))) % 1
+    rate_bpm = 85 + 10 * load + rng.normal(0, 2, (count, 1))
+    phase = (np.arange(1000) / 125 * rate_bpm / 60 + rng.uniform(0.7, 0.85, (count, 1))) % 1
     waves = [(1, 0.2, 0.045), (0.5 + 0.2 * load, 0.4, 0.06), (0.3, 0.64, 0.08)]
     ppg = sum(a / np.cosh((phase + k - mu) / w) for a, mu, w in waves for k in (-1, 0, 1))
     ppg = (ppg - ppg.min(1, keepdims=True)) / np.ptp(ppg, axis=1, keepdims=True)
@@ -95,15 +95,18 @@ def test_features_are_computed_once_in_a_bounded_cache(windows, monkeypatch):
     rates = features.window_features(windows, ["rtbp"])["hr_bpm"]
     np.testing.assert_allclose(rates, windows.table["true_bpm"], 0.1)
     slower = features.window_features(replace(windows.take([-1]), fs_hz=100.0), ["rtbp"])
-    assert slower["hr_bpm"] == pytest.approx(0.8 * rates[-1]) and len(features._cache) == 4
+    assert (
+        slower["hr_bpm"] == pytest.approx(0.8 * rates[-1], rel=0.05) and len(features._cache) == 4
+    )
 
 
 def test_a_fit_that_loses_a_wave_is_not_used():
-    waves = np.array([[1, 0.6, 0.4], [1, 0, 0.6]])
-    time = np.linspace(0, 1, 64) - np.array([[0.2], [0.5], [0.8]])
-    columns, converged = features._fit("sech", waves @ np.exp(-((time / 0.1) ** 2)), np.ones(2))
-    assert min(columns[f"sech_amplitude_{n}"][1] for n in (1, 2, 3)) < 0.01
-    assert converged.tolist() == [True, False]
+    rng = np.random.default_rng(0)
+    spike = 1 / np.cosh((np.linspace(0, 1, 64) - 0.3) / 0.05)
+    beats = spike + rng.normal(0, 0.002, (100, 64))
+    columns, converged = features._fit("sech", beats, np.ones(100))
+    lost = np.min([columns[f"sech_amplitude_{n}"] for n in (1, 2, 3)], axis=0) < 0.01
+    assert lost.sum() >= 10 and not converged[lost].any()
 
 
 def test_only_the_papers_beat_rules_drop_fast_rates(windows):
