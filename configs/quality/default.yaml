@@ -61,6 +61,7 @@ noise:  # a window must fit one of these patterns
   steady:  # a sinusoid steadier than noise can be
     max_variation: 0.1
     min_tonality: 0.88
+    min_slope_correlation: 0.95
     min_beats: 5
 rate:
   min_bpm: 30

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppg2abp.dsp.likeness import denoise
-from ppg2abp.dsp.rows import sample_rows, vertex
+from ppg2abp.dsp.rows import row_median, sample_rows, vertex
 from ppg2abp.dsp.upstrokes import (
     DICROTIC_S,
     DICROTIC_SLOPE,
     LONGEST_BEAT_S,
     SHORTEST_BEAT_S,
+    Upstrokes,
     find_upstrokes,
 )
 
@@ -26,6 +27,10 @@ __all__ = [
     "find_upstrokes",
     "sinbp_rules",
 ]
+
+# A slope under this share of the upstroke's, for longer than this, is drift and no rise.
+DRIFT_SLOPE = 0.1
+DRIFT_S = 0.08
 
 
 @dataclass(frozen=True)
@@ -57,14 +62,28 @@ def find_beats(ppg: np.ndarray, fs_hz: float) -> Beats:
     ppg = np.atleast_2d(ppg)
     ppg, _ = denoise(np.where(np.isfinite(ppg).all(axis=1, keepdims=True), ppg, 0), fs_hz)
     rises = find_upstrokes(ppg, fs_hz)
-    length = np.diff(rises.foot)
-    whole = (np.diff(rises.window) == 0) & (rises.foot[:-1] > 0)
+    foot = _feet(ppg, rises, fs_hz)
+    length = np.diff(foot)
+    whole = (np.diff(rises.window) == 0) & (foot[:-1] > 0)
     first = np.flatnonzero(whole & (length <= LONGEST_BEAT_S * fs_hz))
-    window, onset, end = rises.window[first], rises.foot[first], rises.foot[first + 1]
+    window, onset, end = rises.window[first], foot[first], foot[first + 1]
     span = np.minimum(onset[:, None] + np.arange((end - onset).max(initial=1)), end[:, None])
     peak = onset + ppg[window[:, None], span].argmax(axis=1)
     peak = np.clip(peak, onset + 1, end - 1)
     return Beats(window, *(vertex(ppg, window, at) for at in (onset, peak, end)))
+
+
+def _feet(ppg: np.ndarray, rises: Upstrokes, fs_hz: float) -> np.ndarray:
+    """Each upstroke's trough, or its knee if the trough lies far back.
+
+    The high-pass filter tilts a long diastole upwards, which moves the trough to its start.
+    """
+    slope = np.diff(ppg, axis=1, prepend=np.inf)
+    at = np.round(rises.steepest).astype(np.intp)
+    typical = row_median(rises.window, slope[rises.window, at], len(ppg))
+    gentle = slope <= DRIFT_SLOPE * typical[:, None]
+    knee = np.maximum.accumulate(gentle * np.arange(ppg.shape[1]), axis=1)[rises.window, at]
+    return np.where(knee - rises.foot > DRIFT_S * fs_hz, knee, rises.foot)
 
 
 def cut_beats(ppg: np.ndarray, beats: Beats, points: int = 64) -> np.ndarray:

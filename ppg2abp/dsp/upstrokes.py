@@ -17,6 +17,7 @@ DICROTIC_SLOPE = 0.6
 # Shares of the window's typical upstroke: for any beat, and for one that comes when it is due.
 WEAKEST_SLOPE = 0.3
 FAINTEST_SLOPE = 0.15
+DUE = 0.2  # within this share of an interval, and this many seconds
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def _in_rhythm(
     for side in (kept[(slot - 1).clip(min=0)], kept[slot.clip(max=len(kept) - 1)]):
         away = np.abs(time_s[here] - time_s[side]) / usual_s[here]
         beats_away.append(np.where(window[side] == window[here], away, np.inf))
-    due = np.abs(np.minimum(*beats_away) - 1) < 0.2
+    due = np.abs(np.minimum(*beats_away) - 1) * np.maximum(usual_s[here], 1) < DUE
     here = here[due & (np.minimum(*beats_away) * usual_s[here] >= SHORTEST_BEAT_S)]
     rivals = (np.diff(window[here]) == 0) & (np.diff(time_s[here]) < 0.6 * usual_s[here[1:]])
     keep[here] = True

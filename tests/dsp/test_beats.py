@@ -11,6 +11,7 @@ def test_every_beat_once(pulse, windows_of, bpm, dicrotic):
     beats = find_beats(ppg, 125)
     np.testing.assert_allclose((beats.end - beats.onset) / 125, 60 / bpm, rtol=0.06)
     assert np.bincount(beats.window).min() >= int(8.192 * bpm / 60) - 2
+    assert (beats.peak - beats.onset).max() < 0.3 * 125
     assert ((beats.onset < beats.peak) & (beats.peak < beats.end)).all()
 
 

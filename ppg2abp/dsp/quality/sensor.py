@@ -31,7 +31,7 @@ class Flat:
         index = np.arange(level.shape[1], dtype=np.int32)
         moved = np.abs(np.diff(level, prepend=-1)) > SAME
         still_s = (index - np.maximum.accumulate(moved * index, axis=1)) / segments.raw_fs_hz
-        return (still_s <= np.where(level < TROUGH, self.max_trough_s, self.max_s)).all(axis=1)
+        return (still_s - np.where(level < TROUGH, self.max_trough_s, self.max_s)).max(axis=1) <= 0
 
 
 @dataclass(frozen=True)
