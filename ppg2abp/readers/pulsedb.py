@@ -151,8 +151,11 @@ def read_listed(path: Path, info: Path, subject: str, rows: Sequence[int]) -> Pi
 def _detect(path: Path) -> bool:
     if matlab.version(path) != "7.3":
         return False
-    with matlab.open_hdf5(path) as file:
-        return "Subj_Wins" in file or "Subset" in file
+    try:
+        with matlab.open_hdf5(path) as file:
+            return "Subj_Wins" in file or "Subset" in file
+    except UserError:
+        return True  # as for a broken UCI part
 
 
 def _read(path: Path, options: Options) -> Recording:

@@ -76,7 +76,10 @@ def read_csv(path: Path) -> Recording:
 
 def _detect(path: Path) -> bool:
     if matlab.version(path):
-        return count_records(path) > 0
+        try:
+            return count_records(path) > 0
+        except UserError:
+            return True  # reading names the fault, without ending a search of its folder
     if not path.is_file():
         return False
     with path.open("rb") as file:

@@ -81,7 +81,8 @@ def list_recordings(
     if not paths:
         raise UserError(f"{given}: holds no recording. Check data.root.")
     records = {p: p.name if p == folder else p.relative_to(folder).as_posix() for p in paths}
-    members, notes = {}, []
+    members: dict[Path, tuple[Person, Cuff]] = {}
+    notes = []
     if unclaimed and given.is_dir():
         notes.append(
             f"{len(unclaimed)} file(s) are named like a reference but match no recording, such as "

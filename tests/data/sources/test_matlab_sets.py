@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 from ppg2abp.data.sources import list_entries
 from ppg2abp.errors import UserError
-from ppg2abp.readers import read
+from ppg2abp.readers import find_recordings, read
 
 h5py = pytest.importorskip("h5py")
 WAVE = np.sin(np.arange(1250) / 17)
@@ -85,6 +85,7 @@ def test_a_truncated_part_is_named_and_the_rest_listed(tmp_path, version):
     broken.write_bytes(broken.read_bytes()[:3000])
     with pytest.raises(UserError, match=r"Part_2\.mat.*truncated"):
         read(broken, column=0)
+    assert broken in find_recordings(tmp_path)
     entries = list_entries("uci", root=tmp_path).entries
     assert levels(entries[0]) == [(0, 80)]
     with pytest.raises(UserError, match="truncated"):

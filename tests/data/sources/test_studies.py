@@ -267,7 +267,7 @@ def test_real_clock_offsets(real_data):
     folder = real_data / "finger-finapres"
     found = [found_offset_s(entry) for entry in list_entries("e4", root=folder, fs=64).entries]
     given = pd.read_csv(folder / "manifest.csv")["reference_offset_s"]
-    np.testing.assert_allclose(found, given, atol=0.21)
+    np.testing.assert_allclose(found, given, atol=0.2)
 
 
 def test_the_real_cnap_log_is_flagged(real_data):
