@@ -1,0 +1,87 @@
+"""Figures of a model's errors. `scored` is the table that `evaluation.metrics` describes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ppg2abp.reports.page import BLUE, GREY, INK, RED, new_figure, styled
+
+if TYPE_CHECKING:
+    from ppg2abp.evaluation.evaluate import Example
+
+MAX_POINTS = 5000
+PRESSURES = ("sbp", "dbp", "map")
+
+
+def _cloud(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """A seeded sample of the points, and always the extremes."""
+    sample = np.random.default_rng(0).permutation(len(x))[:MAX_POINTS]
+    shown = np.union1d(sample, [x.argmin(), x.argmax(), y.argmin(), y.argmax()])
+    size, alpha = (5, 0.7) if len(shown) < 300 else (3, 0.25)
+    axes.plot(x[shown], y[shown], "o", ms=size, mew=0, alpha=alpha, color=BLUE, rasterized=True)
+
+
+def _panels(
+    scored: pd.DataFrame, name: str, targets: Sequence[str]
+) -> tuple[Figure, list[tuple[Axes, str, np.ndarray, np.ndarray]]]:
+    figure = new_figure(3.4)
+    return figure, [
+        (axes, t.upper(), scored[f"{name}_{t}"].to_numpy(float), scored[f"ref_{t}"].to_numpy(float))
+        for axes, t in zip(figure.subplots(1, len(targets), squeeze=False)[0], targets, strict=True)
+    ]
+
+
+@styled
+def bland_altman(scored: pd.DataFrame, name: str, targets: Sequence[str] = PRESSURES) -> Figure:
+    """The bias and the limits of agreement come from every window, drawn or not."""
+    figure, panels = _panels(scored, name, targets)
+    for axes, title, estimate, truth in panels:
+        error = estimate - truth
+        _cloud(axes, (estimate + truth) / 2, error)
+        axes.axhline(0, color=GREY, lw=0.6)
+        axes.axhline(error.mean(), color=RED)
+        title += f": bias {error.mean():+.1f}"
+        if len(error) > 1:
+            limits = error.mean() + np.array([-1.96, 1.96]) * error.std(ddof=1)
+            title += ", limits {:+.1f} to {:+.1f}".format(*limits)
+            for limit in limits:
+                axes.axhline(limit, color=RED, ls="--", lw=0.9)
+        axes.set(title=title, xlabel="mean of estimate and reference (mmHg)")
+    figure.axes[0].set_ylabel("estimate − reference (mmHg)")
+    return figure
+
+
+@styled
+def scatter(scored: pd.DataFrame, name: str, targets: Sequence[str] = PRESSURES) -> Figure:
+    figure, panels = _panels(scored, name, targets)
+    for axes, title, estimate, truth in panels:
+        _cloud(axes, truth, estimate)
+        ends = (min(truth.min(), estimate.min()) - 5, max(truth.max(), estimate.max()) + 5)
+        axes.plot(ends, ends, color=GREY, lw=0.9)
+        axes.set(title=title, xlabel="reference (mmHg)", xlim=ends, ylim=ends)
+    figure.axes[0].set_ylabel("estimate (mmHg)")
+    return figure
+
+
+@styled
+def waveforms(examples: Sequence["Example"]) -> Figure:
+    """A row an example: its PPG, and its estimated ABP over the reference."""
+    figure = new_figure(0.5 + 1.7 * len(examples))
+    rows = figure.subplots(len(examples), 2, squeeze=False, sharex=True, width_ratios=[2, 3])
+    for (left, right), example in zip(rows, examples, strict=True):
+        time_s = np.arange(len(example.ppg)) / example.fs_hz
+        left.plot(time_s, example.ppg, color=GREY)
+        record = "".join(filter(str.isprintable, example.record[-32:]))
+        left.set(title=f"{record} at {example.start_s:.0f} s", ylabel="PPG", yticks=[])
+        right.plot(time_s, example.reference, color=INK, label="reference")
+        right.plot(time_s, example.estimate, color=RED, label="estimate")
+        mae = np.nanmean(np.abs(example.estimate - example.reference))
+        right.set(title=f"{example.label}: MAE {mae:.1f} mmHg", ylabel="ABP (mmHg)")
+    rows[0, 1].legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97), borderaxespad=0)
+    for axes in rows[-1]:
+        axes.set_xlabel("time (s)")
+    return figure

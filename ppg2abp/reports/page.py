@@ -1,0 +1,115 @@
+"""HTML pages that are one file each: the templates, and figures embedded in them."""
+
+import base64
+import io
+import math
+import re
+import warnings
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from ppg2abp import __version__
+from ppg2abp.files import write_text
+
+WIDTH_IN = 11.0
+INK, GREY, PALE = "#1f2933", "#7b8794", "#d9dee3"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, RED, GREEN, AMBER, PINK, SKY = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#e69f00",
+    "#cc79a7",
+    "#56b4e9",
+)
+STYLE: Any = {
+    "text.parse_math": False,  # a dollar sign in a record's name is not a formula
+    "text.usetex": False,
+    "svg.fonttype": "none",  # the browser sets the text, in any script
+    "svg.hashsalt": "ppg2abp",
+    "svg.image_inline": True,
+    "font.size": 9,
+    "text.color": INK,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.edgecolor": GREY,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=[BLUE, RED, GREEN, AMBER, PINK, SKY]),
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+}
+LOUD = re.compile(r"\b(LEAKY?|SIMULATED|UNCALIBRATED|FAR FROM|No window passed)\b")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def styled(draw: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a plotting function in the reports' style, leaving the caller's settings alone."""
+
+    @wraps(draw)
+    def in_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with matplotlib.rc_context(STYLE):
+            return draw(*args, **kwargs)
+
+    return in_style
+
+
+def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
+    """Call it from a `styled` function. Give artists with many points `rasterized=True`."""
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+@styled
+def embed(figure: Figure) -> str:
+    """The figure as a data address."""
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, format="svg", dpi=130, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def number(value: Any, spec: str = ".1f") -> str:
+    """A dash stands for what is missing or undefined."""
+    missing = value is None or isinstance(value, jinja2.Undefined) or not math.isfinite(value)
+    return "–" if missing else format(value, spec)
+
+
+def span(pair: Any, spec: str = ".1f") -> str:
+    return f"{number(pair[0], spec)} to {number(pair[1], spec)}" if pair else ""
+
+
+def duration(seconds: float) -> str:
+    for unit, size_s in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size_s:
+            return f"{seconds / size_s:.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("ppg2abp.reports"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"embed": embed, "number": number, "span": span, "duration": duration}
+    templates.tests["loud"] = lambda text: bool(LOUD.search(text))
+    templates.globals["version"] = __version__
+    return templates
+
+
+def write_page(path: Path, template: str, **content: Any) -> None:
+    """Render `templates/<template>`, which extends base.html and imports parts.html."""
+    page = _templates().get_template(template).render(content)
+    # A file name that is not valid Unicode must not cost the report.
+    write_text(path, page.encode(errors="replace").decode())
