@@ -38,8 +38,19 @@ def quoted(text: str) -> str:
     return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
 
 
+def _path_list(value: str) -> str:
+    """One path, or [a,b], as a list in Hydra's grammar. Items that come quoted are left alone."""
+    if Path(value).exists() or not re.fullmatch(r"\[.*\]|null", value):
+        return f"[{quoted(value)}]"
+    if value == "null" or re.search(r"[\[,]\s*['\"]", value):
+        return value
+    return f"[{','.join(quoted(item.strip()) for item in value[1:-1].split(',') if item.strip())}]"
+
+
 def _protect(word: str, multirun: bool) -> str:
     match = OVERRIDE.fullmatch(word)
+    if match and match[2] == "checkpoints" and not multirun:
+        return f"{match[1]}checkpoints={_path_list(match[3])}"
     if not match or match[2].rpartition(".")[2] not in TEXT_KEYS:
         return word
     value = match[3]
@@ -124,6 +135,22 @@ def resolve(config: DictConfig) -> Config:
     return resolved
 
 
+def _listed_model(request: Request, config: Config, entry: Any) -> Config:
+    """The whole config of an item of `models`: a name, or a name with settings of its own."""
+    own = {"model": entry} if isinstance(entry, str) else entry
+    if not isinstance(own, dict) or not ("model" in own or {"name", "_target_"} <= set(own)):
+        raise UserError(f"models has {entry}. Give a name, or {{model: NAME, name: LABEL, ...}}.")
+    if "model" not in own:
+        return own
+    search = [word for word in request.overrides if word.startswith("hydra.searchpath")]
+    named = _compose(Request(request.command), [*search, f"+model={quoted(str(own['model']))}"])
+    # The model's config may refer to this run's other settings.
+    settings = {"model": OmegaConf.to_container(named.model)}
+    base = resolve(OmegaConf.create(config | settings).model)
+    changes = {key: value for key, value in own.items() if key != "model"}
+    return {"name": own["model"]} | base | changes
+
+
 def compose(request: Request) -> Config:
     choices = [
         o
@@ -138,4 +165,6 @@ def compose(request: Request) -> Config:
         value = values.get(key)
         if value is not None and _kind(default) not in ("", _kind(value)):
             raise UserError(f"{key}={value} is of the wrong kind. Give {_kind(default)}.")
+    if "models" in config:
+        config["models"] = [_listed_model(request, config, each) for each in config["models"] or []]
     return config

@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 FINISHED = "run.json"
 OUTPUTS = (FINISHED, "config.yaml", "model.ckpt", "metrics.json", "windows.csv", "report.html")
 OUTPUTS_TOO = ("abp.csv", "beats.csv", "per_subject.csv", "model.onnx", "index.html")
+OUTPUTS_TOO += ("results.csv", "leaderboard.csv")
 # These do not change a result, so a run may resume with others.
 INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger")
 

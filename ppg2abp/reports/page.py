@@ -46,7 +46,9 @@ STYLE: Any = {
     "lines.linewidth": 1.2,
     "legend.frameon": False,
 }
-LOUD = re.compile(r"\b(LEAKY?|SIMULATED|UNCALIBRATED|FAR FROM|No window passed)\b")
+LOUD = re.compile(
+    r"\b(LEAKY?|PERSONAL|OPTIMISTIC|SIMULATED|UNCALIBRATED|FAR FROM|No window passed)\b"
+)
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 

@@ -1,0 +1,22 @@
+defaults:
+  - run
+  - store
+  - fitting
+  - _self_
+  - data: simulated
+  - preprocess: default
+  - quality: default
+  - trainer: cpu
+  - experiment: null
+
+# Fitted in each fold: names of model configs, or {model: cascade, name: LABEL, heads: [sine]}.
+models: [ridge]
+checkpoints: [] # scored as they are: paths or shipped names
+# One or a list. Across subjects: leave_subject_out. Within each: time_series, blocked,
+# left_one_out; as in the sech paper: left_one_out_pooled, left_one_out_optimistic, training.
+validation: leave_subject_out
+folds: null # null: one a subject, or 5 in time
+calibration: null # first, or a period such as every_30min; a list scores the same fits under each
+part: train_val # the subjects compared: all but those declared as test. Or test, all
+paper: null # published figures to show beside ours; see experiment=sech_paper
+runs: null # a folder of finished runs to rank instead
