@@ -1,6 +1,7 @@
 """The data that a config names."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -39,9 +40,11 @@ def workers(config: Config) -> int:
     return config["workers"] or min(cores or 1, MAX_DEFAULT_WORKERS)
 
 
-def dataset(config: Config, settings: Recipe) -> Dataset:
+def dataset(config: Config, settings: Recipe, columns: Sequence[str] | None = None) -> Dataset:
     with progress("Preparing") as update:
-        data = load_dataset(config["data"], settings, cache_dir(config), workers(config), update)
+        data = load_dataset(
+            config["data"], settings, cache_dir(config), workers(config), update, columns
+        )
     for record, cause in list(data.skipped.items())[:SKIPPED_SHOWN]:
         say(f"Skipped {record}: {cause}")
     if len(data.skipped) > SKIPPED_SHOWN:

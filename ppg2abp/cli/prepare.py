@@ -4,7 +4,7 @@ from ppg2abp.cli import inputs
 from ppg2abp.cli.config import Config
 from ppg2abp.cli.console import progress, say, show_coverage
 from ppg2abp.cli.folder import RunFolder
-from ppg2abp.data.dataset import coverage, sources
+from ppg2abp.data.dataset import COVERAGE_COLUMNS, coverage, sources
 from ppg2abp.data.prepare import prepare
 from ppg2abp.data.sources import list_entries
 from ppg2abp.data.store import is_complete
@@ -31,7 +31,7 @@ def run(config: Config) -> None:
         say(f"Shard {config['shard']} is done. The last shard to end completes the store.")
         return
     folder = RunFolder.choose("prepare", config) if config["output_dir"] else None
-    data = inputs.dataset(config, inputs.recipe(config))
+    data = inputs.dataset(config, inputs.recipe(config), COVERAGE_COLUMNS)
     counts = coverage(data.table)
     if folder:
         found = {"stores": data.stores, "skipped": data.skipped, "notes": data.record_notes}

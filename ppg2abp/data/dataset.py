@@ -15,6 +15,8 @@ from ppg2abp.data.store import join_tables, open_store
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError
 
+COVERAGE_COLUMNS = ("record", "accepted", "reason", "ref_sbp", "ref_reason")
+
 
 @dataclass
 class Dataset:
@@ -81,8 +83,9 @@ def load_dataset(
     cache_dir: Path,
     workers: int = 1,
     progress: Progress | None = None,
+    columns: Sequence[str] | None = None,
 ) -> Dataset:
-    """The data that a `data` config names, prepared first where needed."""
+    """The data that a `data` config names, prepared first where needed; or only some `columns`."""
     chosen = sources(data)
     stores, folders, notes, skipped, record_notes = [], [], [], {}, {}
     for source, options in chosen.items():
@@ -90,7 +93,7 @@ def load_dataset(
         folders.append(
             prepare(options["name"], listing.entries, recipe, cache_dir, workers, progress=progress)
         )
-        store = open_store(folders[-1])
+        store = open_store(folders[-1], columns)
         if store.table.empty:
             causes = list(store.meta["skipped"].values())
             raise UserError(
@@ -98,15 +101,14 @@ def load_dataset(
                 f"The first: {causes[0] if causes else 'there is none.'}"
             )
         prefix = f"{source}/" if len(chosen) > 1 else ""
-        for table in (store.table, store.windows.table):
-            _annotate(table, listing.entries, source, prefix)
+        _annotate(store.table, listing.entries, source, prefix)
         stores.append(store)
         notes += [f"{source}: {note}" if prefix else note for note in listing.notes]
         skipped |= {prefix + record: why for record, why in store.meta["skipped"].items()}
         record_notes |= {prefix + r: said for r, said in store.meta["record_notes"].items()}
-    table = join_tables([store.table for store in stores])
+    table = join_tables([store.table for store in stores]) if len(stores) > 1 else stores[0].table
     ppg, abp, unaligned = (
-        Rows.join([getattr(store.windows, signal) for store in stores])
+        Rows.join([store.signals[signal] for store in stores])
         for signal in ("ppg", "abp", "abp_unaligned")
     )
     accepted = table[table["accepted"]].reset_index(drop=True)

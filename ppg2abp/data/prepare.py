@@ -23,6 +23,7 @@ from ppg2abp.data.sources.entry import Entry
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
+from ppg2abp.readers.wfdb_remote import ServerError
 from ppg2abp.recording import Recording
 
 REVISION = 1  # raise it when the same records and settings would give other windows or labels
@@ -106,6 +107,8 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
                     windows = next(pieces)
                 except StopIteration:
                     break
+                except ServerError:  # worth another try, so it must not be stored as skipped
+                    raise
                 except Exception as error:  # whatever a broken file raises must not end the run
                     cause = str(error) if isinstance(error, UserError) else repr(error)
                     if len(tables) == before:
@@ -120,7 +123,9 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
         store.finish(part, tables, {"skipped": skipped, "record_notes": record_notes})
 
 
-def _die_with_parent() -> None:
+def die_with_parent() -> None:
+    """In a child process: end when the parent does, even if that was killed."""
+
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
@@ -133,7 +138,7 @@ def _run(work: Callable[[Any], None], jobs: list[Any], workers: int) -> Iterator
     if workers < 2 or len(jobs) < 4:  # starting workers takes seconds
         yield from map(work, jobs)
         return
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _die_with_parent)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), die_with_parent)
     try:
         yield from pool.map(work, jobs)
     finally:
@@ -153,6 +158,7 @@ def prepare(
     key, parts = _plan(entries, recipe)
     folder = cache_dir / f"{name}-{key}"
     if store.is_complete(folder):
+        shutil.rmtree(folder / "parts", ignore_errors=True)  # left if the last run was killed
         return folder
     recipe.check()
     (folder / "locks").mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ import json
 import os
 import shutil
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,11 +32,11 @@ TEXT_COLUMNS = ("record", "reason", "ref_reason")
 
 @dataclass
 class Store:
-    """`table` has every window; `windows` the accepted ones, with their signals."""
+    """`table` has every window; `signals` have a row for each accepted one."""
 
     meta: dict[str, Any]
     table: pd.DataFrame
-    windows: Windows
+    signals: dict[str, Rows]
 
 
 def is_complete(folder: Path) -> bool:
@@ -62,39 +62,48 @@ def join_tables(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return joined
 
 
-def finish(folder: Path, tables: Sequence[pd.DataFrame], meta: dict[str, Any]) -> None:
-    """Write the table, then the file that marks the folder complete."""
-    table = join_tables(tables)
-    columns: dict[str, Any] = {}
-    for name in table:
-        if name in TEXT_COLUMNS:
-            columns[name] = table[name].cat.codes.to_numpy()
-            columns[f"{name}.names"] = np.array(list(table[name].cat.categories), dtype=str)
-        else:
-            columns[name] = table[name].to_numpy()
-    with atomic(folder / "windows.npz") as temporary, temporary.open("wb") as file:
-        np.savez(file, **columns)
+def _finish(folder: Path, columns: Iterable[tuple[str, pd.Series]], meta: dict[str, Any]) -> None:
+    """Write the table a column at a time, then the file that marks the folder complete."""
+    with atomic(folder / "windows.npz") as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        for name, column in columns:
+            arrays = {name: (column.cat.codes if name in TEXT_COLUMNS else column).to_numpy()}
+            if name in TEXT_COLUMNS:
+                arrays[f"{name}.names"] = np.array(list(column.cat.categories), dtype=str)
+            for key, array in arrays.items():
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                    np.save(file, array, allow_pickle=False)
     for name in SIGNALS:
         with (folder / f"{name}.bin").open("ab") as file:
             os.fsync(file.fileno())
     write_json(folder / "meta.json", {"format_version": FORMAT_VERSION, **meta})
 
 
+def finish(folder: Path, tables: Sequence[pd.DataFrame], meta: dict[str, Any]) -> None:
+    """Complete a part whose signals have been appended."""
+    _finish(folder, join_tables(tables).items(), meta)
+
+
 def _read_meta(folder: Path) -> dict[str, Any]:
     return json.loads((folder / "meta.json").read_text(encoding="utf-8"))
 
 
-def _read_table(folder: Path) -> pd.DataFrame:
+def _column_names(folder: Path) -> list[str]:
     with np.load(folder / "windows.npz", allow_pickle=False) as saved:
-        return pd.DataFrame(
-            {
-                name: pd.Categorical.from_codes(saved[name], saved[f"{name}.names"])
-                if name in TEXT_COLUMNS
-                else saved[name]
-                for name in saved.files
-                if not name.endswith(".names")
-            }
-        )
+        return [name for name in saved.files if not name.endswith(".names")]
+
+
+def _read_column(folder: Path, name: str) -> Any:
+    with np.load(folder / "windows.npz", allow_pickle=False) as saved:
+        if name in TEXT_COLUMNS:
+            return pd.Categorical.from_codes(saved[name], saved[f"{name}.names"])
+        return saved[name]
+
+
+def _joined_columns(parts: Sequence[Path]) -> Iterator[tuple[str, pd.Series]]:
+    filled = [part for part in parts if _column_names(part)]
+    for name in _column_names(filled[0]) if filled else []:
+        join = union_categoricals if name in TEXT_COLUMNS else np.concatenate
+        yield name, pd.Series(join([_read_column(part, name) for part in filled]), copy=False)
 
 
 def merge(parts: Sequence[Path], folder: Path, meta: dict[str, Any]) -> None:
@@ -108,10 +117,11 @@ def merge(parts: Sequence[Path], folder: Path, meta: dict[str, Any]) -> None:
         key: {record: value for each in metas for record, value in each[key].items()}
         for key in ("skipped", "record_notes")
     }
-    finish(folder, [_read_table(part) for part in parts], {**meta, **gathered})
+    _finish(folder, _joined_columns(parts), {**meta, **gathered})
 
 
-def open_store(folder: Path) -> Store:
+def open_store(folder: Path, columns: Collection[str] | None = None) -> Store:
+    """With `columns`, which must include `accepted`, the table has only those."""
     try:
         meta = _read_meta(folder)
         if meta["format_version"] > FORMAT_VERSION:
@@ -119,15 +129,16 @@ def open_store(folder: Path) -> Store:
                 f"{folder}: store format {meta['format_version']} is newer than this release "
                 f"reads ({FORMAT_VERSION}). Upgrade ppg2abp."
             )
-        table = _read_table(folder)
-        accepted = table[table["accepted"]].reset_index(drop=True) if len(table) else table
-        shape = (len(accepted), meta["preprocess"]["window_samples"])
-        ppg, abp, unaligned = (
-            Rows([np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)])
-            if len(accepted)
+        names = [name for name in _column_names(folder) if columns is None or name in columns]
+        table = pd.DataFrame({name: _read_column(folder, name) for name in names}, copy=False)
+        accepted = int(table["accepted"].sum()) if len(table) else 0
+        shape = (accepted, meta["preprocess"]["window_samples"])
+        signals = {
+            name: Rows([np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)])
+            if accepted
             else Rows([np.empty(shape, dtype)])
             for name, dtype in SIGNALS.items()
-        )
+        }
     except UserError:
         raise
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
@@ -135,4 +146,4 @@ def open_store(folder: Path) -> Store:
             f"{folder}: the prepared store is damaged ({error}). "
             "Delete the folder, and it is prepared again."
         ) from error
-    return Store(meta, table, Windows(accepted, ppg, meta["preprocess"]["fs_hz"], abp, unaligned))
+    return Store(meta, table, signals)
