@@ -57,7 +57,11 @@ def _digests(ppg: np.ndarray) -> np.ndarray:
 
 def label(recording: Recording, preprocess: Preprocess, quality: Mapping[str, Any]) -> Windows:
     """Every window of a recording, with `ref_reason` saying why a reference is unusable."""
-    windows = make_windows(recording, preprocess, quality)
+    return add_reference(recording, make_windows(recording, preprocess, quality))
+
+
+def add_reference(recording: Recording, windows: Windows) -> Windows:
+    """A recording's windows with its reference, whose columns are added to their table."""
     table, ppg, fs_hz = windows.table, windows.ppg[:], windows.fs_hz
     unaligned = aligned = np.full(ppg.shape, np.nan, np.float32)
     lags = np.zeros(len(table), dtype=int)

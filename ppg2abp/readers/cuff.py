@@ -1,7 +1,7 @@
 """Cuff readings: `120/80`, or a table of `time,sbp,dbp`."""
 
 import re
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +92,11 @@ def _from_clock(table: Table, times: Times, start_time: datetime | None) -> np.n
         known = np.isfinite(time_s)
         steps = (np.diff(time_s[known], prepend=0) + _EARLY_S) % DAY_S - _EARLY_S
         time_s[known] = np.cumsum(steps)
+    if times.zone is None and start_time and start_time.tzinfo:
+        # Adding to a zoned time moves its clock, so this allows for a change to summer time.
+        for row in np.flatnonzero(np.isfinite(time_s)):
+            moment = start_time + timedelta(seconds=time_s[row])
+            time_s[row] = (moment.astimezone(UTC) - start_time).total_seconds()
     return time_s
 
 

@@ -19,6 +19,7 @@ from ppg2abp.readers.times import from_unix, is_time, parse_times
 from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ, Recording, check_extent
 
 MAX_UNPACKED_BYTES = 4 * 2**30
+UTC_NOTE = "Clock times are UTC: an E4 does not record the wearer's zone."
 _COUNTS_PER_G = 64
 _RATES_HZ = (1, 4, 32, 64)
 _NO_ACC = "so motion is judged from the PPG alone."
@@ -148,7 +149,7 @@ def _read_session(bvp: Source, name: str) -> Recording:
     if sensor.start is None:
         recording.notes.append("The file's start time is missing or rounded, and was not used.")
     elif sensor.start.utcoffset() == timedelta(0):
-        recording.notes.append("Clock times are UTC: an E4 does not record the wearer's zone.")
+        recording.notes.append(UTC_NOTE)
     acc, tags = _sibling(bvp, "acc"), _sibling(bvp, "tags")
     try:
         if acc is None:
