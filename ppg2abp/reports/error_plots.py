@@ -1,14 +1,15 @@
 """Figures of a model's errors. `scored` is the table that `evaluation.metrics` describes."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppg2abp.reports.page import BLUE, GREY, INK, RED, new_figure, styled
+from ppg2abp.reports.page import BLUE, GREY, INK, PALE, RED, new_figure, styled
 
 if TYPE_CHECKING:
     from ppg2abp.evaluation.evaluate import Example
@@ -84,4 +85,35 @@ def waveforms(examples: Sequence["Example"]) -> Figure:
     rows[0, 1].legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97), borderaxespad=0)
     for axes in rows[-1]:
         axes.set_xlabel("time (s)")
+    return figure
+
+
+@styled
+def by_group(rows: Sequence[dict[str, Any]], names: Sequence[str]) -> Figure:
+    """MAE in each group of a breakdown, for a model and then its rivals."""
+    table = pd.DataFrame(rows).astype({"group": str}).set_index(["model", "group"])
+    sizes = table["windows"].xs(names[0])
+    figure, width = new_figure(2.5), 0.8 / len(names)
+    for axes, target in zip(figure.subplots(1, 2), ("sbp", "dbp"), strict=True):
+        for number, (name, colour) in enumerate(zip(names, cycle([BLUE, GREY, PALE, INK]))):
+            places = np.arange(len(sizes)) - 0.4 + (number + 0.5) * width
+            axes.bar(places, table[f"{target}_mae"].xs(name), width, color=colour, label=name)
+        axes.set_xticks(range(len(sizes)), [f"{group}\nn = {n:,}" for group, n in sizes.items()])
+        axes.set_ylabel(f"{target.upper()} MAE (mmHg)")
+    figure.legend(figure.axes[0].containers, names, loc="outside upper left", ncols=len(names))
+    return figure
+
+
+@styled
+def by_subject(subjects: Sequence[dict[str, Any]], own: dict[str, Any]) -> Figure:
+    """Each subject's MAE against the trivial guess's. `own` is the model's part of metrics.json."""
+    table, figure = pd.DataFrame(subjects), new_figure(3.2)
+    for axes, target in zip(figure.subplots(1, 2), ("sbp", "dbp"), strict=True):
+        rival, model = table[f"{target}_trivial"].to_numpy(), table[f"{target}_mae"].to_numpy()
+        _cloud(axes, rival, model)
+        ends = (0, 1.05 * max(rival.max(), model.max(), 1))
+        axes.plot(ends, ends, color=GREY, lw=0.9)
+        axes.set(xlim=ends, ylim=ends, ylabel="the model's MAE (mmHg)")
+        axes.set_xlabel(f"MAE of {own[target]['trivial']} (mmHg)")
+        axes.set_title(f"{target.upper()}: better in {(model < rival).sum()} of {len(table)}")
     return figure

@@ -1,0 +1,56 @@
+"""A prediction in a few numbers: `predict`'s metrics.json."""
+
+from typing import Any
+
+import pandas as pd
+
+from ppg2abp.inference.prediction import CATEGORIES, Prediction
+from ppg2abp.reports.clock import LONG_S, clock_name, night_dip
+
+FORMAT_VERSION = 1
+NO_WAVEFORM = "This model gives pressures but no waveform, so the ABP in abp.csv is empty."
+
+
+def summarised(windows: pd.DataFrame) -> pd.DataFrame:
+    """The accepted windows, less those before the first cuff reading: their level is another."""
+    return windows[windows["calibrated" if windows["calibrated"].any() else "accepted"]]
+
+
+def summarise_prediction(prediction: Prediction, wearers_clock: bool) -> dict[str, Any]:
+    recording, windows = prediction.recording, prediction.windows
+    accepted, used = windows[windows["accepted"]], summarised(windows)
+    start, dip = recording.start_time, None
+    if start and recording.duration_s >= LONG_S and len(used):
+        dip = night_dip(used, start)
+    no_waveform = len(accepted) > 0 and prediction._waves is None
+    return {
+        "format_version": FORMAT_VERSION,
+        "recording": recording.name,
+        "format": recording.format,
+        "fs_hz": recording.fs,
+        "duration_s": recording.duration_s,
+        "start_time": start and start.isoformat(timespec="seconds"),
+        "clock": clock_name(start),
+        "wearers_clock": wearers_clock,
+        "model": prediction.model,
+        "cuff_method": prediction.cuff_method,
+        "calibrated": bool(windows["calibrated"].any()),
+        "warnings": ["The recording is SIMULATED."] * recording.simulated + prediction.warnings,
+        "notes": recording.notes + [NO_WAVEFORM] * no_waveform,
+        "accepted_share": len(accepted) / len(windows),
+        "counts": {
+            "total": len(windows),
+            "accepted": len(accepted),
+            "irregular": int(accepted["irregular"].sum()),
+            "rejected_ppg": windows.loc[~windows["accepted"], "reason"].value_counts().to_dict(),
+        },
+        "median": used[["sbp", "dbp", "map"]].median().to_dict()
+        | {"hr_bpm": accepted["hr_bpm"].dropna().median()},
+        "interval": {
+            target: used[[f"{target}_low", f"{target}_high"]].median().tolist()
+            for target in ("sbp", "dbp")
+            if used[f"{target}_low"].notna().any()
+        },
+        "categories": {name: int((used["category"] == name).sum()) for name in CATEGORIES},
+        "night_dip": dip,
+    }
