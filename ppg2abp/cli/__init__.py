@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 
 from ppg2abp import __version__
 from ppg2abp.cli.usage import COMMANDS, overview, usage
@@ -16,10 +15,15 @@ def _dispatch(command: str, arguments: list[str]) -> int:
         print(usage(command))
         return 0
     from ppg2abp.cli.config import compose, parse
+    from ppg2abp.cli.processes import execute
 
     request = parse(command, arguments)
-    config = compose(request)
-    import_module(f"ppg2abp.cli.{command}").run(config)
+    if request.multirun or "search" in (config := compose(request)):
+        from ppg2abp.cli.sweep import run
+
+        run(request)
+    else:
+        execute(command, config)
     return 0
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
@@ -9,20 +10,25 @@ from typing import Any
 
 import hydra
 import yaml
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from ppg2abp.cli.compare_models import expand_models
+from ppg2abp.cli.folder import FINISHED, escaped
+from ppg2abp.cli.kinds import check_kinds, leaves
 from ppg2abp.errors import NotFoundError, UserError, unknown
 from ppg2abp.files import packaged
 
 Config = dict[str, Any]
-GROUPS = ("data", "preprocess", "quality", "model", "trainer", "logger", "experiment")
+GROUPS = ("data", "preprocess", "quality", "model", "trainer", "logger", "search", "experiment")
 # Values of these keys are taken as typed: Hydra's grammar would trip over most file names.
 TEXT_KEYS = {"input", "root", "output_dir", "cache_dir", "checkpoint", "init_from", "cuff", "runs"}
 TEXT_KEYS |= {"column"}
 OVERRIDE = re.compile(r"([+~]{0,2})([\w./@-]+)=(.*)", re.DOTALL)
+HYDRA = re.compile(r"hydra[./]")
 
 
 @dataclass
@@ -35,7 +41,7 @@ class Request:
 
 
 def quoted(text: str) -> str:
-    return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
+    return QuotedString(escaped(text), Quote.single).with_quotes()
 
 
 def _path_list(value: str) -> str:
@@ -79,23 +85,24 @@ def parse(command: str, arguments: list[str]) -> Request:
             request.overrides.append(f"input={quoted(word)}")
         else:
             request.overrides.append(_protect(word, request.multirun))
+    for key in map(key_of, request.overrides):
+        launcher = key.startswith(("hydra/launcher", "hydra.launcher."))
+        if HYDRA.match(key) and key != "hydra.searchpath" and not (launcher and request.multirun):
+            remedy = "Add --multirun." if launcher else "The run's folder is set by output_dir."
+            raise UserError(f"{key} would have no effect. {remedy}")
     if request.config_dir:
         request.overrides.append(f"hydra.searchpath=[{quoted(f'file://{request.config_dir}')}]")
     return request
 
 
-def _leaves(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in node.items():
-        yield f"{prefix}{key}", value
-        if isinstance(value, dict):
-            yield from _leaves(value, f"{prefix}{key}.")
-
-
-def _compose(request: Request, overrides: list[str]) -> DictConfig:
-    file = request.config_file or packaged("configs") / f"{request.command}.yaml"
+@contextmanager
+def hydra_session(request: Request) -> Iterator[None]:
+    """Hydra, looking in the packaged configs, with its errors as single lines."""
     try:
-        with hydra.initialize_config_dir(str(file.parent), version_base="1.3"):
-            return hydra.compose(file.name, overrides)
+        with hydra.initialize_config_dir(str(packaged("configs")), "ppg2abp", version_base="1.3"):
+            yield
+    except UserError:
+        raise
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         raise unknown(group or "config", name, error.options or []) from error
@@ -105,14 +112,18 @@ def _compose(request: Request, overrides: list[str]) -> DictConfig:
             "spaces or brackets: \"key='a (b)'\"."
         ) from error
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
-        raise UserError(f"{file.name}: {error} See `ppg2abp {request.command} --help`.") from error
+        raise UserError(f"{error} See `ppg2abp {request.command} --help`.") from error
 
 
-def _check(request: Request, defaults: Config) -> None:
+def key_of(override: str) -> str:
+    return override.lstrip("+~").partition("=")[0]
+
+
+def _check_names(request: Request, overrides: list[str], defaults: Config) -> None:
     """Name a misspelt key before Hydra suggests adding it."""
-    known = dict(_leaves(defaults))
-    for match in filter(None, map(OVERRIDE.fullmatch, request.overrides)):
-        if not match[1] and match[2] not in (*known, *GROUPS) and not match[2].startswith("hydra"):
+    known = dict(leaves(defaults))
+    for match in filter(None, map(OVERRIDE.fullmatch, overrides)):
+        if not match[1] and match[2] not in known:
             close = get_close_matches(match[2], [*known, *GROUPS], n=1)
             hint = f"Did you mean '{close[0]}'? " if close else ""
             raise UserError(
@@ -120,12 +131,7 @@ def _check(request: Request, defaults: Config) -> None:
             )
 
 
-def _kind(value: Any) -> str:
-    kinds = {bool: "true or false", int: "a number", float: "a number", list: "a [list]"}
-    return kinds.get(type(value), "")
-
-
-def resolve(config: DictConfig) -> Config:
+def _resolve(config: DictConfig) -> Config:
     try:
         resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
@@ -135,36 +141,51 @@ def resolve(config: DictConfig) -> Config:
     return resolved
 
 
-def _listed_model(request: Request, config: Config, entry: Any) -> Config:
-    """The whole config of an item of `models`: a name, or a name with settings of its own."""
-    own = {"model": entry} if isinstance(entry, str) else entry
-    if not isinstance(own, dict) or not ("model" in own or {"name", "_target_"} <= set(own)):
-        raise UserError(f"models has {entry}. Give a name, or {{model: NAME, name: LABEL, ...}}.")
-    if "model" not in own:
-        return own
-    search = [word for word in request.overrides if word.startswith("hydra.searchpath")]
-    named = _compose(Request(request.command), [*search, f"+model={quoted(str(own['model']))}"])
-    # The model's config may refer to this run's other settings.
-    settings = {"model": OmegaConf.to_container(named.model)}
-    base = resolve(OmegaConf.create(config | settings).model)
-    changes = {key: value for key, value in own.items() if key != "model"}
-    return {"name": own["model"]} | base | changes
+def _earlier(request: Request, file: Path, defaults: Config, chosen: set[str]) -> Config:
+    """An earlier run's config over today's defaults. A group `chosen` now replaces its own."""
+    if "experiment" in chosen:
+        raise UserError("Give --config or experiment=, not both.")
+    try:
+        saved: Any = OmegaConf.to_container(OmegaConf.load(file))
+    except (yaml.YAMLError, OSError, ValueError, AssertionError) as error:
+        raise UserError(f"{file}: is not a config ({error}). Give a run's config.yaml.") from error
+    if not isinstance(saved, dict) or not saved:
+        raise UserError(f"{file}: holds no settings. Give a run's config.yaml.")
+    config = dict(defaults)
+    for key, value in saved.items():
+        if key not in (*defaults, "quality", "search"):
+            raise UserError(
+                f"{file}: `ppg2abp {request.command}` has no setting '{key}'. Use the command "
+                "that wrote the file."
+            )
+        if key not in GROUPS and isinstance(value, dict) and isinstance(defaults[key], dict):
+            config[key] = defaults[key] | value
+        elif key not in chosen:
+            config[key] = value
+    # A repeat resumes the run if that is unfinished, and never replaces it unasked.
+    if (file.parent / FINISHED).exists():
+        config["output_dir"] = None
+    return config | {"overwrite": False}
 
 
 def compose(request: Request) -> Config:
-    choices = [
-        o
-        for o in request.overrides
-        if o.lstrip("+").startswith((*(f"{group}=" for group in GROUPS), "hydra"))
-    ]
-    defaults: Any = OmegaConf.to_container(_compose(request, choices))
-    _check(request, defaults)
-    config = resolve(_compose(request, request.overrides))
-    values = dict(_leaves(config))
-    for key, default in _leaves(defaults):
-        value = values.get(key)
-        if value is not None and _kind(default) not in ("", _kind(value)):
-            raise UserError(f"{key}={value} is of the wrong kind. Give {_kind(default)}.")
-    if "models" in config:
-        config["models"] = [_listed_model(request, config, each) for each in config["models"] or []]
+    """The config of one job. Hydra's own settings are left to the sweep."""
+    choices = [o for o in request.overrides if key_of(o) in (*GROUPS, "hydra.searchpath")]
+    values = [o for o in request.overrides if o not in choices and not HYDRA.match(key_of(o))]
+    with hydra_session(request):
+        name = request.command
+        defaults: Any = OmegaConf.to_container(hydra.compose(name, choices))
+        start = defaults
+        if request.config_file:
+            chosen = set(map(key_of, choices))
+            start = _earlier(request, request.config_file, defaults, chosen)
+            if "model" in start.keys() - chosen:  # its keys need not be the default model's
+                defaults = defaults | {"model": start["model"]}
+            name, choices = "ppg2abp_earlier_run", []
+            ConfigStore.instance().store(name, start)
+        _check_names(request, values, start)
+        config = _resolve(hydra.compose(name, choices + values))
+        if "models" in config:
+            config["models"] = expand_models(config, request.overrides)
+    check_kinds(config, defaults)
     return config

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import os
+import re
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,23 +19,57 @@ from ppg2abp.files import write_json, write_text
 FORMAT_VERSION = 1
 FINISHED = "run.json"
 OUTPUTS = (FINISHED, "config.yaml", "model.ckpt", "metrics.json", "windows.csv", "report.html")
-OUTPUTS_TOO = ("abp.csv", "beats.csv", "per_subject.csv", "model.onnx", "index.html")
+OUTPUTS_TOO = ("abp.csv", "beats.csv", "per_subject.csv", "model.onnx", "index.html", "index.csv")
 OUTPUTS_TOO += ("results.csv", "leaderboard.csv")
+OUTPUTS_TOO += ("curves.csv",)
 # These do not change a result, so a run may resume with others.
 INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger")
+FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input")
+NAMES_OR_FILES = ("checkpoint", "checkpoints", "init_from", "beside", "cuff")
+
+
+def started_by_srun() -> bool:
+    """True in each of several Slurm tasks that share one job."""
+    return os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
 
 
 def is_main_process() -> bool:
     """False in the further processes of a distributed run."""
-    names = ["RANK", "LOCAL_RANK", "NODE_RANK"]
-    names += ["SLURM_PROCID"] * (int(os.environ.get("SLURM_NTASKS", "1")) > 1)
+    names = ["RANK", "LOCAL_RANK"] + ["SLURM_PROCID"] * started_by_srun()
     return all(os.environ.get(name, "0") == "0" for name in names)
 
 
-def _escaped(value: Any) -> Any:
+def escaped(value: Any) -> Any:
+    """So that OmegaConf reads `${` as text."""
     if isinstance(value, dict):
-        return {key: _escaped(item) for key, item in value.items()}
-    return value.replace("${", r"\${") if isinstance(value, str) else value
+        return {key: escaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [escaped(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def _anchored(value: Any, key: str = "") -> Any:
+    """With absolute paths, so that it means the same in any working folder."""
+    if isinstance(value, dict):
+        return {name: _anchored(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_anchored(item, key) for item in value]
+    if not isinstance(value, str) or key not in FOLDERS + NAMES_OR_FILES:
+        return value
+    path = Path(os.path.expanduser(value))  # noqa: PTH111, as Path's own fails on ~name
+    return str(path.absolute()) if key in FOLDERS or os.path.isfile(path) else value  # noqa: PTH113
+
+
+def write_config(path: Path, config: dict[str, Any]) -> None:
+    """A file for --config."""
+    text = yaml.safe_dump(escaped(_anchored(config)), sort_keys=False, allow_unicode=True)
+    write_text(path, text)
+
+
+def run_key(command: str, config: dict[str, Any]) -> str:
+    """The same for two runs that would give the same result."""
+    essential = _anchored({key: value for key, value in config.items() if key not in INCIDENTAL})
+    return hashlib.sha256(json.dumps([command, essential], sort_keys=True).encode()).hexdigest()
 
 
 @dataclass
@@ -51,7 +86,7 @@ class RunFolder:
     @classmethod
     def choose(cls, command: str, config: dict[str, Any]) -> "RunFolder":
         """Decide the folder, and refuse one that holds other work. Nothing is written yet."""
-        key = _key(command, config)
+        key = run_key(command, config)
         if config["output_dir"] is None:
             # The same command finds its unfinished folder again.
             names = (
@@ -81,20 +116,24 @@ class RunFolder:
     def _is_own(self) -> bool:
         """True if it holds this same run, unfinished."""
         mark = self.resume / "key"
-        return mark.is_file() and mark.read_text() == _key(self.command, self.config)
+        return mark.is_file() and mark.read_text() == run_key(self.command, self.config)
+
+    def made(self, file: Path) -> bool:
+        """True if this same run wrote `file` before it was interrupted."""
+        key = self.resume / "key"
+        return self._is_own() and file.exists() and file.stat().st_mtime_ns > key.stat().st_mtime_ns
 
     def start(self) -> Path:
         """Claim the folder. An earlier run's results stay until new ones replace them."""
         if is_main_process() and not self._is_own():
             shutil.rmtree(self.resume, ignore_errors=True)
-            write_text(self.resume / "key", _key(self.command, self.config))
+            write_text(self.resume / "key", run_key(self.command, self.config))
             if not (self.path / FINISHED).exists():
                 self._write_config()
         return self.path
 
     def _write_config(self) -> None:
-        text = yaml.safe_dump(_escaped(self.config), sort_keys=False, allow_unicode=True)
-        write_text(self.path / "config.yaml", text)
+        write_config(self.path / "config.yaml", self.config | {"output_dir": str(self.path)})
 
     def finish(self) -> None:
         self._write_config()
@@ -113,8 +152,3 @@ class RunFolder:
         shutil.rmtree(self.resume, ignore_errors=True)
         for torn in self.path.glob(".*.????????.tmp"):
             torn.unlink()
-
-
-def _key(command: str, config: dict[str, Any]) -> str:
-    essential = {key: value for key, value in config.items() if key not in INCIDENTAL}
-    return hashlib.sha256(json.dumps([command, essential], sort_keys=True).encode()).hexdigest()

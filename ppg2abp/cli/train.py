@@ -5,7 +5,8 @@ from typing import Any
 
 from ppg2abp.cli import inputs
 from ppg2abp.cli.config import Config
-from ppg2abp.cli.console import say, show_errors
+from ppg2abp.cli.console import say, show_errors, show_table
+from ppg2abp.cli.dashboards import make_dashboard
 from ppg2abp.cli.evaluate import show, write
 from ppg2abp.cli.fitting import make_loop
 from ppg2abp.cli.folder import RunFolder, is_main_process
@@ -19,6 +20,7 @@ from ppg2abp.models.build import build
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.protocol import period_s
 from ppg2abp.training.fit import Fold, fit_weights, make_checkpoint
+from ppg2abp.training.tracking import Curves
 
 
 def _start(config: Config) -> tuple[Config, Estimator, Provenance]:
@@ -28,6 +30,16 @@ def _start(config: Config) -> tuple[Config, Estimator, Provenance]:
     start = load_checkpoint(config["init_from"], config["trust"])
     own = {"model": start.model, "preprocess": asdict(start.preprocess), "quality": start.quality}
     return config | own, start.estimator, start.provenance
+
+
+def _show_folds(result: dict[str, Any]) -> None:
+    rows = {f"fold {fold['fold']}": fold["mae"] for fold in result["folds"]}
+    rows |= {"mean": result["fold_mean"], "SD": result["fold_sd"]}
+    cells = [
+        [label, *(f"{mae['sbp']:.1f}/{mae['dbp']:.1f}" for mae in by_model.values())]
+        for label, by_model in rows.items()
+    ]
+    show_table("By fold", ["SBP/DBP MAE", *result["models"]], cells)
 
 
 def _score(config: Config, checkpoint: Checkpoint, data: Dataset, folds: list[Fold]) -> Evaluation:
@@ -44,6 +56,7 @@ def _score(config: Config, checkpoint: Checkpoint, data: Dataset, folds: list[Fo
         for protocol, by_source in found.items():
             for source, result in by_source.items():
                 show_errors(f"{source}, cross-validated, calibration: {protocol}", result["models"])
+                _show_folds(result)
     elif part == "test" and "val" in splits:
         val = evaluate(checkpoint, data, "val", calibration).metrics
         evaluation.metrics["val"] = {
@@ -55,6 +68,7 @@ def _score(config: Config, checkpoint: Checkpoint, data: Dataset, folds: list[Fo
 
 def run(config: Config) -> dict[str, Any] | None:
     """Returns metrics.json's content, in the main process."""
+    dashboard = make_dashboard(config["logger"])
     config, start, provenance = _start(config)
     folder = RunFolder.choose("train", config)
     loop, recipe = make_loop(config, folder.resume), inputs.recipe(config)
@@ -62,19 +76,26 @@ def run(config: Config) -> dict[str, Any] | None:
     for protocol in (config["calibration"], *(config["cross_validate"] or [])):
         period_s(protocol)
     data = assign(inputs.dataset(config, recipe), split)
+    if not config["score_test"]:
+        data = data.part("train", "val")
     folder.start()
     subjects = data.table.groupby("split", observed=True)["subject"].nunique()
     counts = ", ".join(f"{count} {name}" for name, count in subjects.items())
     say(f"Training {config['model']['name']} on {data.name} (subjects: {counts}) in {folder.path}")
-    estimator, folds = fit_weights(start, data, loop)
     if not is_main_process():
+        fit_weights(start, data, loop)
         return None
-    say("Fitting intervals and scoring")
-    checkpoint = make_checkpoint(config["model"], estimator, folds, data, recipe, provenance)
-    remember_class(config["model"]["_target_"])
-    checkpoint.save(folder.path / "model.ckpt")
-    evaluation = _score(config, checkpoint, data, folds)
-    write(evaluation, folder.path)
-    folder.finish()
+    with dashboard.open(folder.path, config):
+        state = folder.resume / "curves.json"
+        loop.callbacks.append(Curves(folder.path / "curves.csv", state, dashboard.log))
+        estimator, folds = fit_weights(start, data, loop)
+        say("Fitting intervals and scoring")
+        checkpoint = make_checkpoint(config["model"], estimator, folds, data, recipe, provenance)
+        remember_class(config["model"]["_target_"])
+        checkpoint.save(folder.path / "model.ckpt")
+        evaluation = _score(config, checkpoint, data, folds)
+        write(evaluation, folder.path)
+        dashboard.report(evaluation, folder.path / "model.ckpt")
+        folder.finish()
     show(evaluation, folder.path)
     return evaluation.metrics

@@ -1,6 +1,6 @@
 """Training one network through its stages, so that a killed run resumes."""
 
-import logging
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,26 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from lightning.pytorch.plugins import TorchCheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ppg2abp.data.augment import Augment
 from ppg2abp.data.datamodule import WindowDataModule
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
-from ppg2abp.files import atomic
 from ppg2abp.models.network import Scaled
+from ppg2abp.training.devices import AtomicIO, make_trainer
 from ppg2abp.training.module import PressureModule
 from ppg2abp.training.settings import STAGES, Training
-
-
-class _AtomicIO(TorchCheckpointIO):
-    # Lightning stages its file in the system's temporary folder, and a move across disks can tear.
-    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        with atomic(Path(path)) as temporary, temporary.open("wb") as file:
-            torch.save(checkpoint, file)
 
 
 @dataclass
@@ -48,6 +39,7 @@ class Loop:
         """Unless it `selects` the epoch, `val` is only logged, so that its errors stay unbiased."""
         set_stage = getattr(model.network, "set_stage", None)
         stages = STAGES[self.settings.stages if set_stage else "joint"]
+        self._meet()  # or another process could look in the folder before the first has cleared it
         for stage in stages:
             names = [f"member{member}"] * (member is not None) + [stage] * (len(stages) > 1)
             if set_stage:
@@ -59,6 +51,16 @@ class Loop:
             model.load_state_dict(torch.load(done, map_location="cpu", weights_only=True))
         if set_stage:
             set_stage("joint")
+        self._meet()  # or the first could finish and remove what another still has to load
+
+    def _meet(self) -> None:
+        """Wait for the other processes of a distributed run."""
+        trainer = make_trainer(self.trainer)
+        if trainer.num_devices * trainer.num_nodes > 1:
+            if not {"LOCAL_RANK", "SLURM_PROCID"} & os.environ.keys():
+                raise UserError("Several devices need a process each. Use `ppg2abp train`.")
+            trainer.strategy.setup_environment()
+            trainer.strategy.barrier()
 
     def _file(self, names: list[str], kind: str) -> Path:
         return self.folder / "-".join([*names, kind])
@@ -86,7 +88,7 @@ class Loop:
             callbacks.append(
                 EarlyStopping(module.monitor, patience=settings.patience or 0, strict=False)
             )
-        trainer = self._trainer(callbacks)
+        trainer = make_trainer(self.trainer, callbacks=callbacks, default_root_dir=self.folder)
         steps = max(1, len(train) // (settings.batch_size * trainer.world_size))
         sampling = {
             "batch_size": settings.batch_size,
@@ -104,27 +106,14 @@ class Loop:
             # Advice that does not fit here: more workers, an empty folder, no frozen layers.
             warnings.filterwarnings("ignore", module="lightning")
             model.train()
-            trainer.fit(module, data, ckpt_path=last if last.is_file() else None, weights_only=True)
+            try:
+                trainer.fit(
+                    module, data, ckpt_path=last if last.is_file() else None, weights_only=True
+                )
+            except SystemExit as stop:
+                # Lightning exits silently on Ctrl-C, and as if it had succeeded on SIGTERM.
+                raise KeyboardInterrupt from stop
         weights = module.best_weights if selects and module.best_weights else model.state_dict()
         if trainer.is_global_zero:
-            _AtomicIO().save_checkpoint(dict(weights), self._file(names, "done.pt"))
+            AtomicIO().save_checkpoint(dict(weights), self._file(names, "done.pt"))
         trainer.strategy.barrier()
-
-    def _trainer(self, callbacks: list[Callback]) -> Trainer:
-        for name in ("lightning.pytorch", "lightning.fabric"):
-            logging.getLogger(name).setLevel(logging.ERROR)
-        fixed: dict[str, Any] = {
-            "callbacks": callbacks,
-            "plugins": [_AtomicIO()],
-            "default_root_dir": self.folder,
-            "logger": False,
-            "enable_progress_bar": False,
-            "enable_model_summary": False,
-            "num_sanity_val_steps": 0,
-            "use_distributed_sampler": False,
-            "reload_dataloaders_every_n_epochs": 1,
-        }
-        try:
-            return Trainer(**(self.trainer | fixed))
-        except (MisconfigurationException, TypeError, ValueError) as error:
-            raise UserError(f"trainer: {error} Change the setting, or use trainer=cpu.") from error

@@ -1,0 +1,2 @@
+# Events in the run's folder: tensorboard --logdir OUT
+name: tensorboard

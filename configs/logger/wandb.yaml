@@ -1,0 +1,9 @@
+# Weights & Biases. docs/scaling.md lists what is sent.
+name: wandb
+mode: online # or offline, as it is anyway with no API key
+project: ppg2abp
+entity: null
+group: null # null in a sweep: the sweep's folder name
+tags: []
+checkpoint: true # send the trained weights
+waveforms: false # true also sends a plot of three windows of recorded signal, with record names

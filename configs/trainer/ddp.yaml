@@ -1,0 +1,7 @@
+# Every GPU of the machine, a process each. training.batch_size counts for each process.
+defaults:
+  - gpu
+  - _self_
+
+devices: auto
+strategy: ddp

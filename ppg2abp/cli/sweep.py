@@ -1,0 +1,67 @@
+"""--multirun: a job for each combination of values, each in its own folder."""
+
+import hashlib
+import itertools
+import math
+from pathlib import Path
+
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from ppg2abp.cli.config import HYDRA, Request, hydra_session, key_of
+from ppg2abp.cli.folder import FINISHED
+from ppg2abp.cli.search import search
+from ppg2abp.cli.sweep_jobs import Job, run_jobs
+from ppg2abp.cli.sweep_summary import summarise
+from ppg2abp.errors import UserError
+
+MAX_JOBS = 1000  # Slurm's usual limit for an array
+
+
+def _axes(request: Request) -> dict[str, list[str]]:
+    """The values of each swept key, in Hydra's grammar: a,b, range(...) or glob(...)."""
+    axes = {}
+    with hydra_session(request):
+        parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+        for override in parser.parse_overrides(request.overrides):
+            if not override.is_sweep_override():
+                continue
+            key = override.get_key_element()
+            if not override.is_discrete_sweep() or HYDRA.match(key_of(key)):
+                raise UserError(
+                    f"Cannot sweep over '{override.input_line}'. List a setting's values, or use "
+                    "search=default for an interval."
+                )
+            axes[key] = list(itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1))
+    if not 0 < math.prod(map(len, axes.values())) <= MAX_JOBS:
+        raise UserError(f"A sweep must have 1 to {MAX_JOBS} jobs. Change {', '.join(axes)}.")
+    return axes
+
+
+def _root(jobs: list[Job]) -> Path:
+    digest = hashlib.sha256("".join(job.key for job in jobs).encode()).hexdigest()
+    root = Path(jobs[0].config["output_dir"] or f"runs/sweep-{digest[:6]}").expanduser()
+    if root.is_file() or (root / FINISHED).exists():
+        raise UserError(f"{root}: is a file or holds a single run. Give another output_dir.")
+    return root
+
+
+def run(request: Request) -> None:
+    axes = _axes(request)
+    combinations = [dict(zip(axes, v, strict=True)) for v in itertools.product(*axes.values())]
+    # Composing them all first finds a bad value before any job has started.
+    jobs = [Job.of(request, values) for values in combinations]
+    root = _root(jobs)
+    if any("search" in job.config for job in jobs):
+        if axes:
+            raise UserError(f"A search cannot also sweep. Put {', '.join(axes)} in search.space.")
+        search(request, jobs[0].config["search"], root)
+        return
+    jobs = list({job.place(root).folder: job for job in jobs}.values())
+    run_jobs(jobs, root)
+    summarise(jobs, root)
+    if failed := [job for job in jobs if job.error]:
+        raise UserError(
+            f"{len(failed)} of {len(jobs)} jobs failed; the same command runs only those again. "
+            f"{failed[0].folder}: {failed[0].error}"
+        )

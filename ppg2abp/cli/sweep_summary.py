@@ -1,0 +1,94 @@
+"""One table for all the jobs of a sweep, each error beside the best trivial guess's."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.cli.console import say, show_table
+from ppg2abp.cli.sweep_jobs import Job
+from ppg2abp.files import write_csv
+
+TARGETS = ("sbp", "dbp")
+REPEATS = ("split.fold", "seed", "split.seed")  # jobs that differ only in these repeat one recipe
+
+
+def _parts(metrics: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    """The scored parts by name, each as the results of its sources."""
+    parts = {metrics["part"]: [metrics]} if metrics.get("models") and "part" in metrics else {}
+    if "val" in metrics:
+        parts["val"] = [metrics["val"]]
+    if by_calibration := metrics.get("cross_validation"):
+        parts.pop("val", None)  # an ensemble has trained on both
+        parts.pop("train", None)
+        parts["cv"] = list(next(iter(by_calibration.values())).values())
+    return {name: found for name, found in parts.items() if found and found[0]["models"]}
+
+
+def figures(metrics: dict[str, Any]) -> dict[str, float]:
+    """PART_sbp_mae, PART_sbp_trivial_mae and so on. Sources are weighted by their windows."""
+    row: dict[str, float] = {}
+    for part, sources in sorted(_parts(metrics).items()) if "model" in metrics else []:
+        windows = [source["windows"] for source in sources]
+        for target in TARGETS:
+            own = [source["models"][metrics["model"]][target] for source in sources]
+            trivial = [s["models"][o["trivial"]][target] for s, o in zip(sources, own, strict=True)]
+            for name, found in (("mae", own), ("trivial_mae", trivial)):
+                maes = [each["mae"] for each in found]
+                row[f"{part}_{target}_{name}"] = float(np.average(maes, weights=windows))
+    return row
+
+
+def _spread(table: pd.DataFrame, swept: list[str], errors: list[str]) -> pd.DataFrame:
+    """Mean and SD over the folds or seeds of each recipe."""
+    recipe = [key for key in swept if key not in REPEATS]
+    grouped = (
+        table[table["status"] == "finished"].assign(all=0).groupby(recipe or "all", sort=False)
+    )
+    columns = [grouped.size().rename("jobs"), grouped[errors].mean()]
+    spread = pd.concat([*columns, grouped[errors].std().add_suffix("_sd")], axis=1)
+    return spread.reset_index(drop=not recipe)
+
+
+def _cell(row: dict[Any, Any], name: str) -> str:
+    if pd.isna(row[f"{name}_mae"]):
+        return "-"
+    sd = f" ± {row[f'{name}_mae_sd']:.1f}" if pd.notna(row.get(f"{name}_mae_sd")) else ""
+    return f"{row[f'{name}_mae']:.1f}{sd} ({row[f'{name}_trivial_mae']:.1f})"
+
+
+def _show(title: str, table: pd.DataFrame, labels: list[str]) -> None:
+    names = [name.removesuffix("_trivial_mae") for name in table if name.endswith("_trivial_mae")]
+    labels = [label for label in labels if label in table]
+    rows = [
+        [*(row[label] for label in labels), *(_cell(row, name) for name in names)]
+        for row in table.to_dict("records")
+    ]
+    title += ": MAE in mmHg (the best trivial guess's)" if names else ""
+    show_table(title, [*labels, *(name.replace("_", " ") for name in names)], rows)
+
+
+def summarise(jobs: list[Job], root: Path) -> None:
+    """Write and show summary.csv, and spread.csv where jobs repeat a recipe."""
+    rows = []
+    for job in jobs:
+        metrics = job.metrics()
+        about = {"job": job.folder.name, "status": "failed" if job.error else "finished"}
+        leak = metrics.get("audit", {}).get("leak") and metrics.get("part") in _parts(metrics)
+        note = job.error or ("LEAK: see its report." if leak else "")
+        rows.append(about | job.values | figures(metrics) | {"note": note})
+    table, swept = pd.DataFrame(rows), list(jobs[0].values)
+    table["note"] = table.pop("note")
+    write_csv(root / "summary.csv", table)
+    _show(f"{len(jobs)} jobs", table, [*(swept or ["job"]), "status"])
+    errors = [name for name in table if name.endswith("_mae")]
+    (root / "spread.csv").unlink(missing_ok=True)
+    if errors and set(swept) & set(REPEATS):
+        spread = _spread(table, swept, errors)
+        write_csv(root / "spread.csv", spread)
+        _show("Mean ± SD over folds or seeds", spread, [*swept, "jobs"])
+    for row in rows:
+        if row["note"]:
+            say(f"{row['job']}: {row['note']}")
+    say(f"Summary: {root / 'summary.csv'}")
