@@ -6,7 +6,7 @@ from typing import Any
 from ppg2abp.cli import compare_inputs, compare_runs, inputs
 from ppg2abp.cli.config import Config
 from ppg2abp.cli.console import progress, say, show_table
-from ppg2abp.cli.folder import RunFolder, is_main_process
+from ppg2abp.cli.folder import RunFolder
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation import comparison_files, published
 from ppg2abp.evaluation.beat_fits import fitted_beats, waveform_errors
@@ -34,7 +34,8 @@ def _show(metrics: dict[str, Any], results: list[Result]) -> None:
     rows = []
     for result in results:
         about = result.metrics
-        label = result.key + " (personal)" * about["personal"]
+        kind = "OPTIMISTIC" if about["optimistic"] else "personal"
+        label = result.key + f" ({kind})" * about["personal"]
         for name, found in about["models"].items():
             sbp, dbp = found["sbp"], found["dbp"]
             gaps = [
@@ -59,11 +60,10 @@ def _show(metrics: dict[str, Any], results: list[Result]) -> None:
         say(note)
 
 
-def run(config: Config) -> dict[str, Any] | None:
-    """Returns metrics.json's content, in the main process."""
+def run(config: Config) -> None:
     if config["runs"] is not None:
         compare_runs.run(config)
-        return None
+        return
     folder = RunFolder.choose("compare", config)
     schemes = [find_scheme(name) for name in compare_inputs.several(config, "validation")]
     calibrations = compare_inputs.calibrations(config)
@@ -85,8 +85,6 @@ def run(config: Config) -> dict[str, Any] | None:
         say(f"{each.scheme.name}: {len(each)} folds of {data.name}")
         with progress(each.scheme.name) as update:
             results += compare(each, data.windows, candidates, frozen, calibrations, train, update)
-    if not is_main_process():
-        return None
     metrics = comparison_files.metrics(results, data, config["part"], notes)
     waveform = metrics[published.WAVEFORM] = _waveform(config, data.windows)
     if config["paper"]:
@@ -101,4 +99,3 @@ def run(config: Config) -> dict[str, Any] | None:
     folder.finish()
     _show(metrics, results)
     say(f"Report: {report}")
-    return metrics

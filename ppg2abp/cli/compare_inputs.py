@@ -7,7 +7,7 @@ import numpy as np
 from ppg2abp.cli import inputs
 from ppg2abp.cli.config import Config
 from ppg2abp.cli.console import say
-from ppg2abp.cli.folder import RunFolder, is_main_process
+from ppg2abp.cli.folder import RunFolder
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.prepare import Recipe
 from ppg2abp.data.splits import Split, assign
@@ -116,8 +116,7 @@ def network_trainer(
         estimator, folds = fit_weights(candidate.start, own, make_loop(config, state))
         recipe = inputs.recipe(config)
         checkpoint = make_checkpoint(candidate.config, estimator, folds, own, recipe, Provenance())
-        if is_main_process():
-            checkpoint.save(finished)
+        checkpoint.save(finished)
         return estimator
 
     return train

@@ -195,7 +195,12 @@ def compare(
             "personal": scheme.personal,
             "optimistic": bool(scheme.optimism),
             **_summary(scored, [each.name for each in (*candidates, *frozen)], bool(period)),
-            "coefficients": {name: _coefficients(found) for name, found in coefficients.items()},
+            "coefficients": {
+                each.name: _coefficients(coefficients[each.name])
+                for each in candidates
+                # A calibrated regression's are those of the change since a reading.
+                if each.name in coefficients and (period or not each.start.uses_cuff)
+            },
             "audit": {"leak": bool(leaks), "findings": findings, "models": list(leaks)},
             "cautions": [*plan.notes, *findings],
         }

@@ -177,7 +177,7 @@ def leaderboard(root: Path) -> Leaderboard:
             name: getattr(terms, name) for name in ("data", "part", "calibration", "ranked_by")
         }
         tables.append(_ranked(rows).assign(group=group, subjects=len(terms.subjects), **shared))
-        board.groups[group], board.notes[group] = str(terms), _notes(tables[-1], terms)
+        board.groups[group], board.notes[group] = f"{group}. {terms}", _notes(tables[-1], terms)
     table = pd.concat(tables, ignore_index=True)
     board.table = table[list(dict.fromkeys(["group", "rank", *table]))]
     return board

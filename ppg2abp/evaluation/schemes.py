@@ -15,7 +15,7 @@ MIN_PERSONAL_WINDOWS = 10
 MAX_LEFT_OUT = 5000
 PERSONAL = (
     "PERSONAL MODELS: each is fitted on reference pressures of the very person it is scored on, "
-    "so these figures say nothing about a new person. `mean` is that person's own training mean."
+    "so these figures say nothing about a new person. The guess 'mean' is their own training mean."
 )
 #: Row numbers to fit on, and to score.
 Fold = tuple[np.ndarray, np.ndarray]
