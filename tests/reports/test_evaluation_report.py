@@ -1,0 +1,110 @@
+import base64
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ppg2abp.evaluation.evaluate import Example, evaluate
+from ppg2abp.inference.checkpoint import load_checkpoint
+from ppg2abp.models.trivial import Trivial
+from ppg2abp.reports import error_plots
+from ppg2abp.reports.evaluation import standing, write_evaluation_report
+from ppg2abp.reports.page import embed
+
+
+@pytest.fixture(scope="module")
+def checkpoint(trained):
+    return load_checkpoint(trained)
+
+
+def report(evaluation, tmp_path):
+    write_evaluation_report(evaluation, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count(" src=") == page.count(' src="data:')
+    page = re.sub(r'src="[^"]*"', "", page)
+    assert not re.search(r"\b(nan|None|validated)\b", page.replace("Cross-validated", ""))
+    return page
+
+
+@pytest.mark.parametrize(
+    ("difference", "interval", "expected"),
+    [
+        (-2, [-3, -1], "better"),
+        (-2, [-5, 0.1], "level"),
+        (-1e-7, [-1e-7, -1e-7], "level"),
+        (2, [1, 3], "worse"),
+        (-9, None, "unknown"),
+    ],
+)
+def test_only_an_interval_below_zero_beats_the_guess(difference, interval, expected):
+    assert standing({"difference": difference, "difference_ci": interval}) == expected
+
+
+def test_training_gives_the_val_figures_and_says_simulated_first(trained):
+    page = (trained / "report.html").read_text(encoding="utf-8")
+    assert page.index("SIMULATED") < page.index("best trivial guess") < page.index("Val split")
+    assert 'class="note good"' not in page
+
+
+def test_a_calibrated_report_has_every_part(checkpoint, simulated_set, tmp_path):
+    evaluation = evaluate(checkpoint, simulated_set, "all", "first")
+    found = {key: evaluation.metrics[key] for key in ("models", "subjects", "windows")}
+    evaluation.metrics["cross_validation"] = {"first": {"icu": found}}
+    evaluation.metrics["skipped"] = {"<b>r1": "truncated"}
+    page = report(evaluation, tmp_path)
+    for part in (
+        "By time since the cuff",
+        "By true change",
+        "Cross-validated on icu",
+        "&lt;b&gt;r1",
+    ):
+        assert part in page
+    for model in evaluation.metrics["models"].values():
+        low, high = model["sbp"]["mae_ci"]
+        assert f"{model['sbp']['mae']:.1f} <small>({low:.1f} to {high:.1f})" in page
+    assert "meets the thresholds" not in page  # AAMI needs 85 subjects
+
+
+def test_a_leak_withholds_the_verdict(checkpoint, simulated_set, tmp_path):
+    leaky = replace(checkpoint, provenance=replace(checkpoint.provenance, leaky=True))
+    page = report(evaluate(leaky, simulated_set, "all"), tmp_path)
+    assert page.index('class="note loud">LEAK') < page.index("no verdict, because of the leak")
+    assert "beats the best" not in page
+
+
+def test_one_window_and_no_waveform(checkpoint, simulated_set, tmp_path):
+    flat = Trivial("mean")
+    flat.guesses = checkpoint.guesses
+    usable = simulated_set.table["accepted"] & simulated_set.table["ref_sbp"].notna()
+    data = simulated_set.where(usable & (usable.cumsum() == 1))
+    page = report(evaluate(replace(checkpoint, estimator=flat), data, "all"), tmp_path)
+    assert "no verdict from one subject" in page and "<h2>Waveforms" not in page
+
+
+@pytest.mark.parametrize("accepted", [True, False])
+def test_without_a_reference_there_is_only_coverage(checkpoint, simulated_set, tmp_path, accepted):
+    data = simulated_set.where(np.arange(len(simulated_set.table)) < 20)
+    if not accepted:
+        data.table["accepted"], data.windows = False, data.windows.take(np.zeros(0, int))
+    for table in (data.table, data.windows.table):
+        table[["ref_sbp", "ref_dbp", "ref_map"]] = np.nan
+    page = report(evaluate(checkpoint, data, "all"), tmp_path)
+    assert "Quality by record" in page and "MAE" not in page
+
+
+def test_limits_of_agreement_count_every_window_but_few_are_drawn():
+    truth = np.random.default_rng(0).normal(120, 15, 100_000)
+    error = np.tile([-8.0, 12.0], 50_000)
+    scored = pd.DataFrame({"ref_sbp": truth, "net_sbp": truth + error})
+    figure = error_plots.bland_altman(scored, "net", ["sbp"])
+    assert figure.axes[0].get_title("left") == "SBP: bias +2.0, limits -17.6 to +21.6"
+    assert len(figure.axes[0].lines[0].get_xdata()) < 5010 and len(embed(figure)) < 500_000
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_records_name_is_neither_a_formula_nor_markup():
+    wave = np.arange(100.0)
+    figure = error_plots.waveforms([Example("best", r"$\bad$ <患者>", 0, 50, wave, wave, wave)])
+    assert r"$\bad$ &lt;患者&gt;" in base64.b64decode(embed(figure).split(",")[1]).decode()

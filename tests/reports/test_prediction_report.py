@@ -1,0 +1,88 @@
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ppg2abp.dsp.quality.gate import CHECKS
+from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.inference.prediction import Prediction, window_table
+from ppg2abp.recording import Recording
+from ppg2abp.reports.clock import wall_s
+from ppg2abp.reports.prediction import write_prediction_report
+from ppg2abp.reports.reasons import PPG_REASONS
+from ppg2abp.reports.summary import summarise_prediction
+from ppg2abp.reports.time_plots import heat_map
+
+START = datetime(2024, 6, 15, 3, tzinfo=UTC)
+TOKYO = START.astimezone(ZoneInfo("Asia/Tokyo"))  # noon
+
+
+def worn(start, days=1.0, accept=lambda hour: hour >= 0, cuff_s=np.inf):
+    """A wearer in Tokyo at 130/80 by day and 104/72 from 23:00 to 07:00, with no waveform."""
+    start_s = np.arange(0, days * 86_400, 8.0)
+    hour = (12 + start_s / 3600) % 24
+    accepted, asleep = accept(hour), (hour >= 23) | (hour < 7)
+    table = pd.DataFrame({"start_s": start_s, "end_s": start_s + 8, "accepted": accepted})
+    table = table.assign(reason=np.where(accepted, "", "motion"), hr_bpm=60.0, irregular=False)
+    sbp, dbp = np.where(asleep, 104.0, 130.0), np.where(asleep, 72.0, 80.0)
+    columns = pd.DataFrame({"sbp": sbp, "dbp": dbp, "map": dbp + 10})
+    columns = columns.assign(sbp_low=sbp - 9, sbp_high=sbp + 9, dbp_low=dbp - 5, dbp_high=dbp + 5)
+    columns["cuff_age_s"] = np.where(start_s >= cuff_s, start_s - cuff_s, np.nan)
+    ppg = np.sin(np.arange(160 * len(table), dtype=np.float32) / 3)
+    recording = Recording(ppg, 20, start_time=start, name="<script>x</script>")
+    signals = Windows(table, Rows([ppg.reshape(-1, 160)]), 20)
+    windows = window_table(table, columns[accepted])
+    return Prediction(windows, [], recording, "ridge", "none", None, signals, None, (120, 70))
+
+
+def report(prediction, tmp_path, wearers_clock=True):
+    summary = summarise_prediction(prediction, wearers_clock) | {"models": {}}
+    write_prediction_report(prediction, summary, None, tmp_path / "report.html")
+    return (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_dip_is_on_the_wearers_clock():
+    dip = summarise_prediction(worn(TOKYO), True)["night_dip"]
+    assert dip["percent"] == pytest.approx({"sbp": 20, "dbp": 10, "hr_bpm": 0})
+    assert summarise_prediction(worn(START), False)["night_dip"]["percent"]["sbp"] < 0
+
+
+def test_no_dip_without_enough_of_the_night(tmp_path):
+    prediction = worn(TOKYO, accept=lambda hour: hour >= 4)
+    assert summarise_prediction(prediction, True)["night_dip"] == {
+        "half_hours": {"day": 24, "night": 4}
+    }
+    assert "No dip is given: on Asia/Tokyo" in report(prediction, tmp_path)
+
+
+def test_a_clock_that_may_not_be_the_wearers_is_named(tmp_path):
+    assert "holds only if that was the wearer" in report(worn(START), tmp_path, False)
+    assert "night cannot be told from day" in report(worn(None), tmp_path, False)
+
+
+def test_windows_before_the_first_reading_are_left_out_of_the_summary():
+    summary = summarise_prediction(worn(TOKYO, days=0.6, cuff_s=12 * 3600), True)
+    assert summary["median"]["sbp"] == 104 and summary["categories"]["stage_1"] == 0
+
+
+def test_the_heat_map_has_a_row_a_day_and_a_column_an_hour():
+    grid = heat_map(worn(TOKYO)).axes[0].collections[0].get_array().filled(0)
+    assert grid.tolist() == [[0] * 12 + [130] * 11 + [104], [104] * 7 + [130] * 5 + [0] * 12]
+
+
+def test_ten_days_make_a_small_offline_page_that_keeps_text_as_text(tmp_path):
+    page = report(worn(TOKYO, days=10, accept=lambda hour: hour % 1 < 0.7), tmp_path)
+    assert len(page) < 1_500_000 and "20.0%" in page
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert page.count(" src=") == page.count(' src="data:') == 3 and " href=" not in page
+
+
+def test_the_clock_follows_summer_time():
+    start = datetime(2024, 3, 31, 1, tzinfo=ZoneInfo("Europe/Berlin"))
+    assert (wall_s(start, np.array([0.0, 1800, 3600])) / 3600).tolist() == [1, 1.5, 3]
+
+
+def test_every_reason_is_explained():
+    assert set(PPG_REASONS) == {"gap", *CHECKS}
