@@ -23,6 +23,7 @@ from ppg2abp.reports.summary import summarise_prediction
 from ppg2abp.reports.waveform_csv import write_waveform
 
 OTHER_GATE = "The quality gate was set with quality=; the intervals may be for another gate."
+LEAK = "LEAK: the checkpoint has met this recording in training, so its errors here are too small."
 BEAT_DECIMALS = 6  # amplitudes are in the sensor's units, which can be small
 
 
@@ -48,6 +49,7 @@ def predict(given: Input, checkpoint: Checkpoint, config: Config) -> Outcome:
     if quality != checkpoint.quality:
         prediction.warnings.append(OTHER_GATE)
     reference, errors = against_reference(prediction, checkpoint)
+    prediction.warnings += [LEAK] * errors["leak"]
     summary = summarise_prediction(prediction, given.wearers_clock) | errors
     return Outcome(prediction, reference, summary)
 

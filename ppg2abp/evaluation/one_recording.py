@@ -12,18 +12,19 @@ from ppg2abp.evaluation.metrics import TARGETS, summarise, wave_errors
 from ppg2abp.inference.calibration import tie
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.prediction import Prediction
+from ppg2abp.inference.provenance import subject_hash
 from ppg2abp.models.protocol import scored_rows
 
 
 def against_reference(
     prediction: Prediction, checkpoint: Checkpoint
 ) -> tuple[pd.DataFrame | None, dict[str, Any]]:
-    """Each window's reference, and metrics.json's `models` and `windows`.
+    """Each window's reference, and metrics.json's `models`, `windows` and `leak`.
 
     As in `evaluate`, a window that stands for a cuff reading, or comes before one, is not scored.
     """
     recording, signals = prediction.recording, prediction._signals
-    unscored: dict[str, Any] = {"models": {}, "windows": 0}
+    unscored: dict[str, Any] = {"models": {}, "windows": 0, "leak": False}
     if recording.abp is None and recording.readings is None:
         return None, unscored
     every = add_reference(recording, replace(signals, table=signals.table.copy()))
@@ -54,4 +55,7 @@ def against_reference(
         truth = windows.abp[rows], windows.abp_unaligned[rows]
         for each, wave in ({name: prediction._waves[rows]} | waves).items():
             table = table.join(wave_errors(each, wave, *truth))
-    return reference, {"models": summarise(table, [name, *guesses]), "windows": len(rows)}
+    met = windows.table["digest"].isin(checkpoint.provenance.digests).any()
+    leak = bool(met) or subject_hash(recording.name) in checkpoint.provenance.subjects
+    models = summarise(table, [name, *guesses])
+    return reference, {"models": models, "windows": len(rows), "leak": leak}

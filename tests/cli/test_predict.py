@@ -13,6 +13,8 @@ import ppg2abp
 from ppg2abp.cli import main, predict_folder
 from ppg2abp.cli.predict_input import parse_zone, read_input
 from ppg2abp.data.simulator import simulate
+from ppg2abp.inference.checkpoint import load_checkpoint
+from ppg2abp.inference.provenance import subject_hash
 
 SIGNAL = simulate(3, duration_s=60, fs_hz=64)
 NOON_UTC = 1_718_452_800  # 2024-06-15
@@ -89,6 +91,7 @@ def test_a_reference_is_scored_but_never_changes_the_estimate(predict, tmp_path,
     windows, found = pd.read_csv(out / "windows.csv"), metrics(out)
     assert list(found["models"]) == ["cascade", "mean", "hold_cuff", "blend"]
     assert found["windows"] == windows["accepted"].sum() - 1  # not the reading's own window
+    assert not found["leak"]
     held_error = 150 - np.quantile(SIGNAL.abp, 0.98)
     assert found["models"]["hold_cuff"]["sbp"]["me"] == pytest.approx(held_error, abs=4)
     assert "hold_cuff" in page(out / "report.html")
@@ -99,6 +102,15 @@ def test_a_reference_is_scored_but_never_changes_the_estimate(predict, tmp_path,
     )
     pd.testing.assert_frame_equal(pd.read_csv(out / "windows.csv"), windows)
     assert not metrics(out)["models"] and not (out / "abp.csv").exists()
+
+
+def test_errors_on_a_training_recording_are_marked_as_a_leak(
+    predict, trained, tmp_path, out, unplotted
+):
+    known = load_checkpoint(trained).provenance.subjects
+    name = next(n for n in map("simulated-{:03d}".format, range(10)) if subject_hash(n) in known)
+    assert predict(table(tmp_path / f"{name}.csv", abp=SIGNAL.abp)) == 0
+    assert metrics(out)["leak"] and metrics(out)["warnings"][-1].startswith("LEAK")
 
 
 def test_noise_gets_a_report_that_says_so_unless_the_gate_is_off(predict, tmp_path, out):
