@@ -1,6 +1,7 @@
 """ppg2abp compare"""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from ppg2abp.cli import compare_inputs, compare_runs, inputs
@@ -10,7 +11,7 @@ from ppg2abp.cli.folder import RunFolder
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation import comparison_files, published
 from ppg2abp.evaluation.beat_fits import fitted_beats, waveform_errors
-from ppg2abp.evaluation.comparison import Result, compare
+from ppg2abp.evaluation.comparison import Result, check_calibration, compare
 from ppg2abp.evaluation.entrants import Frozen, refuse_networks
 from ppg2abp.evaluation.schemes import PERSONAL, find_scheme, plan
 from ppg2abp.files import write_csv, write_json
@@ -72,6 +73,8 @@ def run(config: Config) -> None:
     refuse_networks(candidates, schemes)
     data, notes = compare_inputs.subjects(config)
     plans = [plan(scheme, data.windows.table, config["folds"]) for scheme in schemes]
+    for each, calibration in product(plans, calibrations):
+        check_calibration(each, data.windows, calibration)
     frozen = []
     for name, (checkpoint, preprocess) in checkpoints.items():
         windows = compare_inputs.prepared_as(config, name, preprocess, data.windows)

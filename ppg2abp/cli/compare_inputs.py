@@ -41,7 +41,8 @@ def calibrations(config: Config) -> list[str]:
 
 def entrants(config: Config) -> tuple[list[Candidate], dict[str, tuple[Checkpoint, Preprocess]]]:
     """The models to fit, and each checkpoint with the settings that prepare its windows."""
-    candidates, checkpoints, taken = [], {}, []
+    candidates, checkpoints = [], {}
+    taken: list[str] = []
     for model in config["models"]:
         if not isinstance(start := build(model), Trivial):  # those are in every table anyway
             taken.append(distinct(str(model["name"]), taken))

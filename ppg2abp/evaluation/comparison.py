@@ -18,7 +18,7 @@ from ppg2abp.evaluation.schemes import Fold, Plan
 from ppg2abp.evaluation.scoring import Contender, run_models
 from ppg2abp.inference.calibration import choose_method
 from ppg2abp.models.estimator import Estimator
-from ppg2abp.models.protocol import period_s
+from ppg2abp.models.protocol import period_s, scored_rows, take_readings
 from ppg2abp.models.regression import Regression
 from ppg2abp.models.trivial import TRIVIAL, Guesses
 
@@ -149,8 +149,22 @@ def _leaks(
         found = audit(own, own[:0], each.checkpoint.provenance)
         leaks[each.name] = found["findings"]
         if val := found["checkpoint_val_subjects"]:
-            leaks[each.name].append(f"{len(val)} scored subject(s) chose the checkpoint's epoch.")
+            leaks[each.name].append(
+                f"{len(val)} scored subject(s) were the checkpoint's val split."
+            )
     return {name: findings for name, findings in leaks.items() if findings}
+
+
+def check_calibration(plan: Plan, windows: Windows, calibration: str) -> None:
+    """Refuse before any fit, which may take hours."""
+    if period := period_s(calibration):
+        scorable = np.zeros(len(windows), bool)
+        scorable[scored_rows(windows, take_readings(windows, period))] = True
+        if not any(scorable[test].any() for _, test in plan):
+            raise UserError(
+                f"calibration={calibration} leaves no window to score: every one with a reference "
+                "is a reading. Use a longer period, or calibration=none."
+            )
 
 
 def compare(
@@ -165,7 +179,9 @@ def compare(
     """A result for each calibration, all from the same fits."""
     scheme, windows = plan.scheme, _numbered(windows)
     digest, copies = windows.table["digest"].to_numpy(), 0
-    tables, coefficients = defaultdict(list), defaultdict(list)
+    tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    coefficients = defaultdict(list)
+    names = [each.name for each in candidates] + [each.name for each in frozen]
     for number, (fold, models) in enumerate(_fits(plan, windows, candidates, train_network), 1):
         for calibration in calibrations:
             by = "subject" if scheme.personal else "source"
@@ -181,11 +197,7 @@ def compare(
         period, table = period_s(calibration), pd.concat(tables[calibration]).sort_index()
         for each in frozen:
             table = table.join(_frozen_columns(each, period))
-        if (scored := table[table["scored"]]).empty:
-            raise UserError(
-                f"calibration={calibration} leaves no window to score: every one with a reference "
-                "is a reading. Use a longer period, or calibration=none."
-            )
+        scored = table[table["scored"]]
         leaks = _leaks(scored, copies, candidates, frozen)
         findings = [f"LEAK in {name}: {text}" for name, texts in leaks.items() for text in texts]
         metrics = {
@@ -194,7 +206,7 @@ def compare(
             "folds": len(plan),
             "personal": scheme.personal,
             "optimistic": bool(scheme.optimism),
-            **_summary(scored, [each.name for each in (*candidates, *frozen)], bool(period)),
+            **_summary(scored, names, bool(period)),
             "coefficients": {
                 each.name: _coefficients(coefficients[each.name])
                 for each in candidates

@@ -17,6 +17,8 @@ from ppg2abp.models.trivial import TRIVIAL
 FORMAT_VERSION = 1
 SCORING_COMMANDS = ("train", "evaluate", "compare")
 UNSHOWN = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "model._target_", "paper")
+# The table shows these already.
+SHOWN = ("models", "model.name", "checkpoints", "validation", "calibration")
 ON_SCORED = "the scored error itself, so the winner's figure is optimistic"
 
 
@@ -91,7 +93,7 @@ def _trivial_mae(models: dict[str, Any], name: str) -> float:
 
 def _settings(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in node.items():
-        if (name := f"{prefix}{key}") not in (*UNSHOWN, "models", "model.name"):
+        if (name := f"{prefix}{key}") not in UNSHOWN + SHOWN:
             nested = isinstance(value, dict)
             yield from _settings(value, f"{name}.") if nested else [(name, str(value))]
 
@@ -143,7 +145,8 @@ def _folders(root: Path) -> list[Path]:
 def leaderboard(root: Path) -> Leaderboard:
     if not root.is_dir():
         raise NotFoundError(f"{root}: no such folder. Give runs= a folder that holds runs.")
-    groups, left_out = defaultdict(list), {}
+    groups: dict[Terms, list[dict[str, Any]]] = defaultdict(list)
+    left_out = {}
     for folder in _folders(root):
         run = folder.relative_to(root).as_posix() if folder != root else root.resolve().name
         try:

@@ -83,6 +83,7 @@ def test_test_subjects_stay_out(tmp_path):
         ("models=[cascade] validation=left_one_out", "once for every window"),
         ("checkpoints=RIDGE preprocess=sech_paper", "preprocess.window_samples=1024"),
         ("calibration=often", "Unknown calibration"),
+        ("calibration=every_1s", "no window to score"),
         ("part=test", "has no test subjects"),
         ("split.by=leaky_window", "its own folds"),
     ],
