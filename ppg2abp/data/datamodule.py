@@ -31,7 +31,9 @@ class WindowDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
         seed = (self.seed, self.trainer.current_epoch, self.trainer.global_rank)
-        return DataLoader(RandomBatches(self.train, **self.sampling, seed=seed), batch_size=None)
+        batches = RandomBatches(self.train, **self.sampling, seed=seed)
+        # Without its own generator it draws from torch's, and at another moment after a resume.
+        return DataLoader(batches, batch_size=None, generator=torch.Generator())
 
     def val_dataloader(self) -> DataLoader[Batch] | list[Any]:
         if not len(self.val):
