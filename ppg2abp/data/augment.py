@@ -15,7 +15,8 @@ def _sample(signal: Tensor, position: Tensor) -> Tensor:
     last = signal.shape[-1] - 1
     position = last - (last - position.abs()).abs()
     left = position.long().clamp(0, last - 1)
-    return torch.lerp(signal.gather(-1, left), signal.gather(-1, left + 1), position - left)
+    weight, left = position - left, left.expand(*signal.shape[:-1], -1)
+    return torch.lerp(signal.gather(-1, left), signal[..., 1:].gather(-1, left), weight)
 
 
 @dataclass(frozen=True)
@@ -44,13 +45,14 @@ class Augment:
             return torch.empty(records, each, 1, device=ppg.device).uniform_(low, high)
 
         if self.stretch:
-            position = (index * uniform(-self.stretch, self.stretch).exp()).expand_as(ppg)
+            position = index * uniform(-self.stretch, self.stretch).exp()
             ppg, abp = _sample(ppg, position), _sample(abp, position)
         if count := round(self.frame_rate * records):
             ppg = torch.cat([self._film(ppg[:count], fs_hz), ppg[count:]])
 
-        size = samples + 2 * MARGIN
-        padded = functional.pad(ppg - ppg.mean(-1, keepdim=True), (MARGIN, MARGIN), mode="reflect")
+        size = 64 * math.ceil((samples + 2 * MARGIN) / 64)  # a prime length is slow to transform
+        edges = (MARGIN, size - samples - MARGIN)
+        padded = functional.pad(ppg - ppg.mean(-1, keepdim=True), edges, mode="reflect")
         bins = min(math.ceil(14 * size / fs_hz), size // 2)  # the pulse's band, with its skirt
         hz = torch.arange(bins, device=ppg.device) * fs_hz / size
         spectrum = torch.fft.rfft(padded)[..., :bins]
@@ -63,10 +65,11 @@ class Augment:
             knots = torch.randn(records, 2, 5, device=ppg.device) * self.shape
             curves = _sample(knots, (hz / 3).clamp(max=4).expand(records, 2, bins))
             spectrum = spectrum * torch.complex(curves[:, :1], curves[:, 1:]).exp()
-        strength = self.wander * (hz < 0.6) * uniform(0, 1, windows)
-        strength = strength + self.noise * (hz < 10) * uniform(0, 1, windows) / 4
-        spectrum = spectrum + torch.randn_like(spectrum) * strength * size / 3.5
-        ppg = torch.fft.irfft(spectrum, size)[..., MARGIN:-MARGIN]
+        if self.wander or self.noise:
+            strength = self.wander * (hz < 0.6) * uniform(0, 1, windows)
+            strength = strength + self.noise * (hz < 10) * uniform(0, 1, windows) / 4
+            spectrum = spectrum + torch.randn_like(spectrum) * strength * size / 3.5
+        ppg = torch.fft.irfft(spectrum, size)[..., MARGIN : MARGIN + samples]
         low, high = ppg.amin(-1, keepdim=True), ppg.amax(-1, keepdim=True)
         return (ppg - low) / (high - low + 1e-8), abp
 
