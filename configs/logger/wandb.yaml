@@ -5,5 +5,5 @@ project: ppg2abp
 entity: null
 group: null # null in a sweep: the sweep's folder name
 tags: []
-checkpoint: true # send the trained weights
+weights: true # send model.ckpt
 waveforms: false # true also sends a plot of three windows of recorded signal, with record names

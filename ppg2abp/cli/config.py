@@ -170,7 +170,8 @@ def _earlier(request: Request, file: Path, defaults: Config, chosen: set[str]) -
 
 def compose(request: Request) -> Config:
     """The config of one job. Hydra's own settings are left to the sweep."""
-    choices = [o for o in request.overrides if key_of(o) in (*GROUPS, "hydra.searchpath")]
+    groups = (*GROUPS, "hydra.searchpath")
+    choices = [o for o in request.overrides if key_of(o) in groups and not o.startswith("~")]
     values = [o for o in request.overrides if o not in choices and not HYDRA.match(key_of(o))]
     with hydra_session(request):
         name = request.command

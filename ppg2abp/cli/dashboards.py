@@ -181,7 +181,7 @@ class Wandb(Dashboard):
         shown["results"] = self.wandb.Table(list(table), plain(table.to_numpy()))
         self.log(self.step + 1, shown | _headline(table))
         self.run.summary["leak"] = evaluation.metrics["audit"]["leak"]
-        if self.settings["checkpoint"]:
+        if self.settings["weights"]:
             self.run.log_artifact(checkpoint, f"model-{self.run.id}", "model")
 
 

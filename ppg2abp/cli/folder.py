@@ -19,9 +19,16 @@ from ppg2abp.files import write_json, write_text
 FORMAT_VERSION = 1
 FINISHED = "run.json"
 OUTPUTS = (FINISHED, "config.yaml", "model.ckpt", "metrics.json", "windows.csv", "report.html")
-OUTPUTS_TOO = ("abp.csv", "beats.csv", "per_subject.csv", "model.onnx", "index.html", "index.csv")
+OUTPUTS_TOO = (
+    "abp.csv",
+    "curves.csv",
+    "beats.csv",
+    "per_subject.csv",
+    "model.onnx",
+    "index.html",
+    "index.csv",
+)
 OUTPUTS_TOO += ("results.csv", "leaderboard.csv")
-OUTPUTS_TOO += ("curves.csv",)
 # These do not change a result, so a run may resume with others.
 INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger")
 FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input")

@@ -62,6 +62,8 @@ def check_kinds(config: dict[str, Any], defaults: dict[str, Any]) -> None:
         if not _fits(key, value, kind):
             shown = "null" if value is None else value
             raise UserError(f"{key}={shown} is of the wrong kind. Give {kind}.")
+    if config.get("trainer", {}).get("max_epochs") == 0:
+        raise UserError("trainer.max_epochs=0 would train nothing. Give 1 or more.")
     for key in known.keys() - dict(leaves(config)).keys():
         if "." not in key and key != "quality" or key.startswith("split."):
             raise UserError(f"The setting '{key}' cannot be removed. Give it a value instead.")

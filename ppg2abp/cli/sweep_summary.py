@@ -40,6 +40,14 @@ def figures(metrics: dict[str, Any]) -> dict[str, float]:
     return row
 
 
+def _caveats(metrics: dict[str, Any]) -> str:
+    notes = " ".join(metrics.get("notes", []))
+    leak = metrics.get("audit", {}).get("leak") and metrics["part"] in _parts(metrics)
+    found = {"LEAK": leak or "LEAKY" in notes, "SIMULATED": "SIMULATED" in notes}
+    names = [name for name, applies in found.items() if applies]
+    return f"{', '.join(names)}: see the job's report." if names else ""
+
+
 def _spread(table: pd.DataFrame, swept: list[str], errors: list[str]) -> pd.DataFrame:
     """Mean and SD over the folds or seeds of each recipe."""
     recipe = [key for key in swept if key not in REPEATS]
@@ -75,8 +83,7 @@ def summarise(jobs: list[Job], root: Path) -> None:
     for job in jobs:
         metrics = job.metrics()
         about = {"job": job.folder.name, "status": "failed" if job.error else "finished"}
-        leak = metrics.get("audit", {}).get("leak") and metrics.get("part") in _parts(metrics)
-        note = job.error or ("LEAK: see its report." if leak else "")
+        note = job.error or _caveats(metrics)
         rows.append(about | job.values | figures(metrics) | {"note": note})
     table, swept = pd.DataFrame(rows), list(jobs[0].values)
     table["note"] = table.pop("note")
@@ -88,7 +95,6 @@ def summarise(jobs: list[Job], root: Path) -> None:
         spread = _spread(table, swept, errors)
         write_csv(root / "spread.csv", spread)
         _show("Mean ± SD over folds or seeds", spread, [*swept, "jobs"])
-    for row in rows:
-        if row["note"]:
-            say(f"{row['job']}: {row['note']}")
+    for note, names in table[table["note"] != ""].groupby("note")["job"]:
+        say(f"{'Every job' if len(names) == len(jobs) else ', '.join(names)}: {note}")
     say(f"Summary: {root / 'summary.csv'}")

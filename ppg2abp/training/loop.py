@@ -33,6 +33,9 @@ class Loop:
     callbacks: list[Callback] = field(default_factory=list)
     say: Callable[[str], None] = lambda _: None
 
+    def __post_init__(self) -> None:
+        make_trainer(self.trainer)  # so that a bad setting fails before the data is prepared
+
     def fit(
         self, model: Scaled, train: Windows, val: Windows, member: int | None, selects: bool
     ) -> None:
