@@ -30,7 +30,7 @@ def wall_s(start: datetime | None, time_s: np.ndarray) -> np.ndarray:
 
 
 def clock_name(start: datetime | None) -> str | None:
-    return start and (str(start.tzinfo) if start.tzinfo else "the file's own clock")
+    return str(start.tzinfo or "the file's own clock") if start else None
 
 
 def slot_means(windows: pd.DataFrame, start: datetime | None, slot_s: int) -> pd.DataFrame:

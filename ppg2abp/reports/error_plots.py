@@ -100,7 +100,8 @@ def by_group(rows: Sequence[dict[str, Any]], names: Sequence[str]) -> Figure:
             axes.bar(places, table[f"{target}_mae"].xs(name), width, color=colour, label=name)
         axes.set_xticks(range(len(sizes)), [f"{group}\nn = {n:,}" for group, n in sizes.items()])
         axes.set_ylabel(f"{target.upper()} MAE (mmHg)")
-    figure.legend(figure.axes[0].containers, names, loc="outside upper left", ncols=len(names))
+    bars, _ = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles=bars, loc="outside upper left", ncols=len(names))
     return figure
 
 

@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from ppg2abp import __version__
 from ppg2abp.files import write_text
@@ -42,7 +43,7 @@ STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=[BLUE, RED, GREEN, AMBER, PINK, SKY]),
+    "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, AMBER, PINK, SKY]),
     "lines.linewidth": 1.2,
     "legend.frameon": False,
 }

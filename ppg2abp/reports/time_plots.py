@@ -74,7 +74,7 @@ def _pressures(axes: Axes, prediction: Prediction, steps: pd.DataFrame, edges: n
         time_s = np.clip(cuff.time_s[shown], edges[0], edges[-1])
         near = np.abs(time_s - cuff.time_s[shown]) <= REACH_S
         values = np.concatenate([cuff.sbp[shown][near], cuff.dbp[shown][near]])
-        marks = {"ms": 5, "color": INK, "mec": "white", "mew": 0.6, "clip_on": False}
+        marks: Any = {"ms": 5, "color": INK, "mec": "white", "mew": 0.6, "clip_on": False}
         axes.plot(np.tile(time_s[near], 2), values, "D", label="cuff reading", **marks)
     calibrated = prediction.windows["calibrated"].any()
     axes.set_ylabel("mmHg" if calibrated else "mmHg (uncalibrated)")

@@ -16,7 +16,7 @@ from ppg2abp.data.simulator import simulate
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.provenance import subject_hash
 
-SIGNAL = simulate(3, duration_s=60, fs_hz=64)
+SIGNAL = simulate(3, seed=1, duration_s=60, fs_hz=64)
 NOON_UTC = 1_718_452_800  # 2024-06-15
 
 
@@ -108,7 +108,8 @@ def test_errors_on_a_training_recording_are_marked_as_a_leak(
     predict, trained, tmp_path, out, unplotted
 ):
     known = load_checkpoint(trained).provenance.subjects
-    name = next(n for n in map("simulated-{:03d}".format, range(10)) if subject_hash(n) in known)
+    names = map("simulated-0-{:03d}".format, range(10))
+    name = next(name for name in names if subject_hash(name) in known)
     assert predict(table(tmp_path / f"{name}.csv", abp=SIGNAL.abp)) == 0
     assert metrics(out)["leak"] and metrics(out)["warnings"][-1].startswith("LEAK")
 
