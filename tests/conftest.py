@@ -21,3 +21,51 @@ def real_data():
     if not root or not Path(root).is_dir():
         pytest.skip("set PPG2ABP_DATA to the folder of real recordings")
     return Path(root)
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """Overrides that make `train` take about a second."""
+    return [
+        "data.subjects=10",
+        "data.duration_s=100",
+        "model.widths=[8,8]",
+        "model.refiner_widths=[4]",
+        "training.batch_size=32",
+        "training.steps_per_epoch=25",
+        "trainer.max_epochs=2",
+        "workers=1",
+    ]
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory, tiny):
+    """The folder of a small cascade's run on the simulator."""
+    from ppg2abp.cli import main
+
+    folder = tmp_path_factory.mktemp("trained")
+    assert main(["train", *tiny, f"output_dir={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def default_recipe():
+    import yaml
+
+    from ppg2abp.data.prepare import Recipe
+    from ppg2abp.dsp.preprocess import Preprocess
+    from ppg2abp.files import packaged
+
+    preprocess, quality = (
+        yaml.safe_load((packaged("configs") / group / "default.yaml").read_text())
+        for group in ("preprocess", "quality")
+    )
+    return Recipe(Preprocess(**preprocess), quality)
+
+
+@pytest.fixture(scope="session")
+def simulated_set(tmp_path_factory, default_recipe):
+    from ppg2abp.data.dataset import load_dataset
+
+    options = {"name": "simulated", "subjects": 12, "duration_s": 200, "seed": 7}
+    return load_dataset(options, default_recipe, tmp_path_factory.mktemp("store"))

@@ -1,8 +1,8 @@
 # A 1D ResNet with the small cascade's inputs and widths.
 name: resnet
 _target_: ppg2abp.models.resnet.ResNet
-widths: [16, 32, 32, 48]
-kernel: 5
+widths: [24, 32, 64]
+kernel: 7
 stride: 4
-derivatives: 2
+derivatives: 3
 dropout: 0.2

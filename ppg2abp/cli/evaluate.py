@@ -61,6 +61,7 @@ def _beside(config: Config, checkpoint: Checkpoint) -> list[Checkpoint]:
 
 def run(config: Config) -> None:
     folder = RunFolder.choose("evaluate", config)
+    period_s(config["calibration"])  # refuse a misspelt one before any work
     checkpoint = load_checkpoint(config["checkpoint"], config["trust"])
     beside = _beside(config, checkpoint)
     preprocess = checkpoint.preprocess

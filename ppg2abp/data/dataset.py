@@ -64,7 +64,9 @@ def sources(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return chosen
 
 
-def _annotate(table: pd.DataFrame, entries: Sequence[Entry], source: str, prefix: str) -> None:
+def _annotate(
+    table: pd.DataFrame, entries: Sequence[Entry], source: str, prefix: str, whole: bool
+) -> None:
     # Taken from today's listing, so that editing subjects.csv needs no new store.
     by_record = {entry.record: entry for entry in entries}
     known = [by_record[record] for record in table["record"].cat.categories]
@@ -73,7 +75,7 @@ def _annotate(table: pd.DataFrame, entries: Sequence[Entry], source: str, prefix
     table["subject"] = pd.Categorical([entry.subject for entry in known])[codes]
     table["split"] = pd.Categorical([entry.split or "" for entry in known])[codes]
     table["record"] = pd.Categorical([prefix + entry.record for entry in known])[codes]
-    for name in DEMOGRAPHICS:
+    for name in DEMOGRAPHICS if whole else ():
         table[name] = np.array([e.demographics.get(name, np.nan) for e in known], np.float32)[codes]
 
 
@@ -101,7 +103,7 @@ def load_dataset(
                 f"The first: {causes[0] if causes else 'there is none.'}"
             )
         prefix = f"{source}/" if len(chosen) > 1 else ""
-        _annotate(store.table, listing.entries, source, prefix)
+        _annotate(store.table, listing.entries, source, prefix, columns is None)
         stores.append(store)
         notes += [f"{source}: {note}" if prefix else note for note in listing.notes]
         skipped |= {prefix + record: why for record, why in store.meta["skipped"].items()}

@@ -6,27 +6,7 @@ import numpy as np
 
 from ppg2abp.dsp.likeness import denoise
 from ppg2abp.dsp.rows import row_median, sample_rows, vertex
-from ppg2abp.dsp.upstrokes import (
-    DICROTIC_S,
-    DICROTIC_SLOPE,
-    LONGEST_BEAT_S,
-    SHORTEST_BEAT_S,
-    Upstrokes,
-    find_upstrokes,
-)
-
-__all__ = [
-    "DICROTIC_S",
-    "DICROTIC_SLOPE",
-    "LONGEST_BEAT_S",
-    "SHORTEST_BEAT_S",
-    "Beats",
-    "align_beats",
-    "cut_beats",
-    "find_beats",
-    "find_upstrokes",
-    "sinbp_rules",
-]
+from ppg2abp.dsp.upstrokes import LONGEST_BEAT_S, Upstrokes, find_upstrokes
 
 # A slope under this share of the upstroke's, for longer than this, is drift and no rise.
 DRIFT_SLOPE = 0.1
@@ -65,6 +45,11 @@ def find_beats(ppg: np.ndarray, fs_hz: float) -> Beats:
     foot = _feet(ppg, rises, fs_hz)
     length = np.diff(foot)
     whole = (np.diff(rises.window) == 0) & (foot[:-1] > 0)
+    # A window that opens after a systole can take the dicrotic wave for its first upstroke.
+    usual = row_median(rises.window[:-1][whole], length[whole].astype(float), len(ppg))
+    usual = usual[rises.window[:-1]]
+    opens = np.diff(rises.window, prepend=-1)[:-1] > 0
+    whole &= ~(opens & (foot[:-1] < 0.5 * usual) & (length < 0.75 * usual))
     first = np.flatnonzero(whole & (length <= LONGEST_BEAT_S * fs_hz))
     window, onset, end = rises.window[first], foot[first], foot[first + 1]
     span = np.minimum(onset[:, None] + np.arange((end - onset).max(initial=1)), end[:, None])
@@ -83,7 +68,10 @@ def _feet(ppg: np.ndarray, rises: Upstrokes, fs_hz: float) -> np.ndarray:
     typical = row_median(rises.window, slope[rises.window, at], len(ppg))
     gentle = slope <= DRIFT_SLOPE * typical[:, None]
     knee = np.maximum.accumulate(gentle * np.arange(ppg.shape[1]), axis=1)[rises.window, at]
-    return np.where(knee - rises.foot > DRIFT_S * fs_hz, knee, rises.foot)
+    # Decided for a whole window: switching from beat to beat would make a steady pulse uneven.
+    drifts = row_median(rises.window, (knee - rises.foot).astype(float), len(ppg)) > DRIFT_S * fs_hz
+    far = knee - rises.foot > 2 * DRIFT_S * fs_hz
+    return np.where(drifts[rises.window] | far, np.maximum(knee, rises.foot), rises.foot)
 
 
 def cut_beats(ppg: np.ndarray, beats: Beats, points: int = 64) -> np.ndarray:

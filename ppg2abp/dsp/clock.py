@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
-from ppg2abp.dsp.beats import LONGEST_BEAT_S, SHORTEST_BEAT_S, find_upstrokes
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
+from ppg2abp.dsp.upstrokes import LONGEST_BEAT_S, SHORTEST_BEAT_S, find_upstrokes
 from ppg2abp.errors import UserError
 from ppg2abp.recording import MAX_DURATION_S, Recording
 

@@ -125,12 +125,15 @@ def check_signal(recording: Recording) -> None:
 
 
 def make_windows(
-    recording: Recording, preprocess: Preprocess, quality: Mapping[str, Any]
+    recording: Recording, preprocess: Preprocess, quality: Mapping[str, Any], origin: float = 0.0
 ) -> Windows:
-    """Every whole window from time 0, accepted or not; or one short window for a short clip."""
+    """Every whole window from time 0, accepted or not; or one short window for a short clip.
+
+    Time 0 is at sample `origin`, which lets a stream's buffer start between two samples.
+    """
     gate = Gate(quality)
     check_signal(recording)
-    total = samples_before(recording.duration_s * preprocess.fs_hz)
+    total = samples_before((recording.duration_s - origin / recording.fs) * preprocess.fs_hz)
     short = total < preprocess.window_samples
     count = max(1, total // preprocess.window_samples)
     real = min(total, preprocess.window_samples)
@@ -140,7 +143,7 @@ def make_windows(
         name: np.full(count, value, object if name == "reason" else None)
         for name, value in GAP_ROW.items()
     }
-    for rows, raw, filtered in _batches(recording, preprocess, count, real):
+    for rows, raw, filtered in _batches(recording, preprocess, count, real, origin):
         low, amplitude = filtered.min(axis=1), np.ptp(filtered, axis=1)
         # Where the sensor stood still, the filter's output is only the neighbours' ringing.
         amplitude[np.ptp(raw, axis=1) == 0] = 0
@@ -165,11 +168,11 @@ def make_windows(
 
 
 def _batches(
-    recording: Recording, preprocess: Preprocess, count: int, real: int
+    recording: Recording, preprocess: Preprocess, count: int, real: int, origin: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Row numbers, raw and filtered samples of the gapless windows, a bounded batch at a time."""
     size, step = preprocess.window_samples, recording.fs / preprocess.fs_hz
-    bounds = np.ceil(np.arange(count + 1) * size * step - 1e-6).astype(np.intp)
+    bounds = np.ceil(np.arange(count + 1) * size * step + origin - 1e-6).astype(np.intp)
     bounds = np.minimum(bounds, len(recording.ppg))
     width = np.diff(bounds).min()
     runs = finite_runs(recording.ppg)
@@ -184,9 +187,9 @@ def _batches(
         for part in np.split(rows, np.flatnonzero(np.diff(run_of[rows])) + 1):
             start, stop = runs[run_of[part[0]]]
             first, last = part[0] * size, part[-1] * size + real
-            left = np.clip(first - samples_before(start / step), 0, margin)
-            right = np.clip(samples_before(stop / step) - last, 0, margin)
-            times_s = np.arange(first - left, last + right) / preprocess.fs_hz
+            left = np.clip(first - samples_before((start - origin) / step), 0, margin)
+            right = np.clip(samples_before((stop - origin) / step) - last, 0, margin)
+            times_s = (np.arange(first - left, last + right) + origin / step) / preprocess.fs_hz
             x = _at_times(recording, start, stop, times_s, preprocess)
             x = _extend(x - level_of(x), margin - left, margin - right, size - real, preprocess)
             filtered.append(_filter(x, preprocess)[margin:-margin].reshape(-1, size))

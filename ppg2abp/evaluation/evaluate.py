@@ -143,7 +143,7 @@ def evaluate(
     guesses = Guesses.fit(train, (period_s or math.inf,)) if own_guesses else checkpoint.guesses
     contenders = _contenders([checkpoint, *beside], period_s is not None)
     method, name = next(iter(contenders[0][1].items()))
-    counts = coverage(chosen.table)
+    counts, records = coverage(chosen.table), set(chosen.table["record"].unique())
     metrics: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "model": name,
@@ -156,6 +156,7 @@ def evaluate(
         "coverage": counts["accepted"] / counts["total"],
         "counts": counts,
         "skipped": data.skipped,
+        "record_notes": {r: said for r, said in data.record_notes.items() if r in records},
         "audit": audit(chosen.windows.table, train.table, checkpoint.provenance),
         "guesses_from": "this data's train split"
         if own_guesses

@@ -4,6 +4,7 @@ It holds tensors and built-in types only, and loads with `weights_only=True`.
 """
 
 import warnings
+import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -91,6 +92,9 @@ def load_checkpoint(checkpoint: str | Path | None, trust: str | None = None) -> 
     path = locate(checkpoint)
     remedy = "Use the model.ckpt that `ppg2abp train` writes, or copy the file again."
     try:
+        with zipfile.ZipFile(path) as archive:  # torch does not check its own checksums
+            if any(file.compress_type for file in archive.infolist()) or archive.testzip():
+                raise zipfile.BadZipFile
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch raises a dozen kinds for a damaged or unsafe file

@@ -132,6 +132,11 @@ class Predictor:
         cautions = {
             "No window passed the quality gate, so there is no estimate. Most common reason: "
             f"{table['reason'].mode().iloc[0]}.": accepted.empty,
+            "Most pulses look upside down or clipped. If the signal falls in systole, give "
+            "polarity=down; if it rises, polarity=up.": table["reason"]
+            .isin(["shape", "clipped"])
+            .mean()
+            > 0.5,
             "SHORT: the recording is shorter than one window, so the result rests on a few "
             "beats.": table["short"].any(),
             f"FAR FROM THE TRAINING DATA: {novel:.0%} of the accepted windows have a pulse shape "

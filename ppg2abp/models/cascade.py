@@ -30,6 +30,7 @@ class Cascade(nn.Module):
         refiner_widths: Sequence[int] = (32, 64, 128, 256, 512),
         alpha: float = 2.5,
         kernel: int = 3,
+        convolutions: int = 2,
         stride: int = 1,
         derivatives: int = 0,
         separate_level: bool = False,
@@ -48,13 +49,13 @@ class Cascade(nn.Module):
         self.stride, self.derivatives, self.calibrated = stride, derivatives, calibrated
         self.decoded_share = 1.0 if heads else decoded_share
         self.multiple = stride * 2 ** (max(len(widths), len(refiner_widths)) - 1)
-        self.unet = UNet(1 + derivatives, stride, widths, kernel)
+        self.unet = UNet(1 + derivatives, stride, widths, kernel, convolutions)
         self.refiner = MultiResUNet(stride, refiner_widths, alpha)
         heads_built: list[Any] = [make_head(name, widths[0], fs_hz) for name in heads]
         self.heads = nn.ModuleList(heads_built)
         self.level: nn.Module | None = None
         if separate_level or calibrated or heads:
-            features = widths[-1] + sum(head.width for head in heads_built)
+            features = sum(widths) + sum(head.width for head in heads_built)
             last = nn.Linear(features, 4 if calibrated else 2)
             self.level = nn.Sequential(nn.BatchNorm1d(features), nn.Dropout(dropout), last)
             # Start at the training mean, and with a refiner that changes nothing.
@@ -81,7 +82,7 @@ class Cascade(nn.Module):
         if padding := -samples % self.multiple:
             ppg = nn.functional.pad(ppg, (0, padding), mode="reflect")
         maps = self.unet.encode(ppg_channels(ppg[:, 0], self.stride, self.derivatives))
-        features = [maps[-1].mean((2, 3))]
+        features = [each.mean((2, 3)) for each in maps]
         if self.training and self.level is not None:
             maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
         wave, coarse, last_map = self.unet.decode(maps)

@@ -128,6 +128,8 @@ class NetworkEstimator(Estimator):
         return {"members": members, "tracker": tracker}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if not state["members"]:
+            raise ValueError("no weights")
         self.members = []
         for weights in state["members"]:
             self.members.append(Scaled(self.build()))

@@ -1,9 +1,9 @@
 """Cuff conditioning: from a network's outputs at the readings and now, the pressure now.
 
 Each earlier reading gives an estimate: its value plus the change that the PPG shows since. The
-network's uncalibrated level gives one more. They are weighted by the reading's age and by how
-alike the two pulses are. Its few parameters are fitted on subjects that the network did not
-train on, where its errors are as large as they will be in use.
+network's uncalibrated level gives one more. They are weighted by the readings' ages. The few
+parameters are fitted on subjects that the network did not train on, where its errors are as
+large as they will be in use.
 """
 
 from dataclasses import dataclass
@@ -16,11 +16,12 @@ from ppg2abp.dsp.windows import Windows
 from ppg2abp.models.estimator import Cuff
 
 AGE_KNOTS_S = (0.0, 10.0, 60.0, 300.0, 1800.0, 7200.0)
-READINGS = 8  # the latest ones; older readings add nothing measurable
+READINGS = 8  # the latest ones that count
 CONTEXT_S = 40.0
 HISTORY_S = 7200.0
 SIGNALS = 6  # level and change of SBP and DBP, log amplitude, log heart rate
 UNIT_MMHG = 10.0
+PERSONAL_GAIN_RANGE = (0.3, 2.0)
 
 
 def _running_mean(values: np.ndarray, time_s: np.ndarray, memory_s: float) -> np.ndarray:
@@ -106,27 +107,29 @@ class Tracker(nn.Module):
         start = torch.zeros(2, 2, SIGNALS, 2)
         start[:, 0, 2, 0] = start[:, 0, 3, 1] = 0.7
         self.change = nn.Parameter(start)  # since a reading, and from the long-run mean
-        self.level = nn.Parameter(torch.full((2,), 0.4))
+        self.level = nn.Parameter(torch.cat([0.4 * torch.eye(2), torch.zeros(2, 2)]))
         self.bias = nn.Parameter(torch.zeros(2))
         self.gain = nn.Parameter(torch.ones(len(AGE_KNOTS_S), 2))
+        self.personal_gain = nn.Parameter(torch.zeros(2))
         self.trust = nn.Parameter(torch.linspace(4, 0, len(AGE_KNOTS_S))[:, None].repeat(1, 2))
-        self.doubt = nn.Parameter(torch.zeros(2, 2))
 
     def forward(self, trace: Trace, queries: Queries) -> Tensor:
         now, then = trace.signals[queries.row], trace.signals[queries.reading_row]
+        reading, centre = queries.reading / UNIT_MMHG, self.centre / UNIT_MMHG
         age_s = trace.time_s[queries.row, None] - trace.time_s[queries.reading_row]
         age = _by_age(age_s)
-        moved = now[:, None, :2] - then[:, :, :2]
-        change = moved.flatten(-2) @ self.change[0].flatten(0, 1)
-        followed = queries.reading / UNIT_MMHG + (age @ self.gain) * change
 
-        centre = self.centre / UNIT_MMHG
-        alone = centre + self.bias + self.level * (now[:, 2, :2] - centre)
-        alone = alone + (now[:, :2] - now[:, 2:]).flatten(-2) @ self.change[1].flatten(0, 1)
+        usual = torch.cat([now[:, 2, :2] - centre, now[:, 2, 2:4]], dim=1)
+        lately = (now[:, :2] - now[:, 2:]).flatten(-2)
+        alone = centre + self.bias + usual @ self.level + lately @ self.change[1].flatten(0, 1)
 
-        unlike = torch.stack([moved[:, :, 0, :4].abs().mean(-1), moved[:, :, 0, 4:].abs().mean(-1)])
-        score = age @ self.trust - unlike.permute(1, 2, 0) @ self.doubt
-        score = score.masked_fill(queries.reading_row[..., None] < 0, -torch.inf)
+        change = (now[:, None, :2] - then[:, :, :2]).flatten(-2) @ self.change[0].flatten(0, 1)
+        # Someone whose pressure is higher than their pulse suggests also swings further.
+        surprise = reading - (alone[:, None] - change)
+        personal = (1 + 0.2 * self.personal_gain * surprise).clamp(*PERSONAL_GAIN_RANGE)
+        followed = reading + (age @ self.gain) * personal * change
+
+        score = (age @ self.trust).masked_fill(queries.reading_row[..., None] < 0, -torch.inf)
         weights = torch.cat([score, torch.zeros_like(score[:, :1])], dim=1).softmax(1)
         blended = (weights * torch.cat([followed, alone[:, None]], dim=1)).sum(1) * UNIT_MMHG
         return torch.where(age_s[:, :1] == 0, queries.reading[:, 0], blended)
@@ -137,7 +140,8 @@ class Tracker(nn.Module):
         drawn = torch.multinomial(weight, steps * 512, replacement=True, generator=generator)
         self.centre.copy_(truth[queries.row[drawn]].mean(0))
         start = self.change.detach().clone()
-        slow, fast = [self.change, self.level, self.gain], [self.bias, self.trust, self.doubt]
+        slow = [self.change, self.level, self.gain, self.personal_gain]
+        fast = [self.bias, self.trust]
         optimiser = torch.optim.Adam([{"params": slow}, {"params": fast, "lr": 0.06}], lr=0.015)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         with torch.enable_grad():

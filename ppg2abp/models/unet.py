@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from ppg2abp.models.layers import convolution, double, halve
 
 
-def _block(inputs: int, width: int, kernel: int) -> nn.Sequential:
+def _block(inputs: int, width: int, kernel: int, convolutions: int) -> nn.Sequential:
     layers: list[nn.Module] = []
-    for channels in (inputs, width):
+    for channels in [inputs] + [width] * (convolutions - 1):
         layers += [
             convolution(channels, width, kernel),
             nn.ReLU(inplace=True),
@@ -20,13 +20,17 @@ def _block(inputs: int, width: int, kernel: int) -> nn.Sequential:
 
 
 class UNet(nn.Module):
-    def __init__(self, inputs: int, outputs: int, widths: Sequence[int], kernel: int = 3) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, widths: Sequence[int], kernel: int, convolutions: int
+    ) -> None:
         super().__init__()
         self.down = nn.ModuleList(
-            _block(a, b, kernel) for a, b in zip([inputs, *widths], widths, strict=False)
+            _block(a, b, kernel, convolutions)
+            for a, b in zip([inputs, *widths], widths, strict=False)
         )
         self.up = nn.ModuleList(
-            _block(a + b, b, kernel) for a, b in zip(widths[:0:-1], widths[-2::-1], strict=True)
+            _block(a + b, b, kernel, convolutions)
+            for a, b in zip(widths[:0:-1], widths[-2::-1], strict=True)
         )
         self.coarse = nn.ModuleList(convolution(width, 1, 1) for width in widths[:0:-1])
         self.out = convolution(widths[0], outputs, 1)

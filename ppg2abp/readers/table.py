@@ -7,17 +7,17 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
 from ppg2abp.readers.base import Options, Reader, name_of, required_rate
-from ppg2abp.readers.cells import is_number, unit
+from ppg2abp.readers.cells import is_number
 from ppg2abp.readers.channels import excerpts, pick_channel
 from ppg2abp.readers.decoding import encoding_of, first_bytes, is_workbook
 from ppg2abp.readers.polarity import invert, orient
 from ppg2abp.readers.text import Table, read_table
 from ppg2abp.readers.times import is_time
 from ppg2abp.readers.timing import Grid, make_grid, read_clock
+from ppg2abp.readers.units import mmhg_per
 from ppg2abp.recording import Recording, check_extent
 
 _ONE_G = (1.0, 9.80665, 64.0, 1000.0)  # in g, m/s², an E4's counts and mg
-_MMHG_IN_KPA = 7.50062
 
 
 def _first_cells(table: Table, column: str) -> list[str]:
@@ -80,7 +80,7 @@ def _is_ppg_bp(table: Table) -> bool:
 def _add_companions(recording: Recording, table: Table, grid: Grid, chosen: str) -> None:
     abp = table.find(*columns.ABP)
     if abp and abp != chosen:
-        values = grid.resample(table.numbers(abp)) * (_MMHG_IN_KPA if unit(abp) == "kpa" else 1)
+        values = grid.resample(table.numbers(abp)) * mmhg_per(abp)
         recording.abp = values if np.isfinite(values).any() else None
     axes = columns.acc_columns(table)
     if not axes or chosen in axes:

@@ -1,0 +1,5 @@
+defaults:
+  - run
+  - _self_
+
+checkpoint: default # a path or a shipped name
