@@ -1,7 +1,7 @@
 """One or more prepared data sets as windows with subjects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +37,7 @@ class Dataset:
         """The part where a mask over `table` is true."""
         mask = np.asarray(mask)
         windows = self.windows.take(mask[self.table["accepted"].to_numpy()])
-        return Dataset(
-            **vars(self) | {"table": self.table[mask].reset_index(drop=True), "windows": windows}
-        )
+        return replace(self, table=self.table[mask].reset_index(drop=True), windows=windows)
 
     def part(self, *splits: str) -> "Dataset":
         return self.where(self.table["split"].isin(splits))
@@ -89,7 +87,9 @@ def load_dataset(
 ) -> Dataset:
     """The data that a `data` config names, prepared first where needed; or only some `columns`."""
     chosen = sources(data)
-    stores, folders, notes, skipped, record_notes = [], [], [], {}, {}
+    stores, folders, notes = [], [], []
+    skipped: dict[str, str] = {}
+    record_notes: dict[str, list[str]] = {}
     for source, options in chosen.items():
         listing = list_entries(**options)
         folders.append(

@@ -48,7 +48,7 @@ class Recipe:
 
 
 def _stamps(entry: Entry) -> list[tuple[int, int]]:
-    found = [file.stat() for file in entry.files if file.exists()]
+    found = [file.stat() for file in map(Path, entry.files) if file.exists()]
     return [(stat.st_size, stat.st_mtime_ns) for stat in found]
 
 

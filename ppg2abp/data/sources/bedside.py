@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -16,6 +17,7 @@ from ppg2abp.readers.wfdb import read_pieces
 from ppg2abp.readers.wfdb_remote import Server, remote_records
 from ppg2abp.readers.wfdb_segments import Location
 from ppg2abp.readers.wfdb_tree import Outline, walk_records
+from ppg2abp.recording import Recording
 
 
 def _segment_digest(record: Outline, by_stem: dict[str, list[str]]) -> str:
@@ -26,6 +28,11 @@ def _segment_digest(record: Outline, by_stem: dict[str, list[str]]) -> str:
             status = file.stat()
             digest.update(f"{name} {status.st_size} {status.st_mtime_ns}\n".encode())
     return digest.hexdigest()[:16]
+
+
+def _read_local(header: str) -> Iterable[tuple[float, Recording]]:
+    """A listing keeps its paths as text: as Path objects they were half of its memory."""
+    return read_pieces(Location(Path(header).with_suffix("")))
 
 
 def _local_entries(root: Path) -> list[Entry]:
@@ -44,8 +51,8 @@ def _local_entries(root: Path) -> list[Entry]:
                 Entry(
                     path.relative_to(root).as_posix(),
                     layout.mimic_patient(PurePosixPath(path), record.comments) or "",
-                    partial(read_pieces, Location(path)),
-                    files=(record.path, *signals),
+                    partial(_read_local, header := str(record.path)),
+                    files=(header, *map(str, signals)),
                     version=_segment_digest(record, by_stem) if record.segmented else "",
                 )
             )

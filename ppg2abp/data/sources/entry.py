@@ -9,7 +9,7 @@ from ppg2abp.recording import Recording
 DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Entry:
     """One record.
 
@@ -23,7 +23,7 @@ class Entry:
     subject: str
     load: Callable[[], Iterable[tuple[float, Recording]]]
     split: str | None = None  # train, val or test, where the data set declares it
-    files: tuple[Path, ...] = ()
+    files: tuple[Path | str, ...] = ()
     version: str = ""
     demographics: dict[str, float] = field(default_factory=dict)
 
