@@ -119,6 +119,7 @@ class Wandb(Dashboard):
         "save_code": False,
         "x_disable_meta": True,
         "x_disable_machine_info": True,
+        "x_disable_stats": True,
         "x_save_requirements": False,
         "silent": True,
     }

@@ -18,8 +18,13 @@ from ppg2abp.files import write_json, write_text
 
 FORMAT_VERSION = 1
 FINISHED = "run.json"
-OUTPUTS = (FINISHED, "config.yaml", "model.ckpt", "metrics.json", "windows.csv", "report.html")
-OUTPUTS_TOO = (
+OUTPUTS = (
+    FINISHED,
+    "config.yaml",
+    "model.ckpt",
+    "metrics.json",
+    "windows.csv",
+    "report.html",
     "abp.csv",
     "curves.csv",
     "beats.csv",
@@ -27,22 +32,28 @@ OUTPUTS_TOO = (
     "model.onnx",
     "index.html",
     "index.csv",
+    "results.csv",
+    "leaderboard.csv",
 )
-OUTPUTS_TOO += ("results.csv", "leaderboard.csv")
 # These do not change a result, so a run may resume with others.
 INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger")
 FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input")
 NAMES_OR_FILES = ("checkpoint", "checkpoints", "init_from", "beside", "cuff")
 
 
-def started_by_srun() -> bool:
+def _started_by_srun() -> bool:
     """True in each of several Slurm tasks that share one job."""
     return os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
 
 
+def is_one_of_many() -> bool:
+    """True in every process of a distributed run that is already under way."""
+    return "LOCAL_RANK" in os.environ or _started_by_srun()
+
+
 def is_main_process() -> bool:
     """False in the further processes of a distributed run."""
-    names = ["RANK", "LOCAL_RANK"] + ["SLURM_PROCID"] * started_by_srun()
+    names = ["RANK", "LOCAL_RANK"] + ["SLURM_PROCID"] * _started_by_srun()
     return all(os.environ.get(name, "0") == "0" for name in names)
 
 
@@ -108,7 +119,7 @@ class RunFolder:
         if not config["overwrite"] and is_main_process() and not folder._is_own():
             # A failed attempt that left nothing of worth does not block its corrected rerun.
             failed = folder.resume.is_dir() and not any(folder.resume.glob("*pt"))
-            names_there = [name for name in OUTPUTS + OUTPUTS_TOO if (path / name).exists()]
+            names_there = [name for name in OUTPUTS if (path / name).exists()]
             if FINISHED in names_there or (names_there and not failed):
                 what = (
                     "a finished run"
@@ -147,7 +158,7 @@ class RunFolder:
         started_ns = (self.resume / "key").stat().st_mtime_ns
         if (self.path / FINISHED).exists():
             # An overwritten run's results must not pass for this one's. A model is no result.
-            for name in {*OUTPUTS, *OUTPUTS_TOO} - {"model.ckpt", "model.onnx"}:
+            for name in set(OUTPUTS) - {"model.ckpt", "model.onnx"}:
                 if (file := self.path / name).exists() and file.stat().st_mtime_ns < started_ns:
                     file.unlink()
         about = {

@@ -3,7 +3,7 @@
 from ppg2abp.cli import inputs
 from ppg2abp.cli.config import Config
 from ppg2abp.cli.console import progress, say, show_coverage
-from ppg2abp.cli.folder import RunFolder
+from ppg2abp.cli.folder import RunFolder, is_main_process
 from ppg2abp.data.dataset import COVERAGE_COLUMNS, coverage, sources
 from ppg2abp.data.prepare import prepare
 from ppg2abp.data.sources import list_entries
@@ -33,7 +33,7 @@ def run(config: Config) -> None:
     folder = RunFolder.choose("prepare", config) if config["output_dir"] else None
     data = inputs.dataset(config, inputs.recipe(config), COVERAGE_COLUMNS)
     counts = coverage(data.table)
-    if folder:
+    if folder and is_main_process():
         found = {"stores": data.stores, "skipped": data.skipped, "notes": data.record_notes}
         write_json(folder.start() / "prepared.json", {"counts": counts, **found})
         folder.finish()

@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from ppg2abp.cli.config import Config
-from ppg2abp.cli.folder import started_by_srun
+from ppg2abp.cli.folder import is_main_process, is_one_of_many
 from ppg2abp.errors import UserError
 
 
@@ -25,13 +25,14 @@ def _run(command: str, config: Config) -> None:
 def _local_processes(trainer: dict[str, Any]) -> int:
     """How many processes to start on this machine; 0 if this one does the work."""
     single = trainer.get("devices") == 1 and trainer.get("num_nodes", 1) == 1
+    if single and not is_main_process():
+        raise UserError("Several processes were started for one device. Use trainer=ddp.")
     if single and trainer.get("accelerator") == "cpu":
         return 0
     from ppg2abp.training.devices import make_trainer
 
     found = make_trainer(trainer)
-    started = "LOCAL_RANK" in os.environ or started_by_srun()  # by torchrun or Slurm
-    return 0 if started or found.num_devices * found.num_nodes == 1 else found.num_devices
+    return 0 if is_one_of_many() or found.num_devices * found.num_nodes == 1 else found.num_devices
 
 
 def _rank(command: str, config: Config, environment: dict[str, str], pipe: Connection) -> None:
@@ -74,10 +75,11 @@ def _environments(count: int, nodes: int) -> list[dict[str, str]]:
 def _watch(running: dict[Any, Any]) -> None:
     """Wait for the processes, given by their pipes, and raise at the first that fails."""
     while running:
-        for pipe in wait(list(running)):
+        ready: list[Any] = wait(list(running))
+        for pipe in ready:
             process = running.pop(pipe)
             try:
-                expected, text = pipe.recv()  # type: ignore[union-attr]
+                expected, text = pipe.recv()
             except EOFError:
                 process.join()
                 if process.exitcode == 130:

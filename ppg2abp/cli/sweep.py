@@ -9,7 +9,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from ppg2abp.cli.config import HYDRA, Request, hydra_session, key_of
-from ppg2abp.cli.folder import FINISHED
+from ppg2abp.cli.folder import FINISHED, is_one_of_many
 from ppg2abp.cli.search import search
 from ppg2abp.cli.sweep_jobs import Job, run_jobs
 from ppg2abp.cli.sweep_summary import summarise
@@ -47,6 +47,8 @@ def _root(jobs: list[Job]) -> Path:
 
 
 def run(request: Request) -> None:
+    if is_one_of_many():
+        raise UserError("A sweep starts its own processes. Run it once, without srun or torchrun.")
     axes = _axes(request)
     combinations = [dict(zip(axes, v, strict=True)) for v in itertools.product(*axes.values())]
     # Composing them all first finds a bad value before any job has started.

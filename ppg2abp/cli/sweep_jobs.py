@@ -13,11 +13,11 @@ from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from ppg2abp.cli.config import HYDRA, Config, Request, compose, hydra_session, key_of, quoted
 from ppg2abp.cli.console import say
-from ppg2abp.cli.folder import FINISHED, escaped, run_key
+from ppg2abp.cli.folder import FINISHED, run_key
 from ppg2abp.cli.processes import execute
 from ppg2abp.errors import UserError, require
 
@@ -47,8 +47,11 @@ class Job:
 
     def place(self, root: Path, label: str | None = None) -> "Job":
         """Its folder's name ends in a hash of all its settings, so a rerun finds just its own."""
-        parts = (f"{k.rpartition('.')[2]}-{Path(v).name[-24:]}" for k, v in self.values.items())
-        label = re.sub(r"[^\w.-]+", "", label or "_".join(parts))[:60] or "job"
+        parts = (f"{k.rpartition('.')[2]}-{v[-24:]}" for k, v in self.values.items())
+        label = (
+            re.sub(r"[^\w.-]+", "-", label or "_".join(parts), flags=re.ASCII)[:60].strip("-")
+            or "job"
+        )
         self.config["output_dir"] = str(root / f"{label}-{self.key[:6]}")
         if self.config.get("logger", {}).get("group", "") is None:
             self.config["logger"]["group"] = root.absolute().name
@@ -89,12 +92,14 @@ def _launch(jobs: list[Job], root: Path) -> bool:
         master = _launcher_config(request)
         if master.hydra.runtime.choices["hydra/launcher"] == "basic":
             return False
+        if "${" in logs:
+            raise UserError(f"{root}: a launcher cannot use a path with '${{'. Change output_dir.")
         # The configs are finished already, so Hydra composes only each job's number.
         master.hydra.job.config_name = None
-        master.hydra.sweep.dir = escaped(logs)
+        master.hydra.sweep.dir = logs
         own = [f"hydra.sweep.dir={quoted(logs)}", "hydra.sweep.subdir=."]
         own += ["hydra.output_subdir=null", "hydra/job_logging=none"]
-        master.hydra.overrides.hydra = OmegaConf.create(escaped(own))
+        master.hydra.overrides.hydra = own
         engine = GlobalHydra.instance().hydra
         assert engine is not None
         launcher = Plugins.instance().instantiate_launcher(
