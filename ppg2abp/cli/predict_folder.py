@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ppg2abp.cli.console import progress, say, show_table
-from ppg2abp.cli.folder import FINISHED, OUTPUTS, OUTPUTS_TOO, RunFolder
+from ppg2abp.cli.folder import FINISHED, OUTPUTS, RunFolder
 from ppg2abp.cli.predict_input import BESIDE, cuff_beside, read_input
 from ppg2abp.cli.predict_recording import load_model, predict, write
 from ppg2abp.errors import UserError
@@ -59,7 +59,7 @@ def _clear_stale(root: Path, kept: set[str]) -> None:
         earlier = pd.read_csv(root / "index.csv", usecols=["folder"], dtype=str, na_filter=False)
         for folder in root.iterdir():
             if folder.name in set(earlier["folder"]) - kept:
-                for name in {*OUTPUTS, *OUTPUTS_TOO} - {"model.ckpt", "model.onnx"}:
+                for name in set(OUTPUTS) - {"model.ckpt", "model.onnx"}:
                     (folder / name).unlink(missing_ok=True)
                 with suppress(OSError):
                     folder.rmdir()
