@@ -113,6 +113,7 @@ def load_dataset(
         Rows.join([store.signals[signal] for store in stores])
         for signal in ("ppg", "abp", "abp_unaligned")
     )
+    del listing  # tens of thousands of entries, whose memory the copy below can use
     accepted = table[table["accepted"]].reset_index(drop=True)
     windows = Windows(accepted, ppg, recipe.preprocess.fs_hz, abp, unaligned)
     return Dataset("+".join(chosen), table, windows, notes, skipped, record_notes, folders)

@@ -133,8 +133,9 @@ def open_store(folder: Path, columns: Collection[str] | None = None) -> Store:
         table = pd.DataFrame({name: _read_column(folder, name) for name in names}, copy=False)
         accepted = int(table["accepted"].sum()) if len(table) else 0
         shape = (accepted, meta["preprocess"]["window_samples"])
+        index = np.arange(accepted)
         signals = {
-            name: Rows([np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)])
+            name: Rows([np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)], index)
             if accepted
             else Rows([np.empty(shape, dtype)])
             for name, dtype in SIGNALS.items()

@@ -38,6 +38,8 @@ class Rows:
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
         starts = np.cumsum([0] + [part._starts[-1] for part in parts])
         index = [part.index + start for part, start in zip(parts, starts, strict=False)]
         return cls([array for part in parts for array in part.arrays], np.concatenate(index))
