@@ -56,11 +56,12 @@ class Augment:
         bins = min(math.ceil(14 * size / fs_hz), size // 2)  # the pulse's band, with its skirt
         hz = torch.arange(bins, device=ppg.device) * fs_hz / size
         spectrum = torch.fft.rfft(padded)[..., :bins]
-        chosen = uniform(0, 1) < self.device
-        damping = 1 / (1 + 1j * hz / uniform(math.log(2.5), math.log(20)).exp())  # as at the wrist
-        coupling = 1j * hz / (1j * hz + uniform(0.01, 0.5))
-        band = 1 / (1 + (hz / uniform(5, 12)) ** 8)
-        spectrum = spectrum * torch.where(chosen, damping * coupling * band, 1)
+        if self.device:
+            chosen = uniform(0, 1) < self.device
+            damping = 1 / (1 + 1j * hz / uniform(math.log(2.5), math.log(20)).exp())  # a wrist's
+            coupling = 1j * hz / (1j * hz + uniform(0.01, 0.5))
+            band = 1 / (1 + (hz / uniform(5, 12)) ** 8)
+            spectrum = spectrum * torch.where(chosen, damping * coupling * band, 1)
         if self.shape:
             knots = torch.randn(records, 2, 5, device=ppg.device) * self.shape
             curves = _sample(knots, (hz / 3).clamp(max=4).expand(records, 2, bins))

@@ -26,6 +26,10 @@ class Rows:
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         index = self.index[rows]
+        if len(self.arrays) == 1:
+            return np.asarray(self.arrays[0][np.ravel(index)], np.float32).reshape(
+                *np.shape(index), self.arrays[0].shape[1]
+            )
         flat = np.ravel(index)
         part = np.searchsorted(self._starts, flat, side="right") - 1
         out = np.empty((flat.size, self.arrays[0].shape[1]), np.float32)
