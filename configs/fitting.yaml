@@ -11,7 +11,7 @@ training:
   crop_samples: 512 # train on this much of each window; null: all of it
   subject_balance: 0.5 # 0 draws windows evenly, 1 subjects
   source_weights: {} # by the labels in data.sets
-  level_weight: 1.0
+  level_weight: 0.5
   change_weight: 2.0
   head_weight: 1.0
   folds: 0 # 2 or more: an ensemble of one network a fold of the train and val subjects
@@ -21,5 +21,5 @@ augment: # docs/training.md explains each
   frame_rate: 0.0
   wander: 0.0
   noise: 0.0
-  stretch: 0.15
+  stretch: 0.1
   shape: 0.0

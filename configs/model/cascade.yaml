@@ -11,6 +11,7 @@ derivatives: 3
 separate_level: true
 calibrated: true # uses cuff readings when there are any
 heads: [] # sine, sech or both
+level_width: 64
 dropout: 0.2
 decoded_share: 0.125
 fs_hz: ${preprocess.fs_hz}

@@ -5,18 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 LEVEL = 0.9
+HIGHEST_QUANTILE = 0.97
 AGE_EDGES_S = (60.0, 300.0, 900.0, 1800.0, 3600.0)
 MIN_WINDOWS = 20
-
-
-def _quantile(errors: np.ndarray, subjects: np.ndarray) -> list[float]:
-    """People, not windows, are the exchangeable unit, so each has one vote."""
-    _, person, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-    level = min(LEVEL * (1 + 1 / len(counts)), 0.97)
-    weights = 1 / counts[person]
-    return np.quantile(
-        np.abs(errors), level, axis=0, weights=weights, method="inverted_cdf"
-    ).tolist()
 
 
 @dataclass
@@ -30,11 +21,13 @@ class Intervals:
         self, method: str, errors: np.ndarray, subjects: np.ndarray, age_s: np.ndarray | None = None
     ) -> None:
         bins = np.zeros(len(errors)) if age_s is None else np.digitize(age_s, self.age_edges_s)
+        # People, not windows, are exchangeable, so the finite-sample margin counts people.
+        level = min(LEVEL * (1 + 1 / max(len(np.unique(subjects)), 1)), HIGHEST_QUANTILE)
         widths: list[list[float]] = []
         for number in range(1 if age_s is None else len(self.age_edges_s) + 1):
             inside = bins == number
             if inside.sum() >= MIN_WINDOWS:
-                widths.append(_quantile(errors[inside], subjects[inside]))
+                widths.append(np.quantile(np.abs(errors[inside]), level, axis=0).tolist())
             else:  # no evidence for this age: claim no more than without a reading
                 widths.append(self.half_widths.get("none", [[np.nan] * 2])[0])
         self.half_widths[method] = widths

@@ -13,6 +13,8 @@ from ppg2abp.models.layers import fold, ppg_channels, unfold
 from ppg2abp.models.multires import MultiResUNet
 from ppg2abp.models.unet import UNet
 
+OWN_LEVEL_SCALE = 0.3
+
 
 class Cascade(nn.Module):
     """With the defaults, the network of Ibtehaz et al., PPG2ABP.
@@ -36,6 +38,7 @@ class Cascade(nn.Module):
         separate_level: bool = False,
         calibrated: bool = False,
         heads: Sequence[str] = (),
+        level_width: int = 64,
         dropout: float = 0.0,
         decoded_share: float = 1.0,
         fs_hz: float = 125.0,
@@ -56,8 +59,9 @@ class Cascade(nn.Module):
         self.level: nn.Module | None = None
         if separate_level or calibrated or heads:
             features = sum(widths) + sum(head.width for head in heads_built)
-            last = nn.Linear(features, 4 if calibrated else 2)
-            self.level = nn.Sequential(nn.BatchNorm1d(features), nn.Dropout(dropout), last)
+            last = nn.Linear(level_width, 4 if calibrated else 2)
+            hidden = (nn.Linear(features, level_width), nn.GELU())
+            self.level = nn.Sequential(nn.BatchNorm1d(features), nn.Dropout(dropout), *hidden, last)
             # Start at the training mean, and with a refiner that changes nothing.
             for parameter in (*last.parameters(), *self.refiner.out.parameters()):
                 nn.init.zeros_(parameter)
@@ -77,12 +81,14 @@ class Cascade(nn.Module):
         self.refiner.train(mode)
         return self
 
-    def forward(self, ppg: Tensor) -> dict[str, Any]:
+    def forward(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Any]:
         samples = ppg.shape[-1]
         if padding := -samples % self.multiple:
             ppg = nn.functional.pad(ppg, (0, padding), mode="reflect")
         maps = self.unet.encode(ppg_channels(ppg[:, 0], self.stride, self.derivatives))
         features = [each.mean((2, 3)) for each in maps]
+        if not wave_wanted and self.level is not None and not self.heads:
+            return self._levels(features)
         if self.training and self.level is not None:
             maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
         wave, coarse, last_map = self.unet.decode(maps)
@@ -102,7 +108,12 @@ class Cascade(nn.Module):
             pulse, loss = head(last_map[:, :, 0], ppg[:, 0])
             features.append(pulse)
             out["head_loss"] = out.get("head_loss", 0) + loss
+        return out | self._levels(features) | {"shape": unfold(wave)[:, :samples]}
+
+    def _levels(self, features: list[Tensor]) -> dict[str, Any]:
+        assert self.level is not None
         level = self.level(torch.cat(features, dim=1))
-        if self.calibrated:
-            out["change"] = level[:, 2:]
-        return out | {"shape": unfold(wave)[:, :samples], "pressures": level[:, :2]}
+        if not self.calibrated:
+            return {"pressures": level}
+        # The level leans on what moves pressure within a person, which cannot be memorised.
+        return {"pressures": level[:, 2:] + OWN_LEVEL_SCALE * level[:, :2], "change": level[:, 2:]}

@@ -10,11 +10,21 @@ from torch import Tensor, nn
 from ppg2abp.dsp.reference import measure
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
+from ppg2abp.models.cascade import Cascade
 from ppg2abp.models.estimator import Cuff, Estimate, Estimator, mean_pressure
 from ppg2abp.models.tracker import Queries, Trace, Tracker
 
 BATCH_WINDOWS = 64
 MIN_PULSE_MMHG = 10.0
+BEAT_BLOCK_SAMPLES = 204  # 1.6 s at 125 Hz, which holds a beat at any usual rate
+
+
+def _to_full_height(shape: Tensor) -> Tensor:
+    """A regression rounds peaks off. Undo that, so that the wave agrees with its SBP and DBP."""
+    block = min(BEAT_BLOCK_SAMPLES, shape.shape[1])
+    blocks = shape[:, : shape.shape[1] // block * block].unflatten(1, (-1, block))
+    low, high = blocks.amin(2).mean(1, keepdim=True), blocks.amax(2).mean(1, keepdim=True)
+    return (shape - low) / (high - low).clamp(min=0.5)
 
 
 class Scaled(nn.Module):
@@ -33,10 +43,10 @@ class Scaled(nn.Module):
         self.register_buffer("centre", torch.zeros(3))  # SBP, DBP, and MAP or the waveform
         self.register_buffer("spread", torch.ones(3))
 
-    def unit(self, ppg: Tensor) -> dict[str, Any]:
+    def unit(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Any]:
+        if isinstance(self.network, Cascade):
+            return self.network(ppg[:, None], wave_wanted)
         out = self.network(ppg[:, None])
-        if isinstance(out, dict):
-            return out
         if isinstance(out, Tensor) and out.ndim > 1:
             if out.shape[-1] == out.shape[1:].numel() == ppg.shape[-1]:
                 return {"abp": out.flatten(1)}
@@ -59,25 +69,36 @@ class Scaled(nn.Module):
         if "change" in unit:
             out["change"] = unit["change"] * self.spread[:2]
         if "shape" in unit:
-            out["abp"] = out["dbp"][:, None] + (out["sbp"] - out["dbp"])[:, None] * unit["shape"]
+            shape = _to_full_height(unit["shape"])
+            out["abp"] = out["dbp"][:, None] + (out["sbp"] - out["dbp"])[:, None] * shape
         elif "abp" in unit:
             out["abp"] = unit["abp"] * self.spread[2] + self.centre[2]
         return out
 
-    def forward(self, ppg: Tensor) -> dict[str, Tensor]:
-        return self.in_mmhg(self.unit(ppg))
+    def forward(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Tensor]:
+        return self.in_mmhg(self.unit(ppg, wave_wanted))
 
 
 class Ensemble(nn.Module):
-    """The mean of its members: PPG (batch, samples) to named outputs in mmHg."""
+    """The mean of its members: PPG (batch, samples) to named outputs in mmHg.
+
+    Cascades differ in level far more than in shape, so only the first is asked for its shape.
+    """
 
     def __init__(self, members: list[Scaled]) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
 
     def forward(self, ppg: Tensor) -> dict[str, Tensor]:
-        outs = [member(ppg) for member in self.members]
-        mean = {name: torch.stack([out[name] for out in outs]).mean(0) for name in outs[0]}
+        first, *others = self.members
+        outs = [first(ppg), *(member(ppg, wave_wanted=False) for member in others)]
+        mean = {name: torch.stack([out[name] for out in outs]).mean(0) for name in outs[-1]}
+        if "abp" in outs[0] and "abp" not in mean:
+            own = outs[0]
+            stretch = (mean["sbp"] - mean["dbp"]) / (own["sbp"] - own["dbp"])
+            mean["abp"] = mean["dbp"][:, None] + stretch[:, None] * (
+                own["abp"] - own["dbp"][:, None]
+            )
         if "abp" in mean:
             mean["map"] = mean["abp"].mean(1)
         elif "map" not in mean:

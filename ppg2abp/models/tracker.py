@@ -7,6 +7,7 @@ large as they will be in use.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -100,6 +101,7 @@ def _by_age(age_s: Tensor) -> Tensor:
 
 class Tracker(nn.Module):
     centre: Tensor
+    level: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -107,7 +109,8 @@ class Tracker(nn.Module):
         start = torch.zeros(2, 2, SIGNALS, 2)
         start[:, 0, 2, 0] = start[:, 0, 3, 1] = 0.7
         self.change = nn.Parameter(start)  # since a reading, and from the long-run mean
-        self.level = nn.Parameter(torch.cat([0.4 * torch.eye(2), torch.zeros(2, 2)]))
+        # Not fitted: it acts between people, and a few dozen are too few to learn it from.
+        self.register_buffer("level", 0.3 * torch.eye(2).repeat(2, 1))
         self.bias = nn.Parameter(torch.zeros(2))
         self.gain = nn.Parameter(torch.ones(len(AGE_KNOTS_S), 2))
         self.personal_gain = nn.Parameter(torch.zeros(2))
@@ -140,9 +143,10 @@ class Tracker(nn.Module):
         drawn = torch.multinomial(weight, steps * 512, replacement=True, generator=generator)
         self.centre.copy_(truth[queries.row[drawn]].mean(0))
         start = self.change.detach().clone()
-        slow = [self.change, self.level, self.gain, self.personal_gain]
+        slow = [self.change, self.gain, self.personal_gain]
         fast = [self.bias, self.trust]
-        optimiser = torch.optim.Adam([{"params": slow}, {"params": fast, "lr": 0.06}], lr=0.015)
+        groups: list[dict[str, Any]] = [{"params": slow}, {"params": fast, "lr": 0.06}]
+        optimiser = torch.optim.Adam(groups, lr=0.015)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
         with torch.enable_grad():
             for rows in drawn.view(steps, -1):

@@ -1,0 +1,50 @@
+"""The docs' quick commands run, and their links lead somewhere."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from ppg2abp.cli import main
+
+PROJECT = Path(__file__).parents[1]
+PAGES = [
+    PROJECT / "README.md",
+    *sorted(PROJECT.glob("docs/*.md")),
+    *PROJECT.glob("checkpoints/*.md"),
+]
+QUICK = re.compile(r"<!-- quick -->\n```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def name(page):
+    return str(page.relative_to(PROJECT))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if QUICK.search(p.read_text("utf-8"))], ids=name)
+def test_quick_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for language, block in QUICK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(block, {})
+            continue
+        for program, *arguments in (
+            shlex.split(line, comments=True) for line in block.splitlines()
+        ):
+            if program == "make":
+                assert arguments == ["demo"]
+                with pytest.raises(SystemExit, match="^0$"):
+                    runpy.run_path(str(PROJECT / "scripts/demo.py"), run_name="__main__")
+            else:
+                assert Path(program).name == "ppg2abp" and main(arguments) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", h).replace(" ", "-") for h in headings]
