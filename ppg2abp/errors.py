@@ -17,6 +17,10 @@ class NotFoundError(UserError, FileNotFoundError):
     """A file or folder that the user named is not there."""
 
 
+class MissingExtraError(UserError):
+    """An optional dependency is not installed: no fault of the file at hand."""
+
+
 def unknown(what: str, value: object, choices: Iterable[str]) -> UserError:
     """The error for a value outside a fixed set."""
     names = sorted(choices)
@@ -30,7 +34,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        raise UserError(
+        raise MissingExtraError(
             f"{purpose} needs the '{extra}' extra ({module} cannot be imported). "
             f"Install it from the project's folder: pip install '.[{extra}]'"
         ) from error

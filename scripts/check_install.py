@@ -24,9 +24,9 @@ FILES = {
 COMMANDS = (
     "python make.py",
     "ppg2abp train experiment=demo trainer.max_epochs=1 output_dir=built-in",
-    "ppg2abp train experiment=demo trainer.max_epochs=1 --config-dir conf model=mine output_dir=own",
+    "ppg2abp train experiment=demo trainer.max_epochs=1 --config-dir conf model=mine output_dir=me",
     "ppg2abp predict ppg.csv fs=64 cuff=120/80 output_dir=shipped",
-    "ppg2abp predict ppg.csv fs=64 checkpoint=own output_dir=predicted",
+    "ppg2abp predict ppg.csv fs=64 checkpoint=me output_dir=predicted",
 )
 
 

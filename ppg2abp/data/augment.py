@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,11 @@ def _sample(signal: Tensor, position: Tensor) -> Tensor:
     left = position.long().clamp(0, last - 1)
     weight, left = position - left, left.expand(*signal.shape[:-1], -1)
     return torch.lerp(signal.gather(-1, left), signal[..., 1:].gather(-1, left), weight)
+
+
+def _uniform(ppg: Tensor, low: float, high: float, each: int = 1) -> Tensor:
+    """One draw for each record, or `each` of them."""
+    return torch.empty(len(ppg), each, 1, device=ppg.device).uniform_(low, high)
 
 
 @dataclass(frozen=True)
@@ -38,18 +44,22 @@ class Augment:
     def __call__(self, ppg: Tensor, abp: Tensor, fs_hz: float) -> tuple[Tensor, Tensor]:
         if self == Augment():
             return ppg, abp
-        records, windows, samples = ppg.shape
-        index = torch.arange(samples, device=ppg.device, dtype=ppg.dtype)
-
-        def uniform(low: float, high: float, each: int = 1) -> Tensor:
-            return torch.empty(records, each, 1, device=ppg.device).uniform_(low, high)
+        index = torch.arange(ppg.shape[-1], device=ppg.device, dtype=ppg.dtype)
 
         if self.stretch:
-            position = index * uniform(-self.stretch, self.stretch).exp()
+            position = index * _uniform(ppg, -self.stretch, self.stretch).exp()
             ppg, abp = _sample(ppg, position), _sample(abp, position)
-        if count := round(self.frame_rate * records):
+        if count := round(self.frame_rate * len(ppg)):
             ppg = torch.cat([self._film(ppg[:count], fs_hz), ppg[count:]])
+        if self.device or self.shape or self.wander or self.noise:
+            ppg = self._colour(ppg, fs_hz)
+        low, high = ppg.amin(-1, keepdim=True), ppg.amax(-1, keepdim=True)
+        return (ppg - low) / (high - low + 1e-8), abp
 
+    def _colour(self, ppg: Tensor, fs_hz: float) -> Tensor:
+        """Through a random frequency response, with noise added."""
+        records, windows, samples = ppg.shape
+        uniform = partial(_uniform, ppg)
         size = 64 * math.ceil((samples + 2 * MARGIN) / 64)  # a prime length is slow to transform
         edges = (MARGIN, size - samples - MARGIN)
         padded = functional.pad(ppg - ppg.mean(-1, keepdim=True), edges, mode="reflect")
@@ -70,15 +80,13 @@ class Augment:
             strength = self.wander * (hz < 0.6) * uniform(0, 1, windows)
             strength = strength + self.noise * (hz < 10) * uniform(0, 1, windows) / 4
             spectrum = spectrum + torch.randn_like(spectrum) * strength * size / 3.5
-        ppg = torch.fft.irfft(spectrum, size)[..., MARGIN : MARGIN + samples]
-        low, high = ppg.amin(-1, keepdim=True), ppg.amax(-1, keepdim=True)
-        return (ppg - low) / (high - low + 1e-8), abp
+        return torch.fft.irfft(spectrum, size)[..., MARGIN : MARGIN + samples]
 
     @staticmethod
     def _film(ppg: Tensor, fs_hz: float) -> Tensor:
         """As sampled at 25-64 Hz with uneven frames, then brought back to the model's rate."""
         records, windows, samples = ppg.shape
-        step = fs_hz / torch.empty(records, 1, 1, device=ppg.device).uniform_(25, 64)
+        step = fs_hz / _uniform(ppg, 25, 64)
         frames = torch.arange(math.ceil(samples * 64 / fs_hz) + 2, device=ppg.device)
         jitter = 0.1 * torch.randn(records, windows, len(frames), device=ppg.device)
         film = _sample(ppg, ((frames + jitter) * step).clamp(0, samples - 1))

@@ -25,12 +25,11 @@ def _pulse(phase: np.ndarray, stiffness: np.ndarray | float, width: float) -> np
         (0.45 + 0.15 * stiffness, 0.36 - 0.03 * stiffness, 1.4),
         (0.25, 0.58 - 0.03 * stiffness, 2.0),
     ]
-    return np.add.reduce(
-        [
-            height * np.exp(-0.5 * (((phase - centre + 0.5) % 1 - 0.5) / (width * spread)) ** 2)
-            for height, centre, spread in waves
-        ]
-    )
+    pulse = np.zeros(1)
+    for height, centre, spread in waves:
+        distance = ((phase - centre + 0.5) % 1 - 0.5) / (width * spread)
+        pulse = pulse + height * np.exp(-0.5 * distance**2)
+    return pulse
 
 
 def simulate(

@@ -78,8 +78,8 @@ def export(checkpoint: Checkpoint, folder: Path) -> dict[str, Any]:
     )
     if not difference <= TOLERANCE_MMHG:
         raise UserError(
-            f"{checkpoint.name}: onnxruntime differs from torch by {difference:.3g} mmHg, so nothing "
-            "was written. Look for randomness or branches in the model."
+            f"{checkpoint.name}: onnxruntime differs from torch by {difference:.3g} mmHg, so "
+            "nothing was written. Look for randomness or branches in the model."
         )
     settings = {
         "format_version": FORMAT_VERSION,

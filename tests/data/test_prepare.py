@@ -7,8 +7,9 @@ import pytest
 from ppg2abp.data import prepare as module
 from ppg2abp.data.prepare import prepare
 from ppg2abp.data.sources import list_entries
+from ppg2abp.data.sources.entry import Entry
 from ppg2abp.data.store import is_complete, open_store
-from ppg2abp.errors import UserError
+from ppg2abp.errors import UserError, require
 
 
 @pytest.fixture
@@ -83,3 +84,12 @@ def test_the_key_follows_settings_and_inputs(entries, default_recipe, tmp_path):
     ]
     os.utime(file, (0, 0))
     assert len({first, *others, folder()}) == 6
+
+
+def test_a_missing_extra_is_not_stored_as_a_broken_record(tmp_path, default_recipe):
+    def load():
+        return require("not_installed", "video", "Video")
+
+    with pytest.raises(UserError, match="pip install"):
+        prepare("clips", [Entry("a", "a", load)], default_recipe, tmp_path)
+    assert not list(tmp_path.rglob("meta.json"))
