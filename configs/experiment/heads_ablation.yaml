@@ -11,3 +11,7 @@ models:
 validation: leave_subject_out
 folds: 3
 calibration: [none, first]
+training:
+  steps_per_epoch: 100
+trainer:
+  max_epochs: 5
