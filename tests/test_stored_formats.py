@@ -16,7 +16,7 @@ V1 = Path(__file__).parent / "fixtures" / "v1"
 
 @pytest.mark.parametrize(
     ("cuff", "expected"),
-    [(None, [114.12, 69.34, 92.01, 143.61]), ([(0, 140, 90)], [139.03, 89.23, 114.44, 144.73])],
+    [(None, [114.12, 69.34, 101.15, 143.61]), ([(0, 140, 90)], [139.03, 89.23, 124.6, 144.73])],
 )
 def test_the_checkpoint_predicts_what_it_did(cuff, expected):
     phase = 1.2 * np.arange(64 * 25) / 64 % 1

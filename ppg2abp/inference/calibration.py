@@ -1,6 +1,7 @@
 """Ways to bring a model's estimates to a person's cuff readings."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -74,9 +75,19 @@ def apply(
 
 
 def estimate(
-    estimator: Estimator, windows: Windows, cuff: Cuff | None, methods: Iterable[str]
+    estimator: Estimator,
+    windows: Windows,
+    cuff: Cuff | None,
+    methods: Iterable[str],
+    also_offset: bool = False,
 ) -> dict[str, Estimate]:
-    """Estimates by each method. The reference goes no further than this line."""
+    """Estimates by each method. The reference goes no further than this line.
+
+    `also_offset` adds offset calibration without its waveform.
+    """
     windows = windows.blind()
     plain = estimator.predict(windows)
-    return {method: apply(method, estimator, plain, windows, cuff) for method in methods}
+    found = {method: apply(method, estimator, plain, windows, cuff) for method in methods}
+    if also_offset and "offset" not in found:
+        found["offset"] = apply("offset", estimator, replace(plain, abp=None), windows, cuff)
+    return found

@@ -73,6 +73,7 @@ class Prediction:
     _signals: Windows  # every window's PPG
     _waves: Rows | None  # the estimated ABP of each accepted window, at the model's rate
     _training_mean: tuple[float, float]
+    _offset: pd.DataFrame | None = None  # accepted windows' pressures under offset calibration
 
     @property
     def fs(self) -> float:

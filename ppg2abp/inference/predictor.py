@@ -13,6 +13,7 @@ from ppg2abp.errors import UserError
 from ppg2abp.inference import calibration as cuffs
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.prediction import Prediction, pressure_columns, window_table
+from ppg2abp.models.estimator import Estimate
 from ppg2abp.readers.cuff import check_reading
 from ppg2abp.recording import Readings, Recording
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 Calibration = Readings | Sequence[tuple[float | None, float, float]]
 NOVEL_SHARE = 0.25
+STALE_S = 1800.0
 UNCALIBRATED = (
     "UNCALIBRATED: no cuff reading was given, so the level is mostly a guess from the training "
     "population and may be off by tens of mmHg. Give a reading, such as cuff=120/80."
@@ -88,14 +90,28 @@ class Predictor:
         else:
             method = "none"
         warnings = [UNCALIBRATED] if readings is None else []
-        columns = waves = None
+        columns = waves = offset = None
         if len(accepted):
-            columns, waves = self._estimate(recording.name, accepted, readings, method, warnings)
+            columns, found = self._estimate(recording.name, accepted, readings, method, warnings)
+            abp = found[method].abp
+            waves = None if abp is None else Rows([abp])
+            if method == "model":
+                rows = windows.table.index[windows.table["accepted"]]
+                offset = pd.DataFrame(found["offset"].pressures, rows, ["sbp", "dbp"])
         table = window_table(windows.table, columns)
         warnings += self._cautions(table, method)
         sbp, dbp, _ = checkpoint.guesses.mean
         return Prediction(
-            table, warnings, recording, self.name, method, readings, windows, waves, (sbp, dbp)
+            table,
+            warnings,
+            recording,
+            self.name,
+            method,
+            readings,
+            windows,
+            waves,
+            (sbp, dbp),
+            offset,
         )
 
     def stream(self, fs: float, *, cuff_method: str = "auto") -> "Stream":
@@ -106,7 +122,7 @@ class Predictor:
 
     def _estimate(
         self, name: str, windows: Windows, readings: Readings | None, method: str, said: list[str]
-    ) -> tuple[pd.DataFrame, Rows | None]:
+    ) -> tuple[pd.DataFrame, dict[str, Estimate]]:
         checkpoint, cuff, age_s = self._checkpoint, None, np.full(len(windows), np.nan)
         if readings is not None:
             cuff, unused_s = cuffs.tie(readings, windows)
@@ -121,15 +137,21 @@ class Predictor:
             age_s = cuffs.age_s(windows, cuff)
             if early := np.isnan(age_s).sum():
                 said.append(f"{early} window(s) before the first cuff reading are uncalibrated.")
-        estimate = cuffs.estimate(checkpoint.estimator, windows, cuff, [method])[method]
-        columns = pressure_columns(estimate, checkpoint.intervals, method, age_s)
+        found = cuffs.estimate(checkpoint.estimator, windows, cuff, [method], also_offset=True)
+        columns = pressure_columns(found[method], checkpoint.intervals, method, age_s)
         columns["novelty"] = checkpoint.novelty.distance(windows)
-        return columns, None if estimate.abp is None else Rows([estimate.abp])
+        return columns, found
 
     def _cautions(self, table: pd.DataFrame, method: str) -> list[str]:
         provenance, accepted = self._checkpoint.provenance, table[table["accepted"]]
         novel = (accepted["novelty"] > 1).mean()
+        stale = (accepted["cuff_age_s"] > STALE_S).mean()
         cautions = {
+            f"STALE CUFF: {stale:.0%} of the accepted windows are over {STALE_S / 60:g} minutes "
+            "after a reading. Their estimates drift towards the training population's level, "
+            "which can look like a trend. Give more readings, or use cuff_method=offset.": (
+                method == "model" and stale > 0.1
+            ),
             "No window passed the quality gate, so there is no estimate. Most common reason: "
             f"{table['reason'].mode().iloc[0]}.": accepted.empty,
             "Most pulses look upside down or clipped. If the signal falls in systole, give "

@@ -21,6 +21,10 @@ BEAT_BLOCK_SAMPLES = 204  # 1.6 s at 125 Hz, which holds a beat at any usual rat
 
 def _to_full_height(shape: Tensor) -> Tensor:
     """A regression rounds peaks off. Undo that, so that the wave agrees with its SBP and DBP."""
+    # This kernel removes the ripple that a stride of 2 or 4 leaves.
+    kernel = shape.new_tensor([[[1, 2, 2, 2, 1]]]) / 8
+    padded = nn.functional.pad(shape[:, None], (2, 2), mode="replicate")
+    shape = nn.functional.conv1d(padded, kernel)[:, 0]
     block = min(BEAT_BLOCK_SAMPLES, shape.shape[1])
     blocks = shape[:, : shape.shape[1] // block * block].unflatten(1, (-1, block))
     low, high = blocks.amin(2).mean(1, keepdim=True), blocks.amax(2).mean(1, keepdim=True)

@@ -48,7 +48,7 @@ STYLE: Any = {
     "legend.frameon": False,
 }
 LOUD = re.compile(
-    r"\b(LEAKY?|PERSONAL|OPTIMISTIC|SIMULATED|UNCALIBRATED|FAR FROM|No window passed)\b"
+    r"\b(LEAKY?|PERSONAL|OPTIMISTIC|SIMULATED|UNCALIBRATED|FAR FROM|STALE|No window passed)\b"
 )
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -21,7 +21,9 @@ def summarise_prediction(prediction: Prediction, wearers_clock: bool) -> dict[st
     accepted, used = windows[windows["accepted"]], summarised(windows)
     start, dip = recording.start_time, None
     if start and recording.duration_s >= LONG_S and len(used):
-        dip = night_dip(used, start)
+        # A model that forgets its reading would turn a morning cuff value into a dip.
+        steady = {} if prediction._offset is None else dict(prediction._offset)
+        dip = night_dip(used.assign(**steady), start)
     no_waveform = len(accepted) > 0 and prediction._waves is None
     return {
         "format_version": FORMAT_VERSION,
