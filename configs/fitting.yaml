@@ -3,7 +3,7 @@ training:
   stages: joint # two: the U-Net, then the refiner on its frozen output
   batch_size: 128
   group: 4 # windows drawn together from one record
-  steps_per_epoch: null # null: as many windows as the train split has
+  steps_per_epoch: null # null: as many windows as the train split has, and 10 steps or more
   lr: 0.004
   weight_decay: 0.05
   schedule: cosine # or constant

@@ -12,7 +12,12 @@ import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import (
+    ConfigCompositionException,
+    HydraException,
+    MissingConfigException,
+    OverrideParseException,
+)
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
@@ -111,6 +116,10 @@ def hydra_session(request: Request) -> Iterator[None]:
             f"Cannot read '{error.override}'. Write key=value, and quote a value that has "
             "spaces or brackets: \"key='a (b)'\"."
         ) from error
+    except ConfigCompositionException as error:
+        group = re.match(r"Could not override '(\w+)'. No match in the defaults", str(error))
+        cause = f"`ppg2abp {request.command}` has no setting '{group[1]}'." if group else error
+        raise UserError(f"{cause} See `ppg2abp {request.command} --help`.") from error
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
         raise UserError(f"{error} See `ppg2abp {request.command} --help`.") from error
 

@@ -12,6 +12,7 @@ from ppg2abp.cli.fitting import make_loop
 from ppg2abp.cli.folder import RunFolder, is_main_process
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.splits import Split, assign
+from ppg2abp.evaluation.audit import audit
 from ppg2abp.evaluation.evaluate import Evaluation, evaluate
 from ppg2abp.evaluation.out_of_fold import cross_validate
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, remember_class
@@ -66,6 +67,17 @@ def _score(config: Config, checkpoint: Checkpoint, data: Dataset, folds: list[Fo
     return evaluation
 
 
+def _held_out_leaks(data: Dataset, folds: list[Fold], earlier: Provenance) -> list[str]:
+    """The audit of the val or out-of-fold figures; `earlier` is what `init_from` has seen."""
+    pool = (data.part("train", "val") if len(folds) > 1 else data.part("train")).windows.table
+    notes = []
+    for number, (_, held) in enumerate(folds):
+        train = pool[~pool["subject"].isin(held.table["subject"])] if len(folds) > 1 else pool
+        where = f"fold {number}" if len(folds) > 1 else "val"
+        notes += [f"LEAK in {where}: {f}" for f in audit(held.table, train, earlier)["findings"]]
+    return notes
+
+
 def run(config: Config) -> dict[str, Any] | None:
     """Returns metrics.json's content, in the main process."""
     dashboard = make_dashboard(config["logger"])
@@ -94,6 +106,7 @@ def run(config: Config) -> dict[str, Any] | None:
         remember_class(config["model"]["_target_"])
         checkpoint.save(folder.path / "model.ckpt")
         evaluation = _score(config, checkpoint, data, folds)
+        evaluation.metrics["notes"][:0] = _held_out_leaks(data, folds, provenance)
         write(evaluation, folder.path)
         dashboard.report(evaluation, folder.path / "model.ckpt")
         folder.finish()

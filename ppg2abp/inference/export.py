@@ -3,7 +3,6 @@
 import logging
 import warnings
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from torch import Tensor, nn
 from ppg2abp.data.simulator import simulate
 from ppg2abp.dsp.preprocess import make_windows
 from ppg2abp.errors import UserError, require
-from ppg2abp.files import atomic, write_json
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.models.network import Ensemble, NetworkEstimator
 
@@ -57,8 +55,8 @@ def _convert(model: _Positional, example: Tensor) -> bytes:
     return proto.SerializeToString()
 
 
-def export(checkpoint: Checkpoint, folder: Path) -> dict[str, Any]:
-    """Write model.onnx and preprocessing.json, if onnxruntime agrees with torch."""
+def export(checkpoint: Checkpoint) -> tuple[bytes, dict[str, Any]]:
+    """The contents of model.onnx and preprocessing.json, if onnxruntime agrees with torch."""
     if not isinstance(checkpoint.estimator, NetworkEstimator):
         raise UserError(f"{checkpoint.name} is not a network, so it has no ONNX form. Use predict.")
     runtime = [require(name, "onnx", "export") for name in ("onnxruntime", "onnxscript")][0]
@@ -93,7 +91,4 @@ def export(checkpoint: Checkpoint, folder: Path) -> dict[str, Any]:
         "interval_half_widths": asdict(checkpoint.intervals)["half_widths"].get("none", [None])[0],
         "onnxruntime_difference_mmhg": difference,
     }
-    with atomic(folder / "model.onnx") as temporary:
-        temporary.write_bytes(content)
-    write_json(folder / "preprocessing.json", settings)
-    return settings
+    return content, settings

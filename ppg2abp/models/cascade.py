@@ -44,10 +44,11 @@ class Cascade(nn.Module):
         fs_hz: float = 125.0,
     ) -> None:
         super().__init__()
-        if kernel % 2 == 0 or not widths or not refiner_widths or isinstance(heads, str):
+        sizes = (min(widths, default=0), min(refiner_widths, default=0), convolutions, stride)
+        if kernel % 2 == 0 or min(sizes) < 1 or not (0 <= dropout < 1 and 0 < decoded_share <= 1):
             raise UserError(
-                "model.kernel must be odd, and widths, refiner_widths and heads must be lists, "
-                "such as model.heads=[sine]."
+                "model: kernel must be odd; widths, convolutions and stride at least 1; and "
+                "dropout and decoded_share between 0 and 1. See configs/model/cascade.yaml."
             )
         self.stride, self.derivatives, self.calibrated = stride, derivatives, calibrated
         self.decoded_share = 1.0 if heads else decoded_share

@@ -28,18 +28,24 @@ Fold = tuple[Estimator, Windows]
 def _scale(member: Scaled, train: Windows) -> None:
     """Fit the target scaling, and refuse a reference that cannot train this network."""
     assert train.abp is not None
+    try:
+        with torch.no_grad():
+            outputs = member.eval().unit(torch.from_numpy(train.ppg[:2]))
+    except RuntimeError as error:
+        raise UserError(
+            f"{type(member.network).__name__} fails on windows of shape (batch, 1, samples): "
+            f"{error}. Check the model's settings."
+        ) from error
     truth = reference(train)
     spread = np.maximum(truth.std(axis=0), 1.0)
     waves = train.abp[np.linspace(0, len(train) - 1, 1000).astype(int)]
     if np.isfinite(waves).any():
         spread[2] = max(np.nanstd(waves), 1.0)
-    else:
-        with torch.no_grad():
-            if "pressures" not in member.eval().unit(torch.from_numpy(train.ppg[:2])):
-                raise UserError(
-                    "This model learns only from pressure waveforms, and the data has beat or "
-                    "cuff values. Use model=cascade, resnet or ridge."
-                )
+    elif "pressures" not in outputs:
+        raise UserError(
+            "This model learns only from pressure waveforms, and the data has beat or "
+            "cuff values. Use model=cascade, resnet or ridge."
+        )
     if not member.centre.any():  # a fine-tuned network keeps its own
         member.centre.copy_(torch.from_numpy(truth.mean(axis=0)))
         member.spread.copy_(torch.from_numpy(spread))

@@ -20,6 +20,8 @@ from ppg2abp.training.devices import AtomicIO, make_trainer
 from ppg2abp.training.module import PressureModule
 from ppg2abp.training.settings import STAGES, Training
 
+MIN_STEPS = 10  # an epoch, so that a small study trains at all
+
 
 @dataclass
 class Loop:
@@ -92,7 +94,7 @@ class Loop:
                 EarlyStopping(module.monitor, patience=settings.patience or 0, strict=False)
             )
         trainer = make_trainer(self.trainer, callbacks=callbacks, default_root_dir=self.folder)
-        steps = max(1, len(train) // (settings.batch_size * trainer.world_size))
+        steps = max(MIN_STEPS, len(train) // (settings.batch_size * trainer.world_size))
         sampling = {
             "batch_size": settings.batch_size,
             "group": settings.group,

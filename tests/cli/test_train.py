@@ -125,3 +125,23 @@ def test_a_user_s_own_module_needs_one_config_file(any_model, tmp_path, monkeypa
     with pytest.raises(ppg2abp.UserError, match="trust=my_nets.Mine"):
         ppg2abp.load(tmp_path / "out")
     assert ppg2abp.load(tmp_path / "out", trust="my_nets.Mine").name == "mine"
+
+
+def test_folds_of_subjects_that_the_start_has_seen_are_a_leak(trained, any_model, tmp_path):
+    metrics = train(
+        tmp_path, *any_model, f"init_from={trained}", "training.folds=2", "trainer.max_steps=1"
+    )
+    assert any(note.startswith("LEAK in fold 0") for note in metrics["notes"])
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("model.widths=[0]", "at least 1"),
+        ("model.widths=[2,2,2,2,2,2,2,2,2,2,2]", "fails on windows"),
+    ],
+)
+def test_a_network_that_cannot_run_gets_one_line(tiny, tmp_path, capsys, setting, cause):
+    assert main(["train", *tiny, setting, f"output_dir={tmp_path}"]) == 1
+    error = capsys.readouterr().err
+    assert cause in error and error.count("\n") == 1
