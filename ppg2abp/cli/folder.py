@@ -116,6 +116,10 @@ class RunFolder:
         folder = cls(path, command, config)
         if path.exists() and not path.is_dir():
             raise UserError(f"{path}: is a file. Give a folder as output_dir.")
+        if any(folder.resume.glob("[!.]*")) and not (folder.resume / "key").exists():
+            raise UserError(
+                f"{folder.resume}: is not a run's, and a run needs that name. Give another output_dir."
+            )
         if not config["overwrite"] and is_main_process() and not folder._is_own():
             # A failed attempt that left nothing of worth does not block its corrected rerun.
             failed = folder.resume.is_dir() and not any(folder.resume.glob("*pt"))

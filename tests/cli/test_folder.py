@@ -65,3 +65,10 @@ def test_a_saved_config_repeats_the_run_from_another_working_folder(tmp_path, mo
     (second,) = Path("runs").glob("*/metrics.json")
     assert json.loads(second.read_text())["models"] == json.loads(first.read_text())["models"]
     assert first.stat().st_mtime_ns == written_ns
+
+
+def test_a_folder_of_the_user_s_called_resume_is_never_removed(tmp_path):
+    (tmp_path / "resume").mkdir()
+    (tmp_path / "resume" / "cv.pdf").write_text("mine")
+    with pytest.raises(UserError, match="is not a run's"):
+        RunFolder.choose("train", {"output_dir": str(tmp_path), "overwrite": True})
