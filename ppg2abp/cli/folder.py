@@ -118,7 +118,7 @@ class RunFolder:
             raise UserError(f"{path}: is a file. Give a folder as output_dir.")
         if any(folder.resume.glob("[!.]*")) and not (folder.resume / "key").exists():
             raise UserError(
-                f"{folder.resume}: is not a run's, and a run needs that name. Give another output_dir."
+                f"{folder.resume}: is not a run's, which needs that name. Change output_dir."
             )
         if not config["overwrite"] and is_main_process() and not folder._is_own():
             # A failed attempt that left nothing of worth does not block its corrected rerun.
