@@ -117,8 +117,8 @@ def hydra_session(request: Request) -> Iterator[None]:
             "spaces or brackets: \"key='a (b)'\"."
         ) from error
     except ConfigCompositionException as error:
-        group = re.match(r"Could not override '(\w+)'. No match in the defaults", str(error))
-        cause = f"`ppg2abp {request.command}` has no setting '{group[1]}'." if group else error
+        absent = re.match(r"Could not override '(\w+)'. No match in the defaults", str(error))
+        cause = f"`ppg2abp {request.command}` has no setting '{absent[1]}'." if absent else error
         raise UserError(f"{cause} See `ppg2abp {request.command} --help`.") from error
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
         raise UserError(f"{error} See `ppg2abp {request.command} --help`.") from error
