@@ -107,7 +107,8 @@ def other_content(table: Table, path: Path) -> str | None:
         return None
     if mentions(table, SBP) and mentions(table, DBP):
         return "blood pressure readings (a reference, or a file for cuff=)"
-    if signals or (rows and not any(is_value(cell) for row in rows for cell in row.cells)):
+    given = [cell for row in rows for cell in row.cells if cell.lower() not in MISSING]
+    if signals or (given and not any(map(is_value, given))):
         return "text or a list of files"
     time = time_column(table)
     rest = [c for c in table.columns if c != time and keys(c)[0] not in _COUNTERS]

@@ -65,15 +65,18 @@ def _moments(cells: list[str], name: str, near: datetime | None = None) -> list[
 
 
 def _refuse_long(path: Source, fs_hz: float) -> None:
-    """Counting lines is many times quicker than parsing them."""
+    """Count lines, which is far quicker than parsing them, until there must be too many."""
     size = path.stat().st_size if isinstance(path, Path) else path.root.getinfo(path.at).file_size
     if size < 2 * MAX_DURATION_S * fs_hz:
         return
-    lines = 0
+    lines, longest = 0, 1
     with reading(path), path.open("rb") as stream:
-        while block := stream.read(2**22):
-            lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
-            if lines - 2 > MAX_DURATION_S * fs_hz:
+        while block := stream.read(2**24):
+            ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+            lines, longest = lines + len(ends), np.diff(ends[2:]).max(initial=longest)
+            # The rest is taken to have no longer line than these hours of samples had.
+            rest = (size - stream.tell()) / longest if len(ends) > 1000 else 0
+            if lines - 2 + rest > MAX_DURATION_S * fs_hz:
                 check_extent(str(path), lines * size / stream.tell(), fs_hz)
 
 

@@ -141,6 +141,8 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
         > len(with_values)
     ]
     if not typical or (len(sample) > 12 and 2 * len(with_values) < len(sample)):
+        if not names and all(cell.lower() in MISSING for cell in rows[0].cells):
+            return None, 0  # a signal that opens with a long gap
         first = next((i for i in names if rows[i].extent >= width), 0)  # a table of words
         return first, first + 1
 

@@ -58,7 +58,7 @@ def _candidates(table: Table, path: Path, time: str | None) -> list[str]:
         column
         for column in table.columns
         if column not in (time, table.find(*columns.ABP), *columns.acc_columns(table))
-        and _may_be_signal(_first_cells(table, column))
+        and (len(table.columns) == 1 or _may_be_signal(_first_cells(table, column)))
     ]
     if len(found) == 1 or (found and found == list(columns.colour_columns(table).values())):
         return found
@@ -117,7 +117,9 @@ def _read(path: Path, options: Options) -> Recording:
         raise UserError(f"{table.name}: column '{time}' is the time. Name the PPG with column=.")
     channels = {name: table.numbers(name) for name in names}
     if not any(np.isfinite(values).any() for values in channels.values()):
-        raise UserError(f"{table.name}: column '{names[0]}' is empty. Name another with column=.")
+        raise UserError(
+            f"{table.name}: column '{names[0]}' is empty or all NaN. Check the sensor, or column=."
+        )
 
     if time is None:
         start, grid = None, Grid(required_rate(table.name, options), np.arange(len(table)))

@@ -161,3 +161,14 @@ def test_a_row_counter_is_not_taken_for_the_ppg(tmp_path):
     time_s = np.arange(500) / 50
     path = write_rows(tmp_path / "a.csv", ",time,sample", range(500), time_s, pulse(time_s))
     np.testing.assert_allclose(read(path).ppg, pulse(time_s), atol=1e-9)
+
+
+@pytest.mark.parametrize("missing", [30, 1000])
+def test_a_lone_column_may_start_with_a_gap(tmp_path, missing):
+    path = tmp_path / "signal.csv"
+    np.savetxt(path, np.r_[np.full(missing, np.nan), np.sin(np.arange(640) / 9)])
+    ppg = read(path, 64, polarity="up").ppg
+    assert np.isnan(ppg[:missing]).all() and ppg[missing + 9] == pytest.approx(np.sin(1))
+    np.savetxt(path, np.full(missing, np.nan))
+    with pytest.raises(UserError, match="all NaN"):
+        read(path, 64)
