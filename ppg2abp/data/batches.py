@@ -10,6 +10,7 @@ from ppg2abp.data.labels import PRESSURES
 from ppg2abp.dsp.windows import Windows
 
 Batch = dict[str, Tensor]
+DRAWN_AHEAD = 20
 
 
 def gather(windows: Windows, pressures: np.ndarray, rows: np.ndarray) -> Batch:
@@ -48,15 +49,21 @@ class RandomBatches(Dataset[Batch]):
         chance = self.lengths / np.bincount(subjects)[subjects[self.first]] ** balance
         chance *= [source_weights.get(name, 1.0) for name in table["source"].iloc[self.first]]
         self.cumulative = np.cumsum(chance) / chance.sum()
+        self._drawn: dict[int, np.ndarray] = {}
 
     def __len__(self) -> int:
         return self.steps
 
-    def __getitem__(self, step: int) -> Batch:
+    def _draw(self, step: int) -> np.ndarray:
         rng = np.random.default_rng([*self.seed, step])
         records = np.searchsorted(self.cumulative[:-1], rng.random(self.shape[0]))[:, None]
-        rows = self.first[records] + rng.integers(self.lengths[records], size=self.shape)
-        return gather(self.windows, self.pressures, rows)
+        return self.first[records] + rng.integers(self.lengths[records], size=self.shape)
+
+    def __getitem__(self, step: int) -> Batch:
+        # Several steps at a time: between two steps, the network has emptied the CPU's caches.
+        if step not in self._drawn:
+            self._drawn = {each: self._draw(each) for each in range(step, step + DRAWN_AHEAD)}
+        return gather(self.windows, self.pressures, self._drawn[step])
 
 
 class OrderedBatches(Dataset[Batch]):
