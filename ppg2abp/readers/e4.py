@@ -20,6 +20,7 @@ from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ, Recording, check_extent
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 UTC_NOTE = "Clock times are UTC: an E4 does not record the wearer's zone."
+_COUNT_BYTES = 2**22
 _COUNTS_PER_G = 64
 _RATES_HZ = (1, 4, 32, 64)
 _NO_ACC = "so motion is judged from the PPG alone."
@@ -69,13 +70,14 @@ def _refuse_long(path: Source, fs_hz: float) -> None:
     size = path.stat().st_size if isinstance(path, Path) else path.root.getinfo(path.at).file_size
     if size < 2 * MAX_DURATION_S * fs_hz:
         return
-    lines, longest = 0, 1
+    lines, blocks, longest = 0, 0, 1.0
     with reading(path), path.open("rb") as stream:
-        while block := stream.read(2**24):
-            ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n"))
-            lines, longest = lines + len(ends), np.diff(ends[2:]).max(initial=longest)
-            # The rest is taken to have no longer line than these hours of samples had.
-            rest = (size - stream.tell()) / longest if len(ends) > 1000 else 0
+        while block := stream.read(_COUNT_BYTES):
+            found = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+            lines, blocks = lines + found, blocks + 1
+            longest = max(longest, len(block) / max(found, 1))
+            # After a day of samples, the rest is taken to have lines as long as its longest hours'.
+            rest = (size - stream.tell()) / (1.01 * longest) if blocks >= 8 else 0
             if lines - 2 + rest > MAX_DURATION_S * fs_hz:
                 check_extent(str(path), lines * size / stream.tell(), fs_hz)
 

@@ -173,3 +173,18 @@ def test_a_playlist_is_not_a_video(tmp_path):
     (tmp_path / "list.mp4").write_text("ffconcat version 1.0\nfile other.mp4\n")
     with pytest.raises(UserError, match=r"list\.mp4: (?!cannot be decoded)"):
         read(tmp_path / "list.mp4", 30)
+
+
+@pytest.mark.parametrize(("days", "refused"), [(30.9, False), (32, True)])
+def test_a_long_e4_file_is_judged_from_its_start(tmp_path, monkeypatch, days, refused):
+    day = 1000
+    monkeypatch.setattr(e4, "MAX_DURATION_S", 31 * day / 64)
+    monkeypatch.setattr(e4, "_COUNT_BYTES", 1000)
+    counted = []
+    monkeypatch.setattr(e4, "check_extent", lambda _, samples, __: counted.append(samples))
+    path = tmp_path / "BVP.csv"
+    quiet = "0.00\n" * (day // 2)
+    path.write_text("1700000000\n64\n" + quiet + "-12.34\n" * round((days - 0.5) * day))
+    e4._refuse_long(path, 64)
+    assert bool(counted) == refused
+    assert len(counted) > 200 or not refused  # from the eighth block on, not at the end
