@@ -45,16 +45,16 @@ def show(evaluation: Evaluation, folder: Path) -> None:
 
 def _beside(config: Config, checkpoint: Checkpoint) -> list[Checkpoint]:
     names = config["beside"]
-    if chosen := names is not None:
-        names = [names] if isinstance(names, str) else names
-    else:
-        names = [RIVAL] if period_s(config["calibration"]) and RIVAL in shipped() else []
+    if names is None:
+        if not period_s(config["calibration"]) or RIVAL not in shipped():
+            return []
+        rival = load_checkpoint(RIVAL, config["trust"])
+        fits = rival.preprocess == checkpoint.preprocess and rival.name != checkpoint.name
+        return [rival] if fits else []
     rivals = []
-    for name in names:
-        rival = load_checkpoint(name, config["trust"])
-        if rival.preprocess == checkpoint.preprocess:
-            rivals += [rival] * (chosen or rival.name != checkpoint.name)
-        elif chosen:
+    for name in [names] if isinstance(names, str) else names:
+        rivals.append(load_checkpoint(name, config["trust"]))
+        if rivals[-1].preprocess != checkpoint.preprocess:
             raise UserError(f"{name}: prepares its windows differently. Use `ppg2abp compare`.")
     return rivals
 

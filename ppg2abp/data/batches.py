@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ppg2abp.data.labels import PRESSURES
-from ppg2abp.dsp.windows import Windows
+from ppg2abp.dsp.windows import PRESSURES, Windows
 
 Batch = dict[str, Tensor]
 DRAWN_AHEAD = 20

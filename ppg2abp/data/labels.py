@@ -9,12 +9,11 @@ import pandas as pd
 
 from ppg2abp.dsp.align import cut, find_lags
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
-from ppg2abp.dsp.reference import judge, plausible
+from ppg2abp.dsp.reference import judge, mean_pressure, plausible
 from ppg2abp.dsp.resample import resample
-from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.dsp.windows import PRESSURES, Rows, Windows
 from ppg2abp.recording import Readings, Recording
 
-PRESSURES = ["ref_sbp", "ref_dbp", "ref_map"]
 CUFF_REACH_S = 60.0
 Verdict = tuple[float, float, float] | str
 
@@ -24,7 +23,7 @@ def _summary(readings: Readings, chosen: Any) -> Verdict:
     if not plausible(sbp, dbp):
         return "out_of_range"
     mean = np.nan if readings.map is None else float(np.mean(readings.map[chosen]))
-    return sbp, dbp, mean if np.isfinite(mean) else dbp + (sbp - dbp) / 3
+    return sbp, dbp, mean if np.isfinite(mean) else mean_pressure(sbp, dbp)
 
 
 def _from_beats(table: pd.DataFrame, beats: Readings) -> list[Verdict]:

@@ -1,5 +1,7 @@
 """SBP, DBP and MAP of pressure waveforms, and why a reference window cannot be trusted."""
 
+from typing import Any
+
 import numpy as np
 from scipy.signal import find_peaks
 
@@ -27,6 +29,11 @@ def measure(abp: np.ndarray, fs_hz: float) -> np.ndarray:
         high, low = (wave[peaks], wave[troughs]) if len(troughs) else (wave.max(), wave.min())
         pressures[row] = np.mean(high), np.mean(low), wave.mean()
     return pressures
+
+
+def mean_pressure(sbp: Any, dbp: Any) -> Any:
+    """MAP by the usual rule, where there is no waveform to average."""
+    return dbp + (sbp - dbp) / 3
 
 
 def _longest_run_s(mask: np.ndarray, fs_hz: float) -> float:

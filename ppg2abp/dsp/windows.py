@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 REFERENCE_PREFIX = "ref_"
+PRESSURES = ["ref_sbp", "ref_dbp", "ref_map"]
 
 
 class Rows:

@@ -8,14 +8,12 @@ from typing import Any
 import pandas as pd
 
 from ppg2abp.dsp.preprocess import Preprocess
-from ppg2abp.dsp.windows import Windows
+from ppg2abp.dsp.windows import PRESSURES, Windows
 from ppg2abp.errors import UserError
 from ppg2abp.evaluation.schemes import Scheme
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.regression import BestSubset
-
-PRESSURES = ["ref_sbp", "ref_dbp", "ref_map"]
 
 
 @dataclass

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppg2abp.data.labels import PRESSURES, add_reference
+from ppg2abp.data.labels import add_reference
+from ppg2abp.dsp.windows import PRESSURES
 from ppg2abp.evaluation.evaluate import distinct
 from ppg2abp.evaluation.metrics import TARGETS, summarise, wave_errors
 from ppg2abp.inference.calibration import tie
@@ -36,8 +37,7 @@ def against_reference(
     if not len(rows):
         return reference, unscored
 
-    gaps_s = np.diff(windows.table["start_s"].to_numpy()[cuff.row]) if cuff else []
-    period_s = float(np.median(gaps_s)) if len(gaps_s) else np.inf
+    period_s = np.inf if cuff is None else cuff.period_s(windows)
     guesses = checkpoint.guesses.predict(windows.blind(), cuff, period_s)
     name = distinct(prediction.model, [])
     own = prediction.windows[prediction.windows["accepted"]].reset_index(drop=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ppg2abp.dsp.reference import mean_pressure
 from ppg2abp.dsp.windows import Windows
 
 
@@ -28,6 +29,11 @@ class Cuff:
         for rows in windows.records():
             marks[rows] = np.maximum.accumulate(marks[rows])
         return marks
+
+    def period_s(self, windows: Windows) -> float:
+        """The usual time between readings; infinity where no record has two."""
+        gaps_s = np.diff(windows.table["start_s"].to_numpy()[self.row])
+        return float(np.median(gaps_s[gaps_s > 0])) if (gaps_s > 0).any() else np.inf
 
 
 @dataclass
@@ -58,11 +64,6 @@ class Estimate:
         abp = self.abp * stretch[:, None].astype(np.float32)
         abp += (dbp - self.dbp * stretch)[:, None]
         return Estimate(sbp, dbp, abp.mean(axis=1), abp)
-
-
-def mean_pressure(sbp: Any, dbp: Any) -> Any:
-    """MAP by the usual rule, where there is no waveform to average."""
-    return dbp + (sbp - dbp) / 3
 
 
 class Estimator(ABC):

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ppg2abp.dsp.reference import measure
+from ppg2abp.dsp.reference import mean_pressure, measure
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
 from ppg2abp.models.cascade import Cascade
-from ppg2abp.models.estimator import Cuff, Estimate, Estimator, mean_pressure
+from ppg2abp.models.estimator import Cuff, Estimate, Estimator
 from ppg2abp.models.tracker import Queries, Trace, Tracker
 
 BATCH_WINDOWS = 64

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ppg2abp.dsp.windows import Windows
-from ppg2abp.models.estimator import Cuff, Estimate, FittedEstimator, mean_pressure
+from ppg2abp.dsp.reference import mean_pressure
+from ppg2abp.dsp.windows import PRESSURES, Windows
+from ppg2abp.models.estimator import Cuff, Estimate, FittedEstimator
 from ppg2abp.models.protocol import scored_rows, take_readings
 
 TRIVIAL = ("mean", "hold_cuff", "blend")
@@ -15,7 +16,7 @@ PERIODS_S = (60.0, 300.0, 900.0, 1800.0, 3600.0, math.inf)
 
 
 def reference(windows: Windows) -> np.ndarray:
-    return windows.table[["ref_sbp", "ref_dbp", "ref_map"]].to_numpy(float)
+    return windows.table[PRESSURES].to_numpy(float)
 
 
 def _held(windows: Windows, cuff: Cuff, otherwise: np.ndarray) -> np.ndarray:
@@ -67,10 +68,7 @@ class Trivial(FittedEstimator):
         self.guesses = Guesses.fit(windows)
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        period_s = math.inf
-        if cuff is not None:
-            gaps_s = np.diff(windows.table["start_s"].to_numpy()[cuff.row])
-            period_s = float(np.median(gaps_s[gaps_s > 0])) if (gaps_s > 0).any() else math.inf
+        period_s = math.inf if cuff is None else cuff.period_s(windows)
         guesses = self.guesses.predict(windows, cuff, period_s)
         return guesses.get(self.guess, guesses["mean"])
 
