@@ -1,4 +1,4 @@
-"""The errors shown to users: one line with the file, the cause and the remedy."""
+"""The errors and notes shown to users. An error gives the file, the cause and the remedy."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -17,8 +17,31 @@ class NotFoundError(UserError, FileNotFoundError):
     """A file or folder that the user named is not there."""
 
 
-class MissingExtraError(UserError):
-    """An optional dependency is not installed: no fault of the file at hand."""
+class TransientError(UserError):
+    """No fault of the file at hand, so another try may succeed. It is never stored as a verdict."""
+
+
+class MissingExtraError(TransientError):
+    """An optional dependency is not installed."""
+
+
+class Note(str):
+    """A message for people, with a `code` for programs. Branch on the code, never on the words."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> "Note":
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+    def __reduce__(self) -> tuple[type["Note"], tuple[str, str]]:
+        return Note, (self.code, str(self))
+
+
+def codes(notes: Iterable[str]) -> list[str]:
+    """The code of each note; `note` for plain text."""
+    return [getattr(note, "code", "note") for note in notes]
 
 
 def unknown(what: str, value: object, choices: Iterable[str]) -> UserError:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,16 @@ from ppg2abp.errors import UserError
 MIN_FS_HZ = 10.0
 MAX_FS_HZ = 20_000.0
 MAX_DURATION_S = 31 * 86_400.0
+COLOURS = ("red", "green", "blue", "ir")
+
+
+class Dropped(NamedTuple):
+    """A row of a cuff file that is no usable reading. What it does not give is NaN."""
+
+    time_s: float
+    sbp: float
+    dbp: float
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,15 @@ class Readings:
     dbp: np.ndarray
     map: np.ndarray | None = None
     kind: Literal["beats", "cuff"] = "cuff"
+    dropped: tuple[Dropped, ...] = ()
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A further signal, evenly sampled from the PPG's first sample on, NaN in gaps."""
+
+    values: np.ndarray
+    fs_hz: float
 
 
 def check_extent(name: str, samples: float, fs_hz: float) -> None:
@@ -45,6 +64,9 @@ class Recording:
     `abp` is the reference in mmHg on the same samples, `readings` a reference of beat or cuff
     values. `acc_g` is (samples, 3) at `acc_fs_hz` and starts with the PPG. `start_time` is the
     wearer's clock where the file gives a zone. `notes` are shown to the user with the result.
+    `channels` are further signals by name: `ecg`, or the PPG in other colours (`red`, `green`,
+    `blue`, `ir`), which point the same way as `ppg`. `person` holds what is known of `age`,
+    `male` (1 or 0), `height_cm` and `weight_kg`.
     """
 
     ppg: np.ndarray
@@ -59,6 +81,8 @@ class Recording:
     tags_s: tuple[float, ...] = ()
     notes: list[str] = field(default_factory=list)
     simulated: bool = False
+    channels: dict[str, Channel] = field(default_factory=dict)
+    person: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         try:

@@ -22,8 +22,7 @@ from ppg2abp.data.labels import label
 from ppg2abp.data.sources.entry import Entry
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import MissingExtraError, UserError
-from ppg2abp.readers.wfdb_remote import ServerError
+from ppg2abp.errors import TransientError, UserError
 from ppg2abp.recording import Recording
 
 REVISION = 1  # raise it when the same records and settings would give other windows or labels
@@ -107,7 +106,7 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
                     windows = next(pieces)
                 except StopIteration:
                     break
-                except (ServerError, MissingExtraError):  # worth another try: not to be stored
+                except TransientError:
                     raise
                 except Exception as error:  # whatever a broken file raises must not end the run
                     cause = str(error) if isinstance(error, UserError) else repr(error)

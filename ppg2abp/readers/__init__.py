@@ -1,28 +1,19 @@
 """Files to recordings, with the format found from the content."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import get_args
 
 from ppg2abp.errors import NotFoundError, UserError, unknown
-from ppg2abp.readers import but_ppg, e4, embraceplus, npy, pulsedb, table, uci, video, wfdb
 from ppg2abp.readers.base import Options, Polarity, Reader
 from ppg2abp.readers.folders import recordings_under
 from ppg2abp.readers.polarity import INVERTED, invert
+from ppg2abp.readers.registry import known_readers, register
 from ppg2abp.readers.timing import RATE_TOLERANCE
 from ppg2abp.recording import Recording, check_extent
 
 __all__ = ["Options", "Reader", "find_recordings", "read", "register"]
-
-# The first that detects a path reads it, so the particular come before the general.
-_READERS: list[Reader] = [
-    module.READER for module in (but_ppg, wfdb, pulsedb, uci, npy, embraceplus, video, e4, table)
-]
-
-
-def register(reader: Reader) -> None:
-    """Add a format, or replace the one of the same name. It is tried before the others."""
-    _READERS[:] = [reader, *(known for known in _READERS if known.name != reader.name)]
 
 
 def find_recordings(folder: str | Path) -> list[Path]:
@@ -30,18 +21,18 @@ def find_recordings(folder: str | Path) -> list[Path]:
     folder = Path(folder).expanduser()
     if not folder.is_dir():
         raise NotFoundError(f"{folder}: no such folder. Check the path.")
-    return recordings_under(folder, _READERS)
+    return recordings_under(folder, known_readers())
 
 
 def _read(path: Path, options: Options) -> Recording:
-    if reader := next((reader for reader in _READERS if reader.detect(path)), None):
+    if reader := next((reader for reader in known_readers() if reader.detect(path)), None):
         return reader.read(path, options)
     if not path.exists():
         raise NotFoundError(f"{path}: no such file or folder. Check the path.")
     if not path.is_dir():
         raise UserError(
             f"{path}: is damaged, or in none of the known formats "
-            f"({', '.join(reader.name for reader in _READERS)}). Save the PPG as CSV."
+            f"({', '.join(reader.name for reader in known_readers())}). Save the PPG as CSV."
         )
     found = find_recordings(path)
     if len(found) != 1:
@@ -64,18 +55,20 @@ def read(
     *,
     column: str | int | None = None,
     polarity: Polarity = "auto",
+    channels: Sequence[str] = (),
 ) -> Recording:
     """Read a recording, systole up.
 
     `fs` is the rate in Hz, for files that do not give theirs. `column` is the PPG's name, or its
     position from 0. `polarity` says which way the file's own values go in systole.
+    `channels` names further signals to read where the file has them, such as `ecg`.
     """
     if polarity not in get_args(Polarity):
         raise unknown("polarity", polarity, get_args(Polarity))
     path = Path(path).expanduser()
     fs = None if fs is None else _checked_rate(path, fs)
     try:
-        recording = _read(path, Options(fs, column, polarity))
+        recording = _read(path, Options(fs, column, polarity, tuple(channels)))
     except UserError:
         raise
     except OSError as error:

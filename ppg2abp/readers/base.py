@@ -14,11 +14,15 @@ Polarity = Literal["auto", "up", "down"]
 
 @dataclass(frozen=True)
 class Options:
-    """The user's choices. `polarity` says which way the file's own values go in systole."""
+    """The user's choices. `polarity` says which way the file's own values go in systole.
+
+    `channels` names the further signals that are wanted, such as `ecg`, where the file has them.
+    """
 
     fs: float | None = None
     column: str | int | None = None
     polarity: Polarity = "auto"
+    channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from scipy import signal
 
 from ppg2abp.readers.base import Options
 from ppg2abp.readers.channels import excerpts, periodicity
-from ppg2abp.recording import Recording
+from ppg2abp.recording import COLOURS, Channel, Recording
 
 INVERTED = "The file's values fall in systole, so they were inverted."
 _CLEAR = 0.25
@@ -14,6 +14,9 @@ _CLEAR = 0.25
 def invert(recording: Recording) -> Recording:
     """Turn the PPG over, or back, and keep the note that says so."""
     recording.ppg = np.negative(recording.ppg)
+    for name in recording.channels.keys() & COLOURS:
+        colour = recording.channels[name]
+        recording.channels[name] = Channel(np.negative(colour.values), colour.fs_hz)
     if INVERTED in recording.notes:
         recording.notes.remove(INVERTED)
     else:

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.errors import NotFoundError, TransientError, UserError
 from ppg2abp.readers.wfdb_tree import SEGMENT_NAME
 
 MAX_FOLDER_DEPTH = 8
 
 
-class ServerError(UserError):
+class ServerError(TransientError):
     """The server did not answer. Unlike a broken record, this is worth another try."""
 
 

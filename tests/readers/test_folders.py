@@ -52,7 +52,7 @@ def test_a_side_file_gives_a_cause(study, name):
 
 
 def test_a_registered_reader_is_used_everywhere(tmp_path, monkeypatch):
-    monkeypatch.setattr(readers, "_READERS", list(readers._READERS))
+    monkeypatch.setattr(readers.registry, "_READERS", list(readers.registry._READERS))
     (tmp_path / "a.ring").write_bytes(bytes(range(100)))
     register(
         Reader(

@@ -15,17 +15,20 @@ class Entry:
 
     `load` is picklable and yields (seconds from the record's start, piece) in time order, so
     that a record of many days needs the memory of one piece. It raises UserError for a record
-    that cannot be used. `files` and `version` decide when prepared data is out of date:
-    `version` holds whatever else changes the signals, such as a rate or a clock offset.
+    that cannot be used. Where a model needs further signals, it is given their names as
+    `channels=`, if it has that parameter. `files` and `version` decide when prepared data is
+    out of date: `version` holds whatever else changes the signals, such as a rate or an offset.
     """
 
     record: str
     subject: str
-    load: Callable[[], Iterable[tuple[float, Recording]]]
+    load: Callable[..., Iterable[tuple[float, Recording]]]
     split: str | None = None  # train, val or test, where the data set declares it
     files: tuple[Path | str, ...] = ()
     version: str = ""
     demographics: dict[str, float] = field(default_factory=dict)
+    columns: dict[str, str] = field(default_factory=dict)  # `session`, and a table's own columns
+    aliases: tuple[str, ...] = ()  # the subject's ids in other data sets, for the leak audit
 
 
 @dataclass
@@ -34,3 +37,4 @@ class Listing:
 
     entries: list[Entry]
     notes: list[str] = field(default_factory=list)
+    population: str = "awake"  # or bedside
