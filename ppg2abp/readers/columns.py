@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ppg2abp.readers.cells import MISSING, is_value, keys, words
-from ppg2abp.readers.text import Table
+from ppg2abp.tables.cells import MISSING, is_value, keys, words
+from ppg2abp.tables.text import Table
 
 TIME = (
     *("time", "t", "timestamp", "timestamps", "elapsed", "elapsed time", "time elapsed"),

@@ -8,11 +8,11 @@ import numpy as np
 
 from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
-from ppg2abp.readers.cells import MISSING, unit
-from ppg2abp.readers.text import Table, read_table
-from ppg2abp.readers.times import DAY_S, Times, from_unix, is_time
 from ppg2abp.readers.timing import SECONDS_IN
 from ppg2abp.recording import Readings
+from ppg2abp.tables.cells import MISSING, unit
+from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.times import DAY_S, Times, from_unix, is_time
 
 SBP_MMHG, DBP_MMHG, MIN_PULSE_MMHG = (50, 300), (20, 200), 10
 _EARLY_S = 3 * 3600.0  # a clock time this far before the last is earlier, not on the next day

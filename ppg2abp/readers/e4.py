@@ -11,12 +11,12 @@ import numpy as np
 
 from ppg2abp.errors import UserError
 from ppg2abp.readers.base import Options, Reader, name_of, refuse_column
-from ppg2abp.readers.cells import to_number, words
-from ppg2abp.readers.decoding import Source, check_unpacked, first_bytes, is_workbook
-from ppg2abp.readers.layout import Row
-from ppg2abp.readers.text import Table, read_table, reading
-from ppg2abp.readers.times import from_unix, is_time, parse_times
 from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ, Recording, check_extent
+from ppg2abp.tables.cells import to_number, words
+from ppg2abp.tables.decoding import Source, check_unpacked, first_bytes, is_workbook
+from ppg2abp.tables.layout import Row
+from ppg2abp.tables.text import Table, read_table, reading
+from ppg2abp.tables.times import from_unix, is_time, parse_times
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 UTC_NOTE = "Clock times are UTC: an E4 does not record the wearer's zone."

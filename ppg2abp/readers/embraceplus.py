@@ -9,10 +9,10 @@ import numpy as np
 
 from ppg2abp.errors import UserError, require
 from ppg2abp.readers.base import Options, Reader, name_of, refuse_column
-from ppg2abp.readers.decoding import first_bytes
 from ppg2abp.readers.polarity import invert
 from ppg2abp.readers.timing import check_span
 from ppg2abp.recording import Recording, check_extent
+from ppg2abp.tables.decoding import first_bytes
 
 MAX_FILE_BYTES = 64 * 2**20  # a file is at most half an hour, about 1 MiB
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from ppg2abp.errors import UserError
 from ppg2abp.readers import columns, e4, embraceplus, npy, table, wfdb
 from ppg2abp.readers.base import Reader
-from ppg2abp.readers.text import read_table
+from ppg2abp.tables.text import read_table
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 # Listed even when too broken to be recognised, so that the user is told.

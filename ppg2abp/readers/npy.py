@@ -7,9 +7,9 @@ import numpy as np
 
 from ppg2abp.errors import UserError
 from ppg2abp.readers.base import Options, Reader, name_of, required_rate
-from ppg2abp.readers.decoding import first_bytes
 from ppg2abp.readers.polarity import orient
 from ppg2abp.recording import Recording, check_extent
+from ppg2abp.tables.decoding import first_bytes
 
 
 def _read(path: Path, options: Options) -> Recording:

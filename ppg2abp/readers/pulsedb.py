@@ -10,9 +10,9 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers import matlab
 from ppg2abp.readers.base import Options, Reader
-from ppg2abp.readers.demographics import demographics
 from ppg2abp.readers.matlab import Cells
 from ppg2abp.recording import Recording
+from ppg2abp.tables.demographics import demographics
 
 FS_HZ = 125.0
 SEGMENT_S = 10.0

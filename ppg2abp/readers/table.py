@@ -7,16 +7,17 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
 from ppg2abp.readers.base import Options, Reader, name_of, required_rate
-from ppg2abp.readers.cells import is_number
 from ppg2abp.readers.channels import excerpts, pick_channel
-from ppg2abp.readers.decoding import encoding_of, first_bytes, is_workbook
 from ppg2abp.readers.polarity import invert, orient
-from ppg2abp.readers.text import Table, read_table
-from ppg2abp.readers.times import is_time
 from ppg2abp.readers.timing import Grid, make_grid, read_clock
-from ppg2abp.readers.units import mmhg_per
-from ppg2abp.recording import Recording, check_extent
+from ppg2abp.recording import Channel, Recording, check_extent
+from ppg2abp.tables.cells import is_number
+from ppg2abp.tables.decoding import encoding_of, first_bytes, is_workbook
+from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.times import is_time
+from ppg2abp.tables.units import mmhg_per
 
+_COLOUR_NAMES = {"R": "red", "G": "green", "B": "blue", "IR": "ir"}
 _ONE_G = (1.0, 9.80665, 64.0, 1000.0)  # in g, m/s², an E4's counts and mg
 
 
@@ -141,6 +142,12 @@ def _read(path: Path, options: Options) -> Recording:
             f"Empty rows left out: {table.empty_rows}. Write NaN where a sample is missing."
         )
     _add_companions(recording, table, grid, chosen)
+    if coloured:
+        recording.channels = {
+            _COLOUR_NAMES[colour]: Channel(grid.resample(table.numbers(name)), grid.fs_hz)
+            for colour, name in colours.items()
+            if name != chosen
+        }
     light = coloured and _is_light(recording.ppg, recording.fs)
     if light and {"R", "G", "B"} <= set(colours):
         return invert(recording)

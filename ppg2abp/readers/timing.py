@@ -8,10 +8,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.cells import unit
-from ppg2abp.readers.text import Table
-from ppg2abp.readers.times import from_unix, is_time
 from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ
+from ppg2abp.tables.cells import unit
+from ppg2abp.tables.text import Table
+from ppg2abp.tables.times import from_unix, is_time
 
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 MAX_SAMPLES = 200_000_000

@@ -10,8 +10,8 @@ from scipy import io
 from ppg2abp.errors import UserError
 from ppg2abp.readers import matlab
 from ppg2abp.readers.base import Options, Reader, refuse_column
-from ppg2abp.readers.text import read_table
 from ppg2abp.recording import Recording
+from ppg2abp.tables.text import read_table
 
 FS_HZ = 125.0
 _VARIABLE = re.compile(r"p|part_?\d+", re.IGNORECASE)

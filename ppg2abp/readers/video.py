@@ -9,10 +9,10 @@ from ppg2abp.errors import UserError, require, unknown
 from ppg2abp.readers.base import Options, Reader, name_of
 from ppg2abp.readers.channels import pick_channel
 from ppg2abp.readers.columns import COLOURS
-from ppg2abp.readers.decoding import first_bytes
 from ppg2abp.readers.polarity import invert
 from ppg2abp.readers.timing import make_grid
 from ppg2abp.recording import Recording
+from ppg2abp.tables.decoding import first_bytes
 
 MAX_VIDEO_S = 3600.0
 _PHOTOS_AND_SOUND = (b"heic", b"heix", b"mif1", b"avif", b"M4A ")

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import NotFoundError, UserError
-from ppg2abp.readers.units import MMHG_PER_UNIT
 from ppg2abp.readers.wfdb_remote import Server, ServerError
+from ppg2abp.tables.units import MMHG_PER_UNIT
 
 _PPG_NAME = re.compile(r"(pleth|ppg|bvp)([ _-]?\w{1,5})?")
 _ABP_NAME = re.compile(r"(abp|art|bp)[ _-]?\d?")

@@ -4,7 +4,7 @@ import re
 from os.path import commonprefix
 from pathlib import PurePosixPath
 
-from ppg2abp.readers.subjects import SPLITS
+from ppg2abp.data.study.people import SPLITS
 
 UCI_BLOCK_RECORDS = 100
 UCI_NAME = re.compile(r"part_?(\d+)[_#](\d+)$", re.IGNORECASE)

@@ -5,9 +5,9 @@ from pathlib import Path
 from ppg2abp.data.sources.entry import Listing
 from ppg2abp.data.sources.pairing import session_entry
 from ppg2abp.data.sources.subjects import data_root
+from ppg2abp.data.study.manifest import read_manifest
+from ppg2abp.data.study.people import find_file
 from ppg2abp.errors import NotFoundError
-from ppg2abp.readers.manifest import read_manifest
-from ppg2abp.readers.subjects import find_file
 
 
 def list_manifest(root: str | Path, trust_reference: bool = False) -> Listing:

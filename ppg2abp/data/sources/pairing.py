@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ppg2abp.data.sources.doubts import readings_doubt, waveform_doubt
 from ppg2abp.data.sources.entry import Entry
+from ppg2abp.data.study.manifest import Session
+from ppg2abp.data.study.people import Person
+from ppg2abp.data.study.plausibility import readings_fault, waveform_fault
+from ppg2abp.data.study.references import Reference, read_reference, reference_demographics
 from ppg2abp.dsp.clock import Intervals, beat_intervals, find_offset
 from ppg2abp.dsp.reference import plausible
 from ppg2abp.dsp.resample import resample
 from ppg2abp.errors import NotFoundError, UserError
 from ppg2abp.readers import read
-from ppg2abp.readers.manifest import Session
-from ppg2abp.readers.references import Reference, read_reference, reference_demographics
-from ppg2abp.readers.subjects import Person
 from ppg2abp.readers.wfdb import header_of
 from ppg2abp.readers.wfdb_tree import outline
 from ppg2abp.recording import Readings, Recording
@@ -88,10 +88,10 @@ def _attach(recording: Recording, session: Session, trust_reference: bool) -> No
         reference = read_reference(path, recording, session.reference_fs_hz)
     readings, wave = reference.readings, reference.wave
     recording.abp = recording.readings = None
-    if doubt := (waveform_doubt(wave) if wave else readings and readings_doubt(readings)):
+    if fault := (waveform_fault(wave) if wave else readings and readings_fault(readings)):
         verdict = "is used as asked, though" if trust_reference else "is not used:"
         remedy = "" if trust_reference else " To score it anyway, set data.trust_reference=true."
-        recording.notes.append(f"{path.name}: the reference {verdict} {doubt}.{remedy}")
+        recording.notes.append(f"{path.name}: the reference {verdict} {fault}.{remedy}")
         if not trust_reference:
             return
     offset_s = session.reference_offset_s

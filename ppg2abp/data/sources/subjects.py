@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from ppg2abp.data.sources.entry import Entry, Listing
+from ppg2abp.data.study.people import Person, find_file, portable, read_subjects
 from ppg2abp.errors import NotFoundError, UserError
-from ppg2abp.readers.subjects import Person, find_file, portable, read_subjects
 from ppg2abp.readers.wfdb_tree import walk
 
 

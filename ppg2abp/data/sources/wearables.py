@@ -10,12 +10,12 @@ from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.sources.layout import subjects_by_layout
 from ppg2abp.data.sources.pairing import session_entry
 from ppg2abp.data.sources.subjects import data_root, refuse, with_subjects
+from ppg2abp.data.study.cohorts import COHORTS, Cohort, CuffReading
+from ppg2abp.data.study.manifest import Session
+from ppg2abp.data.study.people import Person, find_file
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.readers import find_recordings
 from ppg2abp.readers.base import Options, Polarity
-from ppg2abp.readers.cohorts import COHORTS, Cohort, Cuff
-from ppg2abp.readers.manifest import Session
-from ppg2abp.readers.subjects import Person, find_file
 
 _WORD = "(?:reference|ref|cuff|bp|abp|beats|beatscope|finapres|cnap)"
 _REFERENCE = re.compile(rf"(?:(.+?)[-_. ])??{_WORD}(?:[-_. ]{_WORD})*\.(?:csv|tsv|txt|xlsx)")
@@ -52,7 +52,7 @@ def _pair(paths: list[Path]) -> tuple[dict[Path, list[Path]], list[Path]]:
     return {p: found[p] for p in paths if p not in claimed}, sorted(named - claimed - set(paths))
 
 
-def _cohort_members(paths: list[Path], cohort: Cohort) -> dict[Path, tuple[Person, Cuff]]:
+def _cohort_members(paths: list[Path], cohort: Cohort) -> dict[Path, tuple[Person, CuffReading]]:
     """A data set's table lies beside its recordings or one folder above them."""
     table_in, read = cache(partial(find_file, name=cohort.table_name)), cache(cohort.read)
     members = {}
@@ -81,7 +81,7 @@ def list_recordings(
     if not paths:
         raise UserError(f"{given}: holds no recording. Check data.root.")
     records = {p: p.name if p == folder else p.relative_to(folder).as_posix() for p in paths}
-    members: dict[Path, tuple[Person, Cuff]] = {}
+    members: dict[Path, tuple[Person, CuffReading]] = {}
     notes = []
     if unclaimed and given.is_dir():
         notes.append(

@@ -6,7 +6,7 @@ from functools import lru_cache
 from unicodedata import normalize
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.cells import MISSING, keys, to_number, words
+from ppg2abp.tables.cells import MISSING, keys, to_number, words
 
 _NAMES = {
     "age": ("age", "ageyears", "ageyrs"),

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.times import parse_times
+from ppg2abp.tables.times import parse_times
 
 
 def moments(*texts, near=None):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.cells import MISSING, decimal_mark, is_value, keys, unit, words
+from ppg2abp.tables.cells import MISSING, decimal_mark, is_value, keys, unit, words
 
 SPACES = " "
 ONE_COLUMN = "\x1f"  # a separator that text does not hold

@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import decoding, text
-from ppg2abp.readers.text import read_table
+from ppg2abp.tables import decoding, text
+from ppg2abp.tables.text import read_table
 
 CLEAN = "time,ppg\n0,1.5\n0.5,-2.25\n1,1234.5\n"
 

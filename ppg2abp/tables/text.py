@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.readers.cells import MISSING, decimal_mark, keys, to_number
-from ppg2abp.readers.decoding import READ_ERRORS, Opener, Source, as_text, is_workbook, open_text
-from ppg2abp.readers.layout import COMMENT, SPACES, Layout, find_layout, hinted, split
-from ppg2abp.readers.times import Times, parse_times, with_dates
+from ppg2abp.tables.cells import MISSING, decimal_mark, keys, to_number
+from ppg2abp.tables.decoding import READ_ERRORS, Opener, Source, as_text, is_workbook, open_text
+from ppg2abp.tables.layout import COMMENT, SPACES, Layout, find_layout, hinted, split
+from ppg2abp.tables.times import Times, parse_times, with_dates
 
 MAX_LINE_CHARS = 2**26
 _BLOCK_CHARS = 2**22

@@ -6,9 +6,9 @@ from pathlib import Path
 from unicodedata import normalize
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.cells import MISSING, words
-from ppg2abp.readers.demographics import demographic_field, demographics
-from ppg2abp.readers.text import Table, read_table
+from ppg2abp.tables.cells import MISSING, words
+from ppg2abp.tables.demographics import demographic_field, demographics
+from ppg2abp.tables.text import Table, read_table
 
 SUBJECT_COLUMNS = (
     "subject",

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ppg2abp.data.study.people import Person, optional, read_demographics, required
 from ppg2abp.errors import UserError
-from ppg2abp.readers.subjects import Person, optional, read_demographics, required
-from ppg2abp.readers.text import read_table
+from ppg2abp.tables.text import read_table
 
-Cuff = tuple[float, float] | None
-Members = dict[int, tuple[Person, Cuff]]
+CuffReading = tuple[float, float] | None
+Members = dict[int, tuple[Person, CuffReading]]
 
 
 @dataclass(frozen=True)

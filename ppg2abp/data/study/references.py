@@ -10,14 +10,14 @@ import numpy as np
 
 from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
-from ppg2abp.readers.cells import is_number, unit
 from ppg2abp.readers.cuff import read_cuff
-from ppg2abp.readers.demographics import demographics
-from ppg2abp.readers.text import Table, read_table
-from ppg2abp.readers.times import from_unix, is_time
 from ppg2abp.readers.timing import SECONDS_IN, make_grid
-from ppg2abp.readers.units import mmhg_per
 from ppg2abp.recording import Readings, Recording
+from ppg2abp.tables.cells import is_number, unit
+from ppg2abp.tables.demographics import demographics
+from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.times import from_unix, is_time
+from ppg2abp.tables.units import mmhg_per
 
 _SBP = (*columns.SBP, "systolic pressure", "beat sys", "resys", "fisys")
 _DBP = (*columns.DBP, "diastolic pressure", "beat dia", "redia", "fidia")

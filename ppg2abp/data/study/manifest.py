@@ -6,11 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ppg2abp.errors import UserError
-from ppg2abp.readers.base import Options, Polarity
-from ppg2abp.readers.cells import unit
-from ppg2abp.readers.demographics import demographic_field
-from ppg2abp.readers.subjects import (
+from ppg2abp.data.study.people import (
     SUBJECT_COLUMNS,
     Person,
     find_file,
@@ -19,9 +15,13 @@ from ppg2abp.readers.subjects import (
     read_people,
     required,
 )
-from ppg2abp.readers.text import Table, read_table
+from ppg2abp.errors import UserError
+from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.timing import SECONDS_IN
-from ppg2abp.readers.units import mmhg_per
+from ppg2abp.tables.cells import unit
+from ppg2abp.tables.demographics import demographic_field
+from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.units import mmhg_per
 
 _COLUMNS = {
     "ppg": ("ppg", "ppg_file", "ppg_path", "recording", "record", "file", "path"),

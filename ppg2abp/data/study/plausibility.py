@@ -20,7 +20,7 @@ def _still(values: np.ndarray) -> bool:
     return bool(high - low <= STILL_SHARE * abs(high))
 
 
-def readings_doubt(readings: Readings) -> str | None:
+def readings_fault(readings: Readings) -> str | None:
     """Why these values cannot be a person's pressures, if they cannot."""
     given = np.isfinite(readings.sbp) & np.isfinite(readings.dbp)
     sbp, dbp = readings.sbp[given], readings.dbp[given]
@@ -41,9 +41,9 @@ def readings_doubt(readings: Readings) -> str | None:
     return None
 
 
-def waveform_doubt(wave: Recording) -> str | None:
+def waveform_fault(wave: Recording) -> str | None:
     size = min(round(_BLOCK_S * wave.fs), wave.ppg.size)
     blocks = wave.ppg[: wave.ppg.size // size * size].reshape(-1, size)
     highs, lows = blocks.max(axis=1), blocks.min(axis=1)
     # Judged as cuff readings: one coarse series may well stand still where the other moves.
-    return readings_doubt(Readings(np.arange(len(blocks)) * _BLOCK_S, highs, lows))
+    return readings_fault(Readings(np.arange(len(blocks)) * _BLOCK_S, highs, lows))

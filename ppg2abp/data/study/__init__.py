@@ -1,0 +1,1 @@
+"""A study: its table of people and sessions, and their reference pressures."""

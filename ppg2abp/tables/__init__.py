@@ -1,0 +1,1 @@
+"""Text or a workbook to columns of numbers, times and words."""
