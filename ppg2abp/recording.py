@@ -66,7 +66,8 @@ class Recording:
     wearer's clock where the file gives a zone. `notes` are shown to the user with the result.
     `channels` are further signals by name: `ecg`, or the PPG in other colours (`red`, `green`,
     `blue`, `ir`), which point the same way as `ppg`. `person` holds what is known of `age`,
-    `male` (1 or 0), `height_cm` and `weight_kg`.
+    `male` (1 or 0), `height_cm` and `weight_kg`. `population` is `bedside` for a patient monitor's
+    formats, and `awake` for all else.
     """
 
     ppg: np.ndarray
@@ -83,6 +84,7 @@ class Recording:
     simulated: bool = False
     channels: dict[str, Channel] = field(default_factory=dict)
     person: dict[str, float] = field(default_factory=dict)
+    population: str = "awake"
 
     def __post_init__(self) -> None:
         try:

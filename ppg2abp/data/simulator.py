@@ -75,4 +75,5 @@ def simulate(
         acc_g=acc_g,
         acc_fs_hz=ACC_FS_HZ,
         simulated=True,
+        population="bedside",
     )

@@ -26,7 +26,9 @@ def find_recordings(folder: str | Path) -> list[Path]:
 
 def _read(path: Path, options: Options) -> Recording:
     if reader := next((reader for reader in known_readers() if reader.detect(path)), None):
-        return reader.read(path, options)
+        recording = reader.read(path, options)
+        recording.population = reader.population
+        return recording
     if not path.exists():
         raise NotFoundError(f"{path}: no such file or folder. Check the path.")
     if not path.is_dir():

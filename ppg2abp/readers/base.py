@@ -31,12 +31,13 @@ class Reader:
 
     A reader that negates the file's values does so with `polarity.invert`, which lets
     `ppg2abp.read` apply the user's `polarity` for every format. It also checks `fs` against the
-    rate returned.
+    rate returned, and gives the recording the format's `population`: `awake` or `bedside`.
     """
 
     name: str
     detect: Callable[[Path], bool]
     read: Callable[[Path, Options], Recording]
+    population: str = "awake"
 
 
 def name_of(path: Path) -> str:

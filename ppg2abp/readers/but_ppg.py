@@ -1,14 +1,17 @@
 """BUT PPG (Nemcova et al.): ten seconds of a phone's camera as WFDB, in two kinds of header."""
 
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.readers.base import Options, Reader, refuse_column
-from ppg2abp.readers.channels import pick_channel
+from ppg2abp.readers.channels import other_colours, pick_channel
 from ppg2abp.readers.polarity import invert
 from ppg2abp.readers.wfdb import header_of
 from ppg2abp.readers.wfdb_segments import Location
-from ppg2abp.recording import Recording
+from ppg2abp.recording import Channel, Recording
 
 _COLOURS = {"ppg_r": "R", "ppg_g": "G", "ppg_b": "B"}
 _SPELLINGS = {"red": "R", "green": "G", "blue": "B", "0": "R", "1": "G", "2": "B", **_COLOURS}
@@ -28,25 +31,57 @@ def _detect(path: Path) -> bool:
     return transposed or [row[-1] for row in rows[1:4]] == list(_COLOURS)
 
 
+def _companion(location: Location, sensor: str, recording: Recording) -> Any:
+    """The record of another sensor, as in 112001_ACC beside 112001_PPG, if it can be read."""
+    import wfdb
+
+    other = location.beside(f"{location.path.name.rpartition('_')[0]}_{sensor}")
+    if not Path(f"{other.path}.hea").is_file():
+        return None
+    try:
+        return other.call(wfdb.rdrecord)
+    except UserError as error:
+        recording.notes.append(f"The {sensor} was left out: {error}")
+        return None
+
+
+def _add_companions(recording: Recording, location: Location, options: Options) -> None:
+    if (acc := _companion(location, "ACC", recording)) and acc.n_sig == 3:
+        recording.acc_g = (acc.p_signal / 1000).astype(np.float32)  # from mg
+        recording.acc_fs_hz = float(acc.fs)
+    if "ecg" in options.channels and (ecg := _companion(location, "ECG", recording)):
+        values = ecg.p_signal[0] if ecg.sig_len == 1 else ecg.p_signal[:, 0]
+        recording.channels["ecg"] = Channel(values, float(ecg.fs))
+
+
+def _in_colour(path: Path, record: Any, options: Options) -> Recording:
+    colours = dict(zip(_COLOURS.values(), record.p_signal.T, strict=False))
+    if options.column is None:
+        chosen = pick_channel(colours, record.fs)
+    else:
+        chosen = _SPELLINGS.get(str(options.column).lower(), str(options.column).upper())
+    if chosen not in colours:
+        raise UserError(f"{path}: {unknown('column', options.column, colours)}")
+    recording = Recording(colours[chosen], record.fs, notes=[f"Colour channel {chosen} is used."])
+    recording.channels = other_colours(colours, chosen, recording.fs, options.channels)
+    return invert(recording)
+
+
 def _read(path: Path, options: Options) -> Recording:
     import wfdb
 
     location = Location((header_of(path) or path).with_suffix(""))
     record = location.call(wfdb.rdrecord)
-    values, name = record.p_signal, location.path.name
     if record.sig_len == 1:
         # The first release: each sample is a signal of its own, red and already negated.
         refuse_column(path, options, "R")
-        return Recording(values[0], record.fs, name=name, format="but_ppg")
-    channels = dict(zip(_COLOURS.values(), values.T, strict=False))
-    if options.column is None:
-        colour = pick_channel(channels, record.fs)
+        recording = Recording(record.p_signal[0], record.fs)
+        recording.channels = other_colours({"R": recording.ppg}, "R", record.fs, options.channels)
     else:
-        colour = _SPELLINGS.get(str(options.column).lower(), str(options.column).upper())
-    if colour not in channels:
-        raise UserError(f"{path}: {unknown('column', options.column, channels)}")
-    notes = [f"Colour channel {colour} is used."]
-    return invert(Recording(channels[colour], record.fs, name=name, format="but_ppg", notes=notes))
+        recording = _in_colour(path, record, options)
+    recording.name, recording.format = location.path.name, "but_ppg"
+    _add_companions(recording, location, options)
+    return recording
 
 
 READER = Reader("but_ppg", _detect, _read)

@@ -1,10 +1,13 @@
 """Choosing the colour channel that holds the pulse."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy import signal
 
+from ppg2abp.recording import Channel
+
+_COLOUR_NAMES = {"R": "red", "G": "green", "B": "blue", "IR": "ir"}
 _EXCERPT_S, _EXCERPTS = 8.0, 60
 
 
@@ -55,3 +58,14 @@ def pick_channel(channels: Mapping[str, np.ndarray], fs_hz: float) -> str:
     if len(channels) == 1:
         return next(iter(channels))
     return max(channels, key=lambda name: _quality(channels[name], fs_hz))
+
+
+def other_colours(
+    colours: Mapping[str, np.ndarray], chosen: str, fs_hz: float, wanted: Collection[str]
+) -> dict[str, Channel]:
+    """R, G, B and IR as a recording's channels; the PPG's own colour only where it is `wanted`."""
+    return {
+        _COLOUR_NAMES[colour]: Channel(values, fs_hz)
+        for colour, values in colours.items()
+        if colour != chosen or _COLOUR_NAMES[colour] in wanted
+    }

@@ -169,4 +169,4 @@ def _read(path: Path, options: Options) -> Recording:
     return recording
 
 
-READER = Reader("pulsedb", _detect, _read)
+READER = Reader("pulsedb", _detect, _read, "bedside")

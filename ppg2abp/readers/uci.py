@@ -100,4 +100,4 @@ def _read(path: Path, options: Options) -> Recording:
     return read_csv(path)
 
 
-READER = Reader("uci", _detect, _read)
+READER = Reader("uci", _detect, _read, "bedside")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppg2abp.errors import UserError, require, unknown
 from ppg2abp.readers.base import Options, Reader, name_of
-from ppg2abp.readers.channels import pick_channel
+from ppg2abp.readers.channels import other_colours, pick_channel
 from ppg2abp.readers.columns import COLOURS
 from ppg2abp.readers.polarity import invert
 from ppg2abp.readers.timing import make_grid
@@ -15,6 +15,7 @@ from ppg2abp.recording import Recording
 from ppg2abp.tables.decoding import first_bytes
 
 MAX_VIDEO_S = 3600.0
+_LOCAL_ONLY = {"protocol_whitelist": "none"}
 _PHOTOS_AND_SOUND = (b"heic", b"heix", b"mif1", b"avif", b"M4A ")
 
 
@@ -40,7 +41,8 @@ def _frames(path: Path, av: Any) -> tuple[np.ndarray, list[str]]:
     try:
         with (
             path.open("rb") as file,
-            av.open(file, "r", _container(path), {"protocol_whitelist": "none"}) as video,
+            # Apple's files can hold metadata that is not UTF-8.
+            av.open(file, "r", _container(path), _LOCAL_ONLY, metadata_errors="ignore") as video,
         ):
             if not video.streams.video:
                 raise UserError(f"{path}: has no video stream. Record the fingertip again.")
@@ -72,9 +74,10 @@ def _read(path: Path, options: Options) -> Recording:
     channels = {name: grid.resample(values) for name, values in channels.items()}
     chosen = wanted or pick_channel(channels, grid.fs_hz)
     notes += [*grid.notes(), f"The PPG is the frames' mean of channel {chosen}."]
-    return invert(
-        Recording(channels[chosen], grid.fs_hz, name=name_of(path), format="video", notes=notes)
-    )
+    recording = Recording(channels[chosen], grid.fs_hz, None, None, name_of(path), "video")
+    recording.notes = notes
+    recording.channels = other_colours(channels, chosen, grid.fs_hz, options.channels)
+    return invert(recording)
 
 
 READER = Reader("video", lambda path: _container(path) is not None, _read)

@@ -102,4 +102,4 @@ def _read(path: Path, options: Options) -> Recording:
     return recording
 
 
-READER = Reader("wfdb", lambda path: header_of(path) is not None, _read)
+READER = Reader("wfdb", lambda path: header_of(path) is not None, _read, "bedside")

@@ -153,6 +153,7 @@ def test_embraceplus_refusals(tmp_path, after_s, device, cause):
 def test_video_follows_frame_timestamps(tmp_path, container):
     av = pytest.importorskip("av")
     with av.open(str(tmp_path / "clip.bin"), "w", container) as video:
+        video.metadata["title"] = "Finger__"
         stream = video.add_stream("mpeg4", rate=30, width=32, height=32)
         for index in (*range(60), *range(75, 180)):
             colour = np.array([180 - 30 * pulse(index / 30), 0, 0])
@@ -160,7 +161,12 @@ def test_video_follows_frame_timestamps(tmp_path, container):
             frame.pts, frame.time_base = index, Fraction(1, 30)
             video.mux(stream.encode(frame))
         video.mux(stream.encode())
+    latin = (tmp_path / "clip.bin").read_bytes().replace(b"Finger__", b"Finger\xa9\xff")
+    (tmp_path / "clip.bin").write_bytes(latin)
     found = read(tmp_path / "clip.bin")
+    assert set(found.channels) == {"green", "blue"}
+    red = read(tmp_path / "clip.bin", column="G").channels["red"]
+    np.testing.assert_array_equal(red.values, found.ppg)
     known = np.isfinite(found.ppg)
     assert found.fs == 30 and not known[61:74].any() and known.sum() > 160
     assert np.corrcoef(found.ppg[known], pulse(np.flatnonzero(known) / 30))[0, 1] > 0.98

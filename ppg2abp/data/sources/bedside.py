@@ -116,4 +116,4 @@ def list_wfdb(
         listing.notes.append(f"Only the first {max_records} records are used (data.max_records).")
     if any(layout.UCI_NAME.fullmatch(e.record.rpartition("/")[2]) for e in listing.entries):
         listing.notes.insert(0, layout.UCI_NOTE)
-    return listing
+    return replace(listing, population="bedside")

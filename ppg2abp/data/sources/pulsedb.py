@@ -129,4 +129,4 @@ def list_pulsedb(root: str | Path, test: str = "calfree", origin: str = "all") -
         )
     if test == "calbased" and _TESTS[test] not in lacking:
         notes.insert(0, SHARED_SUBJECTS)
-    return Listing(entries, [*notes, *_NOTES])
+    return Listing(entries, [*notes, *_NOTES], "bedside")

@@ -31,4 +31,4 @@ def list_simulated(
         name = f"simulated-{seed}-{subject:03d}"
         load = partial(_load, subject=subject, seed=seed, **settings)
         entries.append(Entry(name, name, load, version=repr(settings)))
-    return Listing(entries, [NOTE])
+    return Listing(entries, [NOTE], "bedside")

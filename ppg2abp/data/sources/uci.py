@@ -50,5 +50,4 @@ def list_uci(root: str | Path) -> Listing:
     if not entries:
         raise UserError(f"{path}: holds no Part_N.mat and no three-row CSV. Check data.root.")
     listing = with_subjects(folder, Listing(entries)) if path.is_dir() else Listing(entries)
-    listing.notes.insert(0, layout.UCI_NOTE)
-    return listing
+    return Listing(listing.entries, [layout.UCI_NOTE, *listing.notes], "bedside")
