@@ -1,7 +1,7 @@
 """A PPG recording, with whatever came with it."""
 
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -67,7 +67,8 @@ class Recording:
     `channels` are further signals by name: `ecg`, or the PPG in other colours (`red`, `green`,
     `blue`, `ir`), which point the same way as `ppg`. `person` holds what is known of `age`,
     `male` (1 or 0), `height_cm` and `weight_kg`. `population` is `bedside` for a patient monitor's
-    formats, and `awake` for all else.
+    formats, and `awake` for all else. `wearers_clock` is false where there is no `start_time`, or
+    it is in UTC and the wearer's zone is not known.
     """
 
     ppg: np.ndarray
@@ -85,6 +86,7 @@ class Recording:
     channels: dict[str, Channel] = field(default_factory=dict)
     person: dict[str, float] = field(default_factory=dict)
     population: str = "awake"
+    wearers_clock: bool = False
 
     def __post_init__(self) -> None:
         try:
@@ -101,6 +103,8 @@ class Recording:
             raise UserError(f"{self.name}: the PPG has shape {ppg.shape}. Pass one channel.")
         self.ppg = ppg.reshape(-1)
         check_extent(self.name, self.ppg.size, self.fs)
+        if self.start_time and self.start_time.tzinfo != UTC:
+            self.wearers_clock = True
         if self.abp is not None and np.shape(self.abp) != self.ppg.shape:
             raise UserError(
                 f"{self.name}: ABP has shape {np.shape(self.abp)} and PPG {self.ppg.shape}. "

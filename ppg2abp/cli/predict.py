@@ -6,11 +6,12 @@ from typing import get_args
 from ppg2abp.cli.config import Config
 from ppg2abp.cli.console import say
 from ppg2abp.cli.folder import RunFolder
-from ppg2abp.cli.predict_input import BESIDE, cuff_beside, parse_zone, read_input
+from ppg2abp.cli.predict_input import BESIDE, cuff_beside, read_input
 from ppg2abp.dsp.quality.gate import Gate
 from ppg2abp.errors import NotFoundError, UserError, unknown
 from ppg2abp.readers import find_recordings
 from ppg2abp.readers.base import Polarity
+from ppg2abp.readers.clock import parse_zone
 
 
 def _check(config: Config) -> Path:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import get_args
 
 from ppg2abp.errors import NotFoundError, UserError, unknown
 from ppg2abp.readers.base import Options, Polarity, Reader
+from ppg2abp.readers.clock import parse_start, parse_zone, set_clock
 from ppg2abp.readers.folders import recordings_under
 from ppg2abp.readers.polarity import INVERTED, invert
 from ppg2abp.readers.registry import known_readers, register
@@ -58,19 +60,28 @@ def read(
     column: str | int | None = None,
     polarity: Polarity = "auto",
     channels: Sequence[str] = (),
+    time_column: str | int | None = None,
+    time_unit: str | float | None = None,
+    timezone: str | float | tzinfo | None = None,
+    start: str | float | datetime | None = None,
 ) -> Recording:
     """Read a recording, systole up.
 
     `fs` is the rate in Hz, for files that do not give theirs. `column` is the PPG's name, or its
     position from 0. `polarity` says which way the file's own values go in systole.
     `channels` names further signals to read where the file has them, such as `ecg`.
+    `time_column` names a table's clock, or is "none" to switch it off. `time_unit` is that
+    clock's unit, such as `ms`, `2.5ms` or `32768Hz`. `timezone` is the wearer's zone, and `start`
+    the time of the first sample, which replaces the file's own.
     """
     if polarity not in get_args(Polarity):
         raise unknown("polarity", polarity, get_args(Polarity))
     path = Path(path).expanduser()
     fs = None if fs is None else _checked_rate(path, fs)
+    zone, moment = parse_zone(timezone), parse_start(start)
+    options = Options(fs, column, polarity, tuple(channels), time_column, time_unit)
     try:
-        recording = _read(path, Options(fs, column, polarity, tuple(channels)))
+        recording = _read(path, options)
     except UserError:
         raise
     except OSError as error:
@@ -86,4 +97,5 @@ def read(
         if (INVERTED in recording.notes) != (polarity == "down"):
             invert(recording)
         recording.notes.append(f"Polarity (systole {polarity}) was set with polarity=.")
+    set_clock(recording, zone, moment)
     return recording

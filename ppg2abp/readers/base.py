@@ -17,12 +17,15 @@ class Options:
     """The user's choices. `polarity` says which way the file's own values go in systole.
 
     `channels` names the further signals that are wanted, such as `ecg`, where the file has them.
+    `time_column` and `time_unit` are for tables; see `read`.
     """
 
     fs: float | None = None
     column: str | int | None = None
     polarity: Polarity = "auto"
     channels: tuple[str, ...] = ()
+    time_column: str | int | None = None
+    time_unit: str | float | None = None
 
 
 @dataclass(frozen=True)

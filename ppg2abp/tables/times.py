@@ -3,15 +3,17 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from typing import Literal
 from unicodedata import normalize
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
 from ppg2abp.errors import UserError
 
 DAY_S = 86_400.0
+MAX_OFFSET_H = 14
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _DAY = r"\d{1,2}(?:st|nd|rd|th|\.)?"
@@ -193,3 +195,26 @@ def parse_times(
 def from_unix(seconds: float) -> datetime | None:
     """The UTC time of a count of seconds that falls in 2000-2099; None for any other number."""
     return datetime.fromtimestamp(seconds, UTC) if 946_684_800 <= seconds < 4_102_444_800 else None
+
+
+def parse_moment(text: str, where: str) -> datetime:
+    """One date with its time of day, or Unix time. `where` starts an error."""
+    if re.fullmatch(r"\d+(\.\d*)?", text) and (moment := from_unix(float(text))):
+        return moment
+    times = parse_times([text], lambda _: where)
+    if times.midnight is None:
+        raise UserError(f"{where}: has no date. Write it as 2024-01-31 14:30:00.")
+    return times.midnight + timedelta(seconds=times.seconds[0])
+
+
+def find_zone(text: str) -> tzinfo | None:
+    """The zone with this name, offset (+05:30) or number of hours, if there is one."""
+    text = text.strip()
+    if found := re.fullmatch(r"(?i)(?:utc|gmt)? ?([+-]?)(\d{1,2}(?:\.\d+)?)(?::([0-5]\d))?", text):
+        hours = float(found[2]) + int(found[3] or 0) / 60
+        if hours <= MAX_OFFSET_H and not hours % 0.25:
+            return timezone(timedelta(hours=-hours if found[1] == "-" else hours))
+    try:
+        return UTC if text.upper() in ("UTC", "Z") else ZoneInfo(text)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None

@@ -11,10 +11,11 @@ import yaml
 
 import ppg2abp
 from ppg2abp.cli import main, predict_folder
-from ppg2abp.cli.predict_input import parse_zone, read_input
+from ppg2abp.cli.predict_input import read_input
 from ppg2abp.data.simulator import simulate
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.provenance import subject_hash
+from ppg2abp.readers.clock import parse_zone
 
 SIGNAL = simulate(3, seed=1, duration_s=60, fs_hz=64)
 NOON_UTC = 1_718_452_800  # 2024-06-15
