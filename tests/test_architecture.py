@@ -10,7 +10,18 @@ import pytest
 import ppg2abp
 
 ROOT = Path(ppg2abp.__file__).parent
-ORDER = ["errors", "files", "recording", "tables", "readers", "dsp", "pulse", "models", "data"]
+ORDER = [
+    "errors",
+    "files",
+    "plugins",
+    "recording",
+    "tables",
+    "readers",
+    "dsp",
+    "pulse",
+    "models",
+    "data",
+]
 ORDER += ["inference", "evaluation", "training", "reports", "cli", "__main__"]
 ONLY_IN = {
     "hydra": {"cli"},

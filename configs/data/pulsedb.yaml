@@ -3,3 +3,4 @@ name: pulsedb
 root: ???
 test: calfree # or aami; calbased shares its subjects with the training set
 origin: all # or mimic, vitaldb
+labels: abp # from each window's ABP; or published, PulseDB's SegSBP and SegDBP

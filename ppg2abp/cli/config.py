@@ -24,6 +24,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from ppg2abp.cli.compare_models import expand_models
 from ppg2abp.cli.folder import FINISHED, escaped
 from ppg2abp.cli.kinds import check_kinds, leaves
+from ppg2abp.data.sources import plugin_configs
 from ppg2abp.errors import NotFoundError, UserError, unknown
 from ppg2abp.files import packaged
 
@@ -105,6 +106,9 @@ def hydra_session(request: Request) -> Iterator[None]:
     """Hydra, looking in the packaged configs, with its errors as single lines."""
     try:
         with hydra.initialize_config_dir(str(packaged("configs")), "ppg2abp", version_base="1.3"):
+            chosen = [o.partition("=")[2] for o in request.overrides if key_of(o) == "data"]
+            for name, options in plugin_configs(chosen).items():
+                ConfigStore.instance().store(name, options, group="data")
             yield
     except UserError:
         raise

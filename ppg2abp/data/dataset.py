@@ -51,6 +51,8 @@ class Dataset:
 
 def sources(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The settings of each data set in a `data` config, by its label."""
+    if "name" not in data and "_target_" in data:
+        data = {"name": data["_target_"].rpartition(".")[2], **data}
     if data["name"] != "combined":
         return {data["name"]: dict(data)}
     chosen = {label: dict(options) for label, options in data["sets"].items() if options}

@@ -76,7 +76,7 @@ def add_reference(recording: Recording, windows: Windows) -> Windows:
         lags = find_lags(ppg, unaligned, sound & table["accepted"].to_numpy(), fs_hz)
         aligned = cut(abp, starts - lags, ppg.shape[1])
         aligned[~sound] = unaligned[~sound] = np.nan
-    elif recording.readings is not None:
+    if recording.readings is not None:  # beside a waveform too, as PulseDB's own labels are
         kind = _from_beats if recording.readings.kind == "beats" else _from_cuff
         verdicts = kind(table, recording.readings)
     table[PRESSURES] = [(np.nan,) * 3 if isinstance(v, str) else v for v in verdicts]

@@ -1,15 +1,27 @@
 """Simulated PPG and ABP, for demos and tests.
 
-The pulse's shape follows pressure by construction, so scores here say nothing about people.
+The pulse's shape, its arrival time and age follow pressure by construction, so scores here say
+nothing about people.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ppg2abp.recording import Recording
+from ppg2abp.recording import Channel, Recording
 
 DELAY_S = 0.25
 ACC_FS_HZ = 32.0
+SBP_LEVELS = (100, 150)
+# P, Q, R, S and T: height in mV, time from the R wave and width in seconds.
+_ECG_WAVES = (
+    (0.12, -0.16, 0.025),
+    (-0.1, -0.03, 0.01),
+    (1.0, 0.0, 0.012),
+    (-0.2, 0.03, 0.01),
+    (0.25, 0.22, 0.04),
+)
 
 
 def _drift(rng: np.random.Generator, time_s: np.ndarray, scale_s: float) -> np.ndarray:
@@ -32,6 +44,26 @@ def _pulse(phase: np.ndarray, stiffness: np.ndarray | float, width: float) -> np
     return pulse
 
 
+def _ecg(
+    rng: np.random.Generator, phase: np.ndarray, rate_hz: np.ndarray, sbp: np.ndarray
+) -> np.ndarray:
+    """The R wave leads the pulse by less as pressure rises, and by a time of the person's own."""
+    lead_s = 0.06 - 0.001 * (sbp - 125) + rng.normal(0, 0.015)
+    ecg = rng.normal(0, 0.01, phase.size)
+    for height_mv, after_s, width_s in _ECG_WAVES:
+        distance_s = ((phase + (lead_s - after_s) * rate_hz + 0.5) % 1 - 0.5) / rate_hz
+        ecg += height_mv * np.exp(-0.5 * (distance_s / width_s) ** 2)
+    return ecg
+
+
+def person(subject: int, seed: int) -> dict[str, float]:
+    """A subject's age and sex. The older tend to have the higher pressures."""
+    sbp_level = np.random.default_rng([seed, subject]).uniform(*SBP_LEVELS)  # as in `simulate`
+    rng = np.random.default_rng([seed, subject, 1])
+    age = np.clip(rng.normal(52 + 0.6 * (sbp_level - 125), 12), 18, 90)
+    return {"age": float(round(age)), "male": float(rng.integers(2))}
+
+
 def simulate(
     subject: int = 0,
     duration_s: float = 120.0,
@@ -39,10 +71,11 @@ def simulate(
     noise: float = 0.02,
     motion: float = 0.0,
     seed: int = 0,
+    channels: Sequence[str] = (),
 ) -> Recording:
     """One subject's recording. `motion` is the share of time spent swinging the arm."""
     rng = np.random.default_rng([seed, subject])
-    sbp_level, ratio = rng.uniform(100, 150), rng.uniform(0.55, 0.66)
+    sbp_level, ratio = rng.uniform(*SBP_LEVELS), rng.uniform(0.55, 0.66)
     hr_bpm, quirk = rng.uniform(58, 92), rng.normal(0, 0.2)
     time_s = np.arange(round(duration_s * fs_hz)) / fs_hz
     change = _drift(rng, time_s, 90)
@@ -66,6 +99,7 @@ def simulate(
     acc_time_s = np.arange(round(duration_s * ACC_FS_HZ)) / ACC_FS_HZ
     acc_g = rng.normal([0, 0, 1], 0.005, (len(acc_time_s), 3))
     acc_g[:, 2] += 0.4 * np.interp(acc_time_s, time_s, swing)
+    further = {"ecg": Channel(_ecg(rng, phase, rate_hz, sbp), fs_hz)} if "ecg" in channels else {}
     return Recording(
         ppg=40 * (ppg + 1.5 * swing),
         fs=fs_hz,
@@ -75,5 +109,7 @@ def simulate(
         acc_g=acc_g,
         acc_fs_hz=ACC_FS_HZ,
         simulated=True,
+        channels=further,
+        person=person(subject, seed),
         population="bedside",
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import get_args
 
 from ppg2abp.errors import NotFoundError, UserError, unknown
+from ppg2abp.readers import unreadable
 from ppg2abp.readers.base import Options, Polarity, Reader
 from ppg2abp.readers.clock import parse_start, parse_zone, set_clock
 from ppg2abp.readers.folders import recordings_under
@@ -34,9 +35,9 @@ def _read(path: Path, options: Options) -> Recording:
     if not path.exists():
         raise NotFoundError(f"{path}: no such file or folder. Check the path.")
     if not path.is_dir():
+        formats = ", ".join(r.name for r in known_readers() if r is not unreadable.READER)
         raise UserError(
-            f"{path}: is damaged, or in none of the known formats "
-            f"({', '.join(reader.name for reader in known_readers())}). Save the PPG as CSV."
+            f"{path}: is damaged, or in none of the known formats ({formats}). Save the PPG as CSV."
         )
     found = find_recordings(path)
     if len(found) != 1:

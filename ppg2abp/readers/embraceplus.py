@@ -1,5 +1,6 @@
 """Empatica EmbracePlus raw data: one Avro file, or a folder of consecutive ones."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from ppg2abp.errors import UserError, require
 from ppg2abp.readers.base import Options, Reader, name_of, refuse_column
 from ppg2abp.readers.polarity import invert
+from ppg2abp.readers.stretches import Stretch, join
 from ppg2abp.readers.timing import check_span
 from ppg2abp.recording import Recording, check_extent
 from ppg2abp.tables.decoding import first_bytes
@@ -18,30 +20,19 @@ MAX_FILE_BYTES = 64 * 2**20  # a file is at most half an hour, about 1 MiB
 
 
 @dataclass(frozen=True)
-class _Stretch:
-    start_s: float
-    fs_hz: float
-    values: np.ndarray
-
-    @property
-    def end_s(self) -> float:
-        return self.start_s + len(self.values) / self.fs_hz
-
-
-@dataclass(frozen=True)
 class _Part:
     start: datetime
     wearer: tuple[str, str]
-    bvp: _Stretch
-    acc: _Stretch | None
+    bvp: Stretch
+    acc: Stretch | None
     tags_s: list[float]
 
 
-def _stretch(sensor: dict[str, Any], values: np.ndarray) -> _Stretch:
-    return _Stretch(sensor["timestampStart"] / 1e6, float(sensor["samplingFrequency"]), values)
+def _stretch(sensor: dict[str, Any], values: np.ndarray) -> Stretch:
+    return Stretch(sensor["timestampStart"] / 1e6, float(sensor["samplingFrequency"]), values)
 
 
-def _acc(sensor: dict[str, Any] | None) -> _Stretch | None:
+def _acc(sensor: dict[str, Any] | None) -> Stretch | None:
     if not sensor or not sensor["x"] or not 1 <= sensor["samplingFrequency"] <= 1000:
         return None
     imu = sensor["imuParams"]
@@ -80,24 +71,17 @@ def _parts(path: Path, fastavro: Any) -> list[_Part]:
     return parts
 
 
-def _join(stretches: list[_Stretch], start_s: float, end_s: float, fs_hz: float) -> np.ndarray:
-    """Each stretch at its own time, with NaN between."""
-    total = round((end_s - start_s) * fs_hz) + 2
-    joined = np.full((total, *stretches[0].values.shape[1:]), np.nan, np.float32)
-    stop = 0
-    for stretch in stretches:
-        at = round((stretch.start_s - start_s) * fs_hz)
-        at = stop if abs(at - stop) <= 2 else at  # the clock's jitter is no gap
-        values = stretch.values[max(-at, 0) : max(total - at, 0)]
-        at = max(at, 0)
-        joined[at : at + len(values)] = values
-        stop = max(stop, at + len(values))
-    return joined[:stop]
-
-
 def _avro_files(folder: Path) -> list[Path]:
     files = (path for path in folder.iterdir() if path.suffix.lower() == ".avro")
     return sorted(path for path in files if path.is_file() and not path.name.startswith("."))
+
+
+def participant(path: Path) -> str | None:
+    """The wearer's id in a file, or in the first file of a folder that can be read."""
+    for file in _avro_files(path) if path.is_dir() else [path] * _detect(path):
+        with suppress(UserError):
+            return _parts(file, require("fastavro", "avro", str(path)))[0].wearer[1] or None
+    return None
 
 
 def _read(path: Path, options: Options) -> Recording:
@@ -124,12 +108,12 @@ def _read(path: Path, options: Options) -> Recording:
             f"{path}: mixes devices, participants or sampling rates. Give each its own folder."
         )
     check_span(path, end_s - start_s, fs_hz, samples)
-    ppg = _join(bvps, start_s, end_s, fs_hz)
+    ppg = join(bvps, start_s, end_s, fs_hz)
     recording = Recording(ppg, fs_hz, None, first.start, name_of(path), "embraceplus")
     if accs := [part.acc for part in parts if part.acc]:
         rate = accs[0].fs_hz
         alike = [acc for acc in accs if abs(acc.fs_hz / rate - 1) < 1e-3]
-        recording.acc_g, recording.acc_fs_hz = _join(alike, start_s, end_s, rate), rate
+        recording.acc_g, recording.acc_fs_hz = join(alike, start_s, end_s, rate), rate
     tags_s = {tag - start_s for part in parts for tag in part.tags_s if start_s <= tag <= end_s}
     recording.tags_s = tuple(sorted(tags_s))
     if missing := int(np.isnan(ppg).sum()):

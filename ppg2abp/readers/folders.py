@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import columns, e4, embraceplus, npy, table, wfdb
+from ppg2abp.readers import columns, e4, embraceplus, npy, table, unreadable, wfdb
 from ppg2abp.readers.base import Reader
 from ppg2abp.tables.text import read_table
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_VIDEOS = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi")
 # Listed even when too broken to be recognised, so that the user is told.
-_OTHERS = (".zip", ".avro", ".npy", ".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi")
+_OTHERS = (".zip", ".avro", ".npy", ".edf", ".bdf", ".vital", ".acq", *_VIDEOS)
 _OUR_OUTPUTS = {"windows.csv", "metrics.json", "model.ckpt"}
 
 
@@ -37,7 +38,7 @@ def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) ->
         return suffix in _TABLES and e4.is_bvp(path)
     if reader is npy.READER:
         return not among_outputs and not columns.named_as_side_file(path)
-    if reader not in (None, table.READER):
+    if reader not in (None, table.READER, unreadable.READER):
         return True
     return _table_is_recording(path, among_outputs) if suffix in _TABLES else suffix in _OTHERS
 

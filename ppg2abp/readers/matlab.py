@@ -67,7 +67,10 @@ class Cells:
         return self._file[self._dataset[np.unravel_index(index, self._dataset.shape)]][()]
 
     def text(self, index: int) -> str:
-        return "".join(map(chr, self[index].ravel())).strip("\0 ")
+        values = self[index].ravel()
+        if values.dtype.kind == "f":  # an id that was saved as a number
+            return f"{values[0]:.0f}"
+        return "".join(map(chr, values)).strip("\0 ")
 
 
 def chosen_record(path: Path, count: int, column: str | int | None, what: str) -> int:

@@ -1,18 +1,98 @@
 """The formats that can be read, in the order in which they are tried."""
 
-from ppg2abp.readers import but_ppg, e4, embraceplus, npy, pulsedb, table, uci, video, wfdb
-from ppg2abp.readers.base import Reader
+import logging
+import multiprocessing
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import EntryPoint
+from pathlib import Path
 
+from ppg2abp import plugins
+from ppg2abp.errors import UserError
+from ppg2abp.readers import (
+    acq,
+    aurora,
+    but_ppg,
+    e4,
+    edf,
+    embraceplus,
+    npy,
+    pulsedb,
+    table,
+    uci,
+    unreadable,
+    video,
+    vital,
+    wfdb,
+)
+from ppg2abp.readers.base import Options, Reader
+from ppg2abp.recording import Recording
+
+GROUP = "ppg2abp.readers"
 # The first that detects a path reads it, so the particular come before the general.
-_READERS: list[Reader] = [
-    module.READER for module in (but_ppg, wfdb, pulsedb, uci, npy, embraceplus, video, e4, table)
-]
+_BUILT_IN = (
+    *(but_ppg, wfdb, edf, vital, pulsedb, uci, npy, embraceplus, video, acq),
+    *(unreadable, aurora, e4, table),
+)
+_READERS: list[Reader] = []  # added with `register`
+
+
+def _warn(error: UserError) -> None:
+    if multiprocessing.parent_process() is None:  # its workers would each say it again
+        logging.getLogger("ppg2abp").warning("warning: %s", error)
+
+
+def _guarded(point: EntryPoint) -> Reader:
+    """A plug-in's reader, whose own errors neither stop other formats nor end in a traceback."""
+    reader = plugins.load(point)
+    if not isinstance(reader, Reader):
+        raise plugins.fault(point, "is no ppg2abp.readers.Reader")
+    warned = False
+
+    def detect(path: Path) -> bool:
+        nonlocal warned
+        try:
+            return bool(reader.detect(path))
+        except Exception as error:
+            if not warned:
+                _warn(plugins.fault(point, f"failed to look at {path}", error))
+            warned = True
+            return False
+
+    def read(path: Path, options: Options) -> Recording:
+        try:
+            recording = reader.read(path, options)
+        except (UserError, OSError, MemoryError):
+            raise
+        except Exception as error:
+            raise plugins.fault(point, f"failed to read {path}", error) from error
+        if not isinstance(recording, Recording):
+            raise plugins.fault(point, f"returned no Recording for {path}")
+        return recording
+
+    return replace(reader, detect=detect, read=read)
+
+
+@cache
+def _plugged_in() -> list[Reader]:
+    readers = []
+    for point in plugins.installed(GROUP).values():
+        try:
+            readers.append(_guarded(point))
+        except UserError as error:
+            _warn(error)
+    return readers
 
 
 def known_readers() -> list[Reader]:
-    return _READERS
+    """Those registered, those of plug-ins, then ours. Of two with one name, the first counts."""
+    readers: dict[str, Reader] = {}
+    plugged_in = _plugged_in()  # first, as importing one may register others
+    for reader in (*_READERS, *plugged_in, *(module.READER for module in _BUILT_IN)):
+        readers.setdefault(reader.name, reader)
+    return list(readers.values())
 
 
 def register(reader: Reader) -> None:
     """Add a format, or replace the one of the same name. It is tried before the others."""
-    _READERS[:] = [reader, *(known for known in _READERS if known.name != reader.name)]
+    _READERS.insert(0, reader)

@@ -1,6 +1,7 @@
 """The UCI cuff-less set (Kachuee et al.): PPG, ABP and ECG at 125 Hz, in .mat parts or as CSV."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from scipy import io
 from ppg2abp.errors import UserError
 from ppg2abp.readers import matlab
 from ppg2abp.readers.base import Options, Reader, refuse_column
-from ppg2abp.recording import Recording
+from ppg2abp.recording import Channel, Recording
 from ppg2abp.tables.text import read_table
 
 FS_HZ = 125.0
@@ -39,7 +40,13 @@ def _whole_part(path: Path, modified_ns: int) -> np.ndarray:
     return content[next(filter(_VARIABLE.fullmatch, content))].ravel()
 
 
-def read_record(path: Path, index: int) -> Recording:
+def _recording(name: str, rows: Sequence[np.ndarray], channels: Sequence[str]) -> Recording:
+    ppg, abp, ecg = (row.copy() for row in rows)
+    further = {"ecg": Channel(ecg, FS_HZ)} if "ecg" in channels else {}
+    return Recording(ppg, FS_HZ, abp, None, name, "uci", channels=further, population="bedside")
+
+
+def read_record(path: Path, index: int, channels: Sequence[str] = ()) -> Recording:
     if matlab.version(path) == "5":
         with matlab.reading(path):
             rows = np.asarray(_whole_part(path, path.stat().st_mtime_ns)[index], float)
@@ -53,10 +60,10 @@ def read_record(path: Path, index: int) -> Recording:
             f"{path.parent / name}: has shape {rows.shape}, not the three rows PPG, ABP and ECG. "
             "Use the published file."
         )
-    return Recording(rows[0].copy(), FS_HZ, rows[1].copy(), name=name, format="uci")
+    return _recording(name, list(rows), channels)
 
 
-def read_csv(path: Path) -> Recording:
+def read_csv(path: Path, channels: Sequence[str] = ()) -> Recording:
     table = read_table(path)
     if not table.transposed or len(table.columns) != 3:
         raise UserError(
@@ -71,7 +78,7 @@ def read_csv(path: Path) -> Recording:
             f"{path}: its rows lie near {levels[0]:.3g}, {levels[1]:.3g} and {levels[2]:.3g}, "
             "unlike PPG, ABP in mmHg and ECG. Keep the rows in that order."
         )
-    return Recording(ppg, FS_HZ, abp, name=path.stem, format="uci")
+    return _recording(path.stem, [ppg, abp, ecg], channels)
 
 
 def _detect(path: Path) -> bool:
@@ -95,9 +102,9 @@ def _detect(path: Path) -> bool:
 def _read(path: Path, options: Options) -> Recording:
     if matlab.version(path):
         index = matlab.chosen_record(path, count_records(path), options.column, "records")
-        return read_record(path, index)
+        return read_record(path, index, options.channels)
     refuse_column(path, options, "the first row")
-    return read_csv(path)
+    return read_csv(path, options.channels)
 
 
 READER = Reader("uci", _detect, _read, "bedside")

@@ -1,7 +1,7 @@
 """WFDB records with a PPG channel: MIMIC, BIDMC, the CinC challenges and their like."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ppg2abp.readers.base import Options, Reader
+from ppg2abp.readers.signals import stretched
 from ppg2abp.readers.wfdb_segments import Location, Plan, Segment, SegmentError, plan_record
 from ppg2abp.readers.wfdb_tree import master_headers
-from ppg2abp.recording import Recording, check_extent
+from ppg2abp.recording import Channel, Recording, check_extent
 
 __all__ = ["READER", "header_of", "master_headers", "read_pieces"]
 
@@ -33,30 +34,43 @@ def _cuts(start: int, stop: int, frame_hz: float) -> Iterator[tuple[int, int]]:
     return pairwise(start + (stop - start) * i // count for i in range(count + 1))
 
 
+def _place(whole: np.ndarray | None, part: np.ndarray, at: range, frames: int) -> np.ndarray:
+    """`whole`, which is made on first use, with `part` at these of its `frames`."""
+    if whole is None:
+        whole = np.full(frames * (part.size // len(at)), np.nan, np.float32)
+    per_frame = whole.size // frames
+    whole[at.start * per_frame : at.stop * per_frame] = stretched(part, len(at) * per_frame)
+    return whole
+
+
 def _read_span(plan: Plan, segments: list[Segment], start: int, stop: int) -> Recording | None:
     """The frames from `start` to `stop`, NaN where no segment has them; None if none has any."""
-    per_frame = segments[0].per_frame
-    check_extent(f"{plan.location.path}.hea", (stop - start) * per_frame, plan.fs_hz)
+    frames = stop - start
+    check_extent(f"{plan.location.path}.hea", frames * segments[0].per_frame, plan.fs_hz)
     ppg = abp = None
+    further: dict[str, np.ndarray] = {}
     for segment in segments:
         if segment.stop <= start or segment.start >= stop:
             continue
         try:
             for a, b in _cuts(max(start, segment.start), min(stop, segment.stop), plan.frame_hz):
-                ppg_part, abp_part = segment.read(a, b)
-                where = slice((a - start) * per_frame, (b - start) * per_frame)
-                if ppg is None:
-                    ppg = np.full((stop - start) * per_frame, np.nan, np.float32)
-                ppg[where] = ppg_part
+                ppg_part, abp_part, parts = segment.read(a, b)
+                at = range(a - start, b - start)
+                ppg = _place(ppg, ppg_part, at, frames)
                 if abp_part is not None:
-                    abp = np.full_like(ppg, np.nan) if abp is None else abp
-                    abp[where] = abp_part
+                    abp = _place(abp, abp_part, at, frames)
+                for name, part in parts.items():
+                    further[name] = _place(further.get(name), part, at, frames)
         except SegmentError as fault:
             plan.skip(segment.location, fault)
     if ppg is None:
         return None
     began = plan.start_time and plan.start_time + timedelta(seconds=start / plan.frame_hz)
-    return Recording(ppg, plan.fs_hz, abp, began, name=plan.location.path.name, format="wfdb")
+    recording = Recording(ppg, plan.fs_hz, abp, began, plan.location.path.name, "wfdb")
+    recording.person, recording.population = dict(plan.person), READER.population
+    for name, values in further.items():
+        recording.channels[name] = Channel(values, plan.frame_hz * (values.size // frames))
+    return recording
 
 
 def _runs(segments: list[Segment]) -> Iterator[list[Segment]]:
@@ -70,9 +84,11 @@ def _runs(segments: list[Segment]) -> Iterator[list[Segment]]:
     yield run
 
 
-def read_pieces(location: Location) -> Iterator[tuple[float, Recording]]:
+def read_pieces(
+    location: Location, channels: Sequence[str] = ()
+) -> Iterator[tuple[float, Recording]]:
     """The stretches with both PPG and ABP, as (start in seconds, at most an hour of signal)."""
-    plan = plan_record(location, paired=True)
+    plan = plan_record(location, paired=True, channels=channels)
     held = None
     if plan.segments:
         check_extent(f"{location.path}.hea", 0, plan.fs_hz)
@@ -91,7 +107,8 @@ def read_pieces(location: Location) -> Iterator[tuple[float, Recording]]:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    plan = plan_record(Location((header_of(path) or path).with_suffix("")), options.column)
+    location = Location((header_of(path) or path).with_suffix(""))
+    plan = plan_record(location, options.column, channels=options.channels)
     recording = None
     if plan.segments:
         recording = _read_span(plan, plan.segments, 0, plan.segments[-1].stop)

@@ -5,7 +5,7 @@ Segments are read one at a time, since wfdb's own join fails on a single missing
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -15,7 +15,11 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.readers import names
+from ppg2abp.readers.signals import best_abp, stretched
 from ppg2abp.readers.wfdb_remote import Server, ServerError
+from ppg2abp.recording import MIN_FS_HZ
+from ppg2abp.tables.demographics import demographics
 from ppg2abp.tables.units import MMHG_PER_UNIT
 
 _PPG_NAME = re.compile(r"(pleth|ppg|bvp)([ _-]?\w{1,5})?")
@@ -68,6 +72,7 @@ class Segment:
     frames: int
     ppg_channel: int
     abp_channels: dict[int, float]  # each with its mmHg per unit
+    further: dict[str, int]  # the other channels that are wanted, by name
     per_frame: int
     length_stated: bool  # wfdb takes an end only where the header gives the length
 
@@ -75,26 +80,35 @@ class Segment:
     def stop(self) -> int:
         return self.start + self.frames
 
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """PPG and ABP between two of the record's frames, at the PPG's own rate."""
+    def _signals(self, channels: list[int], start: int, stop: int) -> dict[int, np.ndarray]:
         import wfdb
 
-        ppg, *others = self.location.call(
+        channels = list(dict.fromkeys(channels))
+        record = self.location.call(
             wfdb.rdrecord,
             sampfrom=start - self.start,
             sampto=stop - self.start if self.length_stated else None,
-            channels=[self.ppg_channel, *self.abp_channels],
+            channels=channels,
             smooth_frames=False,
-        ).e_p_signal
-        wanted = (stop - start) * self.per_frame
-        if not others:
-            return ppg[:wanted], None
-        lines = [x * scale for x, scale in zip(others, self.abp_channels.values(), strict=True)]
-        # With both ABP and ART on the monitor, one is often a transducer left open.
-        abp = max(lines, key=lambda line: np.mean((line > 20) & (line < 250)))
-        if abp.size != ppg.size:
-            abp = np.interp(np.arange(ppg.size) * abp.size / ppg.size, np.arange(abp.size), abp)
-        return ppg[:wanted], abp[:wanted]
+        )
+        signals = zip(channels, record.e_p_signal, record.samps_per_frame, strict=True)
+        return {i: values[: (stop - start) * per_frame] for i, values, per_frame in signals}
+
+    def read(
+        self, start: int, stop: int
+    ) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
+        """PPG, ABP at the PPG's rate, and further channels, between two of the record's frames."""
+        needed = [self.ppg_channel, *self.abp_channels]
+        try:
+            signals = self._signals([*needed, *self.further.values()], start, stop)
+        except SegmentError:
+            if not self.further:
+                raise
+            signals = self._signals(needed, start, stop)  # an ECG can have a file of its own
+        ppg = signals[self.ppg_channel]
+        lines = [stretched(signals[i], ppg.size) * to for i, to in self.abp_channels.items()]
+        further = {name: signals[i] for name, i in self.further.items() if i in signals}
+        return ppg, lines[best_abp(lines)] if lines else None, further
 
 
 @dataclass
@@ -105,6 +119,8 @@ class Plan:
     frame_hz: float
     start_time: datetime | None
     segmented: bool
+    wanted: Sequence[str]
+    person: dict[str, float]
     segments: list[Segment] = field(default_factory=list)
     channels: dict[str, None] = field(default_factory=dict)
     faults: dict[str, SegmentError] = field(default_factory=dict)
@@ -126,6 +142,9 @@ class Plan:
         return [f"Segments skipped: {counts} (the first is {next(iter(self.faults))})."]
 
     def lacks(self, what: str, remedy: str) -> UserError:
+        if self.frame_hz < MIN_FS_HZ and not self.segments:
+            what = f"holds numerics at {self.frame_hz:.2g} Hz, and {what}"
+            remedy = "Use the waveform record, if one was made."
         found = f"Channels: {', '.join(self.channels) or 'none'}."
         return UserError(
             " ".join([f"{self.location.path}.hea: {what}.", found, *self.skipped(), remedy])
@@ -138,13 +157,13 @@ def _channel_name(name: str | None) -> str:
 
 
 def _ppg_channel(header: Any, column: str | int | None) -> int | None:
-    names = [_channel_name(name) for name in header.sig_name or []]
+    labels = [_channel_name(name) for name in header.sig_name or []]
     if column is None:
-        found = [i for i, name in enumerate(names) if _PPG_NAME.fullmatch(name)]
-        return min(found, key=lambda i: len(names[i]), default=None)
-    if _channel_name(str(column)) in names:
-        return names.index(_channel_name(str(column)))
-    return int(column) if str(column).isdecimal() and int(column) < len(names) else None
+        found = [i for i, name in enumerate(labels) if _PPG_NAME.fullmatch(name)]
+        return min(found, key=lambda i: len(labels[i]), default=None)
+    if _channel_name(str(column)) in labels:
+        return labels.index(_channel_name(str(column)))
+    return int(column) if str(column).isdecimal() and int(column) < len(labels) else None
 
 
 def _abp_channels(header: Any) -> dict[int, float]:
@@ -204,7 +223,8 @@ def _add_segment(
         raise SegmentError(f"{location.path}.hea: the rate changes.", "at another rate")
     if frames:
         start, stated = span.start if span else 0, header.sig_len is not None
-        plan.segments.append(Segment(location, start, frames, ppg, abp, per_frame, stated))
+        further = names.further([name or "" for name in header.sig_name], plan.wanted)
+        plan.segments.append(Segment(location, start, frames, ppg, abp, further, per_frame, stated))
 
 
 def _note_channels(plan: Plan, header: Any) -> None:
@@ -212,7 +232,18 @@ def _note_channels(plan: Plan, header: Any) -> None:
         plan.channels[f"{(name or 'unnamed').strip(' ,')} ({unit})"] = None
 
 
-def plan_record(location: Location, column: str | int | None = None, paired: bool = False) -> Plan:
+def stated_person(comments: str) -> dict[str, float]:
+    """From comments such as `<age>: 64 <sex>: F`, or `Age: 81`."""
+    found = re.findall(r"(?i)\b(age|sex|gender)>?: *([^\s<,;]+)", comments)
+    return demographics([name for name, _ in found], [value for _, value in found])
+
+
+def plan_record(
+    location: Location,
+    column: str | int | None = None,
+    paired: bool = False,
+    channels: Sequence[str] = (),
+) -> Plan:
     """Read a record's headers. With `paired`, keep only the segments that have ABP too."""
     import wfdb
 
@@ -220,7 +251,8 @@ def plan_record(location: Location, column: str | int | None = None, paired: boo
         raise NotFoundError(f"{location.path}.hea: no such file. Check the record's name.")
     header = location.call(wfdb.rdheader)
     segmented = isinstance(header, wfdb.MultiRecord)
-    plan = Plan(location, float(header.fs), header.base_datetime, segmented)
+    person = stated_person(" ".join(header.comments or []))
+    plan = Plan(location, float(header.fs), header.base_datetime, segmented, channels, person)
     if not segmented:
         if set(header.file_name or []) == {"~"}:
             raise UserError(

@@ -21,6 +21,7 @@ class Outline:
     segmented: bool = False
     is_waveform: bool = True
     comments: str = ""
+    is_numerics: bool = False
 
 
 def outline(path: Path) -> Outline:
@@ -41,7 +42,7 @@ def outline(path: Path) -> Outline:
     fastest = max((int(found[1]) for found in per_frame if found), default=1)
     numerics = rate is not None and 0 < float(rate[0]) * fastest < MIN_FS_HZ
     layout = parts == ("~",)
-    return Outline(path, parts, "/" in rows[0][0], not (numerics or layout), comments)
+    return Outline(path, parts, "/" in rows[0][0], not (numerics or layout), comments, numerics)
 
 
 def walk(folder: Path) -> Iterator[tuple[Path, list[str]]]:
@@ -56,7 +57,10 @@ def walk(folder: Path) -> Iterator[tuple[Path, list[str]]]:
 
 
 def walk_records(folder: Path) -> Iterator[tuple[list[str], list[Outline]]]:
-    """For each folder of the tree: its file names, and its waveform records."""
+    """For each folder of the tree: its file names, and its waveform records.
+
+    A folder with nothing but numerics has the first of those, so that the user can be told.
+    """
     for here, names in walk(folder):
         stems = [name[:-4] for name in names if name.endswith(".hea")]
         # Masters first: MIMIC-III's millions of segment headers are then never opened.
@@ -68,9 +72,11 @@ def walk_records(folder: Path) -> Iterator[tuple[list[str], list[Outline]]]:
                 records.append(outline(here / f"{stem}.hea"))
                 if records[-1].segmented:
                     segments.update(set(records[-1].parts) - {stem})
-        yield names, [r for r in records if r.is_waveform and r.path.stem not in segments]
+        records = [record for record in records if record.path.stem not in segments]
+        waves = [record for record in records if record.is_waveform]
+        yield names, waves or [record for record in records if record.is_numerics][:1]
 
 
 def master_headers(folder: Path) -> list[Path]:
-    """The header of each record under `folder`, without its segments, layouts and numerics."""
+    """The header of each record under `folder`, without its segments and layouts."""
     return sorted(record.path for _, records in walk_records(folder) for record in records)

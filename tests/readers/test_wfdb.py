@@ -1,17 +1,20 @@
 import pickle
 import socket
+import sys
 import threading
 from datetime import datetime
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from itertools import chain, cycle, repeat
 
 import numpy as np
 import pytest
 import wfdb
 
+from ppg2abp.data.dataset import load_dataset
 from ppg2abp.data.sources import list_entries
 from ppg2abp.errors import UserError
-from ppg2abp.readers import read
+from ppg2abp.readers import read, wfdb_remote
 from ppg2abp.readers import wfdb as reader
 from ppg2abp.readers.wfdb_remote import Server, ServerError
 from ppg2abp.readers.wfdb_segments import Location
@@ -201,8 +204,54 @@ def test_only_masters_and_lone_segments_are_records(tmp_path):
     assert reader.master_headers(tmp_path) == [master, lone]
 
 
+def test_numerics_alone_are_named(tmp_path):
+    header = tmp_path / "p000030/p000030-2172-10-16-12-22n.hea"
+    header.parent.mkdir()
+    header.write_text("n 1 0.0166666666667/125 72\nn.dat 16 1/bpm 16 0 0 0 0 HR\n")
+    with pytest.raises(UserError, match="holds numerics at 0.017 Hz"):
+        read(header.parent)
+    with pytest.raises(UserError, match="only numerics.*p000030"):
+        list_entries("mimic3", root=tmp_path)
+    write_segmented(tmp_path / "p000020", MIXED)
+    listing = list_entries("mimic3", root=tmp_path)
+    assert len(listing.entries) == 1 and "only numerics" in listing.notes[0]
+
+
+def test_further_channels_keep_their_place_among_segments(tmp_path):
+    master = write_segmented(tmp_path, MIXED)
+    assert not read(master).channels and read(master).population == "bedside"
+    (ecg,) = read(master, channels=["ecg", "resp"]).channels.values()
+    assert ecg.fs_hz == 125 and np.flatnonzero(np.isfinite(ecg.values))[0] == 625
+    np.testing.assert_allclose(ecg.values[625:875], wave("II", 625, 875), atol=0.02)
+    start_s, piece = next(list_entries("mimic3", root=tmp_path).entries[0].load(channels=["ecg"]))
+    np.testing.assert_array_equal(piece.channels["ecg"].values, ecg.values[125:875])
+
+
+def test_lead_two_comes_first_and_a_lost_ecg_costs_no_ppg(tmp_path):
+    lines = ["e.dat 16x2 1/mV 16 0 0 0 0 V", "e.dat 16x2 1/mV 16 0 0 0 0 II,"]
+    lines += ["p.dat 16 1/NU 16 0 0 0 0 PLETH", "#<age>: 90+ <sex>: F <location>: micu"]
+    (tmp_path / "r.hea").write_text("\n".join(["r 3 125 250", *lines]))
+    np.tile([5, 5, 2, 2], 250).astype("<i2").tofile(tmp_path / "e.dat")
+    np.arange(250, dtype="<i2").tofile(tmp_path / "p.dat")
+    recording = read(tmp_path / "r.hea", channels=["ecg", "v"])
+    found = {
+        name: (*set(c.values), c.values.size, c.fs_hz) for name, c in recording.channels.items()
+    }
+    assert found == {"ecg": (2, 500, 250), "v": (5, 500, 250)}
+    assert recording.person == {"age": 90, "male": 0}
+    (tmp_path / "e.dat").unlink()
+    recording = read(tmp_path / "r.hea", channels=["ecg"])
+    assert recording.duration_s == 2 and not recording.channels
+
+
 @pytest.fixture
-def server(tmp_path, monkeypatch):
+def faults():
+    """What the server does to its next requests whose path has this ending, by ending."""
+    return {}
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch, faults):
     """A database on 127.0.0.1. Any other host fails the test before a packet is sent."""
     resolve = socket.getaddrinfo
 
@@ -213,14 +262,37 @@ def server(tmp_path, monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", local_only)
     monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setattr(wfdb_remote, "RETRY_WAITS_S", (0.001, 0.002))
     asked, answering = [], threading.Event()
     answering.set()
 
     class Handler(SimpleHTTPRequestHandler):
         def do_GET(self):
             asked.append(self.path)
-            if answering.wait(2):
-                super().do_GET()
+            fault = next(
+                (next(f, None) for end, f in faults.items() if self.path.endswith(end)), None
+            )
+            if fault == "cut":
+                self.wfile.write(b"HTTP/1.0 200 OK\r\nContent-Length: 99\r\n\r\nhalf")
+            elif fault:
+                self.send_error(fault)
+            elif answering.wait(2):
+                self.answer()
+
+        def answer(self):
+            """In ranges, as PhysioNet does: a FLAC file then takes several requests."""
+            file = tmp_path / self.path.lstrip("/")
+            if "Range" not in self.headers or not file.is_file():
+                return super().do_GET()
+            content = file.read_bytes()
+            first, last = self.headers["Range"].removeprefix("bytes=").split("-")
+            part = content[int(first) : int(last or len(content)) + 1]
+            span = f"{first}-{int(first) + len(part) - 1}" if part else "*"
+            self.send_response(206 if part else 416)
+            self.send_header("Content-Range", f"bytes {span}/{len(content)}")
+            self.send_header("Content-Length", len(part))
+            self.end_headers()
+            return self.wfile.write(part)
 
         def log_message(self, *args):
             pass
@@ -273,7 +345,46 @@ def test_a_silent_server_is_no_missing_segment(tmp_path, server):
     with pytest.raises(ServerError, match="Timeout"):
         list(reader.read_pieces(Location(location.path, Server(location.server.url, 0.05))))
     with pytest.raises(ServerError, match="Timeout"):
-        listed(timeout_s=0.05)
+        listed(timeout_s=0.05, max_records=5)
+
+
+@pytest.mark.parametrize("fmt", ["16", "516"])
+def test_a_busy_server_is_asked_again(tmp_path, server, faults, fmt):
+    local = pieces(publish(tmp_path, fmt))
+    faults[""] = cycle([503, "cut", None])
+    (entry,) = server[0]().entries
+    for (_, ours), (_, theirs) in zip(local, entry.load(), strict=True):
+        np.testing.assert_array_equal(ours.ppg, theirs.ppg)
+        assert ours.notes == theirs.notes
+
+
+def test_an_error_inside_the_flac_decoder_is_no_damaged_segment(
+    tmp_path, server, faults, monkeypatch
+):
+    listed, asked, _ = server
+    monkeypatch.setattr(wfdb.io._url, "DEFAULT_BUFFER_SIZE", 128)
+    monkeypatch.setattr(sys, "unraisablehook", (printed := []).append)
+    publish(tmp_path, "516")
+    (entry,) = listed().entries
+    faults["0002.dat"] = chain([None, None], repeat(503))
+    with pytest.raises(ServerError, match="HTTP 503"):
+        list(entry.load())
+    assert sum(path.endswith("0002.dat") for path in asked) == 2 + 3 and not printed
+
+
+def test_a_complete_store_opens_while_the_server_is_down(tmp_path, server, faults, default_recipe):
+    listed, asked, _ = server
+    write(tmp_path / "db/1.0", "a", ["PLETH", "ABP"], stop=2500)
+    (tmp_path / "db/1.0/RECORDS").write_text("a\nb/\n")
+    (tmp_path / "db/1.0/b").mkdir()
+    (tmp_path / "db/1.0/b/RECORDS").write_text("3000002n\n")
+    data = {"name": "mimic3", **listed.keywords}
+    first = load_dataset(data, default_recipe, tmp_path / "cache")
+    assert "only numerics, no waveforms, and were left out: db/1.0/b." in first.notes[-1]
+    asked.clear()
+    faults[""] = repeat(503)
+    again = load_dataset(data, default_recipe, tmp_path / "cache")
+    assert again.table.equals(first.table) and again.notes == first.notes and len(asked) == 1
 
 
 def test_every_real_record_gives_a_result_or_a_cause(real_data):
@@ -290,3 +401,11 @@ def test_every_real_record_gives_a_result_or_a_cause(real_data):
     assert outcomes["p000878-2137-10-26-16-57"].duration_s == 60
     assert outcomes["bidmc01"].abp is None
     assert np.mean(outcomes["bidmc07"].abp) == pytest.approx(80.3, abs=0.1)
+
+
+def test_a_real_record_gives_lead_two(real_data):
+    recording = read(real_data / "icu-alarms/a178s.hea", channels=["ecg"])
+    ecg = recording.channels["ecg"]
+    assert (ecg.fs_hz, ecg.values.size) == (recording.fs, recording.ppg.size)
+    lead = wfdb.rdrecord(str(real_data / "icu-alarms/a178s"), channel_names=["II"]).p_signal
+    np.testing.assert_allclose(ecg.values, lead[:, 0], atol=1e-6)

@@ -1,21 +1,23 @@
 """Trees of WFDB records with PLETH and ABP, on disk or on PhysioNet."""
 
 import hashlib
+import json
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from pathlib import Path, PurePosixPath
 
 from ppg2abp.data.sources import layout
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.sources.subjects import data_folder, with_subjects
 from ppg2abp.errors import UserError
+from ppg2abp.files import cache_root, write_json
 from ppg2abp.readers.wfdb import read_pieces
-from ppg2abp.readers.wfdb_remote import Server, remote_records
-from ppg2abp.readers.wfdb_segments import Location
+from ppg2abp.readers.wfdb_remote import Server, ServerError, remote_records
+from ppg2abp.readers.wfdb_segments import Location, stated_person
 from ppg2abp.readers.wfdb_tree import Outline, walk_records
 from ppg2abp.recording import Recording
 
@@ -30,13 +32,20 @@ def _segment_digest(record: Outline, by_stem: dict[str, list[str]]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _read_local(header: str) -> Iterable[tuple[float, Recording]]:
+def _read_local(header: str, channels: Sequence[str] = ()) -> Iterable[tuple[float, Recording]]:
     """A listing keeps its paths as text: as Path objects they were half of its memory."""
-    return read_pieces(Location(Path(header).with_suffix("")))
+    return read_pieces(Location(Path(header).with_suffix("")), channels)
 
 
-def _local_entries(root: Path) -> list[Entry]:
-    entries = []
+def _numerics_note(folders: list[str]) -> list[str]:
+    shown = ", ".join(folders[:3]) + ", ..." * (len(folders) > 3)
+    note = f"{len(folders)} folder(s) hold only numerics, no waveforms, and were left out: {shown}."
+    return [note] if folders else []
+
+
+def local_records(root: Path) -> Listing:
+    """The subject is empty where no patient id is found."""
+    entries, numerics = [], []
     for names, records in walk_records(root):
         by_stem = defaultdict(list)
         for name in names:
@@ -46,34 +55,61 @@ def _local_entries(root: Path) -> list[Entry]:
         present = set(names)
         for record in records:
             path = record.path.with_suffix("")
+            if record.is_numerics:
+                numerics.append(path.parent.relative_to(root.parent).as_posix())
+                continue
+            patient = layout.mimic_patient(PurePosixPath(path), record.comments)
             signals = [path.parent / part for part in record.parts if part in present]
             entries.append(
                 Entry(
                     path.relative_to(root).as_posix(),
-                    layout.mimic_patient(PurePosixPath(path), record.comments) or "",
+                    patient or "",
                     partial(_read_local, header := str(record.path)),
                     files=(header, *map(str, signals)),
                     version=_segment_digest(record, by_stem) if record.segmented else "",
+                    demographics=stated_person(record.comments),
+                    aliases=(patient,) if patient else (),
                 )
             )
-    if not entries:
-        raise UserError(f"{root}: holds no WFDB waveform record (*.hea). Check data.root.")
-    return sorted(entries, key=lambda entry: entry.record)
+    return Listing(sorted(entries, key=lambda entry: entry.record), _numerics_note(numerics))
 
 
-def _remote_entries(server: Server, pn_dir: str, max_records: int | None) -> list[Entry]:
-    entries = []
-    for name in islice(remote_records(server, pn_dir), max_records):
+def _remote_names(server: Server, pn_dir: str, max_records: int | None) -> list[str]:
+    """The last answer is kept, so that a complete store opens while the server is down."""
+    key = hashlib.sha256(f"{server.url} {pn_dir} {max_records}".encode()).hexdigest()[:16]
+    path, kept = cache_root() / "listings" / f"{key}.json", None
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        kept = list(json.loads(path.read_text(encoding="utf-8"))["records"])
+    names, count = [], 0
+    try:
+        for name in remote_records(replace(server, retry=kept is None), pn_dir):
+            names.append(name)
+            if (count := count + (not name.endswith("/"))) == max_records:
+                break
+    except ServerError:
+        if kept is None:
+            raise
+        return kept
+    with suppress(OSError):  # a read-only home must not stop the listing
+        write_json(path, {"format_version": 1, "records": names})
+    return names
+
+
+def _remote_records(server: Server, pn_dir: str, max_records: int | None) -> Listing:
+    entries, numerics = [], []
+    for name in _remote_names(server, pn_dir, max_records):
         path = PurePosixPath(pn_dir, name)
-        load = partial(read_pieces, Location(path, server))
-        patient = layout.mimic_patient(path, "") or ""
-        entries.append(Entry(name, patient, load, version=f"{server.url} {path}"))
-    if not entries:
-        raise UserError(f"{pn_dir}: its RECORDS lists no waveform record. Check data.pn_dir.")
-    return entries
+        if name.endswith("/"):
+            numerics.append(str(path))
+            continue
+        load, version = partial(read_pieces, Location(path, server)), f"{server.url} {path}"
+        patient = layout.mimic_patient(path, "")
+        aliases = (patient,) if patient else ()
+        entries.append(Entry(name, patient or "", load, version=version, aliases=aliases))
+    return Listing(entries, _numerics_note(numerics))
 
 
-def _with_stand_ins(entries: list[Entry]) -> Listing:
+def with_stand_ins(entries: list[Entry]) -> Listing:
     subjects, notes = {}, []
     for entry in entries:
         name = entry.record.rpartition("/")[2]
@@ -91,6 +127,20 @@ def _with_stand_ins(entries: list[Entry]) -> Listing:
     return Listing([replace(e, subject=subjects[e.record]) for e in entries], notes + caveat)
 
 
+def check_count(max_records: int | None) -> None:
+    if max_records is not None and not (isinstance(max_records, int) and max_records > 0):
+        raise UserError(f"data.max_records={max_records} is not a count. Give 1 or more, or null.")
+
+
+def finished(listing: Listing, max_records: int | None, further_notes: list[str]) -> Listing:
+    entries, notes = listing.entries[:max_records], listing.notes + further_notes
+    if len(entries) == max_records:
+        notes.append(f"Only the first {max_records} records are used (data.max_records).")
+    if any(layout.UCI_NAME.fullmatch(entry.record.rpartition("/")[2]) for entry in entries):
+        notes.insert(0, layout.UCI_NOTE)
+    return Listing(entries, notes, "bedside")
+
+
 def list_wfdb(
     root: str | Path | None = None,
     max_records: int | None = None,
@@ -99,21 +149,18 @@ def list_wfdb(
     timeout_s: float = 30.0,
 ) -> Listing:
     """With `pn_dir` the records come from the server, and `root` may hold a subjects.csv."""
-    if max_records is not None and not (isinstance(max_records, int) and max_records > 0):
-        raise UserError(f"data.max_records={max_records} is not a count. Give 1 or more, or null.")
+    check_count(max_records)
     if pn_dir:
         if not (isinstance(timeout_s, int | float) and timeout_s > 0):
             raise UserError(f"data.timeout_s={timeout_s} is not a time. Give seconds above 0.")
-        entries = _remote_entries(Server(pn_url, timeout_s), str(pn_dir).strip("/"), max_records)
-        listing = _with_stand_ins(entries)
-        if root is not None:
-            listing = with_subjects(data_folder(root), listing)
+        found = _remote_records(Server(pn_url, timeout_s), str(pn_dir).strip("/"), max_records)
+        fault = f"{pn_dir}: its RECORDS lists no waveform record.", "Check data.pn_dir."
     else:
-        folder = data_folder(root)
-        listing = with_subjects(folder, _with_stand_ins(_local_entries(folder)))
-    if max_records is not None and len(listing.entries) >= max_records:
-        listing.entries = listing.entries[:max_records]
-        listing.notes.append(f"Only the first {max_records} records are used (data.max_records).")
-    if any(layout.UCI_NAME.fullmatch(e.record.rpartition("/")[2]) for e in listing.entries):
-        listing.notes.insert(0, layout.UCI_NOTE)
-    return replace(listing, population="bedside")
+        found = local_records(folder := data_folder(root))
+        fault = f"{folder}: holds no WFDB waveform record (*.hea).", "Check data.root."
+    if not found.entries:
+        raise UserError(" ".join([fault[0], *found.notes, fault[1]]))
+    listing = with_stand_ins(found.entries)
+    if root is not None:
+        listing = with_subjects(data_folder(root), listing)
+    return finished(listing, max_records, found.notes)

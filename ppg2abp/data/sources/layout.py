@@ -13,6 +13,7 @@ _SUBJECT_NAME = re.compile(
     r"(?<![^\W_])(?:(?:sub|subj|subject|participant|patient)[-_ ]?\d+|[sp]\d{2,})(?![^\W_])",
     re.IGNORECASE,
 )
+_DATE = re.compile(r"(19|20)\d\d-\d\d-\d\d")
 UCI_NOTE = (
     "The UCI cuff-less set has no patient ids. Its subjects here are stand-ins, blocks of "
     "neighbouring records, so one patient may be in more than one split."
@@ -36,15 +37,24 @@ def mimic_patient(path: PurePosixPath, comments: str) -> str | None:
     return f"p{int(found[1] or found[2]):06d}" if found else None
 
 
+def vitaldb_patient(subjectid: int) -> str:
+    return f"vitaldb_{subjectid}"
+
+
 def _named_subject(record: str) -> str | None:
     found = _SUBJECT_NAME.search(record)
     return found[0].lower() if found else None
 
 
 def subjects_by_layout(records: list[str]) -> tuple[dict[str, str], list[str]]:
-    """A name like sub-01 in the path; else the first folder that differs; else the file's name."""
+    """A name like sub-01 in the path; else the first folder that differs; else the file's name.
+
+    A folder named as a split or a date is nobody: one person's records may be in several.
+    """
     paths = {
-        record: [p for p in record.split("/")[:-1] if p.lower() not in SPLITS]
+        record: [
+            p for p in record.split("/")[:-1] if p.lower() not in SPLITS and not _DATE.fullmatch(p)
+        ]
         + [record.rpartition("/")[2]]
         for record in records
     }

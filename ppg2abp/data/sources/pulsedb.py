@@ -1,9 +1,12 @@
 """PulseDB with its subject ids and published splits, from subset files or segment files."""
 
 import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from ppg2abp.data.sources import layout
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.sources.subjects import data_root, files_under, with_subjects
 from ppg2abp.errors import UserError, unknown
@@ -11,12 +14,12 @@ from ppg2abp.readers import pulsedb
 
 _TESTS = {"calfree": "CalFree_Test", "calbased": "CalBased_Test", "aami": "AAMI_Test"}
 _ORIGINS = {"all": "", "mimic": "_0", "vitaldb": "_1"}  # how a subject's name ends
-_NOTES = (
+_LABELS = ("abp", "published")
+_NOTE = (
     "PulseDB keeps only segments whose PPG and ABP correlate at 0.9 or more, which flatters "
-    "waveform scores and coverage.",
-    "PulseDB has its own subject names, so the leak audit cannot tell whether a "
-    "checkpoint trained on those data sets has seen them.",
+    "waveform scores and coverage."
 )
+_PUBLISHED_NOTE = "SBP and DBP are PulseDB's own labels, each of a whole 10 s segment."
 SHARED_SUBJECTS = (
     "PulseDB's calibration-based test set shares its subjects with the training set. Its figures "
     "say nothing about unseen people."
@@ -47,6 +50,35 @@ def _segment_files(files: list[Path]) -> dict[str, Path]:
     return found
 
 
+def _aliases(subject: str) -> tuple[str, ...]:
+    """The same patient's name in data=mimic3 or data=vitaldb."""
+    if not (found := re.fullmatch(r"(p(\d{6}))\D*([01])", subject)):
+        return ()
+    return (found[1] if found[3] == "0" else layout.vitaldb_patient(int(found[2])),)
+
+
+def _by_stay(entry: Entry, path: Path, chosen: Callable[[], Sequence[int]] | None) -> list[Entry]:
+    """A record for each stay in a subject's file, of its `chosen` segments or of all."""
+    try:
+        stays = pulsedb.list_stays(path)
+        wanted = set(chosen()) if chosen and len(stays) > 1 else None
+    except UserError:
+        return [entry]  # loading the record names the fault
+    if len(stays) < 2:
+        return [entry]
+    if wanted is not None:
+        stays = {case: [row for row in rows if row in wanted] for case, rows in stays.items()}
+    return [
+        replace(
+            entry,
+            record=f"{entry.record}#{case}",
+            load=partial(pulsedb.read_segments, path, rows),
+        )
+        for case, rows in stays.items()
+        if rows
+    ]
+
+
 def _from_subset(path: Path, record: str, split: str) -> list[Entry]:
     return [
         Entry(
@@ -56,6 +88,7 @@ def _from_subset(path: Path, record: str, split: str) -> list[Entry]:
             split,
             (path,),
             demographics=about,
+            aliases=_aliases(subject),
         )
         for subject, (rows, about) in pulsedb.list_subjects(path).items()
     ]
@@ -63,19 +96,15 @@ def _from_subset(path: Path, record: str, split: str) -> list[Entry]:
 
 def _from_info(info: Path, segments: dict[str, Path], root: Path, split: str) -> Listing:
     subjects = pulsedb.list_subjects(info)
-    entries = [
-        Entry(
-            f"{path.relative_to(root).as_posix()}#{info.stem}",
-            subject,
-            partial(pulsedb.read_listed, path, info, subject, rows),
-            split,
-            (path, info),
-            demographics=about,
-        )
-        for subject, (rows, about) in subjects.items()
-        if (path := segments.get(subject))
-    ]
-    absent = len(subjects) - len(entries)
+    entries, absent = [], 0
+    for subject, (rows, about) in subjects.items():
+        if (path := segments.get(subject)) is None:
+            absent += 1
+            continue
+        record = f"{path.relative_to(root).as_posix()}#{info.stem}"
+        load = partial(pulsedb.read_listed, path, info, subject, rows)
+        entry = Entry(record, subject, load, split, (path, info), "", about, {}, _aliases(subject))
+        entries += _by_stay(entry, path, partial(pulsedb.listed_segments, info, subject, rows))
     note = f"{info.name}: {absent} of {len(subjects)} subjects have no segment file in use."
     return Listing(entries, [note] if absent else [])
 
@@ -88,20 +117,30 @@ def _unsplit(segments: dict[str, Path], root: Path) -> Listing:
         except UserError:
             about = {}  # loading the record names the fault
         load = partial(pulsedb.read_segments, path)
+        record = path.relative_to(root).as_posix()
         entries.append(
-            Entry(path.relative_to(root).as_posix(), subject, load, None, (path,), "", about)
+            Entry(record, subject, load, None, (path,), "", about, {}, _aliases(subject))
         )
-    listing = with_subjects(root, Listing(entries))
+    listing = with_subjects(root, Listing(entries))  # it names files, not stays
+    listing.entries = [
+        stay
+        for entry in listing.entries
+        for stay in (_by_stay(entry, Path(entry.files[0]), None) if entry.files else [entry])
+    ]
     listing.notes.append("No subset or info file was found, so these are not the published splits.")
     return listing
 
 
-def list_pulsedb(root: str | Path, test: str = "calfree", origin: str = "all") -> Listing:
+def list_pulsedb(
+    root: str | Path, test: str = "calfree", origin: str = "all", labels: str = "abp"
+) -> Listing:
     """Subset files are used where present; else info files pick from the segment files."""
     if test not in _TESTS:
         raise unknown("data.test", test, _TESTS)
     if origin not in _ORIGINS:
         raise unknown("data.origin", origin, _ORIGINS)
+    if labels not in _LABELS:
+        raise unknown("data.labels", labels, _LABELS)
     path = data_root(root)
     folder, files = (path, files_under(path, ".mat")) if path.is_dir() else (path.parent, [path])
     ending = _ORIGINS[origin]
@@ -129,4 +168,10 @@ def list_pulsedb(root: str | Path, test: str = "calfree", origin: str = "all") -
         )
     if test == "calbased" and _TESTS[test] not in lacking:
         notes.insert(0, SHARED_SUBJECTS)
-    return Listing(entries, [*notes, *_NOTES], "bedside")
+    if labels == "published":
+        notes.append(_PUBLISHED_NOTE)
+        entries = [
+            replace(e, load=partial(e.load, published=True), version=labels) if e.files else e
+            for e in entries
+        ]
+    return Listing(entries, [*notes, _NOTE], "bedside")

@@ -1,9 +1,10 @@
 """The built-in simulator as a data set."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from ppg2abp.data.simulator import simulate
+from ppg2abp.data.simulator import person, simulate
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.errors import UserError
 from ppg2abp.recording import Recording
@@ -11,8 +12,8 @@ from ppg2abp.recording import Recording
 NOTE = "SIMULATED data: these figures say nothing about real people."
 
 
-def _load(**settings: Any) -> list[tuple[float, Recording]]:
-    return [(0.0, simulate(**settings))]
+def _load(settings: dict[str, Any], channels: Sequence[str] = ()) -> list[tuple[float, Recording]]:
+    return [(0.0, simulate(**settings, channels=channels))]
 
 
 def list_simulated(
@@ -29,6 +30,7 @@ def list_simulated(
     entries = []
     for subject in range(subjects):
         name = f"simulated-{seed}-{subject:03d}"
-        load = partial(_load, subject=subject, seed=seed, **settings)
-        entries.append(Entry(name, name, load, version=repr(settings)))
+        load = partial(_load, {"subject": subject, "seed": seed, **settings})
+        known = person(subject, seed)
+        entries.append(Entry(name, name, load, version=repr(settings), demographics=known))
     return Listing(entries, [NOTE], "bedside")

@@ -38,7 +38,7 @@ def files_under(folder: Path, *suffixes: str) -> list[Path]:
     ]
 
 
-def refuse(message: str) -> NoReturn:
+def refuse(message: str, channels: Iterable[str] = ()) -> NoReturn:
     """The `load` of a record that is known to be unusable, so that it is named with the rest."""
     raise UserError(message)
 

@@ -1,7 +1,7 @@
 """The UCI cuff-less set: a folder of .mat parts or of three-row CSV files, or one such file."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,8 +14,13 @@ from ppg2abp.readers import uci
 from ppg2abp.recording import Recording
 
 
-def _load(path: Path, index: int | None) -> Iterator[tuple[float, Recording]]:
-    yield 0.0, uci.read_csv(path) if index is None else uci.read_record(path, index)
+def _load(
+    path: Path, index: int | None, channels: Sequence[str] = ()
+) -> Iterator[tuple[float, Recording]]:
+    if index is None:
+        yield 0.0, uci.read_csv(path, channels)
+    else:
+        yield 0.0, uci.read_record(path, index, channels)
 
 
 def _entries(path: Path, record: str) -> list[Entry]:

@@ -14,7 +14,7 @@ from ppg2abp.data.study.cohorts import COHORTS, Cohort, CuffReading
 from ppg2abp.data.study.manifest import Session
 from ppg2abp.data.study.people import Person, find_file
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.readers import find_recordings
+from ppg2abp.readers import embraceplus, find_recordings
 from ppg2abp.readers.base import Options, Polarity
 
 _WORD = "(?:reference|ref|cuff|bp|abp|beats|beatscope|finapres|cnap)"
@@ -92,6 +92,9 @@ def list_recordings(
         found = _cohort_members(paths, cohort)
         members |= found
         notes += [cohort.note] if any(cuff for _, cuff in found.values()) else []
+    for path in paths:
+        if wearer := embraceplus.participant(path):
+            members[path] = Person(wearer, None, {}), None
     subjects, guessed = subjects_by_layout([records[p] for p in paths if p not in members])
 
     entries = []

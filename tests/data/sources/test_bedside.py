@@ -37,6 +37,11 @@ def test_patients_come_from_names_folders_and_comments(tmp_path):
         (["all/ann/one", "all/ann/two", "all/bob/one"], ["ann", "ann", "bob"], "guessed"),
         (["test/ann/one", "train/ann/two", "train/bob/x"], ["ann", "ann", "bob"], "guessed"),
         (["rest/S01_a", "rest/S02_a", "walk/s01_b"], ["s01", "s02", "s01"], "guessed"),
+        (
+            ["2024-05-10/ann/a", "2024-05-11/ann/a", "2024-05-11/bob/a"],
+            ["ann", "ann", "bob"],
+            "guessed",
+        ),
         (["waves/case1", "waves/case2"], ["case1", "case2"], "guessed"),
     ],
 )
@@ -108,7 +113,7 @@ def test_a_segment_that_arrives_later_changes_the_version(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["mimic3", "vitaldb", "uci", "pulsedb", "e4", "smartphone", "manifest"]
+    "name", ["mimic3", "vitaldb", "uci", "pulsedb", "aurora", "e4", "smartphone", "manifest"]
 )
 def test_each_config_fits_its_source_and_asks_for_a_root(name):
     options = yaml.safe_load((packaged("configs") / "data" / f"{name}.yaml").read_text())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from ppg2abp.data.labels import label
 from ppg2abp.data.sources import list_entries
 from ppg2abp.errors import UserError
 from ppg2abp.readers import find_recordings, read
@@ -75,6 +76,9 @@ def test_uci_parts_are_told_apart_by_content(tmp_path, version):
         "part1_block001",
     ]
     assert levels(listing.entries[101]) == [(0, 161)]
+    ((_, piece),) = listing.entries[0].load(channels=["ecg"])
+    np.testing.assert_array_equal(piece.channels["ecg"].values, 0.1 * WAVE)
+    assert not recording.channels and listing.population == "bedside"
     assert "no patient ids" in listing.notes[0]
 
 
@@ -111,14 +115,19 @@ def save_subset(path, subjects):
     signals = np.array([[-WAVE, WAVE, 100 + row + WAVE] for row in range(count)])
     ages, unknown = 40.0 + np.arange(count)[:, None], np.full((count, 1), np.nan)
     content = {"Subject": subjects, "Signals": signals, "Age": ages, "Height": unknown}
+    content |= {"SBP": ages + 100, "DBP": ages + 30}
     return save_73(path, "Subset", content | {"Gender": ["F"] * count})
 
 
-def save_segments(path, starts_s):
+def save_segments(path, starts_s, cases=None):
     fields = {
         "PPG_F": [WAVE[:, None] for _ in starts_s],
         "ABP_Raw": [100 + n + WAVE[:, None] for n in range(len(starts_s))],
         "T": [start_s + np.arange(1250)[:, None] / 125 for start_s in starts_s],
+        "ECG_F": [-WAVE[:, None] for _ in starts_s],
+        "SegSBP": [140.0 + n for n in range(len(starts_s))],
+        "SegDBP": [70.0 + n for n in range(len(starts_s))],
+        "CaseID": cases or ["c1"] * len(starts_s),
         "Age": [50.0] * len(starts_s),
         "Gender": ["M"] * len(starts_s),
     }
@@ -178,7 +187,46 @@ def test_pulsedb_segment_files_with_and_without_info_files(tmp_path):
     assert "1 of 2 subjects" in listing.notes[0]
 
 
-@pytest.mark.parametrize("name", ["uci", "pulsedb", "mimic3", "e4", "manifest"])
+def test_pulsedb_subjects_have_their_names_in_mimic_and_vitaldb(tmp_path):
+    save_subset(tmp_path / "a/Train_Subset.mat", ["p000878_0", "p005955_1"])
+    save_segments(tmp_path / "b/PulseDB_MIMIC/p000878.mat", [0])
+    save_segments(tmp_path / "b/PulseDB_Vital/p005955.mat", [0])
+    for root in "ab":
+        entries = list_entries("pulsedb", root=tmp_path / root).entries
+        assert [entry.aliases for entry in entries] == [("p000878",), ("vitaldb_5955",)]
+
+
+def test_pulsedb_keeps_stays_apart(tmp_path):
+    # The second stay's clock happens to follow on from the first's.
+    save_segments(tmp_path / "PulseDB_MIMIC/p000003.mat", [0, 10, 50, 5], ["a", "a", "b", "c"])
+    entries = list_entries("pulsedb", root=tmp_path).entries
+    assert [levels(entry) for entry in entries] == [[(0, 100), (10, 101)], [(50, 102)], [(5, 103)]]
+    assert len({e.record for e in entries}) == 3 and len({e.subject for e in entries}) == 1
+    info = {"Subj_Name": ["p000003_0"] * 2, "Subj_SegIDX": [4.0, 2.0]}
+    save_73(tmp_path / "Train_Info.mat", "Train_Subset", info)
+    entries = list_entries("pulsedb", root=tmp_path).entries
+    assert [levels(entry) for entry in entries] == [[(10, 101)], [(5, 103)]]
+
+
+@pytest.mark.parametrize("layout", ["subset", "segments"])
+def test_pulsedb_gives_its_own_labels_and_its_ecg(tmp_path, layout, default_recipe):
+    if layout == "subset":
+        save_subset(tmp_path / "Train_Subset.mat", ["p000003_0"] * 2)
+    else:
+        save_segments(tmp_path / "PulseDB_MIMIC/p000003.mat", [0, 10])
+    (plain,) = list_entries("pulsedb", root=tmp_path).entries
+    (entry,) = list_entries("pulsedb", root=tmp_path, labels="published").entries
+    assert entry.version != plain.version and next(plain.load())[1].readings is None
+    _, (_, piece) = entry.load(channels=["ecg"])
+    np.testing.assert_allclose([piece.ppg, piece.channels["ecg"].values], [WAVE, -WAVE], atol=1e-6)
+    table = label(piece, default_recipe.preprocess, {}).table
+    assert table[["ref_sbp", "ref_dbp"]].to_numpy().tolist() == [[141, 71]]
+    assert piece.person["age"] >= 40 and piece.abp is not None
+
+
+@pytest.mark.parametrize(
+    "name", ["uci", "pulsedb", "mimic3", "vitaldb", "aurora", "e4", "manifest"]
+)
 def test_an_empty_or_missing_root_is_named(tmp_path, name):
     with pytest.raises(UserError, match="holds no"):
         list_entries(name, root=tmp_path)
