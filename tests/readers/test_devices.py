@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ppg2abp import UserError, read, recording
+from ppg2abp.data.sources import list_entries
 from ppg2abp.readers import e4
 from tests.readers.wearable_files import pulse, write_e4, write_rows
 
@@ -110,7 +111,7 @@ def schema_of(value, name="root"):
     return {int: "long", float: "float", str: "string"}[type(value)]
 
 
-def write_avro(path, after_s, device="A"):
+def write_avro(path, after_s, device="A", wearer=""):
     fastavro = pytest.importorskip("fastavro")
     micros = int((START.timestamp() + after_s) * 1e6)
     imu = {"physicalMin": -16, "physicalMax": 16, "digitalMin": -32768, "digitalMax": 32768}
@@ -122,6 +123,8 @@ def write_avro(path, after_s, device="A"):
         "tags": {"tagsTimeMicros": [micros + 2 * 10**6]},
     }
     record = {"timezone": -21600, "deviceSn": device, "rawData": raw}
+    record["enrollment"] = {"participantID": wearer}
+    path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
         fastavro.writer(file, schema_of(record), [record], codec="deflate")
 
@@ -139,6 +142,16 @@ def test_embraceplus_files_are_joined_by_time(tmp_path):
     assert found.tags_s == (2, 12, 32)
     assert any("d.avro: is damaged" in note for note in found.notes)
     assert read(tmp_path / "b.avro").duration_s == 10
+
+
+def test_an_embraceplus_download_is_split_by_wearer_not_by_date(tmp_path):
+    for day, wearer, serial, files in [(10, "07", "A", 2), (11, "07", "B", 1), (11, "08", "C", 2)]:
+        folder = tmp_path / f"participant_data/2024-05-{day}/{wearer}-{serial}/raw_data/v6"
+        for number in range(files):
+            write_avro(folder / f"1-1-{wearer}_{number}.avro", 10 * number, serial, wearer)
+    listing = list_entries("e4", root=tmp_path)
+    assert [entry.subject for entry in listing.entries] == ["07", "07", "08"]
+    assert not listing.notes
 
 
 @pytest.mark.parametrize(("after_s", "device", "cause"), [(10, "B", "mixes"), (4e6, "A", "limit")])
