@@ -4,25 +4,19 @@ from pathlib import Path
 
 from ppg2abp.tables.cells import MISSING, is_value, keys, words
 from ppg2abp.tables.text import Table
+from ppg2abp.tables.time_column import TIME, time_columns
 
-TIME = (
-    *("time", "t", "timestamp", "timestamps", "elapsed", "elapsed time", "time elapsed"),
-    *("datetime", "unix time", "unix timestamp", "epoch", "ts", "times", "seconds", "sec"),
-    *("ms", "millis", "milliseconds", "clock", "zeit", "uhrzeit", "temps", "heure", "tiempo"),
-    *("hora", "tijd", "経過時間", "時刻", "時間"),
-)
 PPG = ("ppg", "pleth", "bvp", "photoplethysmogram", "plethysmogram", "blood volume pulse")
 ABP = ("abp", "art", "arterial pressure", "arterial blood pressure", "ibp")
-SBP = ("sbp", "systolic", "sys", "systole", "systolisch", "systolique", "sistólica", "収縮期血圧")
+SBP = (
+    *("sbp", "systolic", "sys", "syst", "systole", "systolisch", "systolique", "sistólica"),
+    *("sistolica", "systolisk", "systolinen", "bovendruk", "skurczowe", "sistolik", "bps", "pas"),
+    *("систолическое", "収縮期血圧", "最高血圧", "收缩压", "收縮壓", "高压", "수축기"),
+)
 DBP = (
-    "dbp",
-    "diastolic",
-    "dia",
-    "diastole",
-    "diastolisch",
-    "diastolique",
-    "diastólica",
-    "拡張期血圧",
+    *("dbp", "diastolic", "dia", "diast", "diastole", "diastolisch", "diastolique", "diastólica"),
+    *("diastolica", "diastolisk", "diastolinen", "onderdruk", "rozkurczowe", "diyastolik", "bpd"),
+    *("pad", "диастолическое", "拡張期血圧", "最低血圧", "舒张压", "舒張壓", "低压", "이완기"),
 )
 COLOURS = {"r": "R", "red": "R", "g": "G", "green": "G", "b": "B", "blue": "B", "ir": "IR"}
 _COUNTERS = frozenset(
@@ -43,14 +37,6 @@ _SIDE_NAMES = frozenset(
     | {"requirements"}
 )
 HINTS = (*TIME, *PPG, *ABP, *SBP, *DBP, *COLOURS)
-
-
-def time_column(table: Table) -> str | None:
-    for alias in TIME:  # one at a time: time_s beside time_ms is no conflict
-        for column in table.columns:
-            if keys(alias)[0] in keys(column):
-                return column
-    return next((c for c in table.columns if {"time", "timestamp"} & set(words(c))), None)
 
 
 def colour_columns(table: Table) -> dict[str, str]:
@@ -110,15 +96,15 @@ def other_content(table: Table, path: Path) -> str | None:
     given = [cell for row in rows for cell in row.cells if cell.lower() not in MISSING]
     if signals or (given and not any(map(is_value, given))):
         return "text or a list of files"
-    time = time_column(table)
-    rest = [c for c in table.columns if c != time and keys(c)[0] not in _COUNTERS]
+    times = time_columns(table)
+    rest = [c for c in table.columns if c not in times and keys(c)[0] not in _COUNTERS]
     if not table.has_header:
         return (
             f"other data, to judge by its name ({path.stem})" if named_as_side_file(path) else None
         )
     if rest and all(_OTHER_SIGNALS & set(words(column)[:1]) for column in rest) and rest != ["y"]:
         return None if rest == ["x", "y"] else f"other signals ({', '.join(rest[:4])})"
-    few = len(table.layout.body) < 250 or time is None
+    few = len(table.layout.body) < 250 or not times
     if few and any(keys(column)[1] in _LISTS for column in table.columns):
         return "labels or a list of subjects"
     return f"other data ({', '.join(rest[:4])})" if named_as_side_file(path) else None

@@ -61,8 +61,8 @@ def _moments(cells: list[str], name: str, near: datetime | None = None) -> list[
         # A spreadsheet's 1.57E+09 has lost the time of day.
         exact = [not re.fullmatch(r"\d[.,]\d{0,8}e\+?\d+", cell.lower()) for cell in cells]
         return [from_unix(_number(c)) if ok else None for c, ok in zip(cells, exact, strict=True)]
-    times = parse_times(cells, lambda _: name, near)
-    return [times.midnight and times.midnight + timedelta(seconds=s) for s in times.seconds]
+    times = parse_times(cells, lambda _: name).settled(near)
+    return [times.moment(seconds) for seconds in times.seconds]
 
 
 def _refuse_long(path: Source, fs_hz: float) -> None:

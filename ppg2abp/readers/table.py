@@ -14,6 +14,7 @@ from ppg2abp.recording import Channel, Recording, check_extent
 from ppg2abp.tables.cells import is_number
 from ppg2abp.tables.decoding import encoding_of, first_bytes, is_workbook
 from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.time_column import time_columns
 from ppg2abp.tables.times import is_time
 from ppg2abp.tables.units import mmhg_per
 
@@ -27,8 +28,8 @@ def _first_cells(table: Table, column: str) -> list[str]:
 
 
 def _time_column(table: Table) -> str | None:
-    if named := columns.time_column(table):
-        return named
+    if named := time_columns(table):
+        return named[0]
     first = table.columns[0]
     cells = _first_cells(table, first)
     if len(table.columns) < 2 or len(cells) < 2 or first in columns.ppg_columns(table):

@@ -9,9 +9,9 @@ from scipy.interpolate import CubicSpline
 
 from ppg2abp.errors import UserError
 from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ
-from ppg2abp.tables.cells import unit
 from ppg2abp.tables.text import Table
-from ppg2abp.tables.times import from_unix, is_time
+from ppg2abp.tables.time_column import read_times
+from ppg2abp.tables.times import from_unix
 
 SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 MAX_SAMPLES = 200_000_000
@@ -33,8 +33,6 @@ def _typical_step(time: np.ndarray) -> float:
 
 
 def _seconds_per_unit(time: np.ndarray, column: str, name: str, fs: float | None) -> float:
-    if declared := SECONDS_IN.get(unit(column) or ""):
-        return declared
     step = _typical_step(time)
     for scale in _UNLABELLED_UNITS[:2]:  # finer counts this large may be a phone's uptime
         if from_unix(time[0] * scale) and scale * step < 2:
@@ -55,13 +53,8 @@ def _seconds_per_unit(time: np.ndarray, column: str, name: str, fs: float | None
 
 def read_clock(table: Table, column: str, fs: float | None) -> tuple[np.ndarray, datetime | None]:
     """A time column as seconds from its earliest value, and that moment if it has a date."""
-    index = table.index(column)
-    if any(is_time(cell) for row in table.layout.body[:20] for cell in row.cells[index:][:1]):
-        day = table.find("date", "day")
-        times = table.times(column, date_column=None if day == column else day)
-        time, midnight, scale = times.unwrapped(), times.midnight, 1.0
-    else:
-        time, midnight, scale = table.numbers(column), None, 0.0
+    times = read_times(table, column).settled(None)
+    time, midnight, scale = times.unwrapped(), times.midnight, float(times.kind != "count")
     known = time[np.isfinite(time)]
     if known.size < 2 or known.min() == known.max():
         raise UserError(

@@ -2,10 +2,9 @@
 
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import datetime
 from functools import cached_property
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -14,10 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.tables.cells import MISSING, decimal_mark, keys, to_number
+from ppg2abp.tables.cells import MISSING, decimal_mark, keys, to_number, words
 from ppg2abp.tables.decoding import READ_ERRORS, Opener, Source, as_text, is_workbook, open_text
-from ppg2abp.tables.layout import COMMENT, SPACES, Layout, find_layout, hinted, split
-from ppg2abp.tables.times import Times, parse_times, with_dates
+from ppg2abp.tables.layout import COMMENT, SPACES, Layout, Row, find_layout, hinted, split
 
 MAX_LINE_CHARS = 2**26
 _BLOCK_CHARS = 2**22
@@ -45,6 +43,7 @@ class Table:
         self.has_header = layout.header is not None
         self.preamble = [row.cells[: row.extent] for row in layout.above]  # the header too
         self.transposed = False
+        self.lines: Sequence[int] | None = None  # of each row, where rows were rearranged
         header = layout.header or []
         named = max((i + 1 for i, cell in enumerate(header) if cell), default=0)
         width = max([named, *(row.extent for row in layout.body)])
@@ -76,6 +75,11 @@ class Table:
             return self.columns.index(str(name))
         if str(column).isdecimal() and int(column) < len(self.columns):
             return int(column)
+        # Devices add their own names, as in Shimmer_40AC_PPG_A13_CAL.
+        wanted = set(words(str(column)))
+        within = [i for i, name in enumerate(self.columns) if wanted <= set(words(name))]
+        if len(within) == 1 and wanted and not str(column).isdecimal():
+            return within[0]
         raise UserError(f"{self.name}: {unknown('column', column, self.columns[:30])}")
 
     def __len__(self) -> int:
@@ -86,37 +90,50 @@ class Table:
         """How many rows between the first and the last were left out."""
         return int(np.count_nonzero(self._parsed[1] < len(self)))
 
+    def line(self, row: int) -> int:
+        if self.lines is not None:
+            return self.lines[row]
+        skipped = np.searchsorted(self._parsed[1], row, side="right")
+        return int(self.layout.body[0].line + row + skipped)
+
     def where(self, row: int) -> str:
         """The file and line of a row, to start a message with."""
-        if self.transposed:
-            return f"{self.name}, value {row + 1}"
-        skipped = np.searchsorted(self._parsed[1], row, side="right")
-        return f"{self.name}, line {self.layout.body[0].line + row + skipped}"
+        place = f"value {row + 1}" if self.transposed else f"line {self.line(row)}"
+        return f"{self.name}, {place}"
 
     def text(self, column: str | int) -> list[str]:
         index = self.index(column)
         blocks = (frame[index].fillna("").tolist() for frame, _ in self._blocks(str))
         return [cell.strip() for block in blocks for cell in block]
 
-    def times(
-        self, column: str | int, near: datetime | None = None, date_column: str | None = None
-    ) -> Times:
-        """A column of clock times. Their dates, if any, may be in a column of their own."""
-        cells = ["" if cell.lower() in MISSING else cell for cell in self.text(column)]
-        if date_column is not None:
-            cells = with_dates(cells, self.text(date_column))
-        return parse_times(cells, self.where, near)
+    def head(self, column: str) -> list[str]:
+        """A column's first cells that are not missing, without reading on."""
+        index = self.columns.index(column)
+        cells = (cell for row in self.layout.body for cell in row.cells[index : index + 1])
+        return [cell for cell in cells if cell.lower() not in MISSING]
 
-    def numbers(self, column: str | int) -> np.ndarray:
-        """A column as floats; an empty or NaN cell is NaN, and any other word an error."""
+    def rows(self) -> Iterator[list[str]]:
+        for frame, _ in self._blocks(str):
+            for row in frame.fillna("").to_numpy()[:, : len(self.columns)].tolist():
+                yield [cell.strip() for cell in row]
+
+    def numbers(self, column: str | int, rows: np.ndarray | None = None) -> np.ndarray:
+        """A column as floats; an empty or NaN cell is NaN, and any other word an error.
+
+        With `rows`, words in the other rows are no error.
+        """
         values = self._parsed[2].get(self.index(column))
         # Where semicolons separate, 1.234 may be a whole number.
         doubtful = self.layout.decimal is None and self.layout.separator == ";"
         if values is None or (doubtful and np.any(values % 1 > 0)):
-            return self._convert(self.text(column), self.columns[self.index(column)])
+            cells = self.text(column)
+            if rows is not None:
+                cells = np.where(np.isin(range(len(cells)), rows), cells, "").tolist()
+            return self.convert(cells, self.columns[self.index(column)])
         return values
 
-    def _convert(self, cells: list[str], column: str) -> np.ndarray:
+    def convert(self, cells: list[str], column: str) -> np.ndarray:
+        """The numbers in a column's `cells`, one a row."""
         distinct = dict.fromkeys(cells)
         decimal = decimal_mark(distinct) or self.layout.decimal
         marked = [cell for cell in distinct if re.fullmatch(r"[+-]?\d+[.,]\d{3}", cell)]
@@ -210,6 +227,31 @@ class Table:
                     f"than the table's {width} columns. Quote cells that hold the separator."
                 )
         return pd.DataFrame([[c or None for c in (row + [""] * width)[:width]] for row in rows])
+
+
+def from_rows(
+    name: str, header: Sequence[str], rows: Iterable[Iterable[object]], decimal: str | None = None
+) -> Table:
+    """A table of rows that are already split into cells."""
+    opener = as_text(rows)
+    with opener() as stream:
+        head = enumerate(islice(stream, _HEAD_LINES), 1)
+        body = [Row(i, split(line.rstrip("\n"), "\t")) for i, line in head]
+    return Table(name, opener, Layout("\t", decimal, list(header), [], body))
+
+
+def from_frame(frame: pd.DataFrame, name: str) -> Table:
+    """A DataFrame, to be read as its file would be. An index that means something is a column."""
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        frame = frame.rename_axis([n or "time" for n in frame.index.names])
+        frame = frame.reset_index(allow_duplicates=True)
+    header, columns = [], []
+    for label, values in frame.items():
+        elapsed = values.dtype.kind == "m"
+        header.append(f"{label} (s)" if elapsed else str(label))
+        cells = values.dt.total_seconds() if elapsed else values
+        columns.append(["" if pd.isna(cell) else " ".join(str(cell).split()) for cell in cells])
+    return from_rows(name, header, zip(*columns, strict=True), ".")
 
 
 def _table(name: str, opener: Opener, hints: Collection[str], separator: str | None) -> Table:

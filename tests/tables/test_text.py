@@ -9,6 +9,7 @@ import pytest
 from ppg2abp.errors import UserError
 from ppg2abp.tables import decoding, text
 from ppg2abp.tables.text import read_table
+from ppg2abp.tables.time_column import read_times
 
 CLEAN = "time,ppg\n0,1.5\n0.5,-2.25\n1,1234.5\n"
 
@@ -150,7 +151,7 @@ def test_workbook_with_a_cover_sheet(tmp_path, monkeypatch):
     book.save(tmp_path / "book.csv")
     found = read_table(tmp_path / "book.csv", header_hint=("day", "time"))
     assert found.numbers("heart rate").tolist() == [61.125]
-    times = found.times("time", date_column="day")
+    times = read_times(found, "Time")
     assert (times.midnight, times.seconds[0]) == (datetime(2024, 2, 1), 30_600)
     monkeypatch.setattr(decoding, "MAX_WORKBOOK_BYTES", 100)
     with pytest.raises(UserError, match="past the limit"):

@@ -7,7 +7,7 @@ from ppg2abp.tables.times import parse_times
 
 
 def moments(*texts, near=None):
-    times = parse_times(texts, lambda row: f"row {row}", near)
+    times = parse_times(texts, lambda row: f"row {row}").settled(near)
     return [times.midnight + timedelta(seconds=s) for s in times.seconds]
 
 
@@ -23,6 +23,17 @@ def moments(*texts, near=None):
         "14/03/24 15:30",
         "3/14/2024 3:30:00 PM",
         "14-Mar-2024 15:30",
+        "Do., 14. März 2024 um 15:30 Uhr",
+        "jeudi 14 mars 2024 à 15h30",
+        "14 mrt. 2024 15.30",
+        "14. maaliskuuta 2024 klo 15.30.00",
+        "14 марта 2024 г., 15:30",
+        "2024. 3. 14. 오후 3:30",
+        "2024/03/14 下午3:30",
+        "15:30 14/03/2024",
+        "Thu Mar 14 15:30:00 2024",
+        "Mar 14 2024 03:30\u202fPM",
+        "'[15:30:00.000 14/03/2024]'",
         "Thursday, March 14, 2024 3:30 p.m.",
     ],
 )
@@ -31,7 +42,17 @@ def test_spellings(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["12:00Z", "12:00 UTC", "21:00+09:00", "17:30+0530", "07:00 -05", "13:00 GMT+1"]
+    "text",
+    [
+        "12:00Z",
+        "12:00 UTC",
+        "21:00+09:00",
+        "17:30+0530",
+        "07:00 -05",
+        "13:00 GMT+1",
+        "13:00 CET",
+        "13:00 GMT+0100 (Central European Time)",
+    ],
 )
 def test_zones(text):
     assert moments(f"2024-03-14 {text}") == [datetime(2024, 3, 14, 12, tzinfo=UTC)]

@@ -6,16 +6,17 @@ from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
-from ppg2abp.data.sources.entry import Entry, Listing
+from ppg2abp.data.sources.entry import Listing
 from ppg2abp.data.sources.layout import subjects_by_layout
-from ppg2abp.data.sources.pairing import session_entry
-from ppg2abp.data.sources.subjects import data_root, refuse, with_subjects
+from ppg2abp.data.sources.sessions import session_entry
+from ppg2abp.data.sources.subjects import data_root, with_subjects
+from ppg2abp.data.study import Session
 from ppg2abp.data.study.cohorts import COHORTS, Cohort, CuffReading
-from ppg2abp.data.study.manifest import Session
 from ppg2abp.data.study.people import Person, find_file
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.readers import embraceplus, find_recordings
 from ppg2abp.readers.base import Options, Polarity
+from ppg2abp.readers.clock import parse_start, parse_zone
 
 _WORD = "(?:reference|ref|cuff|bp|abp|beats|beatscope|finapres|cnap)"
 _REFERENCE = re.compile(rf"(?:(.+?)[-_. ])??{_WORD}(?:[-_. ]{_WORD})*\.(?:csv|tsv|txt|xlsx)")
@@ -64,12 +65,26 @@ def _cohort_members(paths: list[Path], cohort: Cohort) -> dict[Path, tuple[Perso
     return members
 
 
+def _with_reference(session: Session, files: list[Path]) -> Session:
+    if len(files) > 1:
+        fault = (
+            f"{session.ppg}: {files[0].name} and {files[1].name} may each be its reference. "
+            "Rename one, or name the right one in a manifest."
+        )
+        return replace(session, fault=fault)
+    return replace(session, reference=files[0], reading=None) if files else session
+
+
 def list_recordings(
     root: str | Path,
     fs: float | None = None,
     column: str | int | None = None,
     polarity: Polarity = "auto",
     trust_reference: bool = False,
+    timezone: str | float | None = None,
+    start: str | None = None,
+    time_column: str | int | None = None,
+    time_unit: str | None = None,
 ) -> Listing:
     if polarity not in ("auto", "up", "down"):
         raise unknown("data.polarity", polarity, ("auto", "up", "down"))
@@ -80,6 +95,13 @@ def list_recordings(
     paths = list(references)
     if not paths:
         raise UserError(f"{given}: holds no recording. Check data.root.")
+    if start is not None and len(paths) > 1:
+        raise UserError(
+            f"{given}: holds {len(paths)} recordings, and data.start is the start of one. "
+            "List them in a manifest with a start column."
+        )
+    zone, moment = parse_zone(timezone), parse_start(start)
+    options = Options(fs, column, polarity, (), time_column, time_unit)
     records = {p: p.name if p == folder else p.relative_to(folder).as_posix() for p in paths}
     members: dict[Path, tuple[Person, CuffReading]] = {}
     notes = []
@@ -89,28 +111,25 @@ def list_recordings(
             f"{unclaimed[0].relative_to(folder)}. Name each NAME_reference.csv, or use a manifest."
         )
     for cohort in COHORTS:
-        found = _cohort_members(paths, cohort)
-        members |= found
-        notes += [cohort.note] if any(cuff for _, cuff in found.values()) else []
+        known = _cohort_members(paths, cohort)
+        members |= known
+        notes += [cohort.note] if any(reading for _, reading in known.values()) else []
     for path in paths:
         if wearer := embraceplus.participant(path):
             members[path] = Person(wearer, None, {}), None
     subjects, guessed = subjects_by_layout([records[p] for p in paths if p not in members])
 
-    entries = []
+    sessions = {}
     for path, record in records.items():
-        person, cuff = members.get(path) or (Person(subjects[record], None, {}), None)
-        files = references[path]
-        session = Session(path, Options(fs, column, polarity), cuff=cuff)
-        if files:
-            session = replace(session, reference=files[0], cuff=None)
-        if len(files) > 1:
-            fault = f"{path}: {files[0].name} and {files[1].name} may each be its reference."
-            load = partial(refuse, f"{fault} Rename one, or name the right one in a manifest.")
-            entries.append(Entry(record, person.subject, load, files=tuple(files)))
-        else:
-            entries.append(session_entry(record, session, person, trust_reference))
-    listing = Listing(entries, guessed)
+        person, reading = members.get(path) or (Person(subjects[record], None, {}), None)
+        session = Session(record, path, person, options, zone, moment, reading=reading)
+        sessions[record] = _with_reference(session, references[path])
+    listing = Listing([session_entry(s, trust_reference) for s in sessions.values()], guessed)
     listing = with_subjects(folder, listing) if given.is_dir() else listing
+    for i, entry in enumerate(listing.entries):
+        # subjects.csv may have renamed the person, whose rows a cuff sheet is searched for.
+        if (found := sessions.get(entry.record)) and found.subject != entry.subject:
+            person = Person(entry.subject, entry.split, entry.demographics)
+            listing.entries[i] = session_entry(replace(found, person=person), trust_reference)
     listing.notes += notes
     return listing

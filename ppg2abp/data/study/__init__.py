@@ -1,1 +1,119 @@
 """A study: its table of people and sessions, and their reference pressures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta, tzinfo
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.data.study.manifest import read_manifest
+from ppg2abp.data.study.pairing import cuff_rows, read_session
+from ppg2abp.data.study.people import find_file
+from ppg2abp.data.study.session import Session
+from ppg2abp.data.study.sheets import with_cuff_sheets
+from ppg2abp.errors import NotFoundError, unknown
+from ppg2abp.readers.clock import parse_zone
+
+__all__ = ["Session", "Span", "Study", "read_session", "read_study"]
+_READING_COLUMNS = ["time", "record", "time_s", "sbp", "dbp", "reason", "where"]
+
+
+class Span(NamedTuple):
+    """When a session was recorded, as its `Recording` says."""
+
+    start_time: datetime | None
+    duration_s: float
+
+
+def _moment(start: datetime | None, time_s: float) -> datetime | None:
+    if start is None or np.isnan(time_s):
+        return None
+    if start.tzinfo is None:
+        return start + timedelta(seconds=time_s)
+    return (start.astimezone(UTC) + timedelta(seconds=time_s)).astimezone(start.tzinfo)
+
+
+def _span(session: Session) -> Span:
+    recording = read_session(session)
+    return Span(recording.start_time, recording.duration_s)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A manifest's sessions, in its order. `read_session` gives the `Recording` of each."""
+
+    path: Path
+    sessions: tuple[Session, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(dict.fromkeys(session.subject for session in self.sessions))
+
+    def sessions_of(self, subject: str) -> list[Session]:
+        if found := [session for session in self.sessions if session.subject == subject]:
+            return found
+        raise unknown("subject", subject, self.subjects)
+
+    def readings(self, subject: str, spans: Mapping[str, Span] | None = None) -> pd.DataFrame:
+        """Each of a person's cuff readings once, failed ones too, session by session.
+
+        `time` is on the wearer's clock, `record` is the nearest session and `time_s` counts from
+        its start. `reason` is empty for a usable reading, and `where` is its file and line.
+        `spans` has the sessions to use, by record; without it, their recordings are read.
+        """
+        sessions = self.sessions_of(subject)
+        spans = {s.record: _span(s) for s in sessions} if spans is None else spans
+        parts = []
+        for session in (session for session in sessions if session.record in spans):
+            start, duration_s = spans[session.record]
+            if (rows := cuff_rows(session, start, duration_s)) is not None and len(rows):
+                times = pd.Series([_moment(start, s) for s in rows["time_s"]], rows.index, object)
+                away_s = (rows["time_s"] - duration_s / 2).abs() - duration_s / 2
+                parts.append(rows.assign(time=times, record=session.record, away_s=away_s))
+        if not parts:
+            return pd.DataFrame(columns=_READING_COLUMNS)
+        rows = pd.concat(parts, ignore_index=True)
+        nearest = rows.sort_values("away_s", kind="stable").drop_duplicates("where")
+        return nearest.sort_index()[_READING_COLUMNS].reset_index(drop=True)
+
+
+def _find_manifest(given: Path) -> Path:
+    if not given.is_dir():
+        return given
+    if found := find_file(given, "manifest.csv") or find_file(given, "manifest.xlsx"):
+        return found
+    raise NotFoundError(
+        f"{given}: holds no manifest.csv. Write one with the columns subject, ppg, fs and "
+        "reference, or give the manifest's path."
+    )
+
+
+def read_study(
+    path: str | Path,
+    cuff: str | Path | None = None,
+    timezone: str | float | tzinfo | None = None,
+    *,
+    time_column: str | int | None = None,
+    time_unit: str | None = None,
+) -> Study:
+    """The study in a manifest, or in a folder with manifest.csv. No recording is read yet.
+
+    `cuff` is one sheet of readings, keyed by person. The settings apply where a row gives none.
+    """
+    path, zone = _find_manifest(Path(path).expanduser().absolute()), parse_zone(timezone)
+
+    def with_defaults(session: Session) -> Session:
+        own = session.options
+        options = replace(
+            own, time_column=own.time_column or time_column, time_unit=own.time_unit or time_unit
+        )
+        return replace(session, options=options, timezone=session.timezone or zone)
+
+    sessions, notes = read_manifest(path)
+    sheet = None if cuff is None else Path(str(cuff)).expanduser().absolute()
+    sessions, more = with_cuff_sheets([*map(with_defaults, sessions)], path.parent, sheet)
+    return Study(path, tuple(sessions), (*notes, *more))

@@ -8,16 +8,9 @@ from unicodedata import normalize
 from ppg2abp.errors import UserError
 from ppg2abp.tables.cells import MISSING, words
 from ppg2abp.tables.demographics import demographic_field, demographics
+from ppg2abp.tables.people import SUBJECT_COLUMNS, same_name
 from ppg2abp.tables.text import Table, read_table
 
-SUBJECT_COLUMNS = (
-    "subject",
-    "subject_id",
-    "patient",
-    "patient_id",
-    "participant",
-    "participant_id",
-)
 RECORD_COLUMNS = ("record", "record_name", "record_id", "recording", "file", "path")
 SPLITS = {
     **dict.fromkeys(("train", "training"), "train"),
@@ -79,8 +72,7 @@ def read_people(table: Table) -> list[Person]:
     spellings: dict[str, str] = {}
     # S01 and s01 are one person typed twice; kept apart, they could land in two splits.
     subjects = [
-        spellings.setdefault(" ".join(normalize("NFKC", cell).casefold().split()), cell)
-        for cell in required(table, *SUBJECT_COLUMNS)
+        spellings.setdefault(same_name(cell), cell) for cell in required(table, *SUBJECT_COLUMNS)
     ]
     splits = [" ".join(words(cell)) or cell for cell in optional(table, "split")]
     declared: dict[str, set[str]] = {subject: set() for subject in subjects}

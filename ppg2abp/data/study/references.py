@@ -1,8 +1,7 @@
 """Reference pressure files: a waveform, beat values (BeatScope, CNAP, plain) or cuff readings."""
 
-import re
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
 
@@ -10,14 +9,16 @@ import numpy as np
 
 from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
-from ppg2abp.readers.cuff import read_cuff
-from ppg2abp.readers.timing import SECONDS_IN, make_grid
+from ppg2abp.readers.cuff import CuffSheet, parse_reading, read_sheet
+from ppg2abp.readers.timing import make_grid
 from ppg2abp.recording import Readings, Recording
-from ppg2abp.tables.cells import is_number, unit
+from ppg2abp.tables.cells import is_value
 from ppg2abp.tables.demographics import demographics
+from ppg2abp.tables.people import person_column
 from ppg2abp.tables.text import Table, read_table
-from ppg2abp.tables.times import from_unix, is_time
-from ppg2abp.tables.units import mmhg_per
+from ppg2abp.tables.time_column import TIME, read_times, time_columns
+from ppg2abp.tables.times import Times
+from ppg2abp.tables.units import mmhg_per, seconds_per
 
 _SBP = (*columns.SBP, "systolic pressure", "beat sys", "resys", "fisys")
 _DBP = (*columns.DBP, "diastolic pressure", "beat dia", "redia", "fidia")
@@ -31,10 +32,9 @@ _MANY_READINGS = 50
 
 @dataclass(frozen=True)
 class Reference:
-    """Beat or cuff `readings`, or a `wave` in mmHg (as a recording's `ppg`), on its own clock.
+    """Beat `readings`, or a `wave` in mmHg (as a recording's `ppg`), on its own clock.
 
-    Clock times count from the first row, whose time is `start_time` if it has a date; those of a
-    cuff are on the recording's axis already.
+    Clock times count from the first row, whose time is `start_time` if it has a date.
     """
 
     readings: Readings | None = None
@@ -46,27 +46,16 @@ class Reference:
 
 
 def _open(path: Path) -> Table:
-    return read_table(path, header_hint=(*_SBP, *_DBP, *columns.TIME, *_WAVE))
+    return read_table(path, header_hint=(*_SBP, *_DBP, *TIME, *_WAVE))
 
 
-def _first_cells(table: Table, column: str) -> list[str]:
-    index = table.index(column)
-    return [row.cells[index] for row in table.layout.body if index < len(row.cells)]
-
-
-def _times(table: Table, column: str, near: datetime | None) -> tuple[np.ndarray, datetime | None]:
-    if any(map(is_time, _first_cells(table, column))):
-        times = table.times(column, near)
-        seconds = times.unwrapped()
-        first = float(seconds[np.isfinite(seconds)][0])
-        start = times.midnight and times.midnight + timedelta(seconds=first)
-        return seconds - first, start
-    seconds = table.numbers(column) * SECONDS_IN.get(unit(column) or "", 1.0)
+def _from_first_row(times: Times) -> tuple[np.ndarray, datetime | None]:
+    """Numbers are seconds as written, and clock times count from the first."""
+    seconds = times.unwrapped()
+    if times.kind in ("count", "elapsed"):
+        return seconds, None
     first = float(next(iter(seconds[np.isfinite(seconds)]), 0))
-    for scale in (1.0, 1e-3, 1e-6, 1e-9):
-        if start := from_unix(first * scale):
-            return (seconds - first) * scale, start
-    return seconds, None
+    return seconds - first, times.moment(first)
 
 
 def _check_order(table: Table, time_s: np.ndarray) -> None:
@@ -85,10 +74,9 @@ def _pressure_column(table: Table, names: tuple[str, ...]) -> str | None:
 
 def _check_unit(table: Table, column: str, steps: np.ndarray) -> None:
     """Beats in milliseconds are as far apart as a cuff's readings in seconds, but less even."""
-    if unit(column) or steps.size < _MANY_READINGS or not 250 <= np.median(steps) <= 2000:
+    if steps.size < _MANY_READINGS or not 250 <= np.median(steps) <= 2000:
         return
-    uneven = np.mean(np.abs(steps / np.median(steps) - 1) > 0.01) > 0.5
-    if uneven and all(map(is_number, _first_cells(table, column))):
+    if np.mean(np.abs(steps / np.median(steps) - 1) > 0.01) > 0.5:
         raise UserError(
             f"{table.name}: '{column}' is ambiguous: beats in milliseconds, or cuff readings in "
             "seconds. Name it time_ms or time_s."
@@ -110,7 +98,7 @@ def _beats(table: Table, time_s: np.ndarray, start: datetime | None, *names: str
         rows = rows[np.any(np.diff(held, prepend=np.inf) != 0, axis=0)]
     # Saved from a spreadsheet, BeatScope's times keep only tenths; its intervals are exact.
     if interval := table.find("pulse interval"):
-        interval_s = table.numbers(interval)[rows] * (1.0 if unit(interval) == "s" else 1e-3)
+        interval_s = table.numbers(interval)[rows] * (seconds_per(interval) or 1e-3)
     else:
         interval_s = np.diff(time_s[rows], append=np.nan)
     sbp, dbp, *means = np.where(values == 0, np.nan, values)[:, rows]  # 0 is "not measured"
@@ -136,37 +124,69 @@ def _timed_wave(table: Table, column: str, time_s: np.ndarray, start: datetime |
     return Reference(wave=wave, wave_start_s=first_s, start_time=start)
 
 
-def read_reference(path: Path, ppg: Recording, fs_hz: float | None = None) -> Reference:
-    """The reference of the recording `ppg`. `fs_hz` is the rate of a waveform without times."""
-    start_time = ppg.start_time
+def _sheet_of_people(table: Table, path: Path) -> CuffSheet | None:
+    if (column := person_column(table)) is None or len(set(table.text(column)) - {""}) < 2:
+        return None
+    sheet = read_sheet(path)
+    steps_s = np.abs(np.diff(sheet.select("subject", sheet.subjects[0]).times.seconds))
+    if steps_s.size > _MANY_READINGS and 0 < np.nanmedian(steps_s) <= _LONGEST_BEAT_S:
+        raise UserError(
+            f"{table.name}: holds the beats of several people, by its column '{column}'. "
+            "Give each recording its own reference file."
+        )
+    return sheet
+
+
+def _read(path: Path, ppg: Recording | None, fs_hz: float | None) -> Reference | CuffSheet | None:
+    """Without `ppg`, only a cuff's sheet is read."""
     table = _open(path)
-    time = table.find(*_ELAPSED) or columns.time_column(table)
+    if sheet := _sheet_of_people(table, path):
+        return sheet
+    time = table.find(*_ELAPSED) or next(iter(time_columns(table)), None)
     sbp, dbp = _pressure_column(table, _SBP), _pressure_column(table, _DBP)
     lone = len(table.columns) == 1 and not table.has_header
     wave = table.find(*_WAVE) or (table.columns[0] if lone else None)
-    if wave and any(re.search(r"\d ?/ ?\d", cell) for cell in _first_cells(table, wave)):
-        wave = None  # 120/80
+    if wave and any(map(parse_reading, table.head(wave))):
+        wave = None
     if len(table) < 2 or not (wave or (time and sbp and dbp and sbp != dbp)):
-        return Reference(read_cuff(path, start_time))
+        return read_sheet(path)
     if time is None:
-        return _untimed_wave(table, str(wave), ppg, fs_hz)
-    time_s, start = _times(table, time, start_time)
-    steps_s = np.abs(np.diff(time_s[np.isfinite(time_s)]))
+        return _untimed_wave(table, str(wave), ppg, fs_hz) if ppg else None
+    timed = np.flatnonzero([is_value(cell) for cell in table.text(time)]) if not wave else None
+    times = read_times(table, time, rows=timed)
+    steps_s = np.abs(np.diff(times.unwrapped()[np.isfinite(times.seconds)]))
     steps_s = steps_s[steps_s > 0]  # a cuff's readings often share a minute
     # Under a second in all, the times are a spreadsheet's fractions of a day.
     step_s = np.median(steps_s) if steps_s.sum() > 1 else np.inf
-    if wave and step_s <= 0.1:
-        return _timed_wave(table, wave, time_s, start)
-    if sbp and dbp and step_s <= _LONGEST_BEAT_S:
-        return _beats(table, time_s, start, sbp, dbp)
+    sampled = wave if step_s <= 0.1 else None
+    if sampled or (sbp and dbp and step_s <= _LONGEST_BEAT_S):
+        if ppg is None:
+            return None
+        time_s, start = _from_first_row(times.settled(ppg.start_time))
+        if sampled:
+            return _timed_wave(table, sampled, time_s, start)
+        return _beats(table, time_s, start, str(sbp), str(dbp))
     if wave and not (sbp and dbp):
         raise UserError(
             f"{table.name}: its rows are {step_s:g} s apart, too far for a waveform. If the times "
             "are not in seconds, name the unit, as in time_ms; for readings, give sbp and dbp."
         )
-    if start is None:
+    if times.kind == "count":
         _check_unit(table, time, steps_s)
-    return Reference(read_cuff(path, start_time))
+    return read_sheet(path)
+
+
+def read_reference(path: Path, ppg: Recording, fs_hz: float | None = None) -> Reference | CuffSheet:
+    """The reference of the recording `ppg`. `fs_hz` is the rate of a waveform without times."""
+    found = _read(path, ppg, fs_hz)
+    assert found is not None
+    return found
+
+
+def reference_sheet(path: Path) -> CuffSheet | None:
+    """A reference file's cuff readings, if that is what it holds."""
+    found = _read(path, None, None)
+    return found if isinstance(found, CuffSheet) else None
 
 
 def reference_demographics(path: Path) -> dict[str, float]:

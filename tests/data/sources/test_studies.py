@@ -193,7 +193,7 @@ def test_a_manifest_as_a_spreadsheet_saves_it(tmp_path):
     (entry,) = listing.entries
     assert (entry.subject, entry.split) == ("007", "test")
     np.testing.assert_allclose(load(entry).readings.time_s, BEAT_S[INSIDE] - OFFSET_S, atol=1e-3)
-    assert listing.notes == ["list.csv: these columns are not used: Notes."]
+    assert listing.notes == ["list.csv: these columns are only kept as labels: Notes."]
 
 
 def test_a_recording_listed_twice_is_refused(tmp_path):

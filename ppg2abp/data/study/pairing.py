@@ -1,0 +1,229 @@
+"""A recording together with its reference, checked and moved onto the PPG's clock."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.data.study.plausibility import readings_fault, waveform_fault
+from ppg2abp.data.study.references import Reference, read_reference, reference_sheet
+from ppg2abp.data.study.session import Session
+from ppg2abp.dsp.clock import Intervals, beat_intervals, find_offset
+from ppg2abp.dsp.reference import plausible
+from ppg2abp.dsp.resample import resample
+from ppg2abp.errors import Note, NotFoundError, UserError
+from ppg2abp.readers import read
+from ppg2abp.readers.cuff import CuffSheet, to_readings
+from ppg2abp.readers.cuff.pressures import drop_reason
+from ppg2abp.recording import Readings, Recording
+
+_NEAR_S = 900.0  # a cuff is often inflated just before or after a recording
+
+
+def _intervals(reference: Reference) -> Intervals:
+    if reference.wave:
+        found = beat_intervals(reference.wave)
+        return Intervals(found.start_s + reference.wave_start_s, found.length_s)
+    assert reference.readings and reference.interval_s is not None
+    return Intervals(reference.readings.time_s, reference.interval_s)
+
+
+def _found_offset_s(path: Path, reference: Reference, recording: Recording) -> float:
+    """When the PPG starts on the reference's clock. Beats are a better guide than two clocks."""
+    try:
+        match = find_offset(beat_intervals(recording), _intervals(reference))
+    except UserError as error:
+        failed = f"its clock offset was not found, as {str(error).rstrip('.')}"
+    else:
+        recording.notes.append(
+            f"{path.name}: the PPG starts at {match.offset_s:.1f} s on its clock, found from beat "
+            f"intervals (r = {match.correlation:.2f})."
+        )
+        return match.offset_s
+    ours, theirs, wave = recording.start_time, reference.start_time, reference.wave
+    if ours and theirs and bool(ours.tzinfo) == bool(theirs.tzinfo):
+        recording.notes.append(f"{path.name}: {failed}. The devices' clocks are taken to agree.")
+        return (ours - theirs).total_seconds()
+    if wave and wave.ppg.size == recording.ppg.size and abs(wave.fs / recording.fs - 1) < 1e-3:
+        recording.notes.append(
+            f"{path.name}: {failed}. With the PPG's rate and length, it is taken to start with it."
+        )
+        return reference.wave_start_s
+    raise UserError(
+        f"{path}: {failed}. Give reference_offset_s in a manifest: the reference's time at the "
+        "PPG's first sample."
+    )
+
+
+def _on_samples(wave: Recording, start_s: float, recording: Recording) -> np.ndarray:
+    """A waveform that starts at `start_s` on the recording's axis, at the nearest samples."""
+    values = resample(wave.ppg, wave.fs, recording.fs)
+    abp = np.full(recording.ppg.size, np.nan, np.float32)
+    shift = round(start_s * recording.fs)
+    low, high = max(shift, 0), min(shift + values.size, abp.size)
+    if low < high:
+        abp[low:high] = values[low - shift : high - shift]
+    return abp
+
+
+def _beats_inside(beats: Readings, offset_s: float, duration_s: float) -> Readings:
+    time_s = beats.time_s - offset_s
+    keep = (time_s >= 0) & (time_s <= duration_s)
+    keep &= np.fromiter(map(plausible, beats.sbp, beats.dbp), bool)
+    mean = None if beats.map is None else beats.map[keep]
+    return Readings(time_s[keep], beats.sbp[keep], beats.dbp[keep], mean, "beats")
+
+
+def _is_used(recording: Recording, name: str, fault: str | None, trust_reference: bool) -> bool:
+    if fault:
+        verdict = "is used as asked, though" if trust_reference else "is not used:"
+        remedy = "" if trust_reference else " To score it anyway, set data.trust_reference=true."
+        text = f"{name}: the reference {verdict} {fault}.{remedy}"
+        recording.notes.append(Note("reference_implausible", text))
+    return trust_reference or not fault
+
+
+def _attach_continuous(
+    recording: Recording, session: Session, path: Path, reference: Reference, trust_reference: bool
+) -> None:
+    beats, wave = reference.readings, reference.wave
+    fault = waveform_fault(wave) if wave else (readings_fault(beats) if beats else None)
+    if not _is_used(recording, path.name, fault, trust_reference):
+        return
+    offset_s = session.reference_offset_s
+    if offset_s is None and wave and (reference.same_samples or path == session.ppg):
+        offset_s = reference.wave_start_s
+    elif offset_s is None:
+        offset_s = _found_offset_s(path, reference, recording)
+    if wave:
+        recording.abp = _on_samples(wave, reference.wave_start_s - offset_s, recording)
+        overlaps = np.isfinite(recording.abp).any()
+    elif beats:
+        recording.readings = _beats_inside(beats, offset_s, recording.duration_s)
+        overlaps = recording.readings.time_s.size > 0
+    if not overlaps:
+        raise UserError(
+            f"{path}: has no usable pressure during the {recording.duration_s:.0f} s of PPG, at an "
+            f"offset of {offset_s:g} s. Check its times and reference_offset_s."
+        )
+
+
+def _own_rows(sheet: CuffSheet, session: Session) -> CuffSheet:
+    return sheet.of(session.subject) if len(sheet.subjects) > 1 else sheet
+
+
+def _placed(
+    sheet: CuffSheet, session: Session, start: datetime | None, duration_s: float
+) -> pd.DataFrame:
+    rows = sheet.placed(start, duration_s + _NEAR_S)
+    # The offset is the reference's, so it leaves a cuff beside a reference file alone.
+    beside = sheet is session.cuff and session.other_reference is not None
+    return rows.assign(time_s=rows["time_s"] - (0 if beside else session.reference_offset_s or 0))
+
+
+def cuff_rows(session: Session, start: datetime | None, duration_s: float) -> pd.DataFrame | None:
+    """A session's cuff readings as in `CuffSheet.placed`, wherever the study keeps them."""
+    parts = []
+    if session.reading:
+        sbp, dbp = session.reading
+        row = {"time_s": duration_s / 2, "sbp": sbp, "dbp": dbp, "reason": drop_reason(sbp, dbp)}
+        parts.append(pd.DataFrame([row | {"where": session.record}]))
+    if session.other_reference and (sheet := reference_sheet(session.other_reference)):
+        parts.append(_placed(_own_rows(sheet, session), session, start, duration_s))
+    if session.cuff:
+        parts.append(_placed(session.cuff, session, start, duration_s))
+    return pd.concat(parts).sort_values("time_s", kind="stable") if parts else None
+
+
+def _clock_notes(recording: Recording, sheet: CuffSheet, time_s: np.ndarray) -> list[str]:
+    """Readings on the wrong clock are paired with the wrong hour, or with nothing."""
+    start, name = recording.start_time, Path(sheet.name).name
+    if start is None or sheet.times.kind not in ("dated", "clock") or not time_s.size:
+        return []
+    away_s = np.abs(time_s - recording.duration_s / 2) - recording.duration_s / 2
+    near_s = time_s[away_s <= max(away_s.min(), 12 * 3600)]
+    first, last, end = (
+        f"{start + timedelta(seconds=seconds):%Y-%m-%d %H:%M}"
+        for seconds in (near_s[0], near_s[-1], recording.duration_s)
+    )
+    clocks = (
+        f"The recording runs from {start:%Y-%m-%d %H:%M} to {end} ({start.tzinfo or 'no zone'}), "
+        f"and the nearest readings from {first} to {last}."
+    )
+    if sheet.on_local_clock and not recording.wearers_clock:
+        text = (
+            f"{name}: its times name no zone and were taken as UTC, like the recording's. {clocks} "
+            "If they are local times, give timezone."
+        )
+        return [Note("cuff_clock", text)]
+    if away_s.min() > _NEAR_S:
+        text = f"{name}: no reading falls in this session. {clocks} Check timezone and start."
+        return [Note("cuff_outside", text)]
+    return []
+
+
+def _attach_cuff(
+    recording: Recording, session: Session, sheet: CuffSheet, trust_reference: bool
+) -> None:
+    name = Path(sheet.name).name
+    if sheet.rows.empty:
+        text = f"{name}: has no readings for {session.subject} in this session."
+        recording.notes.append(Note("cuff_empty", text))
+        return
+    readings = to_readings(_placed(sheet, session, recording.start_time, recording.duration_s))
+    recording.notes += _clock_notes(recording, sheet, readings.time_s)
+    if readings.dropped:
+        text = f"{name}: {len(readings.dropped)} failed or implausible reading(s) were left out."
+        recording.notes.append(Note("cuff_dropped", text))
+    fault = readings_fault(readings) if readings.time_s.size else None
+    if _is_used(recording, name, fault, trust_reference):
+        recording.readings = readings
+
+
+def _attach(recording: Recording, session: Session, trust_reference: bool) -> None:
+    if path := session.other_reference:
+        if not path.exists():
+            raise NotFoundError(f"{path}: the reference is not there. Correct its path.")
+        reference = read_reference(path, recording, session.reference_fs_hz)
+        recording.abp = recording.readings = None
+        if isinstance(reference, CuffSheet):
+            (sheet := _own_rows(reference, session)).check_usable()
+            _attach_cuff(recording, session, sheet, trust_reference)
+        else:
+            _attach_continuous(recording, session, path, reference, trust_reference)
+    elif session.reading:
+        readings = Readings(*np.array([[recording.duration_s / 2, *session.reading]]).T)
+        used = _is_used(recording, session.ppg.name, readings_fault(readings), trust_reference)
+        recording.abp, recording.readings = None, readings if used else None
+    elif session.cuff and (session.reference or recording.abp is None):
+        recording.abp = None
+        _attach_cuff(recording, session, session.cuff, trust_reference)
+
+
+def read_session(
+    session: Session, channels: Sequence[str] = (), trust_reference: bool = False
+) -> Recording:
+    """A session's recording on the wearer's clock, with its person and its reference.
+
+    From a cuff sheet, `readings` are all of the person's, also those of their other sessions.
+    """
+    if session.fault:
+        raise UserError(session.fault)
+    options = session.options
+    recording = read(
+        session.ppg,
+        options.fs,
+        column=options.column,
+        polarity=options.polarity,
+        channels=channels,
+        time_column=options.time_column,
+        time_unit=options.time_unit,
+        timezone=session.timezone,
+        start=session.start,
+    )
+    recording.person |= session.person.demographics
+    recording.population = session.population
+    _attach(recording, session, trust_reference)
+    return recording

@@ -1,0 +1,49 @@
+"""One recording of a study, with what the study's table says about it."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, time, tzinfo
+from pathlib import Path
+
+from ppg2abp.data.study.people import Person
+from ppg2abp.readers.base import Options
+from ppg2abp.readers.cuff import CuffSheet
+
+
+@dataclass(frozen=True)
+class Session:
+    """`record` is unique in its study. `columns` has the table's further columns, and `session`.
+
+    Its reference is the file `reference`, else the one `reading`, else the readings of `cuff`,
+    which holds this person's rows alone. `fault` says why it cannot be read, where that is known.
+    """
+
+    record: str
+    ppg: Path
+    person: Person
+    options: Options = Options()
+    timezone: tzinfo | None = None
+    start: datetime | None = None
+    sleep: time | None = None
+    wake: time | None = None
+    population: str = "awake"
+    reference: Path | None = None
+    reference_fs_hz: float | None = None
+    reference_offset_s: float | None = None
+    reading: tuple[float, float] | None = None
+    cuff_file: Path | None = None
+    cuff: CuffSheet | None = field(default=None, repr=False, compare=False)
+    columns: dict[str, str] = field(default_factory=dict, repr=False)
+    fault: str = ""
+
+    @property
+    def subject(self) -> str:
+        return self.person.subject
+
+    @property
+    def other_reference(self) -> Path | None:
+        """The reference file, unless it is the sheet that `cuff` was taken from."""
+        return None if self.reference == self.cuff_file else self.reference
+
+    @property
+    def name(self) -> str:
+        return self.columns.get("session") or self.record

@@ -1,0 +1,223 @@
+"""A cuff's table, parsed once, to give each person's readings for any recording."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.errors import UserError
+from ppg2abp.readers.columns import DBP, SBP, mentions
+from ppg2abp.readers.cuff.placing import check_seconds, seconds_from
+from ppg2abp.readers.cuff.pressures import (
+    VALUE,
+    check_reading,
+    drop_reason,
+    marked_failed,
+    read_pressures,
+)
+from ppg2abp.recording import MAX_DURATION_S, Dropped, Readings
+from ppg2abp.tables.cells import MISSING, is_value, words
+from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS, matching, person_column
+from ppg2abp.tables.text import Table, from_frame, from_rows, read_table
+from ppg2abp.tables.time_column import DATE, TIME, date_column, read_times, row_zones, time_columns
+from ppg2abp.tables.times import Times, has_clock
+
+HINTS = (*TIME, *DATE, *SBP, *DBP, *VALUE, *SUBJECT_COLUMNS, "bp", "blood pressure", "type")
+_SUMMARIES = {
+    *("average", "avg", "mean", "median", "min", "minimum", "max", "maximum", "sd", "std", "total"),
+    *("overall", "durchschnitt", "mittelwert", "moyenne", "media", "promedio", "平均"),
+}
+_NO_READINGS = "has no readings. Add rows of time,sbp,dbp."
+_PARTS = (("year", "jahr"), ("month", "monat"), ("day", "tag"), ("hour", "stunde"), ("minute",))
+
+
+@dataclass(frozen=True)
+class CuffSheet:
+    """Every inflation in a table. `rows` has `where`, `sbp`, `dbp`, `reason` and `zone`, and
+    `subject` and `session` where the table gives them. `reason` is empty for a usable reading.
+    """
+
+    name: str
+    rows: pd.DataFrame
+    times: Times
+    time_column: str
+    subject_column: str | None
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(self.rows["subject"].unique()) if self.subject_column else []
+
+    @property
+    def on_local_clock(self) -> bool:
+        """Whether its times are times of day that name no zone."""
+        clock = self.times.kind in ("dated", "clock") and self.times.zone is None
+        return clock and bool(self.rows["zone"].isna().any())
+
+    def select(self, column: str, label: str) -> "CuffSheet":
+        """The rows, if any, of one `subject` or `session`."""
+        labels = self.rows[column]
+        chosen = np.flatnonzero(labels.isin(matching(label, labels.unique())))
+        return replace(self, rows=self.rows.iloc[chosen], times=self.times.take(chosen))
+
+    def of(self, subject: str) -> "CuffSheet":
+        """One person's rows. A sheet that names nobody is taken to be theirs."""
+        if self.subject_column is None:
+            return self
+        if (own := self.select("subject", subject)).rows.empty:
+            raise UserError(
+                f"{self.name}: has no readings of '{subject}' in column '{self.subject_column}', "
+                f"only of {', '.join(self.subjects[:8])}. Check the subject's name."
+            )
+        return own
+
+    def check_usable(self) -> None:
+        """Refuse a sheet without one usable reading, with the cause."""
+        if (self.rows["reason"] == "").any():
+            return
+        for row in self.rows[self.rows["reason"] == "implausible"].itertuples():
+            check_reading(row.sbp, row.dbp, row.where)
+        raise UserError(
+            f"{self.name}: has no readings, as all {len(self.rows)} failed. Check its columns."
+        )
+
+    def _time_s(self, start: datetime | None, span_s: float) -> np.ndarray:
+        if not np.isfinite(self.times.seconds).any():
+            return self.times.seconds
+        if self.times.kind == "count":
+            check_seconds(self.name, self.time_column, self.times.seconds, start)
+        if self.times.kind not in ("dated", "clock"):
+            return self.times.seconds
+        if start is None:
+            raise UserError(
+                f"{self.name}: gives clock times, but the recording has no start time. "
+                "Give it with start=, or give the times in seconds from its start."
+            )
+        zones: list[tzinfo | None] = self.rows["zone"].tolist()
+        return seconds_from(start, self.times, zones, span_s, self.rows["where"].iloc.__getitem__)
+
+    def placed(self, start: datetime | None, span_s: float = MAX_DURATION_S) -> pd.DataFrame:
+        """One person's rows by `time_s`, from the `start` of a recording of up to `span_s`."""
+        if len(self.subjects) > 1:
+            raise UserError(
+                f"{self.name}: column '{self.subject_column}' names {len(self.subjects)} people "
+                f"({', '.join(self.subjects[:4])}). Choose one with subject=, or rename the "
+                "column if it is not about people."
+            )
+        rows = self.rows.assign(time_s=self._time_s(start, span_s))
+        return rows.sort_values("time_s", kind="stable")[[*Dropped._fields, "where"]]
+
+
+def to_readings(rows: pd.DataFrame) -> Readings:
+    """From the rows of `CuffSheet.placed`."""
+    rows, usable = rows[list(Dropped._fields)], rows["reason"] == ""
+    time_s, sbp, dbp = rows[usable].iloc[:, :3].to_numpy(float, copy=True).T
+    dropped = tuple(Dropped(*row) for row in rows[~usable].itertuples(index=False))
+    return Readings(time_s, sbp, dbp, dropped=dropped)
+
+
+def _with_joined_time(table: Table) -> Table:
+    """Some monitors give the hour, the minute and each part of the date a column."""
+    *date, hour, minute = (table.find(*names) for names in _PARTS)
+    if not (hour and minute) or any(map(has_clock, table.head(hour))):
+        return table
+    parts = [table.index(name) for name in [*(date if all(date) else []), hour, minute] if name]
+    pattern = "{}-{}-{} {}:{:0>2}" if all(date) else "{}:{:0>2}"
+    rest = [i for i in range(len(table.columns)) if i not in parts]
+    rows = (
+        [pattern.format(*(row[i] for i in parts)), *(row[i] for i in rest)] for row in table.rows()
+    )
+    header = ["time", *(table.columns[i] for i in rest)]
+    joined = from_rows(table.name, header, rows, table.layout.decimal)
+    joined.lines = [table.line(row) for row in range(len(table))]
+    return joined
+
+
+def _time_column(table: Table) -> str | None:
+    named = [c for c in time_columns(table) if any(map(is_value, table.head(c)))]
+    if not table.has_header and len(table.columns) > 1:
+        return named[0] if named else table.columns[0]
+    loose = mentions(table, ("min", "minutes", "hours", "hhmm", "date"))
+    # A time of day says more than a number, which may be the length of the measurement.
+    spelled = [column for column in named if any(map(has_clock, table.head(column)))]
+    day = date_column(table)
+    return next(iter(spelled + named + ([day] if day else []) + loose + time_columns(table)), None)
+
+
+def _is_summary(cells: list[str]) -> bool:
+    """A row of means under the readings opens with a word for them."""
+    return bool(_SUMMARIES & set(words(next(filter(None, cells), ""))))
+
+
+def _times(table: Table, column: str, rows: np.ndarray) -> Times:
+    if column.startswith("com.samsung") and mentions(table, ("offset",)):
+        raise UserError(
+            f"{table.name}: '{column}' is ambiguous: UTC, or the time at the offset beside it. "
+            "Name the column time_utc, or time if it shows the wearer's clock."
+        )
+    times = read_times(table, column, rows=rows).take(rows)
+    cells = table.head(column)
+    padded = any(re.fullmatch(r"0[1-9]\d\d", cell) for cell in cells)
+    if times.kind == "count" and padded:
+        raise UserError(
+            f"{table.name}: '{cells[0]}' in column '{column}' is ambiguous: seconds, or a time of "
+            "day. Name the column time_s, or time_hhmm."
+        )
+    if times.kind == "clock" and "elapsed" in column.lower():
+        if any(cell.count(":") == 1 for cell in cells) and "hh" not in words(column):
+            raise UserError(f"{table.name}: '{column}' may be mm:ss or hh:mm. Write hh:mm:ss.")
+        return replace(times, kind="elapsed")
+    if times.kind == "clock" and re.search(r"(?<!hh:)mm:ss", column.lower()):
+        return replace(times, seconds=times.seconds / 60, kind="elapsed")
+    return times
+
+
+def _labels(table: Table, column: str, rows: np.ndarray) -> np.ndarray:
+    labels = np.array([" ".join(cell.split()) for cell in table.text(column)], object)[rows]
+    given = np.array([label.lower() not in MISSING for label in labels])
+    if len(set(labels[given])) > 1 and not given.all():
+        raise UserError(f"{table.where(rows[np.argmin(given)])}: '{column}' is empty. Fill it in.")
+    spellings: dict[str, str] = {}
+    labels[~given] = labels[np.argmax(given)]
+    return np.array([spellings.setdefault(label.casefold(), label) for label in labels], object)
+
+
+def _parse(table: Table) -> CuffSheet:
+    if not len(table):
+        raise UserError(f"{table.name}: {_NO_READINGS}")
+    table = _with_joined_time(table)
+    time, subject = _time_column(table), person_column(table)
+    found = read_pressures(table, [c for c in (time, date_column(table), subject) if c])
+    if time is None:
+        raise UserError(
+            f"{table.name}: has no time column ({', '.join(table.columns[:8])}). "
+            "Add one named time, in seconds from the start or as a clock time."
+        )
+    # Titles, footers and rows of means are no inflations.
+    timed = np.array([is_value(cell) for cell in table.text(time)])[found.rows]
+    summary = np.array([_is_summary(cells) for cells in table.rows()])[found.rows]
+    numbers = np.isfinite(found.sbp) | np.isfinite(found.dbp)
+    keep = timed | (numbers & ~summary)
+    rows, sbp, dbp = (values[keep] for values in found)
+    if not rows.size:
+        raise UserError(f"{table.name}: {_NO_READINGS}")
+    times = _times(table, time, rows)
+    reasons = np.where(marked_failed(table)[rows], "failed", [*map(drop_reason, sbp, dbp)])
+    for row in rows[~np.isfinite(times.seconds) & (reasons == "")]:
+        raise UserError(f"{table.where(row)}: lacks its time. Complete or remove it.")
+    frame = pd.DataFrame({"where": [table.where(row) for row in rows], "sbp": sbp, "dbp": dbp})
+    frame["reason"] = reasons
+    frame["zone"] = pd.Series(row_zones(table, rows), dtype=object)
+    if subject:
+        frame["subject"] = _labels(table, subject, rows)
+    if session := table.find(*SESSION_COLUMNS):
+        frame["session"] = np.array(table.text(session), object)[rows]
+    return CuffSheet(table.name, frame, times, time, subject)
+
+
+def read_sheet(source: str | Path | pd.DataFrame) -> CuffSheet:
+    if isinstance(source, pd.DataFrame):
+        return _parse(from_frame(source, "the cuff readings"))
+    return _parse(read_table(Path(source).expanduser(), header_hint=HINTS))

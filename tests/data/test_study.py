@@ -1,0 +1,164 @@
+"""A study's table, and the one cuff sheet that serves it."""
+
+import pickle
+from datetime import UTC, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ppg2abp.data.sources import list_entries
+from ppg2abp.data.study import Span, read_session, read_study
+from ppg2abp.errors import UserError, codes
+from ppg2abp.readers.cuff import sheet
+from tests.readers.wearable_files import pulse, write_e4, write_rows
+
+BERLIN = ZoneInfo("Europe/Berlin")
+# The second visit is the morning after the change to summer time.
+STARTS = [datetime(2025, 3, day, 9, tzinfo=BERLIN) for day in (29, 30)]
+VISITS = [(who, visit) for who in ("P01", "P02") for visit in (0, 1)]
+SHEET = "participant,time,sbp,dbp\n" + "".join(
+    f"{who.lower()},{STARTS[visit] + timedelta(seconds=s):%Y-%m-%d %H:%M:%S},{pressures}\n"
+    for who, visit in VISITS
+    for s, pressures in ((5, f"{100 + 20 * int(who[1:]) + visit},80"), (8, "---,---"))
+)
+
+
+@pytest.fixture
+def study(tmp_path):
+    def write(sheet=SHEET, name="cuff.csv", **columns):
+        for who, visit in VISITS:
+            write_e4(tmp_path / f"{who}-{visit}", str(STARTS[visit].timestamp()))
+        rows = [{"subject": w, "visit": f"v{v}", "ppg": f"{w}-{v}"} | columns for w, v in VISITS]
+        pd.DataFrame(rows).to_csv(tmp_path / "manifest.csv", index=False)
+        (tmp_path / name).write_text(sheet)
+        return tmp_path
+
+    return write
+
+
+def load(entry, **options):
+    ((_, recording),) = pickle.loads(pickle.dumps(entry.load))(**options)
+    return recording
+
+
+@pytest.mark.parametrize("way", ["beside", "setting", "reference", "cuff"])
+def test_each_session_gets_its_own_persons_readings_on_the_right_clock(study, monkeypatch, way):
+    parsed, parse = [], sheet._parse
+    monkeypatch.setattr(sheet, "_parse", lambda table: parsed.append(table) or parse(table))
+    root = study(
+        name="cuff.csv" if way == "beside" else "bp.csv",
+        **({way: "bp.csv"} if way in ("reference", "cuff") else {}),
+    )
+    cuff = root / "bp.csv" if way == "setting" else None
+    entries = list_entries("manifest", root=root, cuff=cuff, timezone="Europe/Berlin").entries
+    for entry, (who, visit) in zip(entries, VISITS, strict=True):
+        recording = load(entry)
+        readings, day_s = recording.readings, 23 * 3600
+        assert readings.time_s.tolist() == [5 - visit * day_s, 5 + (1 - visit) * day_s]
+        assert readings.sbp[visit] == 100 + 20 * int(who[1:]) + visit
+        assert readings.dropped[visit].time_s == 8 and readings.dropped[visit].reason == "failed"
+        assert recording.wearers_clock and "cuff_clock" not in codes(recording.notes)
+        assert entry.columns == {"session": f"v{visit}"}
+    assert len(parsed) == 1
+
+
+def test_local_cuff_times_on_an_e4s_clock_are_flagged_with_both_clocks(study):
+    notes = read_session(read_study(study()).sessions[0]).notes
+    note = notes[codes(notes).index("cuff_clock")]
+    assert "timezone" in note and "2025-03-29 08:00" in note and "2025-03-29 09:00" in note
+    wrong = read_session(read_study(study(), timezone="Asia/Tokyo").sessions[0])
+    assert "cuff_outside" in codes(wrong.notes)
+
+
+def test_a_persons_readings_come_once_each_with_their_session(study):
+    found = read_study(study(timezone="Europe/Berlin"), timezone="Asia/Tokyo")
+    readings = found.readings("P02")
+    assert readings["record"].tolist() == ["P02-0", "P02-0", "P02-1", "P02-1"]
+    assert readings["reason"].tolist() == ["", "failed"] * 2
+    assert readings["time"].tolist()[::2] == [start + timedelta(seconds=5) for start in STARTS]
+    spans = {f"P02-{visit}": Span(STARTS[visit], 10.0) for visit in (0, 1)}
+    pd.testing.assert_frame_equal(found.readings("P02", spans), readings)
+
+
+def test_people_missing_on_either_side_are_named(study):
+    found = read_study(study(SHEET.replace("p02", "P09")), timezone="Europe/Berlin")
+    assert codes(found.notes) == ["cuff_lacks_subjects", "cuff_other_subjects"]
+    assert "P02" in found.notes[0] and "4 reading(s)" in found.notes[1]
+    assert read_session(found.sessions[2]).readings is None
+    assert found.readings("P02").empty
+
+
+def test_a_sheet_that_names_nobody_is_not_given_to_everybody(study):
+    root = study("time,sbp,dbp\n5,120,80\n")
+    found = read_study(root)
+    assert codes(found.notes) == ["cuff_unused"] and found.sessions[0].cuff is None
+    with pytest.raises(UserError, match="Add a subject column"):
+        read_study(root, cuff=root / "cuff.csv")
+
+
+def test_times_without_dates_need_the_session(study):
+    rows = [f"{who},v{visit},{2 + visit},120,80" for who, visit in VISITS]
+    found = read_study(study("\n".join(["subject,session,time_s,sbp,dbp", *rows])))
+    assert [read_session(s).readings.time_s.tolist() for s in found.sessions] == [[2], [3]] * 2
+    found = read_study(study("\n".join(["subject,remark,time_s,sbp,dbp", *rows])))
+    with pytest.raises(UserError, match="P01 has several sessions"):
+        read_session(found.sessions[0])
+
+
+def test_a_folder_gives_each_person_their_rows_of_a_sheet(tmp_path):
+    write_e4(tmp_path / "visit", str(STARTS[0].timestamp()))
+    (tmp_path / "visit/cuff.csv").write_text(SHEET)
+    (tmp_path / "subjects.csv").write_text("record,subject\nvisit,P02\n")
+    (entry,) = list_entries("e4", root=tmp_path, timezone="Europe/Berlin").entries
+    assert (load(entry).readings.time_s[0], load(entry).readings.sbp[0]) == (5, 140)
+    assert entry.version != list_entries("e4", root=tmp_path).entries[0].version
+
+
+def one_row(tmp_path, **columns):
+    wave = pulse(np.arange(500) / 50)
+    write_rows(tmp_path / "a.csv", "stamp,ppg,ecg", np.arange(500) * 8, wave, wave**3)
+    row = {"subject": "A", "ppg": "a.csv", "time_unit": "2.5ms"} | columns
+    pd.DataFrame([row]).to_csv(tmp_path / "manifest.csv", index=False)
+    return read_study(tmp_path)
+
+
+def test_the_further_columns(tmp_path):
+    (session,) = one_row(
+        tmp_path,
+        **{"Date": "14.03.2025", "Start time": "21:30", "Time zone": "Europe/Berlin", "Age": 54},
+        **{"Bedtime": "11:15 PM", "Wake up": "06:40", "population": "Bedside", "Skin tone": "05"},
+    ).sessions
+    assert (session.sleep, session.wake) == (time(23, 15), time(6, 40))
+    assert session.columns == {"Date": "14.03.2025", "Skin tone": "05"}
+    recording = read_session(session)
+    assert recording.start_time == datetime(2025, 3, 14, 20, 30, tzinfo=UTC)
+    assert (recording.person, recording.population) == ({"age": 54}, "bedside")
+
+
+def test_columns_that_only_share_a_settings_name_are_labels(tmp_path):
+    columns = {"cuff": "large", "sleep": "7.5", "population": "healthy", "start": "2025-03-14"}
+    (session,) = one_row(tmp_path, **columns).sessions
+    assert session.columns == columns and session.start is None
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"timezone": "Berlin"}, "line 2: timezone=Berlin is not known"),
+        ({"start": "03/04/2025 10:00"}, "line 2: the date .* is ambiguous"),
+        ({"time_unit": "ticks"}, "line 2: time_unit=ticks is not known"),
+    ],
+)
+def test_a_faulty_setting_names_its_line(tmp_path, columns, cause):
+    with pytest.raises(UserError, match=cause):
+        one_row(tmp_path, **columns)
+
+
+def test_wrist_month_loads_as_it_stands(real_data):
+    found = read_study(real_data / "wrist-month")
+    assert (len(found.subjects), len(found.sessions), found.notes) == (11, 88, ())
+    recording = read_session(found.sessions[0])
+    assert recording.start_time == datetime(2023, 1, 17, 10, 46, 4)
+    assert (recording.population, recording.readings.sbp[0]) == ("awake", 117)
