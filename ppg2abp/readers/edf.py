@@ -12,8 +12,9 @@ import numpy as np
 
 from ppg2abp.errors import Note, UserError, require
 from ppg2abp.readers.base import Options, Reader
+from ppg2abp.readers.limits import check_samples, check_size, decoding
 from ppg2abp.readers.polarity import orient
-from ppg2abp.readers.signals import Signal, assemble, check_samples, check_size, decoding
+from ppg2abp.readers.signals import Signal, assemble
 from ppg2abp.readers.stretches import Stretch, join
 from ppg2abp.readers.timing import check_span
 from ppg2abp.recording import Recording

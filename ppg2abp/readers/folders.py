@@ -5,14 +5,32 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import columns, e4, embraceplus, npy, table, unreadable, wfdb
+from ppg2abp.readers import (
+    bids,
+    columns,
+    e4,
+    embraceplus,
+    mat,
+    npy,
+    parquet,
+    table,
+    unreadable,
+    wfdb,
+)
 from ppg2abp.readers.base import Reader
 from ppg2abp.tables.text import read_table
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _VIDEOS = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi")
 # Listed even when too broken to be recognised, so that the user is told.
-_OTHERS = (".zip", ".avro", ".npy", ".edf", ".bdf", ".vital", ".acq", *_VIDEOS)
+_OTHERS = (".zip", ".avro", ".npy", ".edf", ".bdf", ".vital", ".acq", ".parquet", *_VIDEOS)
+# These formats hold other things as often as a PPG.
+_HOLDS_SIGNAL = {
+    bids.READER: bids.holds_signal,
+    mat.READER: mat.holds_signal,
+    parquet.READER: parquet.holds_signal,
+    npy.READER: lambda path: True,
+}
 _OUR_OUTPUTS = {"windows.csv", "metrics.json", "model.ckpt"}
 
 
@@ -30,14 +48,15 @@ def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) ->
     suffix = path.suffix.lower()
     try:
         reader = next((reader for reader in readers if reader.detect(path)), None)
+        if reader in _HOLDS_SIGNAL:
+            side_file = among_outputs or columns.named_as_side_file(path)
+            return not side_file and _HOLDS_SIGNAL[reader](path)
     except UserError:  # a known format, but damaged or in need of an extra
         return True
     except OSError:
         return suffix in _TABLES + _OTHERS
     if reader is e4.READER and suffix != ".zip":
         return suffix in _TABLES and e4.is_bvp(path)
-    if reader is npy.READER:
-        return not among_outputs and not columns.named_as_side_file(path)
     if reader not in (None, table.READER, unreadable.READER):
         return True
     return _table_is_recording(path, among_outputs) if suffix in _TABLES else suffix in _OTHERS

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import UserError, require
+from ppg2abp.readers.limits import decoding
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -24,24 +25,10 @@ def version(path: Path) -> str | None:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """SciPy and h5py signal a bad file with many kinds of exception."""
-    try:
-        yield
-    except (UserError, MemoryError):
-        raise
-    except Exception as error:
-        raise UserError(
-            f"{path}: the MATLAB file is truncated, damaged or not in the published layout "
-            f"({str(error)[:120]}). Download it again."
-        ) from error
-
-
-@contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
     h5py = require("h5py", "hdf5", f"{path}: a MATLAB v7.3 file")
     # Network file systems often have no locks, and nothing here writes.
-    with reading(path), h5py.File(path, "r", locking=False) as file:
+    with decoding(path, "MATLAB"), h5py.File(path, "r", locking=False) as file:
         yield file
 
 

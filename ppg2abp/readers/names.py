@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from ppg2abp.readers import columns
+from ppg2abp.recording import COLOURS
 from ppg2abp.tables.cells import keys, words
 
 _PPG = {*columns.PPG, "plet", "plethy", "plethysmograph", "plethysmography", "photopleth"}
@@ -14,7 +15,7 @@ _LEADS = re.compile(r"(ml|lead)?(i{1,3})|av[rlf]|v\d?|mcl\d?")
 # A label with one of these is a figure worked out from a waveform, often stored at its rate.
 _DERIVED = {"hr", "pr", "rate", "bpm", "rr", "interval", "amp", "amplitude", "quality", "status"}
 _DERIVED |= {"sbp", "dbp", "mbp", "map", "mean", "sys", "systolic", "dia", "diastolic", "cuff"}
-_DERIVED |= {"fs", "time", "peaks", "trigger"}
+_DERIVED |= {"fs", "time", "peak", "peaks", "onsets", "trigger"}
 _RATE_UNITS = {"bpm", "/min", "1/min", "%"}
 
 
@@ -34,7 +35,9 @@ def ppg_rank(label: str, unit: str = "") -> int | None:
     stems = set() if unit.strip().lower() in _RATE_UNITS else _stems(label)
     if stems & _PPG:
         return int(len(stems) > 1)
-    return 2 if stems & _PULSE and not stems & {*_ECG, "pressure", "output"} else None
+    if stems & _PULSE and not stems & {*_ECG, "pressure", "output"}:
+        return 2
+    return 3 if len(stems) == 1 and stems <= set(COLOURS) else None
 
 
 def is_abp(label: str) -> bool:
@@ -54,7 +57,7 @@ def _ecg_rank(label: str) -> int | None:
         return 0
     if _stems(label) & _ECG:
         return 1 if name in _ECG else 2
-    return 2 if _LEADS.fullmatch(name) else None
+    return 2 if _LEADS.fullmatch(name) and label not in ("i", "v") else None  # a counter, a value
 
 
 def find(labels: Sequence[str], name: str) -> int | None:

@@ -12,11 +12,14 @@ from ppg2abp.errors import UserError
 from ppg2abp.readers import (
     acq,
     aurora,
+    bids,
     but_ppg,
     e4,
     edf,
     embraceplus,
+    mat,
     npy,
+    parquet,
     pulsedb,
     table,
     uci,
@@ -31,8 +34,8 @@ from ppg2abp.recording import Recording
 GROUP = "ppg2abp.readers"
 # The first that detects a path reads it, so the particular come before the general.
 _BUILT_IN = (
-    *(but_ppg, wfdb, edf, vital, pulsedb, uci, npy, embraceplus, video, acq),
-    *(unreadable, aurora, e4, table),
+    *(but_ppg, wfdb, edf, vital, pulsedb, uci, mat, npy, parquet, embraceplus, video, acq),
+    *(bids, unreadable, aurora, e4, table),
 )
 _READERS: list[Reader] = []  # added with `register`
 

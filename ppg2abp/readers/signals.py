@@ -1,7 +1,7 @@
 """From a file's labelled signals, each at its own rate, to a recording."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,10 +11,10 @@ from ppg2abp.errors import Note, UserError, unknown
 from ppg2abp.readers import names
 from ppg2abp.readers.base import Options, name_of
 from ppg2abp.readers.channels import pick_channel
+from ppg2abp.readers.limits import check_samples
 from ppg2abp.recording import MIN_FS_HZ, Channel, Recording, check_extent
 from ppg2abp.tables.units import MMHG_PER_UNIT
 
-MAX_SAMPLES = 200_000_000
 _G_PER_UNIT = {"g": 1.0, "mg": 1e-3, **dict.fromkeys(("m/s2", "m/s^2", "m/s²"), 1 / 9.80665)}
 _PER_UNIT = {"mmHg": MMHG_PER_UNIT, "g": _G_PER_UNIT}
 
@@ -31,36 +31,6 @@ class Signal:
 
 # Is given the positions of the signals needed, the PPG first. Returns them from its start on.
 Loader = Callable[[list[int]], Sequence[np.ndarray]]
-
-
-@contextmanager
-def decoding(path: Path, kind: str) -> Iterator[None]:
-    """The libraries signal a bad file with any exception at all."""
-    try:
-        yield
-    except (UserError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        raise UserError(
-            f"{path}: the {kind} file is truncated or damaged "
-            f"({str(error)[:120] or type(error).__name__}). Copy or export it again."
-        ) from error
-
-
-def check_size(path: Path, limit_bytes: int) -> None:
-    if (size := path.stat().st_size) > limit_bytes:
-        raise UserError(
-            f"{path}: is {size / 2**20:,.0f} MiB, past the limit of {limit_bytes >> 20:,} MiB for "
-            "its format. Split it, or export fewer signals."
-        )
-
-
-def check_samples(path: Path, samples: float) -> None:
-    if samples > MAX_SAMPLES:
-        raise UserError(
-            f"{path}: has a signal of {samples:,.0f} samples, past the limit of {MAX_SAMPLES:,}. "
-            "Split it into shorter recordings, or export it at a lower rate."
-        )
 
 
 def stretched(values: np.ndarray, size: float) -> np.ndarray:
@@ -90,7 +60,7 @@ def _named(path: Path, signals: Sequence[Signal], column: str | int) -> int:
     return index
 
 
-def _ppg_candidates(path: Path, signals: Sequence[Signal], options: Options) -> list[int]:
+def ppg_candidates(path: Path, signals: Sequence[Signal], options: Options) -> list[int]:
     """The signals most plainly named as a PPG that share a rate."""
     if options.column is not None:
         return [_named(path, signals, options.column)]
@@ -101,7 +71,10 @@ def _ppg_candidates(path: Path, signals: Sequence[Signal], options: Options) -> 
         and (rank := names.ppg_rank(signal.label, signal.unit)) is not None
     }
     if not ranks:
-        listed = ", ".join(f"{s.label} ({s.fs_hz:g} Hz)" for s in signals[:20])
+        listed = ", ".join(
+            f"{s.label} ({s.fs_hz:g} Hz)" if math.isfinite(s.fs_hz) else s.label
+            for s in signals[:20]
+        )
         more = f" and {len(signals) - 20} more" if len(signals) > 20 else ""
         raise UserError(
             f"{path}: no waveform is named as a PPG. It has {listed or 'none'}{more}. "
@@ -136,7 +109,7 @@ def assemble(
 ) -> Recording:
     """The PPG as the file has it, with its ABP, accelerometer and the channels asked for."""
     labels, notes = [signal.label for signal in signals], list[str]()
-    candidates = _ppg_candidates(path, signals, options)
+    candidates = ppg_candidates(path, signals, options)
     fs_hz = signals[candidates[0]].fs_hz
     others = [i for i, s in enumerate(signals) if i not in candidates and s.fs_hz >= MIN_FS_HZ]
     lines = [i for i in others if names.is_abp(labels[i])]

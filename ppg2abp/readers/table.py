@@ -8,6 +8,7 @@ from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
 from ppg2abp.readers.base import Options, Reader, name_of, required_rate
 from ppg2abp.readers.channels import excerpts, pick_channel
+from ppg2abp.readers.names import further
 from ppg2abp.readers.polarity import invert, orient
 from ppg2abp.readers.timing import Grid, make_grid, read_clock
 from ppg2abp.recording import Channel, Recording, check_extent
@@ -105,7 +106,11 @@ def _is_light(values: np.ndarray, fs_hz: float) -> bool:
 
 def _read(path: Path, options: Options) -> Recording:
     wanted = () if options.column is None else (str(options.column),)
-    table = read_table(path, header_hint=(*columns.HINTS, *wanted))
+    return from_table(read_table(path, header_hint=(*columns.HINTS, *wanted)), path, options)
+
+
+def from_table(table: Table, path: Path, options: Options) -> Recording:
+    """Parquet and MATLAB files come here too, with a table that loads a column when asked."""
     if not table.layout.body:
         raise UserError(f"{table.name}: has no rows of samples. Export it again.")
     if _is_ppg_bp(table) and options.fs in (None, 1000):
@@ -149,6 +154,8 @@ def _read(path: Path, options: Options) -> Recording:
             for colour, name in colours.items()
             if name != chosen
         }
+    for name, index in further(table.columns, options.channels).items():
+        recording.channels[name] = Channel(grid.resample(table.numbers(index)), grid.fs_hz)
     light = coloured and _is_light(recording.ppg, recording.fs)
     if light and {"R", "G", "B"} <= set(colours):
         return invert(recording)

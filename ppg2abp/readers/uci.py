@@ -11,6 +11,7 @@ from scipy import io
 from ppg2abp.errors import UserError
 from ppg2abp.readers import matlab
 from ppg2abp.readers.base import Options, Reader, refuse_column
+from ppg2abp.readers.limits import decoding
 from ppg2abp.recording import Channel, Recording
 from ppg2abp.tables.text import read_table
 
@@ -26,7 +27,7 @@ def count_records(path: Path) -> int:
             name = next(filter(_VARIABLE.fullmatch, file), None)
             return file[name].size if name and getattr(file[name], "dtype", None) == "O" else 0
     if version == "5":
-        with matlab.reading(path):
+        with decoding(path, "MATLAB"):
             for name, shape, kind in io.whosmat(path, appendmat=False):
                 if kind == "cell" and _VARIABLE.fullmatch(name):
                     return int(np.prod(shape))
@@ -48,7 +49,7 @@ def _recording(name: str, rows: Sequence[np.ndarray], channels: Sequence[str]) -
 
 def read_record(path: Path, index: int, channels: Sequence[str] = ()) -> Recording:
     if matlab.version(path) == "5":
-        with matlab.reading(path):
+        with decoding(path, "MATLAB"):
             rows = np.asarray(_whole_part(path, path.stat().st_mtime_ns)[index], float)
     else:
         with matlab.open_hdf5(path) as file:

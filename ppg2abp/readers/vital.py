@@ -1,6 +1,5 @@
 """The .vital files of VitalDB and Vital Recorder, read through their makers' package."""
 
-import gzip
 import io
 import zlib
 from collections.abc import Sequence
@@ -11,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ppg2abp.errors import Note, UserError, require
+from ppg2abp.errors import Note, require
 from ppg2abp.readers.base import Options, Reader
-from ppg2abp.readers.signals import Signal, assemble, check_samples, check_size, decoding
+from ppg2abp.readers.limits import check_gzip, check_samples, check_size, decoding
+from ppg2abp.readers.signals import Signal, assemble
 from ppg2abp.readers.stretches import Stretch, join
 from ppg2abp.readers.timing import check_span
 from ppg2abp.recording import Recording
@@ -27,15 +27,8 @@ _FLUSHED = b"\x00\x00\xff\xff"  # how a gzip stream ends that was flushed but ne
 
 def _check_whole(path: Path) -> list[str]:
     """The package reads a cut file up to the cut without a word, so it is unpacked once here."""
-    size = 0
     try:
-        with gzip.open(path) as file:
-            while block := file.read(2**22):
-                if (size := size + len(block)) > MAX_UNPACKED_BYTES:
-                    raise UserError(
-                        f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20:,} "
-                        "MiB. Split it into shorter recordings."
-                    )
+        check_gzip(path, MAX_UNPACKED_BYTES)
     except EOFError:
         with path.open("rb") as raw:
             raw.seek(-len(_FLUSHED), io.SEEK_END)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from ppg2abp.errors import UserError, codes
-from ppg2abp.readers import acq, edf, find_recordings, names, read, signals, vital
+from ppg2abp.readers import acq, edf, find_recordings, limits, names, read, signals, vital
 from tests.readers.lab_files import (
     VITAL_START_S,
     wave,
@@ -90,7 +90,7 @@ def test_a_cut_file_is_refused_in_one_line(file, share, capfd):
 
 def test_an_oversized_file_is_refused(file, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(signals, "MAX_SAMPLES", 1000)
+        patch.setattr(limits, "MAX_SAMPLES", 1000)
         with pytest.raises(UserError, match="past the limit of 1,000"):
             read(file)
     monkeypatch.setattr(MODULES[file.suffix[1:]], "MAX_FILE_BYTES", 1000)

@@ -1,0 +1,146 @@
+"""BIDS physiological recordings: a table with no header, and the JSON that describes it."""
+
+import gzip
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.errors import UserError
+from ppg2abp.readers import names
+from ppg2abp.readers.base import Options, Reader
+from ppg2abp.readers.limits import check_gzip, check_size, decoding
+from ppg2abp.readers.polarity import orient
+from ppg2abp.readers.signals import Signal, assemble
+from ppg2abp.recording import Recording, check_extent
+from ppg2abp.tables.cells import MISSING, is_number
+from ppg2abp.tables.decoding import first_bytes
+from ppg2abp.tables.demographics import demographics
+from ppg2abp.tables.text import read_table
+
+MAX_TEXT_BYTES = 2**31
+_NAME = re.compile(r"(.*physio)\.tsv(\.gz)?", re.IGNORECASE)
+
+
+def _stem(path: Path) -> str:
+    return _NAME.sub(r"\1", path.name)
+
+
+def _folders(path: Path) -> list[Path]:
+    """From the data set's root, which is at most sub-*/ses-*/func away, down to the file."""
+    folders = list(path.absolute().parents[:4])
+    root = next((i for i, f in enumerate(folders) if (f / "dataset_description.json").is_file()), 3)
+    return folders[root::-1]
+
+
+def _sidecars(path: Path) -> list[Path]:
+    """The JSON files that apply, the most general first: each names some of the file's entities."""
+    entities = set(_stem(path).split("_"))
+    return [
+        file
+        for folder in _folders(path)
+        for file in sorted(folder.glob("*physio.json"), key=lambda file: len(file.name))
+        if set(file.stem.split("_")) <= entities
+    ]
+
+
+def _metadata(path: Path) -> dict[str, Any]:
+    metadata: dict[str, Any] = {}
+    for file in _sidecars(path):
+        with decoding(file, "JSON"):
+            metadata |= json.loads(file.read_bytes())
+    columns = metadata.get("Columns")
+    if not (
+        columns and isinstance(columns, list) and is_number(str(metadata.get("SamplingFrequency")))
+    ):
+        raise UserError(
+            f"{path}: no JSON file gives this BIDS recording's SamplingFrequency and Columns. "
+            f"Keep {_stem(path)}.json beside it."
+        )
+    return metadata
+
+
+def _signal(metadata: dict[str, Any], column: str) -> Signal:
+    about = metadata[column] if isinstance(metadata.get(column), dict) else {}
+    label, kind = column, str(about.get("MeasurementType", "")).upper()
+    said = str(about.get("Description", "")).lower()
+    # `cardiac` is meant for a pulse, but some write their ECG there.
+    if (
+        column == "cardiac"
+        and re.search("ecg|ekg|electrocard", said)
+        and not re.search("ppg|pleth|oxim", said)
+    ):
+        kind = "ECG"
+    if kind in ("ECG", "PPG") and kind not in column.upper():
+        label = f"{column} ({kind})"
+    return Signal(label, str(about.get("Units", "")), float(metadata["SamplingFrequency"]))
+
+
+def _signals(path: Path) -> list[Signal]:
+    metadata = _metadata(path)
+    return [_signal(metadata, str(column)) for column in metadata["Columns"]]
+
+
+def holds_signal(path: Path) -> bool:
+    """Breathing and eye tracking are physio files too."""
+    return any(names.ppg_rank(signal.label) is not None for signal in _signals(path))
+
+
+def _load(path: Path, width: int, needed: list[int]) -> list[np.ndarray]:
+    packed = first_bytes(path, 2) == b"\x1f\x8b"
+    if packed:
+        check_gzip(path, MAX_TEXT_BYTES)
+    with (gzip.open if packed else open)(path, "rt", encoding="utf-8-sig") as text:
+        line = text.readline(2**16).rstrip("\n")
+        cells = line.split("\t") if "\t" in line else line.split()
+        if len(cells) - (cells[-1:] == [""] and len(cells) > width) != width:
+            raise UserError(
+                f"{path}: has {len(cells)} columns, but its JSON names {width}. Correct Columns."
+            )
+        if any(is_number(cell) or cell.lower() in MISSING for cell in cells):
+            text.seek(0)  # else it has a header, against the standard
+        frame = pd.read_csv(
+            text,
+            sep="\t" if "\t" in line else r"\s+",
+            header=None,
+            usecols=needed,
+            dtype=float,
+            skip_blank_lines=width > 1,
+        )
+    return [frame[index].replace([np.inf, -np.inf], np.nan).to_numpy(copy=True) for index in needed]
+
+
+def _person(path: Path) -> dict[str, float]:
+    for folder in _folders(path):
+        with suppress(UserError):
+            table = read_table(folder / "participants.tsv", header_hint=("participant_id",))
+            ids = table.text("participant_id")
+            if (subject := _stem(path).partition("_")[0]) in ids:
+                row = ids.index(subject)
+                found = [column for column in table.columns if column.lower() in ("age", "sex")]
+                return demographics(found, [table.text(column)[row] for column in found])
+    return {}
+
+
+def _read(path: Path, options: Options) -> Recording:
+    check_size(path, MAX_TEXT_BYTES)
+    with decoding(path, "BIDS"):
+        signals = _signals(path)
+        check_extent(str(path), 0, signals[0].fs_hz)
+        recording = assemble(
+            path, "bids", signals, lambda needed: _load(path, len(signals), needed), options
+        )
+    recording.name, recording.person = _stem(path), _person(path)
+    return orient(recording, options)
+
+
+def _detect(path: Path) -> bool:
+    found = _NAME.fullmatch(path.name)
+    return bool(found and path.is_file() and (found[2] or _sidecars(path)))
+
+
+READER = Reader("bids", _detect, _read)

@@ -1,0 +1,58 @@
+"""Columns that are arrays already, as in Parquet or MATLAB, under the rules for any table."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import IO
+
+import numpy as np
+
+from ppg2abp.tables.decoding import as_text
+from ppg2abp.tables.text import Table, from_rows
+
+HEAD_ROWS = 300
+Loads = Mapping[str, Callable[[], np.ndarray]]
+
+
+def _cells(values: np.ndarray) -> list[str]:
+    if values.dtype.kind != "f":
+        return [" ".join(cell.split()) for cell in values]
+    return [f"{value:.17g}" if np.isfinite(value) else "" for value in values.tolist()]
+
+
+class ArrayTable(Table):
+    """Each column is floats or text, and is loaded when first asked for. `head` has its start."""
+
+    def __init__(self, name: str, head: Mapping[str, np.ndarray], length: int, loads: Loads):
+        first = from_rows(name, list(head), zip(*map(_cells, head.values()), strict=True), ".")
+        super().__init__(name, self._as_text, first.layout)
+        self._length, self._loads = length, [cache(loads[column]) for column in head]
+
+    @classmethod
+    def of(cls, name: str, loads: Loads) -> "ArrayTable":
+        """For a format that cannot give the start of a column alone."""
+        columns = {column: load() for column, load in loads.items()}
+        head = {column: values[:HEAD_ROWS] for column, values in columns.items()}
+        length = max(map(len, columns.values()))
+        return cls(name, head, length, {column: values.view for column, values in columns.items()})
+
+    def _as_text(self) -> IO[str]:
+        return as_text(zip(*(_cells(load()) for load in self._loads), strict=True))()
+
+    def __len__(self) -> int:
+        return self._length
+
+    @property
+    def empty_rows(self) -> int:
+        return 0
+
+    def where(self, row: int) -> str:
+        return f"{self.name}, row {row + 1}"
+
+    def text(self, column: str | int) -> list[str]:
+        return _cells(self._loads[self.index(column)]())
+
+    def numbers(self, column: str | int, rows: np.ndarray | None = None) -> np.ndarray:
+        values = self._loads[self.index(column)]()
+        if values.dtype.kind != "f":
+            return self.convert(_cells(values), self.columns[self.index(column)])
+        return np.where(np.isinf(values), np.nan, values)
