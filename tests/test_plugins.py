@@ -38,8 +38,8 @@ def load(path):
     yield 0.0, ppg2abp.read(path)
 
 
-def rings(root, limit=9):
-    paths = sorted(Path(root).glob("*.ring"))[:limit]
+def rings(root, limit=9, order=sorted):
+    paths = order(Path(root).glob("*.ring"))[:limit]
     return Listing([Entry(p.name, p.stem, partial(load, p), files=(p,)) for p in paths])
 
 

@@ -101,6 +101,7 @@ def _vectors(variables: Variables) -> list[_Vector]:
         units = [""] * count
         if name == "data":  # as BIOPAC exports it
             labels = _texts(variables, "labels", count) or labels
+            labels = [f"{x}_{i}" if labels.count(x) > 1 else x for i, x in enumerate(labels)]
             units = _texts(variables, "units", count) or units
         fs_hz = _rate(name, rates, in_use)
         for index, (label, unit) in enumerate(zip(labels, units, strict=True)):

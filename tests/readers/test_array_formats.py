@@ -48,7 +48,7 @@ FORMATS = {
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-def test_the_signals_come_back(tmp_path, kind):
+def test_the_signals_come_back(tmp_path, kind, sealed):
     path = FORMATS[kind][0](tmp_path)
     recording = read(path, channels=["ecg"])
     assert (recording.format, recording.fs) == (kind, 100) and not read(path).channels
@@ -129,6 +129,7 @@ PEOPLE = np.array(
         ({"ppg": PPG, "fs_ppg": 100, "ecg": ECG[::2], "fs_ecg": 50}, {}),
         ({"sig": np.array([ECG, PPG, ECG])}, {"fs": 100, "column": 1}),
         ({**BIOPAC, "labels": np.array(["ECG100C", "PPG100C"])}, {}),
+        ({**BIOPAC, "labels": np.array(["Analog input"] * 2)}, {"column": 1}),
         (NESTED, {}),
         ({"data": PEOPLE}, {"column": 1}),
     ],

@@ -2,7 +2,6 @@
 
 import gzip
 import pickle
-import socket
 import zlib
 from datetime import datetime, timedelta
 
@@ -52,7 +51,7 @@ def file(request, tmp_path):
     return WRITERS[request.param](tmp_path / f"night.{request.param}")
 
 
-def test_each_signal_is_found_at_its_own_rate(file, monkeypatch):
+def test_each_signal_is_found_at_its_own_rate(file, monkeypatch, sealed):
     monkeypatch.setattr(edf, "_BLOCK_BYTES", 5000)
     kind = file.suffix[1:]
     recording = read(file.rename(file.with_suffix(".csv")), channels=["ecg", "absent"])
@@ -112,16 +111,6 @@ def test_damage_gives_a_result_or_one_line(file):
         except UserError:
             refused += 1
     assert refused
-
-
-def test_reading_neither_connects_nor_unpickles(file, monkeypatch):
-    def forbidden(*args, **settings):
-        pytest.fail("a local file must not need this")
-
-    for module, name in ((socket, "getaddrinfo"), (socket.socket, "connect"), (pickle, "loads")):
-        monkeypatch.setattr(module, name, forbidden)
-    monkeypatch.setattr(pickle, "load", forbidden)
-    assert read(file).duration_s == 20
 
 
 def test_a_column_is_a_name_or_a_position(tmp_path):

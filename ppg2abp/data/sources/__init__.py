@@ -52,12 +52,20 @@ def _source(name: str, target: str | None = None) -> Callable[..., Any]:
     return source
 
 
+def _is_plain(value: object) -> bool:
+    """Whether a config can hold it. One that cannot would stop every command."""
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (str, int, float, bool)
+
+
 def _defaults(source: Callable[..., Any]) -> dict[str, Any]:
     """A source's options as in a config file, where ??? marks one that must be given."""
     return {
         name: "???" if parameter.default is parameter.empty else parameter.default
         for name, parameter in inspect.signature(source).parameters.items()
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if parameter.default is parameter.empty or _is_plain(parameter.default)
     }
 
 
