@@ -88,7 +88,7 @@ def test_a_leak_is_left_for_the_audit_and_an_absent_record_for_the_load(tmp_path
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("record,person\nx/a,X", "no 'subject' column"),
+        ("record,ward\nx/a,X", "no 'subject' column"),
         ("record,subject\nx/a,X\ny/a,", "line 3: 'subject' is empty"),
         ("record,subject,split\nx/a,X,dev", "'dev' is no split"),
         ("record,subject\nx/a,X\nx/a.hea,Y", "listed twice"),
