@@ -1,6 +1,6 @@
 """Time the batched sech fit against a loop of scipy.optimize.least_squares, on one thread.
 
-    python scripts/benchmark_pulse_fit.py DATA/finger-finapres
+    python scripts/benchmark_pulse_fit.py DATA/finger-finapres [--markdown FILE]
 
 Both fit the same beats from the same start within the same bounds. scipy keeps its defaults
 (trust region reflective, two-point Jacobian, tolerances of 1e-8); a sample is run again with the
@@ -10,6 +10,7 @@ float64 code. Exits with 1 if a target is missed.
 """
 
 import argparse
+import platform
 import sys
 import time
 from pathlib import Path
@@ -21,11 +22,18 @@ from scipy import optimize, signal
 from threadpoolctl import threadpool_limits
 
 from ppg2abp.dsp.beats import cut_beats, find_beats
+from ppg2abp.files import write_text
 from ppg2abp.pulse import PulseDecomposition
 
 POINTS = 64
 TIME = np.linspace(0, 1, POINTS)
-MIN_BEATS, MIN_RATIO, MIN_SHARE, COST_MARGIN = 5000, 100, 0.95, 1.05
+MIN_BEATS, MIN_SHARE, COST_MARGIN = 5000, 0.98, 1.05
+# The input's type, the layer's `newton`, and the least speed as a multiple of scipy's.
+CASES = {
+    "float32": (torch.float32, True, 300),
+    "float64": (torch.float64, True, 200),
+    "float32, `newton=False`": (torch.float32, False, 100),
+}
 ANALYTIC_EVERY = 10
 ROUNDS = 5
 
@@ -74,37 +82,48 @@ def scipy_loop(layer: PulseDecomposition, beats: np.ndarray, **options) -> tuple
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("root", type=Path, help="a folder with manifest.csv and one-column PPG")
-    beats = read_beats(parser.parse_args().root)
+    parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the table here")
+    arguments = parser.parse_args()
+    beats = read_beats(arguments.root)
     layer = PulseDecomposition("sech", waves=3)
     torch.set_num_threads(1)
-    loops, fits, times_s = [], {}, {torch.float32: [], torch.float64: []}
+    loops, fits, times_s = [], {}, {name: [] for name in CASES}
     with threadpool_limits(1):
         for part in np.array_split(beats, ROUNDS):
             loops.append(scipy_loop(layer, part))
-            for dtype, seconds in times_s.items():
+            for name, (dtype, newton, _) in CASES.items():
+                timed = PulseDecomposition("sech", waves=3, newton=newton)
                 began = time.process_time()
-                fits[dtype] = layer(torch.from_numpy(beats).to(dtype))
-                seconds.append(time.process_time() - began)
+                fits[name] = timed(torch.from_numpy(beats).to(dtype))
+                times_s[name].append(time.process_time() - began)
         sample = beats[::ANALYTIC_EVERY]
         analytic_ms = 1e3 * scipy_loop(layer, sample, jac=jacobian)[1] / len(sample)
     reference = np.concatenate([reached for reached, _ in loops])
     default_ms = 1e3 * sum(seconds for _, seconds in loops) / len(beats)
-    print(
-        f"{len(beats)} beats. scipy: {default_ms:.2f} ms a beat; with the analytic Jacobian, "
-        f"on {len(sample)} of them, {analytic_ms:.2f} ms."
-    )
+    lines = [
+        f"Three sech waves fitted to {len(beats):,} beats of {POINTS} samples, from the same start "
+        f"within the same bounds. A loop of `scipy.optimize.least_squares` with its defaults takes "
+        f"{default_ms:.2f} ms a beat, or {analytic_ms:.2f} ms with the analytic Jacobian (on "
+        f"{len(sample):,} of the beats). Times are CPU time on one {platform.machine()} thread, "
+        "in one run of `scripts/benchmark_pulse_fit.py`.",
+        "",
+        "| input | ms a beat | times as fast as scipy | as scipy with the Jacobian "
+        f"| cost within {COST_MARGIN - 1:.0%} of scipy's, or lower | converged |",
+        "|---|---|---|---|---|---|",
+    ]
     met = len(beats) >= MIN_BEATS
-    for dtype, fit in fits.items():
-        layer_ms = 1e3 * np.median(times_s[dtype]) / len(beats)
+    for name, fit in fits.items():
+        layer_ms = 1e3 * np.median(times_s[name]) / len(beats)
         relative = costs(fit.params.double().numpy(), beats) / reference
         share = np.mean(relative <= COST_MARGIN)
-        print(
-            f"{dtype}: {layer_ms:.3f} ms a beat, {default_ms / layer_ms:.0f} times as fast "
-            f"({analytic_ms / layer_ms:.0f} against the analytic Jacobian); {share:.1%} within "
-            f"5% of scipy's cost or better; {fit.converged.float().mean():.2%} converged."
+        lines.append(
+            f"| {name} | {layer_ms:.3f} | {default_ms / layer_ms:.0f} "
+            f"| {analytic_ms / layer_ms:.0f} | {share:.1%} | {fit.converged.float().mean():.1%} |"
         )
-        met &= default_ms / layer_ms >= MIN_RATIO and share >= MIN_SHARE
-    print("Targets met." if met else "Targets missed.")
+        met &= default_ms / layer_ms >= CASES[name][2] and share >= MIN_SHARE
+    print(*lines, "", "Targets met." if met else "Targets missed.", sep="\n")
+    if arguments.markdown:
+        write_text(arguments.markdown, "\n".join(lines) + "\n")
     return int(not met)
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -14,13 +14,18 @@ from ppg2abp.dsp.beats import Beats, align_beats, cut_beats, find_beats, sinbp_r
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.models.statistics import beat_statistics, window_statistics
 from ppg2abp.pulse import AsymmetricSine, PulseDecomposition
+from ppg2abp.pulse.layer import PulseLayer
 
-#: The layers as the papers set them.
-LAYERS = {
-    "sine": AsymmetricSine(alpha="measured"),
-    "sech": PulseDecomposition("sech", fit_baseline=False),
-    "gaussian": PulseDecomposition("gaussian", fit_baseline=False),
-}
+#: The layers as the papers set them. Stored regressions need the solver's path that they were
+#: fitted with, so window features do without Newton steps.
+LAYERS, REGRESSION_LAYERS = (
+    {
+        "sine": AsymmetricSine(alpha="measured", newton=newton),
+        "sech": PulseDecomposition("sech", fit_baseline=False, newton=newton),
+        "gaussian": PulseDecomposition("gaussian", fit_baseline=False, newton=newton),
+    }
+    for newton in (True, False)
+)
 # The power of the sensor's gain in each feature that has one.
 GAIN_POWERS = {
     "amplitude": 1,
@@ -56,8 +61,9 @@ def beat_features(windows: Windows) -> pd.DataFrame:
             columns[f"{name}_s"] = start_s[window] + getattr(beats, name) / windows.fs_hz
         curves = _centred_beats(ppg, beats)
         columns |= _morphology(curves, beats, windows.fs_hz)
+        length_s = (beats.end - beats.onset) / windows.fs_hz
         for family in ("sine", "sech"):
-            fitted, converged = _fit(family, curves, (beats.end - beats.onset) / windows.fs_hz)
+            fitted, converged = _fit(family, curves, length_s, LAYERS)
             columns |= fitted | {f"{family}_converged": converged}
         parts.append(pd.DataFrame(_in_sensor_units(columns, windows.table, window)))
     return pd.concat(parts, ignore_index=True)
@@ -160,10 +166,13 @@ def _morphology(curves: np.ndarray, beats: Beats, fs_hz: float) -> dict[str, np.
 
 
 def _fit(
-    family: str, curves: np.ndarray, length_s: np.ndarray
+    family: str,
+    curves: np.ndarray,
+    length_s: np.ndarray,
+    layers: Mapping[str, PulseLayer] = REGRESSION_LAYERS,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """A layer's features with times in seconds, and which beats converged with no wave lost."""
-    layer = LAYERS[family]
+    layer = layers[family]
     fit = layer(torch.from_numpy(curves).float())
     features = np.where(fit.valid.numpy()[:, None], fit.features.double().numpy(), np.nan)
     columns, converged = {}, fit.converged.numpy()

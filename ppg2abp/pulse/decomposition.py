@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.pulse.layer import PulseLayer, time_axis
+from ppg2abp.pulse.layer import PulseLayer
 
 HALF_WIDTH_PER_SIGMA = {"sech": 2 * math.acosh(2), "gaussian": math.sqrt(2 * math.log(2))}
 # In sigmas. Farther out a wave is below 1e-13, and denormal numbers would slow the fit.
@@ -26,8 +26,10 @@ class PulseDecomposition(PulseLayer):
     With `fit_baseline` false the baseline is the beat's minimum, as in the paper.
     """
 
-    def __init__(self, basis: str = "sech", waves: int = 3, fit_baseline: bool = True) -> None:
-        super().__init__()
+    def __init__(
+        self, basis: str = "sech", waves: int = 3, fit_baseline: bool = True, *, newton: bool = True
+    ) -> None:
+        super().__init__(newton)
         if basis not in HALF_WIDTH_PER_SIGMA:
             raise unknown("basis", basis, HALF_WIDTH_PER_SIGMA)
         if waves not in range(2, 6):
@@ -49,7 +51,8 @@ class PulseDecomposition(PulseLayer):
         self._scales = [True] * self.waves + [False] * (2 * self.waves) + [True]
 
     def extra_repr(self) -> str:
-        return f"basis={self.basis!r}, waves={self.waves}, fit_baseline={self.fit_baseline}"
+        names = ("basis", "waves", "fit_baseline", "newton")
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def _curve(self, params: Tensor, time: Tensor) -> Tensor:
         amplitude, mu, sigma = params[..., :-1, None].split(self.waves, -2)
@@ -61,54 +64,49 @@ class PulseDecomposition(PulseLayer):
             wave = torch.exp2(u * u * (-LOG2_E / 2))
         return (amplitude * wave).sum(-2) + params[..., -1:]
 
-    def _waves(
-        self, params: Tensor, wave: Tensor, fall: Tensor, u: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Fill (waves, batch, N) with u = (t - mu) / sigma, the unit waves and -d wave / du.
-
-        This is the solver's inner loop, so it works in place, and with exp2, which is several
-        times as fast as exp on a CPU. Returns the amplitudes and sigmas, shaped to broadcast.
-        """
-        amplitude, mu, sigma = params.T[:-1, :, None].split(self.waves)
-        torch.sub(time_axis(u.shape[-1], u), mu, out=u)
+    def _linearise(self, params: Tensor, time: Tensor, out: Tensor) -> None:
+        # The solver's inner loop: in place, and with exp2, which a CPU does faster than exp.
+        amplitude, mu, sigma = params[:-1, :, None].chunk(3)
+        wave, by_mu, by_sigma = out[:-2].chunk(3)
+        u = torch.sub(time, mu, out=by_sigma)
         u.div_(sigma).clamp_(-REACH[self.basis], REACH[self.basis])
         if self.basis == "sech":
-            torch.mul(u, LOG2_E / 2, out=wave).exp2_()
-            torch.mul(wave, wave, out=fall).add_(1).reciprocal_()
-            wave.mul_(fall).mul_(2)
-            fall.neg_().add_(0.5).mul_(wave)
+            # With e = exp(u / 2) and d = (1 + e^2) / 2, sech is e / d and tanh is 1 - 1 / d.
+            e = torch.mul(u, LOG2_E / 2, out=wave).exp2_()
+            d = torch.addcmul(time.new_full((), 0.5), e, e, value=0.5, out=by_mu)
+            wave.div_(d)
+            torch.addcdiv(wave, wave, d, value=-1, out=by_mu).mul_(amplitude / (sigma + sigma))
         else:
             torch.mul(u, u, out=wave).mul_(-LOG2_E / 2).exp2_()
-            torch.mul(u, wave, out=fall)
-        return amplitude, sigma
-
-    def _linearise(self, params: Tensor, out: Tensor) -> None:
-        wave, by_mu, by_sigma = out[:-2].split(self.waves)
-        amplitude, sigma = self._waves(params, wave, by_mu, by_sigma)
-        by_mu.mul_(amplitude / sigma)
+            torch.mul(u, wave, out=by_mu).mul_(amplitude / sigma)
         by_sigma.mul_(by_mu)
-        out[-2] = 1
-        torch.sum(wave * amplitude, 0, out=out[-1]).add_(params[:, -1:])
+        out[-2].fill_(1)
+        curve = out[-1].copy_(params[-1, :, None])
+        for scaled in (amplitude * wave).unbind():
+            curve += scaled
 
-    def _curvature(self, params: Tensor, weights: Tensor) -> Tensor:
-        wave, fall, u = weights.new_empty(3, self.waves, *weights.shape)
-        amplitude, sigma = (value[..., 0] for value in self._waves(params, wave, fall, u))
-        bend = 0.25 - 0.5 * wave * wave if self.basis == "sech" else u * u - 1
-        bend.mul_(wave).mul_(weights)
-        fall0, fall1 = fall.mul_(weights).sum(2), fall.mul_(u).sum(2)
-        bend0, bend1, bend2 = bend.sum(2), bend.mul_(u).sum(2), bend.mul_(u).sum(2)
-        height = amplitude / sigma**2
-        out = params.new_zeros(*params.shape, params.shape[1])
-        a, mu, width = torch.arange(3 * self.waves, device=params.device).split(self.waves)
-        for row, column, value in (
-            (a, mu, fall0 / sigma),
-            (a, width, fall1 / sigma),
-            (mu, mu, height * bend0),
-            (mu, width, height * (bend1 - fall0)),
-            (width, width, height * (bend2 - 2 * fall1)),
-        ):
-            out[:, row, column] = out[:, column, row] = value.T
-        return out
+    def _add_curvature(self, params: Tensor, time: Tensor, rows: Tensor, model: Tensor) -> None:
+        amplitude, mu, sigma = params[:-1].chunk(3)
+        wave, u = rows[: self.waves], (time - mu[..., None]).div_(sigma[..., None])
+        # The wave's second derivative by u, times the residual.
+        bend = (wave * wave).mul_(-0.5).add_(0.25) if self.basis == "sech" else (u * u).sub_(1)
+        bend.mul_(wave).mul_(rows[-1])
+        moments = torch.stack([bend.sum(2), bend.mul_(u).sum(2), bend.mul_(u).sum(2)])
+        mu_mu, mu_sigma, sigma_sigma = moments.mul_(amplitude / (sigma * sigma)).unbind()
+        # The other sums over samples are multiples of the gradient.
+        by_mu, by_sigma = model[:, -1, self.waves : -2].T.contiguous().chunk(2)
+        a_mu, a_sigma = by_mu / amplitude, by_sigma / amplitude
+        mu_sigma.addcdiv_(by_mu, sigma, value=-1)
+        sigma_sigma.addcdiv_(by_sigma, sigma, value=-2)
+        terms = (
+            *(torch.zeros_like(a_mu), a_mu, a_sigma),
+            *(a_mu, mu_mu, mu_sigma),
+            *(a_sigma, mu_sigma, sigma_sigma),
+        )
+        # Waves do not interact, so each has its own 3 by 3 block.
+        hessian = model[:, :-2, :-2].view(len(model), 3, self.waves, 3, self.waves)
+        blocks = hessian.diagonal(dim1=2, dim2=4).permute(1, 2, 3, 0)
+        blocks += torch.stack(terms).view(blocks.shape)
 
     def _start(self, unit: Tensor) -> Tensor:
         """Waves of equal area, spread nearly evenly over where the beat is off its floor."""

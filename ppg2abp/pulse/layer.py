@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ppg2abp.errors import UserError
-from ppg2abp.pulse.solver import Problem, solve
+from ppg2abp.pulse.problem import Problem, chunk_size, time_axis
+from ppg2abp.pulse.solver import solve
 
 
 class PulseFit(NamedTuple):
@@ -26,7 +27,11 @@ class PulseFit(NamedTuple):
 
 
 class PulseLayer(nn.Module, ABC):
-    """A pulse model without weights. Its last parameter is the level that the curve sits on."""
+    """A pulse model without weights. Its last parameter is the level that the curve sits on.
+
+    With `newton` false the solver takes Gauss-Newton steps alone, as release 1.0.0 did. That is
+    slower, and stops a few fits short of their minimum.
+    """
 
     param_names: tuple[str, ...]
     feature_names: tuple[str, ...]
@@ -35,6 +40,10 @@ class PulseLayer(nn.Module, ABC):
     _bounds: list[tuple[float, float]]
     _held: list[bool]
     _scales: list[bool]
+
+    def __init__(self, newton: bool) -> None:
+        super().__init__()
+        self.newton = newton
 
     def render(self, params: Tensor, samples: int) -> Tensor:
         """The curves (..., samples) of parameters (..., P), from the beat's start to its end."""
@@ -49,7 +58,7 @@ class PulseLayer(nn.Module, ABC):
 
     def forward(self, beats: Tensor) -> PulseFit:
         """Fit beats (batch, samples), each sampled evenly from one foot to the next."""
-        beats = torch.as_tensor(beats)
+        beats = beats if isinstance(beats, Tensor) else torch.as_tensor(beats)
         if beats.ndim != 2 or beats.shape[1] < len(self.param_names) or beats.is_complex():
             raise UserError(
                 f"The beats have shape {tuple(beats.shape)} and type {beats.dtype}. Pass real "
@@ -70,32 +79,36 @@ class PulseLayer(nn.Module, ABC):
         level = good.amin(1, keepdim=True)
         gain = good.amax(1, keepdim=True) - level
         unit = (good - level) / gain
-        found, converged = solve(self._problem(unit), self._start(unit.detach().float()), unit)
+        chunk = chunk_size(unit)
+        start = torch.cat([self._start(part.float()) for part in unit.detach().split(chunk)])
+        found, converged = solve(self._problem(unit), start, unit, self.newton)
         found = self._canonical(found)
-        curve = self.render(found, unit.shape[1])
+        curve = torch.cat([self.render(part, unit.shape[1]) for part in found.split(chunk)])
         cost = (curve - unit).square().mean(1)
         params = found * torch.where(torch.tensor(self._scales, device=unit.device), gain, 1)
         params = torch.cat([params[:, :-1], params[:, -1:] + level], 1)
         features = self._features(found, params, cost, gain[:, 0])
         parts = (curve * gain + level, params, features, converged, valid[valid], cost)
+        if len(good) == len(beats):
+            return PulseFit(*parts)
         return PulseFit(
             *(p.new_zeros(len(beats), *p.shape[1:]).index_put((valid,), p) for p in parts)
         )
 
     def _problem(self, like: Tensor) -> Problem:
-        lower, upper = like.new_tensor(self._bounds, dtype=torch.float32).T.contiguous()
-        held = torch.tensor(self._held, device=like.device)
-        return Problem(self._linearise, self._curvature, lower, upper, held)
+        lower, upper = like.new_tensor(self._bounds, dtype=torch.float32).T[..., None]
+        held = like.new_tensor(self._held, dtype=torch.float32)[:, None]
+        return Problem(self._linearise, self._add_curvature, lower, upper, held)
 
     @abstractmethod
     def _curve(self, params: Tensor, time: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def _linearise(self, params: Tensor, out: Tensor) -> None:
+    def _linearise(self, params: Tensor, time: Tensor, out: Tensor) -> None:
         """See `Problem`."""
 
     @abstractmethod
-    def _curvature(self, params: Tensor, weights: Tensor) -> Tensor:
+    def _add_curvature(self, params: Tensor, time: Tensor, rows: Tensor, model: Tensor) -> None:
         """See `Problem`."""
 
     @abstractmethod
@@ -109,7 +122,3 @@ class PulseLayer(nn.Module, ABC):
     @abstractmethod
     def _features(self, unit_params: Tensor, params: Tensor, cost: Tensor, gain: Tensor) -> Tensor:
         """The columns of `feature_names`, from the parameters before and after scaling back."""
-
-
-def time_axis(samples: int, like: Tensor) -> Tensor:
-    return torch.linspace(0, 1, samples, dtype=like.dtype, device=like.device)

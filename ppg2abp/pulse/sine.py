@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ppg2abp.errors import unknown
-from ppg2abp.pulse.layer import PulseLayer, time_axis
+from ppg2abp.pulse.layer import PulseLayer
 
 ALPHA_SOURCES = ("fitted", "measured")
 ALPHA_BOUNDS = (0.05, 0.95)
@@ -23,8 +23,10 @@ class AsymmetricSine(PulseLayer):
     and `phase` the foot in radians.
     """
 
-    def __init__(self, alpha: str = "fitted", harmonic: bool = False) -> None:
-        super().__init__()
+    def __init__(
+        self, alpha: str = "fitted", harmonic: bool = False, *, newton: bool = True
+    ) -> None:
+        super().__init__(newton)
         if alpha not in ALPHA_SOURCES:
             raise unknown("alpha", alpha, ALPHA_SOURCES)
         self.alpha, self.harmonic = alpha, harmonic
@@ -44,7 +46,7 @@ class AsymmetricSine(PulseLayer):
         self._scales = [name not in ("foot", "alpha") for name in self.param_names]
 
     def extra_repr(self) -> str:
-        return f"alpha={self.alpha!r}, harmonic={self.harmonic}"
+        return f"alpha={self.alpha!r}, harmonic={self.harmonic}, newton={self.newton}"
 
     @staticmethod
     def _angle(params: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,21 +69,20 @@ class AsymmetricSine(PulseLayer):
             curve = curve + (params[..., 3:5, None] * self._harmonics(time)).sum(-2)
         return curve
 
-    def _linearise(self, params: Tensor, out: Tensor) -> None:
-        time = time_axis(out.shape[-1], out)
-        angle, limb = self._angle(params, time)
-        slope = -params[:, :1] / 2 * angle.sin() / limb
+    def _linearise(self, params: Tensor, time: Tensor, out: Tensor) -> None:
+        amplitude, *_, mean = params[..., None]
+        angle, limb = self._angle(params.T, time)
+        slope = -amplitude / 2 * angle.sin() / limb
         out[0], out[1], out[2], out[-2] = -angle.cos() / 2, math.pi * slope, angle * slope, 1
-        out[-1] = params[:, -1:] + params[:, :1] * out[0]
+        out[-1] = mean + amplitude * out[0]
         if self.harmonic:
             out[3:5] = self._harmonics(time)[:, None]
-            out[-1] += (params.T[3:5, :, None] * out[3:5]).sum(0)
+            out[-1] += (params[3:5, :, None] * out[3:5]).sum(0)
 
-    def _curvature(self, params: Tensor, weights: Tensor) -> Tensor:
-        angle, limb = self._angle(params, time_axis(weights.shape[1], weights))
-        sin, cos = weights * angle.sin() / 2, weights * angle.cos() / 2
-        height = params[:, :1] / limb**2
-        out = params.new_zeros(*params.shape, params.shape[1])
+    def _add_curvature(self, params: Tensor, time: Tensor, rows: Tensor, model: Tensor) -> None:
+        angle, limb = self._angle(params.T, time)
+        sin, cos = rows[-1] * angle.sin() / 2, -rows[-1] * rows[0]
+        height = params[0, :, None] / limb**2
         for row, column, value in (
             (0, 1, -math.pi * sin / limb),
             (0, 2, -angle * sin / limb),
@@ -89,8 +90,7 @@ class AsymmetricSine(PulseLayer):
             (1, 2, height * math.pi * (angle * cos + sin)),
             (2, 2, height * angle * (angle * cos + 2 * sin)),
         ):
-            out[:, row, column] = out[:, column, row] = value.sum(1)
-        return out
+            model[:, row, column] = model[:, column, row] = model[:, row, column] + value.sum(1)
 
     def _start(self, unit: Tensor) -> Tensor:
         period = unit.shape[1] - 1

@@ -1,163 +1,186 @@
 """Bounded Levenberg-Marquardt for many small fits at once, differentiable in the data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-# Rows linearised together: their Jacobians then stay in a CPU's cache.
-CPU_CHUNK = 512
-MAX_DAMPING = 1e8
+from ppg2abp.pulse.linear import solve_definite
+from ppg2abp.pulse.problem import Problem, time_axis
+
+FIRST_DAMPING, MAX_DAMPING = 0.3, 1e8
 DAMPING_AFTER_FAILURE = 1e-5
 # Damping is in proportion to the Hessian's diagonal, taken as at least this.
 MIN_CURVATURE = 1e-3
+# A term this large on the Hessian's diagonal dictates that parameter's step.
+RIGID = 1e20
+# The search sees the means of blocks of samples, and at least this many blocks.
+SEARCH_BLOCKS = 32
 
 
 class Stage(NamedTuple):
-    """A row is done when a step promises to lower its cost by under `tolerance` of it."""
+    """A fit is done when a step promises to lower its cost by under `tolerance` of it.
+
+    Steps are Newton's if `exact`, else Gauss-Newton's. A good one multiplies the damping by
+    `relief` at best. With `last_step`, the step that promises so little is still taken.
+    """
 
     exact: bool
     tolerance: float
     steps: int
-    first_damping: float
+    relief: float
     min_damping: float
+    last_step: bool = True
 
 
-SEARCH = Stage(exact=False, tolerance=1e-5, steps=200, first_damping=0.3, min_damping=1e-6)
-ROUGH_SEARCH = SEARCH._replace(tolerance=1e-4)
-POLISH = Stage(exact=True, tolerance=1e-11, steps=40, first_damping=1e-10, min_damping=1e-10)
+SEARCH = Stage(exact=False, tolerance=1e-2, steps=200, relief=1 / 3, min_damping=1e-6)
+# Stored regressions depend on where this one stops, even short of a minimum. Keep its path.
+GAUSS_NEWTON = SEARCH._replace(tolerance=1e-5, last_step=False)
+# Near a minimum that leaves a residual, Gauss-Newton steps crawl and Newton's do not.
+FINISH = Stage(exact=True, tolerance=1e-5, steps=200, relief=0.1, min_damping=1e-6)
+# A last Newton step squares this tolerance, which leaves only float64's rounding of the cost.
+POLISH = Stage(exact=True, tolerance=1e-8, steps=40, relief=0.1, min_damping=1e-10)
 # The implicit gradient holds at the minimum itself, and finite differences can tell a near miss.
 FINE_POLISH = POLISH._replace(tolerance=1e-14, steps=100)
 
 
-@dataclass(frozen=True)
-class Problem:
-    """A curve of P parameters on N samples, for targets of about unit size.
+def solve(problem: Problem, start: Tensor, target: Tensor, newton: bool) -> tuple[Tensor, Tensor]:
+    """The parameters (batch, P) of least squares downhill of `start`, and which fits converged.
 
-    `linearise(params, out)` fills out (P + 1, batch, N) with the Jacobian, then the curve.
-    `curvature(params, weights)` is the (batch, P, P) sum over samples of weights times the
-    curve's second derivatives. `held` (P,) marks parameters not to fit. The bounds (P,) are
-    float32, so that a parameter on one is still exactly on it in float64.
+    The work is in float32. Further steps then polish the fits of float64 targets.
     """
-
-    linearise: Callable[[Tensor, Tensor], None]
-    curvature: Callable[[Tensor, Tensor], Tensor]
-    lower: Tensor
-    upper: Tensor
-    held: Tensor
-
-    def residuals(self, params: Tensor, target: Tensor) -> Tensor:
-        """(P + 1, batch, N): the Jacobian, then the residual."""
-        rows = target.new_empty(params.shape[1] + 1, *target.shape)
-        self.linearise(params, rows)
-        rows[-1] -= target
-        return rows
-
-    def quadratic(self, params: Tensor, target: Tensor, exact: bool) -> Tensor:
-        """[[Hessian, gradient], [gradient, sum of squares]]; Gauss-Newton's unless exact."""
-        count, size = params.shape
-        out = params.new_empty(count, size + 1, size + 1)
-        chunk = CPU_CHUNK if params.is_cpu else count
-        for first in range(0, count, chunk):
-            part = slice(first, first + chunk)
-            rows = self.residuals(params[part], target[part]).transpose(0, 1)
-            torch.bmm(rows, rows.mT, out=out[part])
-            if exact:
-                out[part, :-1, :-1] += self.curvature(params[part], rows[:, -1])
-        return out
-
-    def free(self, params: Tensor, gradient: Tensor) -> Tensor:
-        """1 for a parameter that may move, 0 for one that is held or presses on a bound."""
-        pressed = params == torch.where(gradient > 0, self.lower, self.upper)
-        return (~(pressed | self.held)).to(params.dtype)
-
-
-def solve(problem: Problem, start: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """The parameters of least squares nearest downhill of `start`, and which rows converged.
-
-    The search runs in float32. Newton steps then take float64 targets to full precision.
-    """
-    with torch.no_grad():
+    polish = FINE_POLISH if target.requires_grad else POLISH
+    # Inference mode makes small operations faster, but torch.func's transforms cannot enter it.
+    with torch.no_grad() if torch._C._are_functorch_transforms_active() else torch.inference_mode():
+        params, converged = _minimise(problem, start.T.contiguous(), target.float(), newton)
         if target.dtype == torch.float64:
-            params, _ = _descend(problem, start.float(), target.float(), ROUGH_SEARCH)
-            polish = FINE_POLISH if target.requires_grad else POLISH
-            params, converged = _descend(problem, params.double(), target, polish)
-        else:
-            params, converged = _descend(problem, start, target, SEARCH)
+            time = time_axis(target.shape[1], target)
+            damping = torch.full_like(target[:, 0], polish.min_damping)
+            params, _, converged = _descend(problem, params.double(), damping, time, target, polish)
+    # Autograd refuses tensors made in inference mode, but takes their copies.
+    found, converged = params.T.clone(memory_format=torch.contiguous_format), converged.clone()
     if target.requires_grad and torch.is_grad_enabled():
         with torch.no_grad():
             sensitivity = _sensitivity(problem, params, target)
-        params = params + (sensitivity @ (target - target.detach())[..., None])[..., 0]
-    return params, converged
+        found = found + (sensitivity @ (target - target.detach())[..., None])[..., 0]
+    return found, converged
 
 
-def _factor(hessian: Tensor, free: Tensor, damping: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of the damped Hessian of the free parameters, and where it exists."""
-    matrix = hessian * (free[:, :, None] * free[:, None, :])
-    matrix.diagonal(dim1=1, dim2=2).add_(damping).add_(1 - free)
-    factor, failure = torch.linalg.cholesky_ex(matrix)
-    return factor, failure == 0
+def _minimise(
+    problem: Problem, start: Tensor, target: Tensor, newton: bool
+) -> tuple[Tensor, Tensor]:
+    time = time_axis(target.shape[1], target)
+    params, damping = problem.clamp(start), torch.full_like(start[0], FIRST_DAMPING)
+    if not newton:
+        params, _, done = _descend(problem, params, damping, time, target, GAUSS_NEWTON)
+        return params, done
+    coarse_time, coarse_target = _block_means(time[None])[0], _block_means(target)
+    params, damping, found = _descend(problem, params, damping, coarse_time, coarse_target, SEARCH)
+    params, _, done = _descend(problem, params, damping * FINISH.relief, time, target, FINISH)
+    return params, found & done
+
+
+def _block_means(rows: Tensor) -> Tensor:
+    block = max(1, rows.shape[1] // SEARCH_BLOCKS)
+    return functional.avg_pool1d(rows[:, None], block, ceil_mode=True)[:, 0]
 
 
 def _descend(
-    problem: Problem, start: Tensor, target: Tensor, stage: Stage
-) -> tuple[Tensor, Tensor]:
-    """Take damped steps, dropping each row from the batch once it has converged."""
+    problem: Problem, params: Tensor, damping: Tensor, time: Tensor, target: Tensor, stage: Stage
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Take damped steps, dropping each fit from the batch once it is done.
+
+    Returns the last parameters and damping, and which fits are done.
+    """
     # A perfect fit ends in rounding noise, where relative progress means nothing.
-    noise = target.shape[1] * torch.finfo(target.dtype).eps ** 2
-    lower, upper = problem.lower.to(start), problem.upper.to(start)
-    params = start.clamp(lower, upper)
-    result = params.clone()
-    converged = torch.zeros(len(params), dtype=torch.bool, device=params.device)
-    index = torch.arange(len(params), device=params.device)
-    damping = torch.full_like(params[:, 0], stage.first_damping)
-    model = problem.quadratic(params, target, stage.exact)
+    noise = len(time) * torch.finfo(target.dtype).eps ** 2
+    last_params, last_damping = params.clone(), damping.clone()
+    index = torch.arange(len(target), device=target.device)
+    model = problem.quadratic(params, time, target, stage.exact)
+    cost = model[:, -1, -1].clone()
     for _ in range(stage.steps):
-        hessian, gradient, cost = model[:, :-1, :-1], model[:, -1, :-1], model[:, -1, -1]
-        free = problem.free(params, gradient)
-        added = damping[:, None] * hessian.diagonal(dim1=1, dim2=2).clamp(min=MIN_CURVATURE)
-        factor, definite = _factor(hessian, free, added)
-        step = torch.cholesky_solve((gradient * free)[..., None], factor)[..., 0]
-        step = torch.where(definite[:, None], step, 0)
-        hoped = (step * (gradient + added * step)).sum(1)
-        trial = (params - step).clamp(lower, upper)
+        trial, hoped, definite = _propose(problem, params, model, damping, stage)
         done = definite & (hoped <= stage.tolerance * cost + noise)
-        if done.any():
-            # Only Newton's last step is sure enough to be taken unchecked.
-            result[index], converged[index] = trial if stage.exact else params, done
-            keep = (~done).nonzero()[:, 0]
-            if not len(keep):
-                return result, converged
-            index, params, trial, target, model, damping, hoped = (
-                value.index_select(0, keep)
-                for value in (index, params, trial, target, model, damping, hoped)
+        keep = (~done).nonzero()[:, 0]
+        if len(keep) < len(index):
+            last_params.index_copy_(1, index, trial if stage.last_step else params)
+            last_damping.index_copy_(0, index, damping)
+            target = target.index_select(0, keep)
+            index, trial, damping, hoped, cost = (
+                value.index_select(-1, keep) for value in (index, trial, damping, hoped, cost)
             )
-        trial_model = problem.quadratic(trial, target, stage.exact)
-        gain = model[:, -1, -1] - trial_model[:, -1, -1]
-        better = gain > 0
+        if not len(keep):
+            break
+        trial_model = problem.quadratic(trial, time, target, stage.exact)
+        trial_cost = trial_model[:, -1, -1].clone()
+        better = trial_cost < cost
         # Nielsen's rule: trust the quadratic model as far as it has just proved right.
-        shrink = (1 - (2 * gain / hoped - 1) ** 3).clamp(min=1 / 3)
-        raised = (4 * damping).clamp(DAMPING_AFTER_FAILURE, MAX_DAMPING)
-        damping = torch.where(better, (shrink * damping).clamp(min=stage.min_damping), raised)
+        shrink = (1 - (2 * (cost - trial_cost) / hoped - 1) ** 3).clamp_(min=stage.relief)
+        raised = (4 * damping).clamp_(DAMPING_AFTER_FAILURE, MAX_DAMPING)
+        damping = torch.where(better, (shrink * damping).clamp_(min=stage.min_damping), raised)
         worse = (~better).nonzero()[:, 0]
-        trial[worse], trial_model[worse] = params[worse], model[worse]
-        params, model = trial, trial_model
-    result[index] = params
-    return result, converged
+        if len(worse):
+            before = keep.index_select(0, worse)
+            trial.index_copy_(1, worse, params.index_select(1, before))
+            trial_model.index_copy_(0, worse, model.index_select(0, before))
+        params, model, cost = trial, trial_model, cost.fmin(trial_cost)
+    else:
+        last_params.index_copy_(1, index, params)
+    done = torch.ones_like(last_damping, dtype=torch.bool).index_fill_(0, index, False)
+    return last_params, last_damping, done
+
+
+def _propose(
+    problem: Problem, params: Tensor, model: Tensor, damping: Tensor, stage: Stage
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The parameters after a damped step, the fall in cost it promises, and where there is one."""
+    hessian, gradient = model[:, :-1, :-1], model[:, -1, :-1].T.contiguous()
+    added = hessian.diagonal(dim1=1, dim2=2).T.contiguous().clamp(min=MIN_CURVATURE).mul_(damping)
+    pinned = problem.pinned(params, gradient)
+    free, diagonal = 1 - pinned, added.add(pinned, alpha=RIGID)
+    step, definite = solve_definite(hessian, diagonal, gradient)
+    step *= free
+    hoped = gradient.addcmul(added, step).mul_(step).sum(0)
+    unbounded = params - step
+    trial = problem.clamp(unbounded)
+    if stage.exact:
+        # A step that a bound cuts short usually fails, as the other parameters counted on all of
+        # it. Solve for them again, with the step to the bound imposed.
+        cut = (trial - unbounded).sign_().abs_()
+        again = cut.sum(0).nonzero()[:, 0]
+        if len(again):
+            now, bounded, cut, free, diagonal, gradient = (
+                x.index_select(1, again) for x in (params, trial, cut, free, diagonal, gradient)
+            )
+            step, _ = solve_definite(
+                hessian.index_select(0, again),
+                diagonal.add_(cut, alpha=RIGID),
+                gradient.addcmul_(cut, now - bounded, value=RIGID),
+            )
+            moved = torch.where(free > cut, problem.clamp(now - step), bounded)
+            trial.index_copy_(1, again, moved)
+    return trial, hoped, definite
 
 
 def _sensitivity(problem: Problem, params: Tensor, target: Tensor) -> Tensor:
     """d params / d target (batch, P, N), from the gradient staying zero at the minimum."""
-    rows = problem.residuals(params, target).transpose(0, 1)
-    jacobian, residual = rows[:, :-1], rows[:, -1]
-    free = problem.free(params, (jacobian * residual[:, None]).sum(2))
-    approximate = jacobian @ jacobian.mT
+    time, rows = (
+        time_axis(target.shape[1], target),
+        target.new_empty(len(params) + 1, *target.shape),
+    )
+    problem.linearise(params, time, rows)
+    rows[-1].sub_(target)
+    model = rows.transpose(0, 1) @ rows.permute(1, 2, 0)
+    approximate = model[:, :-1, :-1].clone()
+    problem.add_curvature(params, time, rows, model)
+    pinned = problem.pinned(params, model[:, -1, :-1].T).T
     scale = approximate.diagonal(dim1=1, dim2=2).clamp(min=MIN_CURVATURE)
-    rounding = torch.finfo(params.dtype).eps * scale
-    factor, strict = _factor(approximate + problem.curvature(params, residual), free, rounding)
+
+    def factorise(hessian: Tensor, damping: float) -> tuple[Tensor, Tensor]:
+        return torch.linalg.cholesky_ex(hessian + (damping * scale + RIGID * pinned).diag_embed())
+
+    factor, failure = factorise(model[:, :-1, :-1], torch.finfo(params.dtype).eps)
     # Short of a strict minimum there is no derivative; a damped step's is the nearest thing.
-    fallback, _ = _factor(approximate, free, 1e-3 * scale)
-    factor = torch.where(strict[:, None, None], factor, fallback)
-    return torch.cholesky_solve(jacobian * free[..., None], factor)
+    factor = torch.where(failure[:, None, None] == 0, factor, factorise(approximate, 1e-3)[0])
+    return torch.cholesky_solve(rows[:-1].transpose(0, 1), factor) * (1 - pinned[..., None])

@@ -4,13 +4,15 @@ import torch
 from scipy import optimize
 
 from ppg2abp.errors import UserError
-from ppg2abp.pulse import AsymmetricSine, PulseDecomposition, solver
+from ppg2abp.models.features import REGRESSION_LAYERS
+from ppg2abp.pulse import AsymmetricSine, PulseDecomposition, linear, problem, solver
 
 TIME = np.linspace(0, 1, 64)
 SECH = [0.9, 0.5, 0.3, 0.2, 0.42, 0.68, 0.025, 0.035, 0.04, 0.0]
 CASES = {
     "sech": (PulseDecomposition(), SECH),
     "paper": (PulseDecomposition(fit_baseline=False), SECH),
+    "no_newton": (PulseDecomposition(newton=False), SECH),
     "gaussian": (PulseDecomposition("gaussian"), [*SECH[:6], 0.06, 0.08, 0.09, 0.1]),
     "two": (PulseDecomposition(waves=2), [1.0, 0.5, 0.25, 0.6, 0.035, 0.05, -0.2]),
     "five": (
@@ -173,8 +175,72 @@ def test_integer_counts_in_inference_mode():
     torch.testing.assert_close(fit.features.double(), layer(beats).features, atol=2e-3, rtol=0)
 
 
-def test_a_fit_cut_short_is_not_converged(monkeypatch):
-    monkeypatch.setattr(solver, "SEARCH", solver.SEARCH._replace(steps=2))
+@pytest.mark.parametrize("case", ["sech", "sine"])
+def test_every_tensor_is_made_on_the_input_s_device(case):
+    layer, _, beats = noisy(case, count=linear.ELIMINATE_FROM)
+    with torch.device("meta"):  # a tensor made on the default device would now be refused
+        fit = layer(beats.requires_grad_())
+    torch.testing.assert_close(fit.features, layer(beats).features)
+
+
+def test_torch_func_gives_autograd_s_gradient():
+    layer, _, beats = noisy("sech")
+    found = torch.func.grad(lambda x: layer(x).features.sum())(beats)
+    layer(beats.requires_grad_()).features.sum().backward()
+    torch.testing.assert_close(found, beats.grad)
+
+
+@every_layer
+def test_a_fit_does_not_depend_on_its_batch(case, monkeypatch):
+    monkeypatch.setattr(problem, "CPU_CHUNK", 50)
+    layer, _, beats = noisy(case, count=linear.ELIMINATE_FROM + 5)
+    few = slice(None, None, 11)
+    torch.testing.assert_close(
+        layer(beats).params[few], layer(beats[few]).params, atol=1e-6, rtol=0
+    )
+
+
+@pytest.mark.parametrize("count", [6, linear.ELIMINATE_FROM])
+def test_definite_systems_are_solved_and_others_flagged(count):
+    generator = torch.Generator().manual_seed(0)
+    root = torch.randn(count, 7, 9, dtype=torch.float64, generator=generator)
+    diagonal, vector = torch.rand(2, 7, count, dtype=torch.float64, generator=generator)
+    matrix = root @ root.mT
+    expected = torch.linalg.solve(matrix + diagonal.T.diag_embed(), vector.T).T
+    matrix[0, 6, 6], matrix[1], diagonal[:, 1], matrix[2] = -2, 0, 0, torch.nan
+    solution, definite = linear.solve_definite(matrix, diagonal, vector)
+    assert definite.tolist() == [False] * 3 + [True] * (count - 3)
+    assert not solution[:, :3].any()
+    torch.testing.assert_close(solution[:, 3:], expected[:, 3:])
+
+
+@pytest.mark.parametrize("samples", [12, 63, 101, 500])
+def test_any_number_of_samples(samples):
+    layer, truth, beats = noisy("two", count=1, noise=0, samples=samples)
+    torch.testing.assert_close(layer(beats.float()).params, truth.float(), atol=1e-4, rtol=0)
+
+
+def test_a_fit_that_ends_on_a_bound_needs_few_steps(monkeypatch):
+    monkeypatch.setattr(solver, "FINISH", solver.FINISH._replace(steps=10))
+    layer = PulseDecomposition()
+    truth = torch.tensor([[1, 0.5, 0.9, 0.2, 0.45, 0.8, 0.03, 0.06, 0.25, 0]])
+    jitter = torch.randn(50, 64, generator=torch.Generator().manual_seed(0))
+    fit = layer(layer.render(truth, 64) + 0.01 * jitter)
+    assert fit.converged.all()
+
+
+def test_regressions_get_the_features_of_release_1():
+    systole = (TIME / 0.15) ** 2 * np.exp(2 - 2 * TIME / 0.15) * (1 - TIME**4)
+    beat = torch.tensor(systole + 0.2 * np.exp(-(((TIME - 0.55) / 0.09) ** 2))).float()
+    # The minimum itself is 0.001 away.
+    expected = [0.10781, 0.41029, 0.66181, 0.71893, 0.23397, 0.05575, 0.10583, 0.09042]
+    found = REGRESSION_LAYERS["sech"](beat[None]).features[0]
+    assert found.tolist() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("stage", ["SEARCH", "FINISH"])
+def test_a_fit_cut_short_is_not_converged(stage, monkeypatch):
+    monkeypatch.setattr(solver, stage, getattr(solver, stage)._replace(steps=1))
     layer, _, beats = noisy("sech")
     fit = layer(beats.float())
     assert fit.valid.all() and not fit.converged.any()
