@@ -1,7 +1,9 @@
-"""Differentiable layers that fit a pulse model to every beat of a batch."""
+"""Pulse models in PyTorch: layers that fit them to beats, and heads that predict them."""
 
+from ppg2abp.pulse.cutter import BeatCutter
 from ppg2abp.pulse.decomposition import PulseDecomposition
+from ppg2abp.pulse.heads import SechHead, SineHead
 from ppg2abp.pulse.layer import PulseFit
 from ppg2abp.pulse.sine import AsymmetricSine
 
-__all__ = ["AsymmetricSine", "PulseDecomposition", "PulseFit"]
+__all__ = ["AsymmetricSine", "BeatCutter", "PulseDecomposition", "PulseFit", "SechHead", "SineHead"]

@@ -89,8 +89,6 @@ class PulseLayer(nn.Module, ABC):
         params = torch.cat([params[:, :-1], params[:, -1:] + level], 1)
         features = self._features(found, params, cost, gain[:, 0])
         parts = (curve * gain + level, params, features, converged, valid[valid], cost)
-        if len(good) == len(beats):
-            return PulseFit(*parts)
         return PulseFit(
             *(p.new_zeros(len(beats), *p.shape[1:]).index_put((valid,), p) for p in parts)
         )

@@ -34,6 +34,7 @@ class Stage(NamedTuple):
     last_step: bool = True
 
 
+# This only has to get near a minimum.
 SEARCH = Stage(exact=False, tolerance=1e-2, steps=200, relief=1 / 3, min_damping=1e-6)
 # Stored regressions depend on where this one stops, even short of a minimum. Keep its path.
 GAUSS_NEWTON = SEARCH._replace(tolerance=1e-5, last_step=False)
