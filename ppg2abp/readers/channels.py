@@ -7,7 +7,7 @@ from scipy import signal
 
 from ppg2abp.recording import Channel
 
-_COLOUR_NAMES = {"R": "red", "G": "green", "B": "blue", "IR": "ir"}
+COLOUR_NAMES = {"R": "red", "G": "green", "B": "blue", "IR": "ir"}
 _EXCERPT_S, _EXCERPTS = 8.0, 60
 
 
@@ -35,6 +35,21 @@ def periodicity(rows: np.ndarray, fs_hz: float) -> np.ndarray:
     middle = lagged[:, 1:-1]
     peaks = (middle >= lagged[:, :-2]) & (middle >= lagged[:, 2:])
     return np.where(peaks, middle, 0).max(axis=1, initial=0)
+
+
+def pulse_rate_bpm(values: np.ndarray, fs_hz: float) -> float | None:
+    """The rate of a plainly regular pulse, from 20 bpm to far beyond a heart's; else None."""
+    rows = excerpts(values, fs_hz)
+    if not len(rows):
+        return None
+    high_pass = signal.butter(2, 0.3, "highpass", fs=fs_hz, output="sos")
+    rows = signal.sosfiltfilt(high_pass, rows, padlen=rows.shape[1] - 1)
+    lagged = signal.fftconvolve(rows, rows[:, ::-1], axes=1)[:, rows.shape[1] - 1 :]
+    periods = []
+    for row in lagged[:, : round(3 * fs_hz)] / lagged[:, :1]:
+        peaks = signal.find_peaks(row, height=0.5, prominence=0.5)[0]
+        periods += list(peaks[row[peaks] > 0.8 * row[peaks].max(initial=0)][:1])
+    return float(60 * fs_hz / np.median(periods)) if 2 * len(periods) > len(rows) else None
 
 
 def _quality(values: np.ndarray, fs_hz: float) -> float:
@@ -65,7 +80,7 @@ def other_colours(
 ) -> dict[str, Channel]:
     """R, G, B and IR as a recording's channels; the PPG's own colour only where it is `wanted`."""
     return {
-        _COLOUR_NAMES[colour]: Channel(values, fs_hz)
+        COLOUR_NAMES[colour]: Channel(values, fs_hz)
         for colour, values in colours.items()
-        if colour != chosen or _COLOUR_NAMES[colour] in wanted
+        if colour != chosen or COLOUR_NAMES[colour] in wanted
     }

@@ -1,5 +1,7 @@
 """What the columns of a table are, from their names; and tables that are not recordings."""
 
+import re
+from collections import defaultdict
 from pathlib import Path
 
 from ppg2abp.tables.cells import MISSING, is_value, keys, words
@@ -34,17 +36,31 @@ _SIDE_NAMES = frozenset(
     {"rr", "rri", "ibi", "hr", "acc", "eda", "temp", "ecg", "abp", "tags", "label", "labels"}
     | {"artefact", "artefacts", "artifact", "artifacts", "mask", "annotations", "cuff", "subjects"}
     | {"manifest", "license", "licence", "readme", "info", "notes", "records", "sha256sums"}
-    | {"requirements"}
+    | {"requirements", "ppi", "gyro", "magn"}
 )
+_AXIS = re.compile(r"(?:\b|(?<=acc)|(?<=accel)|(?<=ter)|(?<=tion))([xyz])(?:\b|(?=acc))")
 HINTS = (*TIME, *PPG, *ABP, *SBP, *DBP, *COLOURS)
 
 
 def colour_columns(table: Table) -> dict[str, str]:
     """Columns such as `R`, `mean_red` or `ppg_green`, by colour."""
-    extras = {"mean", "avg", "average", "channel", "value", "raw", "ppg", "pleth", "led"}
+    extras = {
+        "mean",
+        "avg",
+        "average",
+        "channel",
+        "value",
+        "raw",
+        "ppg",
+        "pleth",
+        "led",
+        "pg",
+        "pi",
+        "pr",
+    }
     found: dict[str, str] = {}
     for column in table.columns:
-        rest = [word for word in words(column.split("(")[0].split("[")[0]) if word not in extras]
+        rest = [word for word in words(without_unit(column)) if word not in extras]
         if len(rest) == 1 and rest[0] in COLOURS:
             found.setdefault(COLOURS[rest[0]], column)
     # A lone `b` or `g` among `a` and `c` is no colour.
@@ -65,10 +81,21 @@ def ppg_columns(table: Table) -> list[str]:
     return list(colour_columns(table).values()) or loose
 
 
-def acc_columns(table: Table) -> list[str]:
-    prefixes = ("acc", "accel", "acceleration", "accelerometer", "a", "")
-    found = [table.find(*(prefix + axis for prefix in prefixes)) for axis in "xyz"]
-    return [column for column in found if column] if all(found) else []
+def without_unit(column: str) -> str:
+    return re.sub(r"\s*[(\[].*", "", column) or column
+
+
+def acc_axes(table: Table) -> list[list[str]]:
+    """The columns x, y and z of each accelerometer, whatever a device puts around their names."""
+    groups: dict[str, dict[str, str]] = defaultdict(dict)
+    for column in table.columns:
+        name = " ".join(words(without_unit(column)))
+        bare = re.fullmatch(r"(?:a ?)?([xyz])(?: (?:m?g|axis))?", name)
+        if found := bare or ("acc" in name and _AXIS.search(name)):
+            rest = name[: found.start(1)] + name[found.end(1) :]
+            groups[rest].setdefault(found[1], column)
+    whole = [rest for rest in groups if len(groups[rest]) == 3]
+    return [[groups[rest][axis] for axis in "xyz"] for rest in sorted(whole, key=lambda r: not r)]
 
 
 def mentions(table: Table, names: tuple[str, ...]) -> list[str]:
@@ -85,6 +112,8 @@ def other_content(table: Table, path: Path) -> str | None:
     """What a table holds, if that is plainly not a PPG."""
     if table.find("accepted") and table.find("reason"):
         return "results"
+    if "EmotiBitTimestamp" in table.columns and table.columns[-1][:2] not in ("PG", "PI", "PR"):
+        return f"another sensor of an EmotiBit ({table.columns[-1]})"
     rows = table.layout.body[:20]
     signals = [table.index(column) for column in ppg_columns(table)]
     cells = [cell for row in rows for i in signals for cell in row.cells[i : i + 1]]

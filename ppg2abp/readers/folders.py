@@ -18,7 +18,7 @@ from ppg2abp.readers import (
     wfdb,
 )
 from ppg2abp.readers.base import Reader
-from ppg2abp.tables.text import read_table
+from ppg2abp.readers.exports import open_export
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _VIDEOS = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi")
@@ -36,7 +36,7 @@ _OUR_OUTPUTS = {"windows.csv", "metrics.json", "model.ckpt"}
 
 def _table_is_recording(path: Path, among_outputs: bool) -> bool:
     try:
-        found = read_table(path, header_hint=columns.HINTS)
+        found = open_export(path).table
         if columns.other_content(found, path):
             return False
         return not among_outputs or bool(columns.ppg_columns(found))

@@ -2,70 +2,33 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ppg2abp.errors import UserError
+from ppg2abp.errors import Note, UserError
+from ppg2abp.readers import packets
 from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ
-from ppg2abp.tables.text import Table
-from ppg2abp.tables.time_column import read_times
-from ppg2abp.tables.times import from_unix
 
-SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 MAX_SAMPLES = 200_000_000
 RATE_TOLERANCE = 0.15  # a phone that is set to 30 fps may deliver 26
-_UNLABELLED_UNITS = (1.0, 1e-3, 1e-6, 1e-9)
-_PLAUSIBLE_HZ = (0.95 * MIN_FS_HZ, 1100.0)  # under a factor of 1000, so at most one unit fits
 
 
-def _typical_step(time: np.ndarray) -> float:
-    """The usual time from one row to the next, also where many rows share a coarse stamp."""
-    steps = np.abs(np.diff(time))
+def typical_step(time_s: np.ndarray) -> float:
+    """The usual time from one row to the next, also where rows come in bunches."""
+    steps = np.diff(time_s)
+    if packets.is_bunched(time_s):
+        long = steps[packets.packet_ends(time_s)]
+        return float(
+            np.mean(
+                steps[steps <= max(3 * np.median(long), np.quantile(long, 0.95, method="lower"))]
+            )
+        )
     moving = steps[steps > 0]
-    if moving.size < 0.95 * steps.size:
-        return float(np.mean(steps[steps <= 3 * np.median(moving)]))
     ratio = moving / np.median(moving)
     # On a steady clock a long step is a dropped frame; on an unsteady one it is a late frame.
     steady = np.mean(ratio < 0.75) < 0.05
     return float(np.mean(moving[ratio <= (1.75 if steady else 4.5)]))
-
-
-def _seconds_per_unit(time: np.ndarray, column: str, name: str, fs: float | None) -> float:
-    step = _typical_step(time)
-    for scale in _UNLABELLED_UNITS[:2]:  # finer counts this large may be a phone's uptime
-        if from_unix(time[0] * scale) and scale * step < 2:
-            return scale
-    counts_rows = step == 1 and not np.any(time % 1)
-    if counts_rows and fs:
-        return 1 / fs
-    for scale in () if counts_rows else _UNLABELLED_UNITS:
-        rate = 1 / (step * scale)
-        if _PLAUSIBLE_HZ[0] <= rate <= _PLAUSIBLE_HZ[1] or (fs and 0.8 < rate / fs < 1.25):
-            return scale
-    remedy = f"correct fs={fs:g}, which fits no unit" if fs else "give the sampling rate with fs="
-    raise UserError(
-        f"{name}: the unit of column '{column}' is unclear: it advances by {step:.3g} a row. "
-        f"Put the unit in its name, as in time_ms, or {remedy}."
-    )
-
-
-def read_clock(table: Table, column: str, fs: float | None) -> tuple[np.ndarray, datetime | None]:
-    """A time column as seconds from its earliest value, and that moment if it has a date."""
-    times = read_times(table, column).settled(None)
-    time, midnight, scale = times.unwrapped(), times.midnight, float(times.kind != "count")
-    known = time[np.isfinite(time)]
-    if known.size < 2 or known.min() == known.max():
-        raise UserError(
-            f"{table.name}: the times in column '{column}' do not advance. "
-            "Export them in full, or remove the column and give the rate with fs=."
-        )
-    first = float(known.min())
-    if scale:
-        return time - first, midnight and midnight + timedelta(seconds=first)
-    scale = _seconds_per_unit(known, column, table.name, fs)
-    return (time - first) * scale, from_unix(first * scale)
 
 
 def _even_rate(time_s: np.ndarray) -> float | None:
@@ -86,10 +49,10 @@ def _even_rate(time_s: np.ndarray) -> float | None:
     return float(whole) if abs(whole * step - 1) * time_s.size < 0.5 else 1 / step
 
 
-def _spread(time_s: np.ndarray) -> np.ndarray:
+def spread(time_s: np.ndarray) -> np.ndarray:
     """Give rows that share a stamp their own times, up to the next stamp."""
     stamps, first, counts = np.unique(time_s, return_index=True, return_counts=True)
-    usual = _typical_step(time_s) * counts
+    usual = typical_step(time_s) * counts
     spans = np.diff(stamps, append=np.inf)
     spans = np.where(spans < 1.5 * usual, spans, usual)
     place = np.arange(time_s.size) - np.repeat(first, counts)
@@ -103,6 +66,17 @@ class Grid:
     fs_hz: float
     rows: np.ndarray
     time_s: np.ndarray | None = None  # None where the rows are even already
+    by_arrival: bool = False
+
+    @property
+    def row_s(self) -> np.ndarray:
+        return np.arange(self.rows.size) / self.fs_hz if self.time_s is None else self.time_s
+
+    @property
+    def size(self) -> int:
+        return (
+            self.rows.size if self.time_s is None else int(self.time_s[-1] * self.fs_hz + 1e-6) + 1
+        )
 
     @property
     def gap_s(self) -> float:
@@ -113,7 +87,7 @@ class Grid:
         values = values[self.rows]
         if self.time_s is None:
             return values
-        even = np.full(int(self.time_s[-1] * self.fs_hz + 1e-6) + 1, np.nan)
+        even = np.full(self.size, np.nan)
         known = np.isfinite(values)
         time_s, values = self.time_s[known], values[known]
         cuts = np.flatnonzero(np.diff(time_s) > self.gap_s) + 1
@@ -125,12 +99,21 @@ class Grid:
         return even
 
     def notes(self) -> list[str]:
+        notes: list[str] = []
+        if self.by_arrival:
+            text = (
+                f"The stamps come in bunches, so samples were taken as even at {self.fs_hz:g} Hz."
+            )
+            notes.append(Note("bunched_stamps", text))
         if self.time_s is None:
-            return []
-        notes = [f"Uneven timestamps were resampled to {self.fs_hz:g} Hz."]
+            return notes
+        if not self.by_arrival:
+            text = f"Uneven timestamps were resampled to {self.fs_hz:g} Hz."
+            notes.append(Note("resampled", text))
         steps = np.diff(self.time_s)
         if (gaps := steps[steps > self.gap_s]).size:
-            notes.append(f"Gaps in the timestamps left empty: {gaps.size}, {gaps.sum():.1f} s.")
+            text = f"Gaps in the timestamps left empty: {gaps.size}, {gaps.sum():.1f} s."
+            notes.append(Note("gaps", text))
         return notes
 
 
@@ -145,17 +128,55 @@ def check_span(name: object, span_s: float, fs_hz: float, samples: int) -> None:
         )
 
 
-def _ordered(time_s: np.ndarray, rows: np.ndarray, where: Callable[[int], str]) -> np.ndarray:
-    if np.all(np.diff(time_s[rows]) <= 0):
-        return rows[::-1]
-    back = np.maximum.accumulate(time_s[rows]) - time_s[rows]
-    if back.max() > 0.5:  # less is frames that were logged out of turn
+def _ordered(
+    time_s: np.ndarray, rows: np.ndarray, values: np.ndarray, where: Callable[[int], str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in the order in which they were sampled, and their times."""
+    times = time_s[rows]
+    if np.all(np.diff(times) <= 0):
+        return rows[::-1], times[::-1]
+    latest = np.maximum.accumulate(times)
+    if (back := latest - times).max() > 0.5:
         at = int(np.argmax(back > 0.5))
         raise UserError(
             f"{where(int(rows[at]))}: the time goes back by {back[at]:.4g} s. "
             "Sort the rows by time, or give each recording its own file."
         )
-    return rows[np.argsort(time_s[rows], kind="stable")]
+    if not back.any():
+        return rows, times
+    # Frames were logged out of turn, or the stamps of packets overlap. The signal shows which.
+    order = np.argsort(times, kind="stable")
+    as_logged, by_time = (np.nansum(np.abs(np.diff(values[r]))) for r in (rows, rows[order]))
+    return (rows, latest) if as_logged < by_time else (rows[order], times[order])
+
+
+def _check_step(name: str, step_s: float) -> None:
+    if step_s > 1 / (0.95 * MIN_FS_HZ):
+        raise UserError(
+            f"{name}: has a row every {step_s:.3g} s, but a PPG needs {MIN_FS_HZ:g} Hz. "
+            "Export the raw signal, or give the clock's unit with time_unit=."
+        )
+
+
+def _grid(name: str, rows: np.ndarray, times: np.ndarray, values: np.ndarray) -> Grid:
+    coarse = np.mean(np.diff(times) == 0) > 0.5
+    if coarse and np.count_nonzero(np.diff(times)) < 3:
+        raise UserError(f"{name}: its times are too coarse to give a rate. Give it with fs=.")
+    from_start = times[0] < 1e-9
+    if from_start and not coarse and (rate := _even_rate(times)):
+        return Grid(rate, rows)
+    if packets.is_bunched(times) and (coarse or packets.smoother_by_row(times, values)):
+        if found := packets.even_positions(times - times[0]):
+            rate, positions = found[0], found[1] + round(times[0] * found[0])
+            whole = positions[-1] == rows.size - 1
+            return Grid(rate, rows, None if whole else positions / rate, by_arrival=True)
+        firsts = np.r_[0, packets.packet_ends(times) + 1]
+        times = np.repeat(times[firsts], np.diff(firsts, append=times.size))
+    step = typical_step(times)
+    _check_step(name, step)
+    times = spread(times)
+    apart = np.diff(times, prepend=-np.inf) > 0.2 * step  # closer knots make a spline ring
+    return Grid(float(round(1 / step)), rows[apart], times[apart])
 
 
 def make_grid(
@@ -163,27 +184,22 @@ def make_grid(
 ) -> Grid:
     """The grid for these channels, without duplicated frames. `time_s` starts at 0."""
     timed = np.isfinite(time_s)
-    filled = np.flatnonzero(timed & np.any([np.isfinite(c) for c in channels.values()], axis=0))
-    if filled.size < 2 or np.ptp(time_s[filled]) == 0:
+    filled = timed & np.any([np.isfinite(c) for c in channels.values()], axis=0)
+    if np.count_nonzero(filled) < 2 or np.ptp(time_s[filled]) == 0:
         raise UserError(f"{name}: holds fewer than two timed samples. Check the export.")
-    # In a log of several sensors, most rows belong to the others.
-    rows = filled if np.median(np.diff(filled)) > 1 else np.flatnonzero(timed)
-    rows = _ordered(time_s, rows, where)
-    shared = np.diff(time_s[rows]) == 0
+    # Beside a faster signal, most rows have no sample of this one.
+    sparse = np.median(np.diff(np.flatnonzero(filled[timed]))) > 1
+    rows = np.flatnonzero(filled if sparse else timed)
+    values = max(channels.values(), key=lambda c: np.nansum(np.abs(np.diff(c[rows[:10_000]]))))
+    rows, times = _ordered(time_s, rows, values, where)
+    shared = np.diff(times) == 0
     repeated = shared & ~np.any([np.abs(np.diff(c[rows])) > 0 for c in channels.values()], axis=0)
-    if shared.mean() <= 0.05 or repeated.sum() > 0.9 * shared.sum():
-        rows = rows[np.r_[True, ~shared]]
-    times = time_s[rows]
-    rate = _even_rate(times) if times[0] < 1e-9 else None
-    step = 1 / rate if rate else _typical_step(times)
-    if step > 1 / (0.95 * MIN_FS_HZ):
-        raise UserError(
-            f"{name}: has a row every {step:.3g} s, but a PPG needs {MIN_FS_HZ:g} Hz. "
-            "Export the raw signal, and check the time column's unit."
-        )
-    check_span(name, times[-1], 1 / step, rows.size)
-    if rate:
-        return Grid(rate, rows)
-    times = _spread(times)
-    apart = np.diff(times, prepend=-np.inf) > 0.2 * step  # closer knots make a spline ring
-    return Grid(float(round(1 / step)), rows[apart], times[apart])
+    if repeated.sum() > 0.9 * shared.sum() > 0 and shared.mean() < 0.9:
+        rows, times = rows[np.r_[True, ~shared]], times[np.r_[True, ~shared]]
+    if times[-1] > MAX_DURATION_S:
+        leap = int(rows[np.argmax(np.diff(times)) + 1])
+        check_span(where(leap), times[-1], 0, rows.size)
+    grid = _grid(name, rows, times, values[rows])
+    _check_step(name, 1 / grid.fs_hz)
+    check_span(name, times[-1], grid.fs_hz, rows.size)
+    return grid

@@ -79,6 +79,8 @@ def read_csv(path: Path, channels: Sequence[str] = ()) -> Recording:
             f"{path}: its rows lie near {levels[0]:.3g}, {levels[1]:.3g} and {levels[2]:.3g}, "
             "unlike PPG, ABP in mmHg and ECG. Keep the rows in that order."
         )
+    if np.all(np.diff(ecg) >= 0) and np.ptp(ecg) > 0:
+        raise UserError(f"{path}: its third row only rises, as times do. Use data=manifest.")
     return _recording(path.stem, [ppg, abp, ecg], channels)
 
 

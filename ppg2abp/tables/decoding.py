@@ -54,7 +54,10 @@ def encoding_of(head: bytes) -> str | None:
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[start::2].count(0) > 0.4 * len(head) and head[1 - start :: 2].count(0) < 4:
             return encoding
-    if re.search(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0")):
+    # A serial line gives a few stray bytes, above all as it opens.
+    text = head.strip(b"\0")
+    stray = len(re.findall(rb"[\x00-\x08\x0e-\x19]", text))
+    if stray and (stray > 0.005 * len(text) or text.count(b"\n") < 20 + stray):
         return None
     # Western text often decodes as Japanese too, but seldom has three high bytes in a row.
     for encoding in ("utf-8", "cp932") if re.search(rb"[\x80-\xff]{3}", head) else ("utf-8",):

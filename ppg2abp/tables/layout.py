@@ -13,6 +13,10 @@ from ppg2abp.tables.cells import MISSING, decimal_mark, is_value, keys, unit, wo
 SPACES = " "
 ONE_COLUMN = "\x1f"  # a separator that text does not hold
 COMMENT = re.compile(r'^[ \t]*"?(?:#(?!\d|[A-Z/0]+[!?]|N/A)|// |% |```).*', re.MULTILINE)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|a\.?u\.?|-|%|counts?|no[ _]?units?|none|n/a|adc|lsb|[mµμu]?(?:v|volts?|secs?)"
+    r"|[km]?ohms?|[µμu]siemens|°?[cf]|deg.*|local.*|.*/\(?(?:s|sec|min)\b.*|.*mm:ss.*"
+)
 _SAMPLE_ROWS, _SAMPLE_CELLS = 40, 64
 
 
@@ -109,10 +113,31 @@ def _is_names(row: Row) -> bool:
 
 
 def _is_units(row: Row) -> bool:
-    cells = [cell for cell in row.cells if cell]
-    known = [bool(unit(cell)) and len(words(cell)) == 1 for cell in cells]
-    others = [re.fullmatch(r"[(\[].*[)\]]|a\.?u\.?|-|%|v|counts?", c.lower()) for c in cells]
-    return all(a or b for a, b in zip(known, others, strict=True))
+    cells = [cell.lower().strip("'") for cell in row.cells if cell]
+    known = [(bool(unit(c)) and len(words(c)) == 1) or bool(_UNIT.fullmatch(c)) for c in cells]
+    return sum(known) > 0.6 * len(cells) or all(known)
+
+
+def _qualifies(row: Row) -> bool:
+    """Whether a row says more about the names above it: their units, or Shimmer's RAW and CAL."""
+    return _is_names(row) and (_is_units(row) or set(row.cells) <= {"RAW", "CAL", "UNCAL", ""})
+
+
+def _qualified(header: list[str], row: Row) -> list[str]:
+    cells = [re.sub(r"[()\[\]']", "", cell) for cell in row.cells] + [""] * len(header)
+    pattern = "{} ({})" if _is_units(row) else "{} {}"
+    return [pattern.format(a, b) if b else a for a, b in zip(header, cells, strict=False)]
+
+
+def _spaced_header(header: list[str], line: str, body: list[Row]) -> list[str] | None:
+    """The names between spaces; None where they are a title."""
+    names = re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(c.replace(" ", "_") for c in header))
+    widths = {len(row.cells) for row in body} or {len(names)}
+    aligned = re.split(r"\s{2,}", line.strip())
+    if len(names) in widths:
+        return names
+    # Names that are set well apart may hold spaces, or head a last column that is mostly empty.
+    return aligned if 1 < max(widths) <= len(aligned) else None
 
 
 def hinted(row: Row, hints: Collection[str]) -> int:
@@ -128,7 +153,9 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
     extents = Counter(row.extent for row in (with_values or sample)[::-1])
     width = extents.most_common(1)[0][0]
     names = [
-        i for i, row in enumerate(rows[:100]) if row.extent >= min(width, 2) and _is_names(row)
+        i
+        for i, row in enumerate(rows[:100])
+        if row.extent >= min(width, 2) and _is_names(row) and "=" not in row.cells
     ]
     if hints and width > 1:
         best = max(names, key=lambda i: hinted(rows[i], hints), default=None)
@@ -170,7 +197,7 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
         # Among words, a row that lacks its numbers looks like a header too.
         full = [i for i in before if rows[i].extent >= width and all(rows[i].cells[1:width])]
         header = max(full, key=lambda i: hinted(rows[i], hints), default=header)
-    if header - 1 in before and _is_units(rows[header]):
+    while header - 1 in before and _qualifies(rows[header]):
         header -= 1
     return header, header + 1
 
@@ -190,22 +217,18 @@ def find_layout(
     rows = [Row(i, split(line, separator)) for i, line in plain]
     at, start = _header_and_start(rows, hints)
     header = None if at is None else rows[at].cells
-    if header and start < len(rows) and _is_names(rows[start]) and _is_units(rows[start]):
-        units = [cell.strip("()[]") for cell in rows[start].cells] + [""] * len(header)
-        header = [f"{a} ({b})" if b else a for a, b in zip(header, units, strict=False)]
+    while header and start < len(rows) and _qualifies(rows[start]):
+        header = _qualified(header, rows[start])
         start += 1
     body = rows[start:]
     end = body[0].line if body else len(lines) + 1
     above = [Row(i, split(line, separator)) for i, line in numbered if i < end]
     if header is None and above and COMMENT.match(comment := lines[above[-1].line - 1]):
         cells = split(comment.lstrip("#%/ "), separator)  # as numpy.savetxt writes a header
-        if len(cells) == len(body[0].cells) and _is_names(Row(0, cells)):
+        is_setting = re.search(r"[:=]\s*\d", comment)
+        if len(cells) == len(body[0].cells) and _is_names(Row(0, cells)) and not is_setting:
             header = cells
     if header and separator == SPACES:
-        header = re.findall(
-            r"\S+(?: [(\[].*?[)\]])?", " ".join(c.replace(" ", "_") for c in header)
-        )
-        if body and len(header) != len(body[0].cells):
-            header = None  # a title
+        header = _spaced_header(header, "" if at is None else lines[rows[at].line - 1], body)
     decimal = decimal_mark(cell for row in body for cell in row.cells[:_SAMPLE_CELLS])
     return Layout(separator, decimal, header, above, body)

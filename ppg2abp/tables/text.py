@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -12,14 +12,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ppg2abp.errors import UserError, unknown
-from ppg2abp.tables.cells import MISSING, decimal_mark, keys, to_number, words
+from ppg2abp.errors import Note, UserError, unknown
+from ppg2abp.tables.cells import MISSING, decimal_mark, is_value, keys, to_number, words
 from ppg2abp.tables.decoding import READ_ERRORS, Opener, Source, as_text, is_workbook, open_text
 from ppg2abp.tables.layout import COMMENT, SPACES, Layout, Row, find_layout, hinted, split
+from ppg2abp.tables.logs import log_names, log_rows
 
 MAX_LINE_CHARS = 2**26
 _BLOCK_CHARS = 2**22
 _HEAD_LINES = 300
+_FOOTER_LINES = 12
 _WIDE = 200  # from this many cells on, a row is a signal
 
 
@@ -43,7 +45,10 @@ class Table:
         self.has_header = layout.header is not None
         self.preamble = [row.cells[: row.extent] for row in layout.above]  # the header too
         self.transposed = False
-        self.lines: Sequence[int] | None = None  # of each row, where rows were rearranged
+        self.lines: Callable[[int], int] | None = None  # each row's, where they were rearranged
+        self.opening: list[str] = []  # the lines above the rows, as written
+        self.may_end_torn = False
+        self.notes: list[str] = []
         header = layout.header or []
         named = max((i + 1 for i, cell in enumerate(header) if cell), default=0)
         width = max([named, *(row.extent for row in layout.body)])
@@ -92,7 +97,7 @@ class Table:
 
     def line(self, row: int) -> int:
         if self.lines is not None:
-            return self.lines[row]
+            return self.lines(row)
         skipped = np.searchsorted(self._parsed[1], row, side="right")
         return int(self.layout.body[0].line + row + skipped)
 
@@ -186,16 +191,46 @@ class Table:
         with reading(self.name), self._open() as stream:
             for _ in islice(stream, line - 1):
                 pass
-            while block := stream.read(_BLOCK_CHARS):
-                block += stream.readline(MAX_LINE_CHARS)
+            ahead = stream.read(_BLOCK_CHARS)
+            while ahead:
+                block = (ahead + stream.readline(MAX_LINE_CHARS)).replace("\0", "")
+                ahead = stream.read(_BLOCK_CHARS)
+                if self.may_end_torn and not ahead:
+                    block = self._without_torn_end(block, line)
                 frame = self._frame(block, line, dtype)
                 line += len(frame)
                 empty = frame.isna().to_numpy().all(axis=1)
                 yield frame[~empty] if empty.any() else frame, np.flatnonzero(empty)
 
+    def _without_torn_end(self, block: str, line: int) -> str:
+        """A log may stop in the middle of a line, or end in a few lines of words."""
+        body = self.layout.body
+        model = body[len(body) // 2]
+        valued = [i for i, cell in enumerate(model.cells) if is_value(cell)]
+
+        def is_whole(text: str, ended: bool) -> bool:
+            cells = split(text, self.layout.separator)
+            given = [cells[i] for i in valued if i < len(cells)]
+            fits = all(cell.lower() in MISSING or is_value(cell) for cell in given)
+            long_enough = ended or len(given) == len(valued)
+            return fits and long_enough and not any(cells[len(self.columns) :])
+
+        head, *last = block.rstrip("\x1a").rsplit("\n", _FOOTER_LINES)
+        cut = len(last)
+        while cut and (not last[cut - 1].strip() or not is_whole(last[cut - 1], cut < len(last))):
+            cut -= 1
+        torn = [text for text in last[cut:] if text.strip() and not COMMENT.match(text)]
+        if not cut or not torn:
+            return block
+        kept = "\n".join([head, *last[:cut], ""])
+        first = line + kept.count("\n")
+        text = f"The file ends in a torn line or in words, left out from line {first} on."
+        self.notes = [Note("torn_line", text)]
+        return kept
+
     def _frame(self, block: str, line: int, dtype: type | None) -> pd.DataFrame:
         separator, width = self.layout.separator, len(self.columns)
-        block = block.rstrip("\0\x1a")
+        block = block.rstrip("\x1a")
         if any(mark in block for mark in "#%/`"):
             block = COMMENT.sub("", block)
         if width == 1 and '""' in block:  # how pandas writes a missing value in a lone column
@@ -254,15 +289,28 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
     return from_rows(name, header, zip(*columns, strict=True), ".")
 
 
-def _table(name: str, opener: Opener, hints: Collection[str], separator: str | None) -> Table:
+def _from_log(name: str, opener: Opener, names: list[str], lines: list[str]) -> Table:
+    numbers: list[int] = []
+    with opener() as stream:
+        rows = log_rows((line.replace("\0", "") for line in stream), names, numbers)
+        table = from_rows(name, names, rows, ".")
+    table.lines, table.opening = numbers.__getitem__, lines[: numbers[0] - 1]
+    return table
+
+
+def _table(
+    name: str, opener: Opener, hints: Collection[str], separator: str | None, samples: bool
+) -> Table:
     lines: list[str] = []
     with opener() as stream:
         filled = size = 0
         while filled < _HEAD_LINES and (line := stream.readline(MAX_LINE_CHARS)):
-            lines.append(line.rstrip("\n").lstrip("\ufeff"))
+            lines.append(line.rstrip("\n").lstrip("\ufeff").replace("\0", ""))
             filled += len(line) > 1
             if (size := size + len(line) + 64) >= MAX_LINE_CHARS:
                 raise UserError(f"{name}: its lines are too long. Save one sample a line.")
+    if samples and (names := log_names(lines)):
+        return _from_log(name, opener, names, lines)
     layout = find_layout(lines, name, hints, separator)
     if filled < _HEAD_LINES and layout.body and layout.body[0].extent >= _WIDE:
         turned = as_text(
@@ -272,14 +320,20 @@ def _table(name: str, opener: Opener, hints: Collection[str], separator: str | N
             head = [line.rstrip("\n") for line in islice(stream, _HEAD_LINES)]
         table = Table(name, turned, find_layout(head, name, hints, "\t"))
         table.transposed = True
-        return table
-    return Table(name, opener, layout)
+    else:
+        table = Table(name, opener, layout)
+        table.may_end_torn = samples
+    table.opening = lines[: layout.body[0].line - 1] if layout.body else []
+    return table
 
 
-def read_table(path: Source | str, *, header_hint: Collection[str] = ()) -> Table:
+def read_table(
+    path: Source | str, *, header_hint: Collection[str] = (), samples: bool = False
+) -> Table:
     """Open a table. `header_hint` holds column names that pick the header row and the sheet.
 
     A file whose few rows each hold hundreds of values is turned, so that they are its columns.
+    A file of `samples` may also be a serial log, and may end in a torn line.
     """
     path = Path(path) if isinstance(path, str) else path
     tables, errors = [], [UserError(f"{path}: the workbook has no sheet. Export it again.")]
@@ -288,7 +342,7 @@ def read_table(path: Source | str, *, header_hint: Collection[str] = ()) -> Tabl
         for sheet, opener in open_text(path):
             name = f"{path} (sheet '{sheet}')" if sheet else str(path)
             try:
-                tables.append(_table(name, opener, header_hint, separator))
+                tables.append(_table(name, opener, header_hint, separator, samples))
             except UserError as error:
                 errors.append(error)
     if not tables:

@@ -137,6 +137,25 @@ def test_the_further_columns(tmp_path):
     assert (recording.person, recording.population) == ({"age": 54}, "bedside")
 
 
+def test_an_entry_loads_the_channels_asked_for(tmp_path):
+    one_row(tmp_path)
+    (entry,) = list_entries("manifest", root=tmp_path).entries
+    recording = load(entry, channels=("ecg",))
+    assert recording.fs == 50 and not load(entry).channels
+    np.testing.assert_allclose(recording.channels["ecg"].values, recording.ppg**3, atol=1e-9)
+
+
+def test_a_folders_rate_does_not_overrule_a_files_clock(tmp_path):
+    time_s = np.arange(500) / 50
+    write_rows(tmp_path / "a.csv", "time_s,ppg", time_s, pulse(time_s))
+    write_rows(tmp_path / "b.csv", "ppg", pulse(time_s))
+    timed, plain = list_entries("smartphone", root=tmp_path, fs=100).entries
+    assert load(plain).fs == 100
+    with pytest.raises(UserError, match="data.fs=100 contradicts"):
+        load(timed)
+    assert load(list_entries("e4", root=tmp_path, fs=100, time_column="none").entries[0]).fs == 100
+
+
 def test_columns_that_only_share_a_settings_name_are_labels(tmp_path):
     columns = {"cuff": "large", "sleep": "7.5", "population": "healthy", "start": "2025-03-14"}
     (session,) = one_row(tmp_path, **columns).sessions

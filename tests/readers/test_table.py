@@ -89,8 +89,6 @@ def test_a_rate_is_asked_for_and_checked(tmp_path):
         with pytest.raises(UserError, match="fs="):
             read(plain, fs)
     assert read(phone(tmp_path, np.arange(450)), 30).fs == 30
-    with pytest.raises(UserError, match="contradicts"):
-        read(phone(tmp_path, JITTERED), 64)
     assert "not 29" in read(phone(tmp_path, JITTERED), 29).notes[-1]
 
 

@@ -122,7 +122,9 @@ def list_recordings(
     sessions = {}
     for path, record in records.items():
         person, reading = members.get(path) or (Person(subjects[record], None, {}), None)
-        session = Session(record, path, person, options, zone, moment, reading=reading)
+        session = Session(
+            record, path, person, options, zone, moment, reading=reading, shared_fs=len(paths) > 1
+        )
         sessions[record] = _with_reference(session, references[path])
     listing = Listing([session_entry(s, trust_reference) for s in sessions.values()], guessed)
     listing = with_subjects(folder, listing) if given.is_dir() else listing

@@ -13,10 +13,11 @@ from ppg2abp.data.study.session import Session
 from ppg2abp.dsp.clock import Intervals, beat_intervals, find_offset
 from ppg2abp.dsp.reference import plausible
 from ppg2abp.dsp.resample import resample
-from ppg2abp.errors import Note, NotFoundError, UserError
+from ppg2abp.errors import Note, NotFoundError, UserError, codes
 from ppg2abp.readers import read
 from ppg2abp.readers.cuff import CuffSheet, to_readings
 from ppg2abp.readers.cuff.pressures import drop_reason
+from ppg2abp.readers.table_clock import OVERRULED
 from ppg2abp.recording import Readings, Recording
 
 _NEAR_S = 900.0  # a cuff is often inflated just before or after a recording
@@ -223,6 +224,11 @@ def read_session(
         timezone=session.timezone,
         start=session.start,
     )
+    if session.shared_fs and OVERRULED in codes(recording.notes):
+        raise UserError(
+            f"{session.ppg}: data.fs={options.fs:g} contradicts the file's own clock or header. "
+            "Leave it out, or give each file's rate in a manifest."
+        )
     recording.person |= session.person.demographics
     recording.population = session.population
     _attach(recording, session, trust_reference)

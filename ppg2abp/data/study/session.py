@@ -34,6 +34,7 @@ class Session:
     cuff: CuffSheet | None = field(default=None, repr=False, compare=False)
     columns: dict[str, str] = field(default_factory=dict, repr=False)
     fault: str = ""
+    shared_fs: bool = False  # `fs` was given for a whole folder, for the files with no clock
 
     @property
     def subject(self) -> str:

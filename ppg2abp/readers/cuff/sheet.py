@@ -131,7 +131,7 @@ def _with_joined_time(table: Table) -> Table:
     )
     header = ["time", *(table.columns[i] for i in rest)]
     joined = from_rows(table.name, header, rows, table.layout.decimal)
-    joined.lines = [table.line(row) for row in range(len(table))]
+    joined.lines = table.line
     return joined
 
 
