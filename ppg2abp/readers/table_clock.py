@@ -133,6 +133,8 @@ def _usable_clocks(
     clocks: list[Clock] = []
     errors = []
     for column in names[:_MOST_CLOCKS]:
+        if column not in named and not all(c.column not in named and c.counts_rows for c in clocks):
+            break
         own_unit_s = unit_s or (_SIEMENS_TICS[1] if column == _SIEMENS_TICS[0] else None)
         try:
             clock = _decode(table, column, rows, own_unit_s)
@@ -142,11 +144,10 @@ def _usable_clocks(
         back = np.maximum.accumulate(clock.known) - clock.known
         keeps_time = back.max() <= 0.01 * np.ptp(clock.known)
         # Without a name, a clock says more than a counter, and a counter must come first.
-        wanted = all(c.column not in named and c.counts_rows for c in clocks)
         trusted = not clock.counts_rows or (column == table.columns[0] and not errors)
         if column in named and (keeps_time or column == names[0]):
             clocks.append(clock)
-        elif column not in named and keeps_time and wanted and trusted:
+        elif column not in named and keeps_time and trusted:
             clocks = [clock]
         if unit_s and clocks:
             break  # time_unit= is for one column
