@@ -16,6 +16,7 @@ from ppg2abp.tables.decoding import first_bytes
 from ppg2abp.tables.text import Table, from_rows, read_table, reading
 from ppg2abp.tables.times import parse_moment
 
+_POLAR_NAMES = re.compile(r"Phone timestamp|sensor timestamp \[ns\]|channel \d+|ambient")
 _EMOTIBIT_PACKET = re.compile(r"(\d+),\d+,(\d+),([A-Z][A-Z0-9%]),\d+,\d+(?:,(.*))?")
 _EMOTIBIT_NAMES = {"PG": "PG green", "PI": "PI ir", "PR": "PR red"}
 _EMOTIBIT_AXES = ("AX", "AY", "AZ")
@@ -42,6 +43,9 @@ def _siblings(path: Path, own: str, *others: str) -> list[Path]:
 
 def _polar(table: Table, path: Path) -> Export | None:
     """Polar Sensor Logger: up to three pairs of LEDs, and the ambient light."""
+    spaced = _POLAR_NAMES.findall("".join(table.opening[-1:]))  # older versions use spaces
+    if not table.has_header and len(spaced) == len(table.columns):
+        table.columns, table.has_header = spaced, True
     channels = [column for column in table.columns if re.fullmatch(r"channel \d+", column.lower())]
     if not channels or not table.find("sensor timestamp"):
         return None

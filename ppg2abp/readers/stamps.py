@@ -10,6 +10,7 @@ from ppg2abp.errors import Note
 # such as the seconds of a minute.
 _BINARY_PERIODS = np.outer(2.0 ** np.arange(4, 65), [1, 1e-3, 1e-6, 1000 / 32768]).ravel()
 _CLOCK_PERIODS = np.outer([1, 60, 3600, 86_400], [1, 1e3, 1e6, 1e9]).ravel()
+_STALE_ROWS = 100
 
 
 def _steps(values: np.ndarray) -> tuple[float, float]:
@@ -34,6 +35,11 @@ def _strays(values: np.ndarray) -> np.ndarray:
         stray[low + 1 : high] |= 0 < values[low] <= values[high] < 2 * values[low] + far
     if counted.size and values[counted[0]] > far:
         stray[: counted[0]] = True
+    # A port that is opened first gives the lines left over from before the board's restart.
+    opening = np.flatnonzero(~stray[: min(_STALE_ROWS, values.size // 20)])
+    back = np.flatnonzero(np.diff(values[opening]) < -far)
+    if back.size == 1 and _period(values[~stray]) is None:
+        stray[: opening[back[0] + 1]] = True
     kept = np.flatnonzero(~stray)
     if kept.size > 2:
         stray[kept[0]] = abs(values[kept[1]] - values[kept[0]]) > far

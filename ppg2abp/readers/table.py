@@ -85,6 +85,13 @@ def _is_ppg_bp(table: Table) -> bool:
     return bool(np.all((values % 1 == 0) & (values >= 0) & (values < 4096)))
 
 
+def _on_same_rows(channels: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Colours that take turns have no grid in common, so the one with most samples is read."""
+    given = {label: np.isfinite(values) for label, values in channels.items()}
+    most = max(given.values(), key=np.count_nonzero)
+    return {c: v for c, v in channels.items() if (given[c] & most).sum() >= most.sum() / 2}
+
+
 def _own_rows(table: Table, channels: dict[str, np.ndarray], clocks: list[str]) -> np.ndarray:
     """The PPG's rows. An empty cell is a missing sample, unless its row is another sensor's."""
     filled = np.any([np.isfinite(values) for values in channels.values()], axis=0)
@@ -122,7 +129,7 @@ def _from_export(export: Export, path: Path, options: Options) -> Recording:
         labels = export.ppg or _candidates(table, path, options)
     else:
         labels = [_chosen(table, options.column, options)]
-    written = {label: table.numbers(label) for label in labels}
+    written = _on_same_rows({label: table.numbers(label) for label in labels})
     channels = {label: _without_torn_ends(values) for label, values in written.items()}
     if not any(np.isfinite(values).any() for values in channels.values()):
         raise UserError(

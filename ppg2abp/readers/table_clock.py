@@ -22,7 +22,8 @@ from ppg2abp.tables.units import parse_time_unit, seconds_per
 
 OVERRULED = "rate_overruled"
 _PLAUSIBLE_HZ = (0.95 * MIN_FS_HZ, 1100.0)  # under a factor of 1000, so at most one unit fits
-_USUAL_BPM = (33, 135)
+_USUAL_BPM, _POSSIBLE_BPM = (33, 135), (25, 240)
+_SLOWER_THAN_BREATH_BPM = 9
 _UNIT_NAMES = dict(zip(SI_UNITS_S, ("s", "ms", "us", "ns"), strict=True))
 _COUNTS = frozenset(
     {"tick", "ticks", "tics", "count", "counts", "counter", "cycles", "raw", "rtc", "index", "idx"}
@@ -205,6 +206,21 @@ def _unclear_unit(table: Table, clock: Clock, why: str = "") -> UserError:
     )
 
 
+def _unlikely_bpm(values: np.ndarray, rate_hz: float, like_ticks: bool) -> float | None:
+    """The pulse's rate at a guessed unit, if it speaks against that unit.
+
+    Equal steps that do not start at 0 are often a device's ticks, so they are held to more.
+    """
+    low, high = _USUAL_BPM if like_ticks else _POSSIBLE_BPM
+    if bpm := pulse_rate_bpm(values, rate_hz):
+        return None if low <= bpm <= high else bpm
+    if rate_hz > 50:
+        return None
+    # A pulse that is slowed many times over shows only when it is played faster.
+    bpm = (pulse_rate_bpm(values, 16 * rate_hz) or np.inf) / 16
+    return bpm if bpm < _SLOWER_THAN_BREATH_BPM else None
+
+
 def _with_unit(
     table: Table, clock: Clock, values: np.ndarray, fs_hz: float | None, stated_hz: float | None
 ) -> Clock:
@@ -233,8 +249,7 @@ def _with_unit(
         return in_unit(tick_s, OVERRULED if guess_s else "clock_unit", text)
     if guess_s is None or (ticks_alike and not named):
         raise _unclear_unit(table, clock)
-    bpm = pulse_rate_bpm(values, rates[guess_s]) if ticks_alike else None
-    if bpm and not _USUAL_BPM[0] <= bpm <= _USUAL_BPM[1]:
+    if bpm := _unlikely_bpm(values, rates[guess_s], ticks_alike and clock.known[0] > 0):
         why = f", and in {_UNIT_NAMES[guess_s]} the pulse would beat {bpm:.0f} times a minute"
         raise _unclear_unit(table, clock, why)
     if guess_s == 1:

@@ -78,7 +78,8 @@ def _commas_separate(lines: list[str], name: str) -> bool:
     if any(len(pair) == 1 for pair in pairs) or any(len(pair) > 2 for pair in pairs):
         return len({len(pair) for pair in pairs}) == 1
     firsts = [int(pair[0]) for pair in pairs if pair[0].isdecimal()]
-    if len(firsts) == len(pairs) and all(a < b for a, b in pairwise(firsts)):
+    falls = sum(a >= b for a, b in pairwise(firsts))
+    if len(firsts) == len(pairs) and falls <= len(pairs) // 20:
         return True  # a time or a counter
     if above:
         return False
@@ -110,6 +111,10 @@ def _separator(lines: list[str], name: str) -> str:
 def _is_names(row: Row) -> bool:
     cells = row.cells[:_SAMPLE_CELLS]
     return not any(map(is_value, cells)) and any(cell.lower() not in MISSING for cell in cells)
+
+
+def _is_setting(row: Row) -> bool:
+    return any(cell.endswith("=") for cell in row.cells[:3])
 
 
 def _is_units(row: Row) -> bool:
@@ -155,7 +160,7 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
     names = [
         i
         for i, row in enumerate(rows[:100])
-        if row.extent >= min(width, 2) and _is_names(row) and "=" not in row.cells
+        if row.extent >= min(width, 2) and _is_names(row) and not _is_setting(row)
     ]
     if hints and width > 1:
         best = max(names, key=lambda i: hinted(rows[i], hints), default=None)
@@ -191,7 +196,7 @@ def _header_and_start(rows: list[Row], hints: Collection[str]) -> tuple[int | No
         # Names may be numbers, as in `time,660,940`.
         cells = rows[start - 1].cells if start else []
         named = len(cells) >= width > 1 and not is_value(cells[0]) and all(cells[1:2])
-        return (start - 1 if named else None), start
+        return (start - 1 if named and not _is_setting(rows[start - 1]) else None), start
     header = before[-1]
     if not numeric:
         # Among words, a row that lacks its numbers looks like a header too.

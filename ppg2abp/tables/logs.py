@@ -10,7 +10,8 @@ _LETTERED = re.compile(rf"(?:[A-Za-z]{{1,2}}{_NUMBER}[,; \t]*)+")
 _LETTERS = re.compile(r"([A-Za-z]{1,2})([-+]?\d+(?:\.\d+)?)")
 # The time that a serial monitor puts before each line, or that a sketch prints first.
 _ARRIVAL = re.compile(r"\[?((?:[\d-]{10}[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?)(?:\]|\s*->)\s*")
-_LEADING = re.compile(rf"({_NUMBER}|[\d:.]{{8,}})[,; \t]+(?=[^\W\d_])")
+_LEADING = re.compile(rf"({_NUMBER}|(?:[\d-]{{10}}[ T])?[\d:.]{{8,}})[,; \t]+(?=[^\W\d_])")
+_PRINTED = re.compile(r"b'(.*?)(?:\\[rn])*'|\[([-\d., ]*)\]|\(([-\d., ]*)\)")  # by a Python script
 _NUMBERS = re.compile(rf"(?:{_NUMBER}(?:[,; \t]+|$))+")
 _SAMPLE_LINES = 100
 _LONGEST_LINE = 500
@@ -23,8 +24,10 @@ def _values(line: str) -> dict[str, str]:
         return {}
     if arrival := _ARRIVAL.match(line):
         line, found = line[arrival.end() :], {"arrival time": arrival[1]}
-        if _NUMBERS.fullmatch(line):
-            return found | {f"value {i}": v for i, v in enumerate(re.findall(_NUMBER, line), 1)}
+    if printed := _PRINTED.fullmatch(line):
+        line = printed[printed.lastindex or 0]
+    if (arrival or printed) and _NUMBERS.fullmatch(line):
+        return found | {f"value {i}": v for i, v in enumerate(re.findall(_NUMBER, line), 1)}
     if _LETTERED.fullmatch(line):
         return found | dict(_LETTERS.findall(line))
     if leading := _LEADING.match(line):

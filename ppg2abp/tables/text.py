@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -53,7 +54,9 @@ class Table:
         named = max((i + 1 for i, cell in enumerate(header) if cell), default=0)
         width = max([named, *(row.extent for row in layout.body)])
         width = min(width, len(header)) if header else width
-        self.columns = [(header[i] if header else "") or str(i) for i in range(width)]
+        names = [(header[i] if header else "") or str(i) for i in range(width)]
+        counts = Counter(names)
+        self.columns = [f"{n} (column {i})" if counts[n] > 1 else n for i, n in enumerate(names)]
 
     def starting_at(self, line: int, dtype: type = np.float64) -> "Table":
         """The rows from `line` on, for formats whose first rows are settings."""

@@ -187,16 +187,16 @@ def _unix_times(values: np.ndarray, unit_s: float | None) -> Times | None:
     return None
 
 
-def _numeric_times(table: Table, column: str, values: np.ndarray, unit_s: float | None) -> Times:
+def _numeric_times(column: str, values: np.ndarray, unit_s: float | None, moments: bool) -> Times:
     known = values[np.isfinite(values)]
     if not known.size:
         return Times(values, "count")
     unit_s = unit_s or seconds_per(column)
     may_be_days = unit_s is None and _SHEET_DAYS[0] <= known.min() <= known.max() < _SHEET_DAYS[1]
     # As seconds, steps this small would be a rate of over 100 kHz.
-    if may_be_days and ("date" in words(column) or 0 < np.ptp(known) < 1e-5 * known.size):
+    if may_be_days and (moments or 0 < np.ptp(known) < 1e-5 * known.size):
         day = float(known[0] // 1)
-        seconds = np.round((values - day) * DAY_S, 4)
+        seconds = np.round((values - day) * DAY_S, 0 if moments else 6)
         return Times(seconds, "dated", _SHEET_EPOCH + timedelta(day))
     if unix := _unix_times(values, unit_s):
         return unix
@@ -215,11 +215,16 @@ def _unpacked(cell: str) -> str:
 
 
 def read_times(
-    table: Table, column: str, unit_s: float | None = None, rows: np.ndarray | None = None
+    table: Table,
+    column: str,
+    unit_s: float | None = None,
+    rows: np.ndarray | None = None,
+    moments: bool = False,
 ) -> Times:
     """A column of times, with its date and AM/PM columns and the zone in its heading.
 
     `unit_s` overrules the unit in the column's name. Rows other than `rows` are not read.
+    `moments` says that numbers are no elapsed times, so they may be a spreadsheet's dates.
     Day and month may still have to be `settled`.
     """
     head = table.head(column)
@@ -240,7 +245,9 @@ def read_times(
             cells = [_unpacked(cell) if packed else _as_clock(cell) for cell in cells]
         times = _spelled_times(table, column, cells, day)
     else:
-        times = _numeric_times(table, column, table.numbers(column, rows), unit_s)
+        times = _numeric_times(
+            column, table.numbers(column, rows), unit_s, moments or "date" in words(column)
+        )
     zone = zone_in(column) or zone_in(day or "")
     return _in_zone(times, zone) if zone and times.kind in ("dated", "clock") else times
 

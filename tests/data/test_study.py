@@ -137,6 +137,14 @@ def test_the_further_columns(tmp_path):
     assert (recording.person, recording.population) == ({"age": 54}, "bedside")
 
 
+@pytest.mark.parametrize(
+    "start", ["2025-03-14 08:00", "45730.333333", "1741935600", "14.3.25 8:00"]
+)
+def test_a_start_as_spreadsheets_save_it(tmp_path, start):
+    (session,) = one_row(tmp_path, start=start, timezone="Europe/Berlin").sessions
+    assert read_session(session).start_time == datetime(2025, 3, 14, 8, tzinfo=BERLIN)
+
+
 def test_an_entry_loads_the_channels_asked_for(tmp_path):
     one_row(tmp_path)
     (entry,) = list_entries("manifest", root=tmp_path).entries

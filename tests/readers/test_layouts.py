@@ -51,6 +51,13 @@ def assert_wave(recording):
         ),
         ("'0:{t:06.3f}',{v}", ["'Elapsed time','PLETH'", "'hh:mm:ss.mmm','NU'"], {}),
         ("{t},{v},72,98", ["Time,Lab/PLETH,Mon/PLETH_HR,Mon/PLETH_SPO2"], {}),
+        ("b'{v}\\r\\n'", [], {"fs": FS}),
+        ("[{ms}, {v}]", [], {}),
+        ("Red {v}\nIR 7", [], {"fs": FS}),
+        ("2025-03-14 08:00:{t:06.3f} red={v}, ir=7", [], {}),
+        ("{ms},{v}", ["90000,2000", "90020,2000", "90040,2000"], {}),
+        ("{t}\t7\t{v}", ["Interval=\t0.02 s", "Range=\t2 V\t2 V"], {"column": 2}),
+        ("7,{v}", ["ppg,ppg"], {"fs": FS, "column": 1}),
         ("50,{v}", ["fs,ppg"], {}),
     ],
 )

@@ -46,11 +46,14 @@ _COLUMNS = {
     "dbp": ("dbp", "dia", "diastolic"),
 }
 _POPULATIONS = ("awake", "bedside")
+_NUMERIC_TIME = re.compile(
+    r"\d{10}(\d{3}|[.,]\d*)?|[4-6]\d{4}[.,]\d{3,}"
+)  # Unix, or a sheet's days
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 # Studies use these names for other things too, such as a cuff's size or the hours slept. Such a
 # column is a setting only if one of its cells looks like one.
 _LOOKS_LIKE_SETTING: dict[str, Callable[[str], object]] = {
-    "start": lambda cell: has_clock(cell) or re.fullmatch(r"\d{10}(\d{3}|\.\d*)?", cell),
+    "start": lambda cell: has_clock(cell) or _NUMERIC_TIME.fullmatch(cell),
     "sleep": has_clock,
     "wake": has_clock,
     "population": lambda cell: cell.lower() in _POPULATIONS,
@@ -78,7 +81,7 @@ def _starts(table: Table, column: str | None) -> list[datetime | None]:
     """A cell that is a whole time keeps its own zone; others are read with the whole column."""
     if column is None:
         return [None] * len(table)
-    times = cache(lambda: read_times(table, column).settled(None))
+    times = cache(lambda: read_times(table, column, moments=True).settled(None))
 
     def start(row: int, cell: str) -> datetime | None:
         try:

@@ -17,6 +17,8 @@ VALUE = ("value", "wert", "valeur", "valor", "result", "quantity", "qty", "value
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _UNIT = re.compile(r" ?(?:mm ?hg|kpa)", re.IGNORECASE)
 _READING = re.compile(rf"{_NUMBER} ?/ ?{_NUMBER} ?(mm ?hg|kpa)?(?: ?\(\d+\))?", re.IGNORECASE)
+# Such a cell is refused, to be corrected, where an error code such as E21 is a failed reading.
+_LIKE_A_PRESSURE = re.compile(r"(?!e|code|f)\D*[1-9]\d\d?\b.*", re.IGNORECASE)
 _LOINC = {"8480-6": 0, "8462-4": 1}
 _FAILED = {"failed", "fail", "error", "invalid", "excluded", "rejected", "artefact", "artifact"}
 
@@ -84,7 +86,8 @@ def _mmhg(table: Table, column: str, rows: list[int] | None = None) -> np.ndarra
     cells = table.text(column)
     wanted = set(range(len(cells)) if rows is None else rows)
     bare = [_UNIT.sub("", cell) if row in wanted else "" for row, cell in enumerate(cells)]
-    values = table.convert([cell if is_number(cell) else "" for cell in bare], column)
+    codes = [not is_number(cell) and not _LIKE_A_PRESSURE.fullmatch(cell) for cell in bare]
+    values = table.convert(np.where(codes, "", bare).tolist(), column)
     return values * _scales(table, column, cells)
 
 
