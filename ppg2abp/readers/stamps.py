@@ -74,8 +74,8 @@ def mend(stamps: np.ndarray, where: Callable[[int], str]) -> tuple[np.ndarray, l
     stray = _strays(values)
     if stray.any() and stray.mean() < 0.2:
         text = (
-            f"{where(int(rows[stray][0]))}: the stamp is out of line and was not used "
-            f"({stray.sum()} in all)."
+            f"{stray.sum()} stamp(s) out of line were not used, the first at "
+            f"{where(int(rows[stray][0])).rpartition(', ')[2]}."
         )
         notes.append(Note("stray_stamps", text))
         rows, values = rows[~stray], values[~stray]

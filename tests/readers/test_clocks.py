@@ -123,7 +123,7 @@ def test_torn_first_and_last_lines(tmp_path, end):
     path = table(tmp_path, "", 250_000 + 10 * ROWS)
     path.write_text(path.read_text()[3:] + end)
     recording = read(path)
-    assert "line 1:" in recording.notes[codes(recording.notes).index("stray_stamps")]
+    assert "line 1." in recording.notes[codes(recording.notes).index("stray_stamps")]
     assert recording.duration_s == pytest.approx(20, abs=0.015) and np.nanmin(recording.ppg) > 1000
     recording.ppg = recording.ppg[:1999]
     assert_pulse(recording, first=1)
