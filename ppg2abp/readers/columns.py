@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from ppg2abp.tables.cells import MISSING, is_value, keys, words
-from ppg2abp.tables.text import Table
+from ppg2abp.tables.table import Table
 from ppg2abp.tables.time_column import TIME, time_columns
 
 PPG = ("ppg", "pleth", "bvp", "photoplethysmogram", "plethysmogram", "blood volume pulse")

@@ -10,11 +10,12 @@ from ppg2abp.errors import Note, UserError
 from ppg2abp.readers import columns, names
 from ppg2abp.readers.channels import COLOUR_NAMES
 from ppg2abp.readers.signals import best_abp
-from ppg2abp.readers.table_clock import Timing
+from ppg2abp.readers.table_timing import Timing
 from ppg2abp.readers.timing import spread
 from ppg2abp.recording import MIN_FS_HZ, Channel, Recording
 from ppg2abp.tables.cells import words
-from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import read_table
 from ppg2abp.tables.units import mmhg_per
 
 _ONE_G = (1.0, 9.80665, 64.0, 1000.0)  # in g, m/s², an E4's counts and mg

@@ -15,7 +15,8 @@ from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ, Recording, check_extent
 from ppg2abp.tables.cells import to_number, words
 from ppg2abp.tables.decoding import Source, check_unpacked, first_bytes, is_workbook
 from ppg2abp.tables.layout import Row
-from ppg2abp.tables.text import Table, read_table, reading
+from ppg2abp.tables.table import Table, reading
+from ppg2abp.tables.text import read_table
 from ppg2abp.tables.times import from_unix, is_time, parse_times
 
 MAX_UNPACKED_BYTES = 4 * 2**30

@@ -13,7 +13,8 @@ from ppg2abp.errors import UserError
 from ppg2abp.readers import columns
 from ppg2abp.readers.sensor_rows import split_sensors
 from ppg2abp.tables.decoding import first_bytes
-from ppg2abp.tables.text import Table, from_rows, read_table, reading
+from ppg2abp.tables.table import Table, reading
+from ppg2abp.tables.text import from_rows, read_table
 from ppg2abp.tables.times import parse_moment
 
 _POLAR_NAMES = re.compile(r"Phone timestamp|sensor timestamp \[ns\]|channel \d+|ambient")

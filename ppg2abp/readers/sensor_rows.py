@@ -6,7 +6,8 @@ import numpy as np
 
 from ppg2abp.readers import columns, names
 from ppg2abp.tables.cells import MISSING, is_number, is_value, keys, words
-from ppg2abp.tables.text import Table, from_rows
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import from_rows
 from ppg2abp.tables.time_column import date_column, time_columns
 
 _TAG_NAMES = frozenset(

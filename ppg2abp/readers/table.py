@@ -13,11 +13,12 @@ from ppg2abp.readers.companions import add_companions
 from ppg2abp.readers.exports import Export, open_export
 from ppg2abp.readers.header_rate import stated_rate
 from ppg2abp.readers.polarity import invert, orient
-from ppg2abp.readers.table_clock import clock_columns, find_timing
+from ppg2abp.readers.table_clock import clock_columns
+from ppg2abp.readers.table_timing import find_timing
 from ppg2abp.recording import Recording, check_extent
 from ppg2abp.tables.cells import is_number, words
 from ppg2abp.tables.decoding import encoding_of, first_bytes, is_workbook
-from ppg2abp.tables.text import Table
+from ppg2abp.tables.table import Table
 from ppg2abp.tables.time_column import time_columns
 
 _EDGE_SAMPLES = 500

@@ -7,7 +7,8 @@ from typing import IO
 import numpy as np
 
 from ppg2abp.tables.decoding import as_text
-from ppg2abp.tables.text import Table, from_rows
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import from_rows
 
 HEAD_ROWS = 300
 Loads = Mapping[str, Callable[[], np.ndarray]]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from unicodedata import normalize
 
 from ppg2abp.tables.cells import MISSING, keys
-from ppg2abp.tables.text import Table
+from ppg2abp.tables.table import Table
 
 SUBJECT_COLUMNS = (
     *("subject", "subject_id", "patient", "patient_id", "participant", "participant_id"),

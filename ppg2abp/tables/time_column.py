@@ -9,7 +9,7 @@ import numpy as np
 
 from ppg2abp.errors import UserError
 from ppg2abp.tables.cells import MISSING, is_number, keys, words
-from ppg2abp.tables.text import Table
+from ppg2abp.tables.table import Table
 from ppg2abp.tables.times import (
     DAY_S,
     Times,

@@ -65,7 +65,9 @@ def test_each_session_gets_its_own_persons_readings_on_the_right_clock(study, mo
 
 
 def test_local_cuff_times_on_an_e4s_clock_are_flagged_with_both_clocks(study):
-    notes = read_session(read_study(study()).sessions[0]).notes
+    found = read_study(study())
+    assert codes(found.notes) == ["cuff_clock"]
+    notes = read_session(found.sessions[0]).notes
     note = notes[codes(notes).index("cuff_clock")]
     assert "timezone" in note and "2025-03-29 08:00" in note and "2025-03-29 09:00" in note
     wrong = read_session(read_study(study(), timezone="Asia/Tokyo").sessions[0])

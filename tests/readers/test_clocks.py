@@ -40,11 +40,11 @@ def test_ticks_need_their_length_or_the_rate(tmp_path, name, step, fs, unit):
 
 @pytest.mark.parametrize(("ticks_hz", "fs"), [(32768, 400), (32768, 25), (10_000, 135), (100, 30)])
 def test_a_guessed_unit_that_gives_no_hearts_rate_is_refused(tmp_path, ticks_hz, fs):
-    time_s = np.arange(30 * fs) / fs
+    time_s = np.arange(90 * fs) / fs
     path = write_rows(tmp_path / "a.csv", "time,ppg", np.floor(time_s * ticks_hz), pulse(time_s))
     with pytest.raises(UserError, match="the pulse would beat"):
         read(path)
-    assert read(path, fs).duration_s == pytest.approx(30, abs=0.05)
+    assert read(path, fs).duration_s == pytest.approx(90, abs=0.05)
 
 
 def test_a_guessed_unit_is_named(tmp_path):

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from ppg2abp.errors import UserError
-from ppg2abp.tables import decoding, text
+from ppg2abp.tables import decoding
 from ppg2abp.tables.text import read_table
 from ppg2abp.tables.time_column import read_times
 
@@ -108,7 +108,7 @@ def test_causes(table, content, cause):
 
 
 def test_lines_are_counted_across_blocks(table, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK_CHARS", 50)
+    monkeypatch.setattr("ppg2abp.tables.table._BLOCK_CHARS", 50)
     rows = "".join(f"{i},{i}\n\n" for i in range(400))
     assert table("t,x\n" + rows).numbers("x").tolist() == list(range(400))
     with pytest.raises(UserError, match="line 802: 'bad'"):

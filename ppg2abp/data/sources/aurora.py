@@ -19,7 +19,8 @@ from ppg2abp.readers.aurora import read_clip
 from ppg2abp.readers.base import Options
 from ppg2abp.recording import Dropped, Readings, Recording
 from ppg2abp.tables.demographics import demographics
-from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import read_table
 from ppg2abp.tables.times import parse_moment
 
 PROTOCOLS = ("auscultatory", "oscillometric")

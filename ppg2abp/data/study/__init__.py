@@ -14,7 +14,8 @@ from ppg2abp.data.study.pairing import cuff_rows, read_session
 from ppg2abp.data.study.people import find_file
 from ppg2abp.data.study.session import Session
 from ppg2abp.data.study.sheets import with_cuff_sheets
-from ppg2abp.errors import NotFoundError, unknown
+from ppg2abp.errors import Note, NotFoundError, unknown
+from ppg2abp.readers import e4
 from ppg2abp.readers.clock import parse_zone
 
 __all__ = ["Session", "Span", "Study", "read_session", "read_study"]
@@ -92,6 +93,17 @@ def _find_manifest(given: Path) -> Path:
     )
 
 
+def _zone_notes(sessions: list[Session]) -> list[str]:
+    """The commonest wrong clock can be seen before any recording is read."""
+    local = [s for s in sessions if s.cuff and s.cuff.on_local_clock]
+    count = sum(e4.READER.detect(s.ppg) for s in local if not (s.timezone or s.start))
+    text = (
+        f"The cuff's times name no zone, and {count} recording(s) are an E4's, whose clock is UTC. "
+        "If the times are local, readings are paired with the wrong hour: give timezone."
+    )
+    return [Note("cuff_clock", text)] if count else []
+
+
 def read_study(
     path: str | Path,
     cuff: str | Path | None = None,
@@ -116,4 +128,4 @@ def read_study(
     sessions, notes = read_manifest(path)
     sheet = None if cuff is None else Path(str(cuff)).expanduser().absolute()
     sessions, more = with_cuff_sheets([*map(with_defaults, sessions)], path.parent, sheet)
-    return Study(path, tuple(sessions), (*notes, *more))
+    return Study(path, tuple(sessions), (*notes, *more, *_zone_notes(sessions)))

@@ -17,7 +17,8 @@ from ppg2abp.readers.clock import parse_zone
 from ppg2abp.readers.cuff import parse_reading
 from ppg2abp.tables.demographics import demographic_field
 from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS
-from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import read_table
 from ppg2abp.tables.time_column import date_column, read_times
 from ppg2abp.tables.times import DAY_S, has_clock, parse_moment, parse_times
 from ppg2abp.tables.units import mmhg_per, parse_time_unit, seconds_per

@@ -9,7 +9,8 @@ from ppg2abp.errors import UserError
 from ppg2abp.tables.cells import MISSING, words
 from ppg2abp.tables.demographics import demographic_field, demographics
 from ppg2abp.tables.people import SUBJECT_COLUMNS, same_name
-from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import read_table
 
 RECORD_COLUMNS = ("record", "record_name", "record_id", "recording", "file", "path")
 SPLITS = {

@@ -15,7 +15,8 @@ from ppg2abp.recording import Readings, Recording
 from ppg2abp.tables.cells import is_value
 from ppg2abp.tables.demographics import demographics
 from ppg2abp.tables.people import person_column
-from ppg2abp.tables.text import Table, read_table
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import read_table
 from ppg2abp.tables.time_column import TIME, read_times, time_columns
 from ppg2abp.tables.times import Times
 from ppg2abp.tables.units import mmhg_per, seconds_per

@@ -9,7 +9,7 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers.columns import DBP, SBP, mentions
 from ppg2abp.tables.cells import is_number, words
-from ppg2abp.tables.text import Table
+from ppg2abp.tables.table import Table
 from ppg2abp.tables.units import mmhg_per
 
 SBP_MMHG, DBP_MMHG, MIN_PULSE_MMHG = (50, 300), (20, 200), 10

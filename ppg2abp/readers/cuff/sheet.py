@@ -21,7 +21,8 @@ from ppg2abp.readers.cuff.pressures import (
 from ppg2abp.recording import MAX_DURATION_S, Dropped, Readings
 from ppg2abp.tables.cells import MISSING, is_value, words
 from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS, matching, person_column
-from ppg2abp.tables.text import Table, from_frame, from_rows, read_table
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.text import from_frame, from_rows, read_table
 from ppg2abp.tables.time_column import DATE, TIME, date_column, read_times, row_zones, time_columns
 from ppg2abp.tables.times import Times, has_clock
 
