@@ -64,7 +64,10 @@ def _rises(table: Table, column: str) -> bool:
     cells = table.head(column)[1:]  # the first line may be torn
     if len(cells) < 2 or not all(map(is_number, cells)):
         return False
-    values = table.convert(cells, column)
+    try:
+        values = table.convert(cells, column)
+    except UserError:  # a column that is not needed may be spelled in any way
+        return False
     steps = np.diff(values)
     unix = any(from_unix(values[-1] * scale) for scale in SI_UNITS_S)
     moves = np.mean(steps > 0) > 0.5 or unix or (column == table.columns[0] and steps.max() > 1)

@@ -60,11 +60,20 @@ def _unlikely_bpm(values: np.ndarray, rate_hz: float, like_ticks: bool) -> float
     return bpm if bpm < _SLOWER_THAN_BREATH_BPM else None
 
 
+def _is_named(table: Table, clock: Clock) -> bool:
+    return clock.column in time_columns(table) or clock.column == table.columns[0]
+
+
+def _may_time(table: Table, clock: Clock, rate_hz: float) -> bool:
+    """A column that merely rises, as a distance does, is a clock only if it gives the rate."""
+    units_s = [clock.unit_s] if clock.unit_s else SI_UNITS_S
+    return _is_named(table, clock) or any(fits(clock.rate_hz(u), rate_hz) for u in units_s)
+
+
 def _with_unit(
     table: Table, clock: Clock, values: np.ndarray, fs_hz: float | None, stated_hz: float | None
 ) -> Clock:
     """A clock of bare numbers: in s, ms, µs or ns, or in ticks whose length the rate gives."""
-    named = clock.column in time_columns(table) or clock.column == table.columns[0]
     ticks_alike = np.ptp(np.diff(clock.known)) == 0 and not np.any(clock.known % 1)
     counts = clock.counts_rows or bool(_COUNTS & set(words(clock.column)))
     rates = {} if counts else {unit_s: clock.rate_hz(unit_s) for unit_s in SI_UNITS_S}
@@ -86,7 +95,7 @@ def _with_unit(
         if guess_s:
             text += f"; in {_UNIT_NAMES[guess_s]} it gives {rates[guess_s]:.4g} Hz. Check fs="
         return in_unit(tick_s, OVERRULED if guess_s else "clock_unit", text)
-    if guess_s is None or (ticks_alike and not named):
+    if guess_s is None or (ticks_alike and not _is_named(table, clock)):
         raise _unclear_unit(table, clock)
     if bpm := _unlikely_bpm(values, rates[guess_s], ticks_alike and clock.known[0] > 0):
         why = f", and in {_UNIT_NAMES[guess_s]} the pulse would beat {bpm:.0f} times a minute"
@@ -155,7 +164,10 @@ def find_timing(
         parse_time_unit(options.time_unit)  # a faulty setting is no fault of the clock
     start, notes = None, list[str]()
     try:
-        if clocks := usable_clocks(table, names, rows, options):
+        clocks = usable_clocks(table, names, rows, options)
+        if options.time_column is None and rate_hz:
+            clocks = [clock for clock in clocks if _may_time(table, clock, rate_hz)]
+        if clocks:
             timing = _by_clock(table, clocks, channels, rows, fs_hz, stated_hz)
             if not fs_hz or fits(timing.grid.fs_hz, fs_hz):
                 return timing

@@ -70,6 +70,13 @@ def test_fs_overrules_any_clock_with_a_note(tmp_path, stamps):
     assert "rate_overruled" in codes(recording.notes)
 
 
+def test_a_column_that_merely_rises_is_no_clock(tmp_path):
+    distance = np.cumsum(1 + ROWS // 500)
+    recording = read(table(tmp_path, "gain,distance,ppg", ROWS * 0, distance), 100)
+    assert_pulse(recording)
+    assert "rate_overruled" not in codes(recording.notes)
+
+
 def test_packets_keep_their_samples_and_a_stall_is_no_gap(tmp_path):
     arrival_s = (ROWS // 18 + 1) * 18 / 135 + np.random.default_rng(0).uniform(0, 0.03, 112)[
         ROWS // 18
