@@ -1,6 +1,7 @@
 defaults:
   - run
   - store
+  - scoring
   - fitting
   - _self_
   - data: simulated
@@ -17,6 +18,6 @@ checkpoints: [] # scored as they are: paths or shipped names
 validation: leave_subject_out
 folds: null # null: one a subject, or 5 in time
 calibration: null # first, or a period such as every_30min; a list scores the same fits under each
-part: train_val # the subjects compared: all but those declared as test. Or test, all
+part: train_val # the subjects compared: all but the test split. Or test, all
 paper: null # published figures to show beside ours; see experiment=sech_paper
 runs: null # a folder of finished runs to rank instead

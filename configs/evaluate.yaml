@@ -1,12 +1,15 @@
 defaults:
   - run
   - store
+  - scoring
   - _self_
   - data: simulated
+  - preprocess: null
   - quality: null
 
 checkpoint: default # a path or a shipped name
-calibration: null # first, or a period such as every_30min
+predictions: null # score this table of record, start_s, sbp and dbp in place of a checkpoint
+calibration: null # first, first_of_subject, or a period such as every_30min
 part: auto # auto: the declared test split, else all. Or train, val, test, all
 beside: null # further checkpoints, as a list; null: the shipped Ridge when calibrated
 device_fs_hz: null # first reduce the PPG to this rate, as a camera would

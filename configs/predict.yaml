@@ -7,9 +7,20 @@ input: null # a recording or a folder of them; `input=` may be left off
 fs: null # the rate in Hz, for files with no rate or timestamps
 column: null # the PPG's name, or its position from 0
 polarity: auto # up or down: the way the file's values go in systole
+time_column: null # a table's clock, or `none` to switch it off
+time_unit: null # that clock's unit, such as ms, 2.5ms or 32768Hz
 timezone: null # the wearer's, as Europe/Berlin or +02:00, for files whose clock is UTC
+start: null # the time of the first sample, as 2025-03-14 06:10
 checkpoint: default # a path or a shipped name
-cuff: null # 120/80, a file of time,sbp,dbp, or `beside` for each recording's NAME_cuff.csv
-cuff_method: auto # model, offset or scaling; auto: model where the checkpoint has one
+cuff: null # 120/80, a file of readings, a calibration.json, or `beside` for each NAME_cuff.csv
+calibration: null # an earlier calibration.json, to use together with new readings in cuff=
+subject: null # whose readings to take from a cuff file of several people
+cuff_method: auto # or model: the checkpoint's own choice. Or tracker, offset, scaling
+population: auto # awake or bedside; auto: bedside for a patient monitor's formats
+age: null # in years
+sex: null # F or M
+height_cm: null
+weight_kg: null
+workers: null # processes for a folder or a study; null: one a core
 abp: true # write the waveform to abp.csv, about 100 MB a day at 64 Hz
 beats: false # write each beat's pulse features to beats.csv

@@ -8,3 +8,4 @@ defaults:
 
 shards: 1 # jobs that share the work
 shard: 0 # this job's number, from 0
+export: false # true writes the accepted windows, their splits and their signals to output_dir

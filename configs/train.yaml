@@ -1,6 +1,7 @@
 defaults:
   - run
   - store
+  - scoring
   - fitting
   - _self_
   - data: simulated

@@ -5,12 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ppg2abp.errors import UserError
+    from ppg2abp.experiments.api import compare, dataset, evaluate, score, train
     from ppg2abp.inference.predictor import load
     from ppg2abp.readers import read
     from ppg2abp.recording import Recording
 
-__version__ = "1.0.0"
-__all__ = ["Recording", "UserError", "load", "read"]
+__version__ = "1.1.0"
+__all__ = [
+    "Recording",
+    "UserError",
+    "compare",
+    "dataset",
+    "evaluate",
+    "load",
+    "read",
+    "score",
+    "train",
+]
 
 # Imported on first use, so that `--help` and `read` do not wait for torch.
 _HOMES = {
@@ -18,6 +29,7 @@ _HOMES = {
     "UserError": "errors",
     "load": "inference.predictor",
     "read": "readers",
+    **dict.fromkeys(("compare", "dataset", "evaluate", "score", "train"), "experiments.api"),
 }
 
 

@@ -1,16 +1,22 @@
 """The errors and notes shown to users. An error gives the file, the cause and the remedy."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
+
+
+def readable(text: str) -> str:
+    """A file's name or a message that holds one, with bytes that are not UTF-8 read as Latin-1."""
+    return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
 
 
 class UserError(ValueError):
     """Bad input or settings. The command line prints it as one line, without a traceback."""
 
     def __init__(self, message: str) -> None:
-        super().__init__(" ".join(line.strip() for line in message.splitlines()))
+        super().__init__(readable(" ".join(line.strip() for line in message.splitlines())))
 
 
 class NotFoundError(UserError, FileNotFoundError):
@@ -37,6 +43,11 @@ class Note(str):
 
     def __reduce__(self) -> tuple[type["Note"], tuple[str, str]]:
         return Note, (self.code, str(self))
+
+
+def applying(notes: Mapping[str, tuple[object, str]]) -> list[str]:
+    """Of (condition, text) by code, the notes whose condition holds."""
+    return [Note(code, text) for code, (applies, text) in notes.items() if applies]
 
 
 def codes(notes: Iterable[str]) -> list[str]:

@@ -4,10 +4,12 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from ppg2abp.errors import readable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,10 +23,21 @@ def packaged(folder: str) -> Path:
     return here / folder if (here / folder).is_dir() else here.parent / folder
 
 
+def user_path(path: str | Path) -> Path:
+    """With `~` expanded. Path's own method fails on a name such as Excel's `~$study.xlsx`."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
+def stamps(files: Iterable[str | Path]) -> list[tuple[int, int]]:
+    """The sizes and times of the files that exist, which show whether they have changed."""
+    found = [file.stat() for file in map(Path, files) if file.exists()]
+    return [(stat.st_size, stat.st_mtime_ns) for stat in found]
+
+
 def cache_root() -> Path:
     """Where prepared data is kept unless `cache_dir` says otherwise."""
     if chosen := os.environ.get("PPG2ABP_CACHE"):
-        return Path(chosen).expanduser()
+        return user_path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ppg2abp"
 
 
@@ -50,13 +63,20 @@ def atomic(path: Path) -> Iterator[Path]:
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
         temporary.replace(path)
+    except OSError as error:
+        error.filename = str(path)  # a full disk names no file
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
     with atomic(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, readable(text).encode(errors="replace"))
 
 
 def plain(value: Any) -> Any:
@@ -69,7 +89,7 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path | str) else value
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -82,9 +102,14 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if formula else cell
 
 
-def write_csv(path: Path, table: "pd.DataFrame", decimals: int = 3) -> None:
-    safe = table.round(dict.fromkeys(table.select_dtypes("floating").columns, decimals))
-    for column in safe.select_dtypes(exclude=["number", "bool"]).columns:
-        safe[column] = safe[column].astype(object).map(_as_text)
-    with atomic(path) as temporary:
-        safe.rename(columns=_as_text).to_csv(temporary, index=False)
+def write_csv(
+    path: Path, table: "pd.DataFrame | Iterable[pd.DataFrame]", decimals: int = 3
+) -> None:
+    """A table, or the pieces of one that is too large to hold."""
+    pieces: Any = [table] if hasattr(table, "columns") else table
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        for number, piece in enumerate(pieces):
+            safe = piece.round(dict.fromkeys(piece.select_dtypes("floating").columns, decimals))
+            for column in safe.select_dtypes(exclude=["number", "bool"]).columns:
+                safe[column] = safe[column].astype(object).map(_as_text)
+            safe.rename(columns=_as_text).to_csv(file, index=False, header=not number)

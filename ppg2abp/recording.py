@@ -6,11 +6,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ppg2abp.errors import UserError
+from ppg2abp.errors import UserError, readable
 
 MIN_FS_HZ = 10.0
 MAX_FS_HZ = 20_000.0
 MAX_DURATION_S = 31 * 86_400.0
+POPULATIONS = ("awake", "bedside")
+DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
 COLOURS = ("red", "green", "blue", "ir")
 
 
@@ -33,6 +35,7 @@ class Readings:
     map: np.ndarray | None = None
     kind: Literal["beats", "cuff"] = "cuff"
     dropped: tuple[Dropped, ...] = ()
+    timed: bool = True  # false for one reading that was taken at some time during the recording
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ class Recording:
     wearers_clock: bool = False
 
     def __post_init__(self) -> None:
+        self.name = readable(str(self.name))
         try:
             ppg = np.asanyarray(self.ppg)
             if ppg.dtype not in (np.float32, np.float64):
@@ -114,3 +118,9 @@ class Recording:
     @property
     def duration_s(self) -> float:
         return self.ppg.size / self.fs
+
+    @property
+    def start_unix_s(self) -> float:
+        """NaN with no start time. A clock with no zone counts as UTC, whatever the machine's is."""
+        start = self.start_time
+        return start.replace(tzinfo=start.tzinfo or UTC).timestamp() if start else np.nan

@@ -18,11 +18,11 @@ from pathlib import Path
 import pandas as pd
 import psutil
 from lightning import Callback
-
-from ppg2abp.cli import inputs
 from ppg2abp.cli.config import compose, parse
 from ppg2abp.cli.fitting import make_loop
 from ppg2abp.data.splits import Split, assign
+
+from ppg2abp.cli import inputs
 from ppg2abp.models.build import build
 from ppg2abp.training.fit import fit_weights
 

@@ -16,12 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
+from ppg2abp.evaluation.evaluate import evaluate
 
 from ppg2abp.cli import main
 from ppg2abp.data.dataset import Dataset, load_dataset
 from ppg2abp.data.prepare import Recipe
 from ppg2abp.dsp.preprocess import Preprocess
-from ppg2abp.evaluation.evaluate import evaluate
 from ppg2abp.files import cache_root, write_json, write_text
 from ppg2abp.inference.checkpoint import load_checkpoint
 

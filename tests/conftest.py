@@ -69,3 +69,20 @@ def simulated_set(tmp_path_factory, default_recipe):
 
     options = {"name": "simulated", "subjects": 12, "duration_s": 200, "seed": 7}
     return load_dataset(options, default_recipe, tmp_path_factory.mktemp("store"))
+
+
+@pytest.fixture(scope="session")
+def with_references():
+    """A data set whose reference pressures are raised by what a function gives for each window."""
+
+    def changed(data, raise_mmhg):
+        class Changed(type(data)):
+            def read(self, columns=None):
+                windows = super().read(columns)
+                for name in windows.table.columns.intersection(["ref_sbp", "ref_dbp", "ref_map"]):
+                    windows.table[name] += raise_mmhg(windows.table)
+                return windows
+
+        return Changed(**vars(data))
+
+    return changed

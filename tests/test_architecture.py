@@ -10,26 +10,16 @@ import pytest
 import ppg2abp
 
 ROOT = Path(ppg2abp.__file__).parent
-ORDER = [
-    "errors",
-    "files",
-    "plugins",
-    "recording",
-    "tables",
-    "readers",
-    "dsp",
-    "pulse",
-    "models",
-    "data",
-]
-ORDER += ["inference", "evaluation", "training", "reports", "cli", "__main__"]
+ORDER = ["errors", "files", "plugins", "validation", "recording", "tables", "readers", "dsp"]
+ORDER += ["pulse", "models", "calibration", "data", "inference", "evaluation", "training"]
+ORDER += ["reports", "experiments", "cli", "__main__"]
 ONLY_IN = {
-    "hydra": {"cli"},
-    "omegaconf": {"cli"},
+    "hydra": {"experiments", "cli"},
+    "omegaconf": {"experiments", "cli"},
     "argparse": {"cli"},
-    "lightning": {"data", "training", "cli"},
+    "lightning": {"training", "experiments"},
     "jinja2": {"reports"},
-    "matplotlib": {"reports", "training", "cli"},
+    "matplotlib": {"reports", "experiments"},
     "torch": set(ORDER[ORDER.index("pulse") :]),
 }
 STRANGERS = {

@@ -8,8 +8,9 @@ import pytest
 
 import ppg2abp
 from ppg2abp.cli import main
-from ppg2abp.cli.config import compose, parse
+from ppg2abp.cli.arguments import parse
 from ppg2abp.data.store import open_store
+from ppg2abp.experiments.config import compose
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 
@@ -33,7 +34,7 @@ def test_the_store_opens_whole():
         [132.72, 76.86], abs=0.01
     )
     assert np.ptp(store.signals["ppg"][:], axis=1).tolist() == [1] * 4
-    assert store.signals["abp_unaligned"][0].mean() == pytest.approx(94.33, abs=0.1)
+    assert store.signals["abp_unaligned"][0].astype(float).mean() == pytest.approx(94.33, abs=0.1)
     assert np.isfinite(store.signals["abp"][1]).all()
 
 

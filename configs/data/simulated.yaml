@@ -6,3 +6,4 @@ seed: 0
 fs_hz: 125.0
 noise: 0.02
 motion: 0.05
+demographics: false # true gives each subject an age and a sex

@@ -16,6 +16,7 @@ validation:
   - left_one_out_pooled
   - blocked
   - leave_subject_out
+part: all
 paper:
   source: Nagasawa et al. (2022)
   published: # copied from the paper, not measured

@@ -9,6 +9,7 @@ models:
   - {model: sinbp_m, paper_beats: true}
   - {model: sinbp_d, paper_beats: true}
 validation: [time_series, leave_subject_out]
+part: all
 paper:
   source: Nakazawa, Nagumo and Nozawa, on their own phone recordings of five other people
   published: # copied from the paper, not measured

@@ -1,5 +1,6 @@
 """The `ppg2abp` command. Nothing heavy is imported until a command runs."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -14,8 +15,9 @@ def _dispatch(command: str, arguments: list[str]) -> int:
     if {"-h", "--help"} & set(arguments):
         print(usage(command))
         return 0
-    from ppg2abp.cli.config import compose, parse
-    from ppg2abp.cli.processes import execute
+    from ppg2abp.cli.arguments import parse
+    from ppg2abp.cli.commands import execute
+    from ppg2abp.experiments.config import compose
 
     request = parse(command, arguments)
     if request.multirun or "search" in (config := compose(request)):
@@ -29,6 +31,9 @@ def _dispatch(command: str, arguments: list[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):  # a log in cp1252, say, lacks some of the letters
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     if not arguments or arguments[0] in ("-h", "--help", "--version"):
         print(f"ppg2abp {__version__}" if arguments == ["--version"] else overview())
         return 0
@@ -38,6 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
     except OSError as error:
         print(f"error: {error}. Check the path, its permissions and free space.", file=sys.stderr)
+    except MemoryError:
+        print(
+            "error: out of memory. Free some, or use less data or fewer workers.", file=sys.stderr
+        )
     except KeyboardInterrupt:
         print("Interrupted. Run the same command to resume.", file=sys.stderr)
         return 130

@@ -1,28 +1,12 @@
-"""Progress and tables on the terminal."""
+"""Tables on the terminal."""
 
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from rich import box
-from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 
-from ppg2abp.cli.folder import is_main_process
-
-
-def _console() -> Console:
-    # File names are not markup, and a log file should not wrap.
-    console = Console(markup=False, highlight=False, emoji=False, quiet=not is_main_process())
-    if not console.is_terminal:
-        console.width = 160
-    return console
-
-
-def say(text: str) -> None:
-    _console().print(text, soft_wrap=True)
+from ppg2abp.experiments.progress import console, say
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -30,30 +14,7 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]])
     table = Table(*header, box=box.SIMPLE_HEAD, show_edge=False)
     for row in rows:
         table.add_row(*map(str, row))
-    _console().print(table)
-
-
-@contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yields update(done, total): a bar on a terminal, else a line now and then."""
-    console, said_at = _console(), 0.0
-    bar = Progress(console=console, transient=True)
-    task = bar.add_task(label.replace("[", r"\["))
-
-    def update(done: int, total: int) -> None:
-        nonlocal said_at
-        if console.is_terminal:
-            bar.start()
-            bar.update(task, completed=done, total=total)
-        elif time.monotonic() - said_at > 15:
-            said_at = time.monotonic()
-            say(f"{label}: {done} of {total}")
-
-    try:
-        yield update
-    finally:
-        if console.is_terminal:
-            bar.stop()
+    console().print(table)
 
 
 def _mae(found: dict[str, Any] | None) -> str:

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ppg2abp.cli.config import Request, quoted
-from ppg2abp.cli.console import say
-from ppg2abp.cli.folder import write_config
 from ppg2abp.cli.sweep_jobs import Job, run_jobs
 from ppg2abp.cli.sweep_summary import TARGETS, figures, summarise
 from ppg2abp.errors import UserError, require
+from ppg2abp.experiments.config import Request, quoted
+from ppg2abp.experiments.folder import write_config
+from ppg2abp.experiments.progress import say
 
 
 def _word(value: Any) -> str:

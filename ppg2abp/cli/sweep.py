@@ -1,6 +1,5 @@
 """--multirun: a job for each combination of values, each in its own folder."""
 
-import hashlib
 import itertools
 import math
 from pathlib import Path
@@ -8,12 +7,13 @@ from pathlib import Path
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from ppg2abp.cli.config import HYDRA, Request, hydra_session, key_of
-from ppg2abp.cli.folder import FINISHED, is_one_of_many
 from ppg2abp.cli.search import search
-from ppg2abp.cli.sweep_jobs import Job, run_jobs
+from ppg2abp.cli.sweep_jobs import Job, run_jobs, with_earlier
 from ppg2abp.cli.sweep_summary import summarise
 from ppg2abp.errors import UserError
+from ppg2abp.experiments.config import HYDRA, Request, hydra_session, key_of
+from ppg2abp.experiments.folder import FINISHED, is_one_of_many, run_key
+from ppg2abp.files import user_path
 
 MAX_JOBS = 1000  # Slurm's usual limit for an array
 
@@ -39,8 +39,9 @@ def _axes(request: Request) -> dict[str, list[str]]:
 
 
 def _root(jobs: list[Job]) -> Path:
-    digest = hashlib.sha256("".join(job.key for job in jobs).encode()).hexdigest()
-    root = Path(jobs[0].config["output_dir"] or f"runs/sweep-{digest[:6]}").expanduser()
+    # Named by the data alone, so that a sweep over further settings finds its finished jobs.
+    key = run_key(jobs[0].request.command, {"data": jobs[0].config.get("data")})
+    root = user_path(jobs[0].config["output_dir"] or f"runs/sweep-{key[:6]}")
     if root.is_file() or (root / FINISHED).exists():
         raise UserError(f"{root}: is a file or holds a single run. Give another output_dir.")
     return root
@@ -61,7 +62,7 @@ def run(request: Request) -> None:
         return
     jobs = list({job.place(root).folder: job for job in jobs}.values())
     run_jobs(jobs, root)
-    summarise(jobs, root)
+    summarise(with_earlier(jobs, root), root)
     if failed := [job for job in jobs if job.error]:
         raise UserError(
             f"{len(failed)} of {len(jobs)} jobs failed; the same command runs only those again. "

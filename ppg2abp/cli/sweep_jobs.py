@@ -3,23 +3,35 @@
 import json
 import re
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from ppg2abp.cli.config import HYDRA, Config, Request, compose, hydra_session, key_of, quoted
-from ppg2abp.cli.console import say
-from ppg2abp.cli.folder import FINISHED, run_key
-from ppg2abp.cli.processes import execute
+from ppg2abp.cli.commands import execute
 from ppg2abp.errors import UserError, require
+from ppg2abp.experiments.config import (
+    GROUPS,
+    HYDRA,
+    Config,
+    Request,
+    compose,
+    hydra_session,
+    key_of,
+    leaves,
+    quoted,
+)
+from ppg2abp.experiments.folder import FINISHED, INCIDENTAL, read_run, run_key
+from ppg2abp.experiments.progress import say
 
 
 @dataclass
@@ -52,7 +64,13 @@ class Job:
             re.sub(r"[^\w.-]+", "-", label or "_".join(parts), flags=re.ASCII)[:60].strip("-")
             or "job"
         )
-        self.config["output_dir"] = str(root / f"{label}-{self.key[:6]}")
+        # An earlier sweep over fewer settings gave the same job another label.
+        same = (
+            f
+            for f in sorted(root.glob(f"*-{self.key[:6]}"))
+            if _same_run(f, self.request.command, self.key)
+        )
+        self.config["output_dir"] = str(next(same, root / f"{label}-{self.key[:6]}"))
         if self.config.get("logger", {}).get("group", "") is None:
             self.config["logger"]["group"] = root.absolute().name
         return self
@@ -60,6 +78,47 @@ class Job:
     def metrics(self) -> dict[str, Any]:
         file = self.folder / "metrics.json"
         return json.loads(file.read_text("utf-8")) if file.is_file() and not self.error else {}
+
+
+def _config_in(folder: Path) -> Config | None:
+    with suppress(OSError, ValueError, yaml.YAMLError):
+        saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"), resolve=True)
+        return saved
+    return None
+
+
+def _same_run(folder: Path, command: str, key: str) -> bool:
+    config = _config_in(folder)
+    return config is None or run_key(command, config) == key or bool(config.get("init_from"))
+
+
+def with_earlier(jobs: list[Job], root: Path) -> list[Job]:
+    """These jobs and the folder's other finished ones, each with every setting that differs."""
+    request, taken = jobs[0].request, {job.folder for job in jobs}
+    earlier = [
+        Job(request, {}, config | {"output_dir": str(folder)})
+        for folder in sorted(root.iterdir() if root.is_dir() else ())
+        if folder not in taken and read_run(folder).get("command") == request.command
+        if (config := _config_in(folder))
+    ]
+    if not earlier:
+        return jobs
+    every = [*earlier, *jobs]
+    found = [dict(leaves(_config_in(job.folder) or job.config)) for job in every]
+    chosen = {key for key in GROUPS if len({own.get(f"{key}.name") for own in found}) > 1}
+    keys = [
+        key
+        for key in dict.fromkeys(key for own in found for key in own)
+        if key.partition(".")[0] not in (*INCIDENTAL, *chosen)
+        if len({str(own.get(key)) for own in found}) > 1
+        if not any(isinstance(own.get(key), dict) for own in found)
+    ]
+    for job, own in zip(every, found, strict=True):
+        shown = dict.fromkeys([*jobs[0].values, *sorted(chosen), *keys])
+        job.values = {
+            key: str(own.get(f"{key}.name", own.get(key, ""))) for key in shown
+        } | job.values
+    return every
 
 
 def _attempt(command: str, config: Config) -> str:

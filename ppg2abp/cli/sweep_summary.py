@@ -3,47 +3,32 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ppg2abp.cli.console import say, show_table
+from ppg2abp.cli.console import show_table
 from ppg2abp.cli.sweep_jobs import Job
+from ppg2abp.evaluation.ranking import has_leak, held_out_parts, mean_errors
+from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv
 
 TARGETS = ("sbp", "dbp")
 REPEATS = ("split.fold", "seed", "split.seed")  # jobs that differ only in these repeat one recipe
 
 
-def _parts(metrics: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
-    """The scored parts by name, each as the results of its sources."""
-    parts = {metrics["part"]: [metrics]} if metrics.get("models") and "part" in metrics else {}
-    if "val" in metrics:
-        parts["val"] = [metrics["val"]]
-    if by_calibration := metrics.get("cross_validation"):
-        parts.pop("val", None)  # an ensemble has trained on both
-        parts.pop("train", None)
-        parts["cv"] = list(next(iter(by_calibration.values())).values())
-    return {name: found for name, found in parts.items() if found and found[0]["models"]}
-
-
 def figures(metrics: dict[str, Any]) -> dict[str, float]:
-    """PART_sbp_mae, PART_sbp_trivial_mae and so on. Sources are weighted by their windows."""
-    row: dict[str, float] = {}
-    for part, sources in sorted(_parts(metrics).items()) if "model" in metrics else []:
-        windows = [source["windows"] for source in sources]
-        for target in TARGETS:
-            own = [source["models"][metrics["model"]][target] for source in sources]
-            trivial = [s["models"][o["trivial"]][target] for s, o in zip(sources, own, strict=True)]
-            for name, found in (("mae", own), ("trivial_mae", trivial)):
-                maes = [each["mae"] for each in found]
-                row[f"{part}_{target}_{name}"] = float(np.average(maes, weights=windows))
-    return row
+    """PART_sbp_mae, PART_sbp_trivial_mae and so on."""
+    parts = sorted(held_out_parts(metrics).items()) if "model" in metrics else []
+    return {
+        f"{part}_{key}": value
+        for part, sources in parts
+        for key, value in mean_errors(sources, metrics["model"]).items()
+    }
 
 
 def _caveats(metrics: dict[str, Any]) -> str:
-    notes = " ".join(metrics.get("notes", []))
-    leak = metrics.get("audit", {}).get("leak") and metrics["part"] in _parts(metrics)
-    found = {"LEAK": leak or "LEAKY" in notes, "SIMULATED": "SIMULATED" in notes}
+    models = [metrics["model"]] if "model" in metrics else metrics.get("models", [])
+    leak = "audit" in metrics and any(has_leak(metrics, name) for name in models)
+    found = {"LEAK": leak, "SIMULATED": "simulated" in metrics.get("note_codes", [])}
     names = [name for name, applies in found.items() if applies]
     return f"{', '.join(names)}: see the job's report." if names else ""
 

@@ -65,7 +65,7 @@ def usage(command: str) -> str:
     ]
     shared = [
         (configs / f"{name}.yaml").read_text(encoding="utf-8")
-        for name in ("run", "store", "fitting")
+        for name in ("run", "store", "scoring", "fitting")
         if f"- {name}\n" in defaults
     ]
     parts = [

@@ -1,52 +1,164 @@
-"""One or more prepared data sets as windows with subjects."""
+"""Prepared data sets as records with subjects. Their windows stay on disk until they are read."""
 
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ppg2abp.data.prepare import Progress, Recipe, prepare
 from ppg2abp.data.sources import list_entries
-from ppg2abp.data.sources.entry import DEMOGRAPHICS, Entry
-from ppg2abp.data.store import join_tables, open_store
-from ppg2abp.dsp.windows import Rows, Windows
-from ppg2abp.errors import UserError
+from ppg2abp.data.sources.entry import Entry
+from ppg2abp.data.store import SIGNAL_ROW, SIGNALS, Store, open_store
+from ppg2abp.dsp.windows import PRESSURES, Rows, Windows
+from ppg2abp.errors import Note, UserError, readable
+from ppg2abp.recording import DEMOGRAPHICS
 
-COVERAGE_COLUMNS = ("record", "accepted", "reason", "ref_sbp", "ref_reason")
+PIECE_WINDOWS = 2000
+LABELS = ("record", "source", "subject", "split", "session")
+TIMES_AND_PRESSURES = ("start_s", "end_s", *PRESSURES, "ref_time_s", "ref_timed")
+GROUP = "group:"  # starts the names of a study's own columns, which may be anything
 
 
 @dataclass
 class Dataset:
-    """`windows` are the accepted ones; `table` has the rejected too.
+    """`records` has a row a record: LABELS, DEMOGRAPHICS, `population`, and counts of windows.
 
-    Both have the columns source, record, subject and split (empty until declared or assigned).
+    Windows are numbered through all the stores, from each record's `first`. Only splits within a
+    record need `mask` or `window_splits`, which have an item for each such number.
     """
 
     name: str
-    table: pd.DataFrame
-    windows: Windows
+    recipe: Recipe
+    records: pd.DataFrame
+    stores: list[Store]
     notes: list[str] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
     record_notes: dict[str, list[str]] = field(default_factory=dict)
-    stores: list[Path] = field(default_factory=list)
+    mask: np.ndarray | None = None
+    window_splits: pd.Categorical | None = None
 
-    def where(self, mask: Any) -> "Dataset":
-        """The part where a mask over `table` is true."""
-        mask = np.asarray(mask)
-        windows = self.windows.take(mask[self.table["accepted"].to_numpy()])
-        return replace(self, table=self.table[mask].reset_index(drop=True), windows=windows)
+    def __len__(self) -> int:
+        return len(self.records)
+
+    @property
+    def subjects(self) -> list[str]:
+        return self.records["subject"].unique().tolist()
+
+    @property
+    def key(self) -> str:
+        """It changes with the signals, and with who is in which split."""
+        names = "".join(store.folder.name for store in self.stores)
+        hashes = pd.util.hash_pandas_object(self.records, index=False).to_numpy()
+        return hashlib.sha256(names.encode() + hashes.tobytes()).hexdigest()
+
+    def where(self, chosen: Any) -> "Dataset":
+        """The records at these positions, or where this mask is true."""
+        return replace(self, records=self.records.iloc[np.asarray(chosen)])
+
+    def having(self, count: str) -> "Dataset":
+        """The records with any `accepted` window, or any `usable` one: it has a reference too."""
+        return self.where(self.records[count] > 0)
+
+    def at(self, rows: np.ndarray) -> "Dataset":
+        """Only the windows with these numbers."""
+        mask = np.zeros(sum(store.records["windows"].sum() for store in self.stores), bool)
+        mask[rows] = True
+        first = self.records["first"].to_numpy()
+        low, high = np.searchsorted(np.sort(rows), [first, first + self.records["windows"]])
+        return replace(self.where(high > low), mask=mask)
+
+    def joined(self, other: "Dataset | None") -> "Dataset":
+        """With another part of the same data."""
+        if other is None:
+            return self
+        records = pd.concat([self.records, other.records]).drop_duplicates("first")
+        mask = None if self.mask is None else self.mask | other.mask
+        return replace(self, records=records.sort_values("first"), mask=mask)
 
     def part(self, *splits: str) -> "Dataset":
-        return self.where(self.table["split"].isin(splits))
+        if self.window_splits is None:
+            return self.where(self.records["split"].isin(splits))
+        rows = self.rows()[0]
+        return self.at(rows[self.window_splits[rows].isin(splits)])
 
-    def with_splits(self, splits: Any) -> "Dataset":
-        copy = self.where(np.ones(len(self.table), dtype=bool))
-        copy.table["split"] = pd.Categorical(splits)
-        copy.windows.table["split"] = copy.table["split"].array[copy.table["accepted"].to_numpy()]
-        return copy
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each window's number, and the position of its record."""
+        first, counts = (self.records[name].to_numpy() for name in ("first", "windows"))
+        record = np.repeat(np.arange(len(self)), counts)
+        rows = np.arange(len(record)) + (first - np.cumsum(counts) + counts)[record]
+        kept = slice(None) if self.mask is None else self.mask[rows]
+        return rows[kept], record[kept]
+
+    def ordered(self, by: str) -> "Dataset":
+        """With each subject's records together and in order of time, if `by` is subject."""
+        group = pd.factorize(self.records[by])[0]
+        return self.where(np.lexsort((self.records["start_unix_s"].to_numpy(), group)))
+
+    def pieces(self, by: str = "record") -> Iterator["Dataset"]:
+        """Whole records or whole subjects, a few thousand windows at a time."""
+        data = self.ordered(by)
+        group = pd.factorize(data.records[by])[0]
+        sizes = np.bincount(group, data.records["windows"]).astype(int)
+        piece = ((np.cumsum(sizes) - sizes) // PIECE_WINDOWS)[group]
+        starts = np.flatnonzero(np.diff(piece, prepend=-1))
+        for first, last in pairwise([*starts, len(data)]):
+            yield data.where(np.arange(first, last))
+
+    def sample(self, most_windows: int) -> "Dataset":
+        """Evenly spaced records, for what is fitted in memory."""
+        share = most_windows / max(self.records["windows"].sum(), 1)
+        count = int(np.ceil(min(share, 1) * len(self)))
+        return self.where(np.linspace(0, len(self) - 1, count).round().astype(int))
+
+    def read(self, columns: Sequence[str] | None = None) -> Windows:
+        """The windows, rejected ones too, whose signals are not to be read. `row` numbers them."""
+        rows, record = self.rows()
+        wanted = None if columns is None else [*columns, "accepted", SIGNAL_ROW]
+        sizes = [(s.records["windows"].sum(), len(s.signals["ppg"])) for s in self.stores]
+        first_rows, first_signals = (np.cumsum(sizes, axis=0) - sizes).T
+        number = np.searchsorted(first_rows, rows, side="right") - 1
+        tables = []
+        for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(number)) + 1):
+            own = number[run[0]] if len(run) else 0
+            tables.append(self.stores[own].read(rows[run] - first_rows[own], wanted))
+        joined = pa.concat_tables(tables, promote_options="default")
+        table = joined.to_pandas(strings_to_categorical=True, use_threads=False)
+        index = table.pop(SIGNAL_ROW).to_numpy() + first_signals[number]
+        about = {name: pd.Categorical(self.records[name])[record] for name in LABELS}
+        if self.window_splits is not None:
+            about["split"] = self.window_splits[rows]
+        for name in (*DEMOGRAPHICS, "start_unix_s"):
+            about[name] = self.records[name].to_numpy()[record]
+        table = pd.concat([table, pd.DataFrame(about | {"row": rows})], axis=1)
+        ppg, abp, unaligned = (
+            Rows([store.signals[name] for store in self.stores], index) for name in SIGNALS
+        )
+        return Windows(table, ppg, self.recipe.preprocess.fs_hz, abp, unaligned)
+
+    def accepted(self, columns: Sequence[str] | None = None) -> Windows:
+        windows = self.read(columns)
+        return windows.take(windows.table["accepted"])
+
+    @property
+    def groups(self) -> dict[str, str]:
+        """The study's own columns, by the names that it gave them."""
+        return {c.removeprefix(GROUP): c for c in self.records if c.startswith(GROUP)}
+
+    def digests(self, most: int, one_in: int = 1) -> np.ndarray:
+        """The accepted windows' digests; beyond `most`, a sample that would hold their copies."""
+        while self.records["accepted"].sum() / one_in > most:
+            one_in *= 2
+        found = [np.zeros(0, np.int64)]
+        for piece in self.pieces():
+            digest = piece.accepted(["digest"]).table["digest"].to_numpy()
+            found.append(digest[digest % one_in == 0])
+        return np.concatenate(found)
 
 
 def sources(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -64,19 +176,21 @@ def sources(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     return chosen
 
 
-def _annotate(
-    table: pd.DataFrame, entries: Sequence[Entry], source: str, prefix: str, whole: bool
-) -> None:
-    # Taken from today's listing, so that editing subjects.csv needs no new store.
-    by_record = {entry.record: entry for entry in entries}
-    known = [by_record[record] for record in table["record"].cat.categories]
-    codes = table["record"].cat.codes.to_numpy()
-    table["source"] = pd.Categorical([source] * len(known))[codes]
-    table["subject"] = pd.Categorical([entry.subject for entry in known])[codes]
-    table["split"] = pd.Categorical([entry.split or "" for entry in known])[codes]
-    table["record"] = pd.Categorical([prefix + entry.record for entry in known])[codes]
-    for name in DEMOGRAPHICS if whole else ():
-        table[name] = np.array([e.demographics.get(name, np.nan) for e in known], np.float32)[codes]
+def _described(records: pd.DataFrame, entries: Sequence[Entry]) -> pd.DataFrame:
+    """With what today's listing says of them, so that editing subjects.csv needs no new store."""
+    by_record = {readable(entry.record): entry for entry in entries}
+    known = [by_record[record] for record in records["record"]]
+    columns: dict[str, Any] = {
+        "subject": [readable(entry.subject) for entry in known],
+        "split": [entry.split or "" for entry in known],
+        "session": [entry.columns.get("session", "") for entry in known],
+        "aliases": [" ".join(entry.aliases) for entry in known],
+    }
+    for name in DEMOGRAPHICS:
+        columns[name] = np.array([e.demographics.get(name, np.nan) for e in known], np.float32)
+    for name in dict.fromkeys(name for entry in known for name in entry.columns):
+        columns[GROUP + name] = [entry.columns.get(name, "") for entry in known]
+    return records.assign(**columns)
 
 
 def load_dataset(
@@ -85,55 +199,58 @@ def load_dataset(
     cache_dir: Path,
     workers: int = 1,
     progress: Progress | None = None,
-    columns: Sequence[str] | None = None,
 ) -> Dataset:
-    """The data that a `data` config names, prepared first where needed; or only some `columns`."""
-    chosen = sources(data)
-    stores, folders, notes = [], [], []
-    skipped: dict[str, str] = {}
-    record_notes: dict[str, list[str]] = {}
+    """The data that a `data` config names, prepared first where needed."""
+    chosen, tables = sources(data), []
+    whole = Dataset("+".join(chosen), recipe, pd.DataFrame(), [])
     for source, options in chosen.items():
         listing = list_entries(**options)
-        folders.append(
-            prepare(options["name"], listing.entries, recipe, cache_dir, workers, progress=progress)
+        entries = listing.entries
+        store = open_store(
+            prepare(options["name"], entries, recipe, cache_dir, workers, progress=progress)
         )
-        store = open_store(folders[-1], columns)
-        if store.table.empty:
-            causes = list(store.meta["skipped"].values())
+        skipped, record_notes = (store.meta.pop(key) for key in ("skipped", "record_notes"))
+        if store.records.empty:
             raise UserError(
-                f"{options.get('root') or source}: none of its {len(causes)} records can be used. "
-                f"The first: {causes[0] if causes else 'there is none.'}"
+                f"{options.get('root') or source}: none of its {len(skipped)} records can be used. "
+                f"The first: {next(iter(skipped.values()), 'there is none.')}"
             )
         prefix = f"{source}/" if len(chosen) > 1 else ""
-        _annotate(store.table, listing.entries, source, prefix, columns is None)
-        stores.append(store)
-        notes += [f"{source}: {note}" if prefix else note for note in listing.notes]
-        skipped |= {prefix + record: why for record, why in store.meta["skipped"].items()}
-        record_notes |= {prefix + r: said for r, said in store.meta["record_notes"].items()}
-    table = join_tables([store.table for store in stores]) if len(stores) > 1 else stores[0].table
-    ppg, abp, unaligned = (
-        Rows.join([store.signals[signal] for store in stores])
-        for signal in ("ppg", "abp", "abp_unaligned")
+        records = _described(store.records, entries)
+        records["record"] = prefix + records["record"]
+        tables.append(records.assign(source=source, population=listing.population))
+        whole.stores.append(store)
+        for note in listing.notes:
+            text = f"{source}: {note}" if prefix else note
+            whole.notes.append(Note(getattr(note, "code", "data"), text))
+        whole.skipped |= {prefix + record: why for record, why in skipped.items()}
+        whole.record_notes |= {prefix + record: said for record, said in record_notes.items()}
+    records = pd.concat(tables, ignore_index=True)
+    # One patient may be in two data sets, and must not land in two splits.
+    names, first_alias = set(records["subject"]), records["aliases"].str.partition(" ")[0]
+    records["subject"] = records["subject"].mask(first_alias.isin(names), first_alias)
+    whole.records = records.assign(first=records["windows"].cumsum() - records["windows"])
+    return whole
+
+
+def coverage(data: Dataset) -> dict[str, Any]:
+    """What became of the windows: how many were dropped, and why."""
+    counts, reasons = np.zeros(4, int), {"reason": pd.Series(), "ref_reason": pd.Series()}
+    for piece in data.pieces():
+        table = piece.read([*reasons, "ref_sbp"]).table
+        accepted, valid = table["accepted"], table["ref_sbp"].notna()
+        counts += [len(table), accepted.sum(), valid.sum(), (accepted & valid).sum()]
+        for name, found in reasons.items():
+            reasons[name] = found.add(table[name].astype(str).value_counts(), fill_value=0)
+    ppg, reference = (
+        {why: int(n) for why, n in found.sort_values(ascending=False).items() if why}
+        for found in reasons.values()
     )
-    del listing  # tens of thousands of entries, whose memory the copy below can use
-    accepted = table[table["accepted"]].reset_index(drop=True)
-    windows = Windows(accepted, ppg, recipe.preprocess.fs_hz, abp, unaligned)
-    return Dataset("+".join(chosen), table, windows, notes, skipped, record_notes, folders)
-
-
-def coverage(table: pd.DataFrame) -> dict[str, Any]:
-    """What became of a table's windows: how many were dropped, and why."""
-
-    def reasons(column: str) -> dict[str, int]:
-        return {str(why): int(n) for why, n in table[column].value_counts().items() if why and n}
-
-    valid = table["ref_sbp"].notna()
     return {
-        "records": int(table["record"].nunique()),
-        "total": len(table),
-        "accepted": int(table["accepted"].sum()),
-        "valid_reference": int(valid.sum()),
-        "usable": int((valid & table["accepted"]).sum()),
-        "rejected_ppg": reasons("reason"),
-        "rejected_reference": reasons("ref_reason"),
+        "records": len(data),
+        **dict(
+            zip(("total", "accepted", "valid_reference", "usable"), counts.tolist(), strict=True)
+        ),
+        "rejected_ppg": ppg,
+        "rejected_reference": reference,
     }

@@ -38,12 +38,14 @@ def _from_cuff(table: pd.DataFrame, cuff: Readings) -> list[Verdict]:
     # One window a reading: counted several times, a reading would flatter `hold_cuff`.
     verdicts: list[Verdict] = ["none"] * len(table)
     middle_s = (table["start_s"] + table["end_s"]).to_numpy() / 2
+    rejected, taken_s = ~table["accepted"].to_numpy(), np.full(len(table), np.nan)
     for number, time_s in enumerate(cuff.time_s):
         distance_s = np.abs(middle_s - time_s)
-        near = np.flatnonzero(distance_s <= CUFF_REACH_S)
+        near = np.flatnonzero(distance_s <= (CUFF_REACH_S if cuff.timed else np.inf))
         if len(near):
-            rejected = ~table["accepted"].to_numpy()[near]
-            verdicts[near[np.lexsort((distance_s[near], rejected))[0]]] = _summary(cuff, number)
+            row = near[np.lexsort((distance_s[near], rejected[near]))[0]]
+            verdicts[row], taken_s[row] = _summary(cuff, number), time_s
+    table["ref_time_s"], table["ref_timed"] = taken_s, cuff.timed
     return verdicts
 
 
@@ -65,6 +67,7 @@ def add_reference(recording: Recording, windows: Windows) -> Windows:
     unaligned = aligned = np.full(ppg.shape, np.nan, np.float32)
     lags = np.zeros(len(table), dtype=int)
     verdicts: list[Verdict] = ["none"] * len(table)
+    table["ref_time_s"], table["ref_timed"] = np.nan, True  # of a cuff reading
     if recording.abp is not None:
         abp = resample(np.asarray(recording.abp), recording.fs, fs_hz)
         starts = np.round(table["start_s"].to_numpy() * fs_hz).astype(int)

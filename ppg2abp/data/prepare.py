@@ -1,13 +1,16 @@
 """Turning a data set's records into a store: parallel, resumable, safe to run twice at once."""
 
+import errno
 import hashlib
+import itertools
 import json
 import multiprocessing
 import os
 import shutil
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -22,12 +25,15 @@ from ppg2abp.data.labels import label
 from ppg2abp.data.sources.entry import Entry
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import TransientError, UserError
+from ppg2abp.errors import TransientError, UserError, readable
+from ppg2abp.files import stamps
 from ppg2abp.recording import Recording
 
-REVISION = 1  # raise it when the same records and settings would give other windows or labels
+REVISION = 2  # raise it when the same records and settings would give other windows or labels
 PART_RECORDS = 64
 PART_BYTES = 4_000_000
+RETRIED_RECORDS = 50
+PASSING_ERRNOS = {errno.EIO, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.ESTALE}
 Progress = Callable[[int, int], None]
 
 
@@ -46,31 +52,29 @@ class Recipe:
         make_windows(Recording(np.sin(7 * time_s), fs_hz), self.preprocess, self.quality)
 
 
-def _stamps(entry: Entry) -> list[tuple[int, int]]:
-    found = [file.stat() for file in map(Path, entry.files) if file.exists()]
-    return [(stat.st_size, stat.st_mtime_ns) for stat in found]
-
-
-def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[str, list[list[Entry]]]:
-    """The store's key, and its records in parts of a few seconds' work."""
-    key = hashlib.sha256(json.dumps([REVISION, asdict(recipe)], sort_keys=True).encode())
+def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[list[str], list[list[Entry]]]:
+    """The store's key today and in release 1.0.0, and its records in parts of seconds' work."""
+    starts = (json.dumps([revision, asdict(recipe)], sort_keys=True) for revision in (REVISION, 1))
+    keys = [hashlib.sha256(start.encode()) for start in starts]
     parts: list[list[Entry]] = []
     size = float("inf")
     for entry in entries:
-        stamps = _stamps(entry)
-        key.update(json.dumps([entry.record, entry.version, stamps]).encode())
+        found = stamps(entry.files)
+        for key in keys:
+            key.update(json.dumps([entry.record, entry.version, found]).encode())
         if size >= PART_BYTES or len(parts[-1]) >= PART_RECORDS:
             parts.append([])
             size = 0
         parts[-1].append(entry)
-        size += sum(length for length, _ in stamps) or PART_BYTES / 16
-    return key.hexdigest()[:16], parts
+        size += sum(length for length, _ in found) or PART_BYTES / 16
+    return [key.hexdigest()[:16] for key in keys], parts
 
 
 def _pieces(entry: Entry, recipe: Recipe, notes: list[str]) -> Iterator[Windows]:
     room = recipe.max_windows_per_record
-    found, fault = False, None
+    found, fault, start_unix_s = False, None, None
     for offset_s, recording in entry.load():
+        start_unix_s = start_unix_s or recording.start_unix_s - offset_s
         notes += [note for note in recording.notes if note not in notes]
         try:
             windows = label(recording, recipe.preprocess, recipe.quality)
@@ -78,8 +82,9 @@ def _pieces(entry: Entry, recipe: Recipe, notes: list[str]) -> Iterator[Windows]
             fault = error
             continue
         found = True
-        windows.table[["start_s", "end_s"]] += offset_s
-        windows.table["record"] = entry.record
+        windows.table[["start_s", "end_s", "ref_time_s"]] += offset_s
+        windows.table["record"] = readable(entry.record)
+        windows.table["start_unix_s"] = start_unix_s
         yield windows if room is None else windows.take(np.arange(min(room, len(windows))))
         if room is not None and (room := room - len(windows)) <= 0:
             return
@@ -87,12 +92,38 @@ def _pieces(entry: Entry, recipe: Recipe, notes: list[str]) -> Iterator[Windows]
         raise fault or UserError(f"{entry.record}: has no stretch with the signals needed.")
 
 
+def _lasting_cause(entry: Entry, error: Exception) -> str:
+    """Why a record cannot be used. A fault of the machine is raised, so that it is not stored."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, TransientError):
+            raise cause
+        passing = isinstance(cause, OSError) and cause.errno in PASSING_ERRNOS
+        if passing or isinstance(cause, MemoryError | ImportError | TimeoutError | ConnectionError):
+            raise TransientError(
+                f"{entry.record}: could not be prepared just now ({cause!r}). Mend that, with "
+                "fewer workers if memory is short, and run the same command to go on."
+            ) from error
+        cause = cause.__cause__
+    return str(error) if isinstance(error, UserError) else repr(error)
+
+
+def _recovered(folder: Path, entries: Sequence[Entry], recipe: Recipe) -> bool:
+    """Whether a skipped file reads now, as after a reader was installed or access was granted."""
+    names = store.open_store(folder).meta["skipped"]
+    skipped = [entry for entry in entries if entry.files and readable(entry.record) in names]
+    for entry in skipped[:: len(skipped) // RETRIED_RECORDS + 1]:
+        with suppress(Exception):
+            return next(_pieces(entry, recipe, [])) is not None
+    return False
+
+
 def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> None:
     number, entries = job
     part = folder / "parts" / f"{number:06d}"
     with FileLock(folder / "locks" / f"{number:06d}"):
         # In this order: parts are removed only after the store is complete.
-        if store.is_complete(part) or store.is_complete(folder):
+        if store.is_sound(part) or store.is_complete(folder):
             return
         shutil.rmtree(part, ignore_errors=True)
         part.mkdir(parents=True)
@@ -106,10 +137,8 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
                     windows = next(pieces)
                 except StopIteration:
                     break
-                except TransientError:
-                    raise
                 except Exception as error:  # whatever a broken file raises must not end the run
-                    cause = str(error) if isinstance(error, UserError) else repr(error)
+                    cause = _lasting_cause(entry, error)
                     if len(tables) == before:
                         skipped[entry.record] = cause
                     else:
@@ -140,6 +169,11 @@ def _run(work: Callable[[Any], None], jobs: list[Any], workers: int) -> Iterator
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), die_with_parent)
     try:
         yield from pool.map(work, jobs)
+    except BrokenExecutor as error:
+        raise TransientError(
+            "A worker ended while preparing the data, often for lack of memory. Run the same "
+            "command to go on, with workers=1 if it happens again."
+        ) from error
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -154,24 +188,27 @@ def prepare(
     progress: Progress | None = None,
 ) -> Path:
     """The store's folder. With `shard=(i, n)` it is complete once all n jobs have ended."""
-    key, parts = _plan(entries, recipe)
-    folder = cache_dir / f"{name}-{key}"
-    if store.is_complete(folder):
-        shutil.rmtree(folder / "parts", ignore_errors=True)  # left if the last run was killed
-        return folder
+    (key, old_key), parts = _plan(entries, recipe)
+    # A store is never replaced, since a run may be reading it: the next gets a number.
+    folders = (cache_dir / f"{name}-{key}{f'-{n}' * (n > 1)}" for n in itertools.count(1))
+    latest = cache_dir / f"{name}-{old_key}"
+    while store.is_complete(folder := next(folders)):
+        latest = folder
+    if store.is_complete(latest) and not _recovered(latest, entries, recipe):
+        shutil.rmtree(latest / "parts", ignore_errors=True)  # left if the last run was killed
+        return latest
     recipe.check()
     (folder / "locks").mkdir(parents=True, exist_ok=True)
     paths = [folder / "parts" / f"{number:06d}" for number in range(len(parts))]
     mine = list(enumerate(parts))[shard[0] :: shard[1]]
-    jobs = [job for job in mine if not store.is_complete(paths[job[0]])]
+    jobs = [job for job in mine if not store.is_sound(paths[job[0]])]
     done = len(mine) - len(jobs)
     for _ in _run(partial(_write_part, folder, recipe), jobs, workers):
         done += 1
         if progress:
             progress(done, len(mine))
     with FileLock(folder / "locks" / "merge"):
-        if not store.is_complete(folder) and all(map(store.is_complete, paths)):
-            subjects = {entry.record: entry.subject for entry in entries}
-            store.merge(paths, folder, {"name": name, **asdict(recipe), "subjects": subjects})
+        if not store.is_complete(folder) and all(map(store.is_sound, paths)):
+            store.merge(paths, folder, {"name": name, **asdict(recipe)})
             shutil.rmtree(folder / "parts", ignore_errors=True)
     return folder

@@ -1,46 +1,73 @@
-"""The prepared store on disk.
+"""The prepared store on disk. Nothing here holds more than a few thousand windows in memory.
 
-    meta.json            format version, settings, records and what was skipped; written last
-    windows.npz          a column for each property of a window, rejected windows too
-    ppg.bin              accepted windows, float32, in the table's order
+    meta.json       format version, settings and what was skipped; written last
+    records.arrow   a row a record, with its counts of windows
+    windows.arrow   a row a window, rejected ones too, in batches of BATCH_ROWS
+    ppg.bin         accepted windows, float32, in the table's order
     abp.bin, abp_unaligned.bin   their reference in mmHg, float16, NaN where there is none
 
-A part of a store under preparation has the same files.
+A part of a store under preparation has the same files. Version 1 had windows.npz in place of the
+two Arrow files.
 """
 
 import json
 import os
 import shutil
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
+import pyarrow as pa
 
-from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
 from ppg2abp.files import atomic, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SIGNALS = {"ppg": "<f4", "abp": "<f2", "abp_unaligned": "<f2"}
-TEXT_COLUMNS = ("record", "reason", "ref_reason")
+BATCH_ROWS = 4096
+SIGNAL_ROW = "signal_row"  # a window's row in the signals; for a rejected one, the next row
+DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
 @dataclass
 class Store:
-    """`table` has every window; `signals` have a row for each accepted one."""
+    """`signals` have a row for each accepted window."""
 
+    folder: Path
     meta: dict[str, Any]
-    table: pd.DataFrame
-    signals: dict[str, Rows]
+    records: pd.DataFrame
+    signals: dict[str, np.ndarray]
+    batch: Callable[[int], pa.RecordBatch]
+
+    def read(self, rows: np.ndarray, columns: Sequence[str] | None = None) -> pa.Table:
+        """These rows of the table of windows."""
+        numbers, batches = rows // BATCH_ROWS, []
+        for run in np.split(rows, np.flatnonzero(np.diff(numbers)) + 1):
+            batch = self.batch(int(run[0]) // BATCH_ROWS if len(run) else 0)
+            if columns is not None:
+                batch = batch.select([name for name in batch.schema.names if name in columns])
+            batches.append(batch.take(run % BATCH_ROWS))
+        return pa.Table.from_batches(batches)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Every window at once, for a small store."""
+        table = self.read(np.arange(self.records["windows"].sum())).to_pandas()
+        names = self.records["record"].repeat(self.records["windows"]).to_numpy()
+        return table.drop(columns=SIGNAL_ROW).assign(record=names)
 
 
 def is_complete(folder: Path) -> bool:
     return (folder / "meta.json").is_file()
+
+
+def read_meta(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / "meta.json").read_text(encoding="utf-8"))
 
 
 def append_signals(folder: Path, windows: Windows) -> None:
@@ -50,60 +77,85 @@ def append_signals(folder: Path, windows: Windows) -> None:
             file.write(getattr(windows, name)[accepted].astype(dtype).tobytes())
 
 
-def join_tables(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Stack tables, keeping text as categories: a store has millions of rows."""
-    tables = [table for table in tables if len(table)]
-    if not tables:
-        return pd.DataFrame()
-    text = list(tables[0].select_dtypes(exclude=["number", "bool"]))
-    joined = pd.concat([table.drop(columns=text) for table in tables], ignore_index=True)
-    for name in text:
-        joined[name] = union_categoricals([table[name].astype("category") for table in tables])
-    return joined
+def _split(table: pd.DataFrame) -> tuple[pd.DataFrame, pa.Table]:
+    """A table of windows as its records, and its columns that differ within a record."""
+    table = table.assign(
+        usable=table["accepted"] & table["ref_sbp"].notna(),
+        start_unix_s=table.get("start_unix_s", np.nan),
+    )
+    records = table.groupby("record", sort=False, observed=True, as_index=False).agg(
+        windows=("accepted", "size"),
+        accepted=("accepted", "sum"),
+        usable=("usable", "sum"),
+        start_unix_s=("start_unix_s", "first"),
+    )
+    own = table.drop(columns=["record", "usable", "start_unix_s"])
+    text = own.select_dtypes(exclude=["number", "bool"]).columns
+    windows = pa.Table.from_pandas(own.astype(dict.fromkeys(text, str)), preserve_index=False)
+    return records.astype({"record": str}), windows.replace_schema_metadata()
 
 
-def _finish(folder: Path, columns: Iterable[tuple[str, pd.Series]], meta: dict[str, Any]) -> None:
-    """Write the table a column at a time, then the file that marks the folder complete."""
-    with atomic(folder / "windows.npz") as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        for name, column in columns:
-            arrays = {name: (column.cat.codes if name in TEXT_COLUMNS else column).to_numpy()}
-            if name in TEXT_COLUMNS:
-                arrays[f"{name}.names"] = np.array(list(column.cat.categories), dtype=str)
-            for key, array in arrays.items():
-                with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
-                    np.save(file, array, allow_pickle=False)
-    for name in SIGNALS:
-        with (folder / f"{name}.bin").open("ab") as file:
+def _batches(tables: Iterable[pa.Table]) -> Iterator[pa.RecordBatch]:
+    """Batches of BATCH_ROWS, so that a row's number says which one holds it."""
+    waiting, accepted = None, 0
+    for table in tables:
+        flags = table["accepted"].to_numpy()
+        table = table.append_column(SIGNAL_ROW, [accepted + np.cumsum(flags) - flags])
+        accepted += int(flags.sum())
+        waiting = table if waiting is None else pa.concat_tables([waiting, table])
+        while len(waiting) >= BATCH_ROWS:
+            yield from waiting[:BATCH_ROWS].combine_chunks().to_batches()
+            waiting = waiting[BATCH_ROWS:]
+    if waiting is not None and len(waiting):
+        yield from waiting.combine_chunks().to_batches()
+
+
+def _write_arrow(path: Path, batches: Iterable[pa.RecordBatch]) -> None:
+    rest = iter(batches)
+    first = next(rest, pa.record_batch([]))
+    with (
+        atomic(path) as temporary,
+        temporary.open("wb") as file,
+        pa.ipc.new_file(file, first.schema) as writer,
+    ):
+        writer.write_batch(first)
+        for batch in rest:
+            writer.write_batch(batch)
+
+
+def _open_arrow(path: Path) -> pa.ipc.RecordBatchFileReader:
+    return pa.ipc.open_file(pa.py_buffer(np.memmap(path, mode="r")))
+
+
+def _finish(
+    folder: Path, records: Iterable[pa.Table], windows: Iterable[pa.Table], meta: dict[str, Any]
+) -> None:
+    _write_arrow(folder / "records.arrow", (b for each in records for b in each.to_batches()))
+    _write_arrow(folder / "windows.arrow", _batches(windows))
+    sizes = {}
+    for name in ("records.arrow", "windows.arrow", *(f"{signal}.bin" for signal in SIGNALS)):
+        with (folder / name).open("ab") as file:
             os.fsync(file.fileno())
-    write_json(folder / "meta.json", {"format_version": FORMAT_VERSION, **meta})
+            sizes[name] = file.tell()
+    write_json(folder / "meta.json", {"format_version": FORMAT_VERSION, **meta, "bytes": sizes})
 
 
 def finish(folder: Path, tables: Sequence[pd.DataFrame], meta: dict[str, Any]) -> None:
     """Complete a part whose signals have been appended."""
-    _finish(folder, join_tables(tables).items(), meta)
+    if not tables:
+        _finish(folder, [], [], meta)
+        return
+    records, windows = _split(pd.concat(tables, ignore_index=True))
+    _finish(folder, [pa.Table.from_pandas(records).replace_schema_metadata()], [windows], meta)
 
 
-def _read_meta(folder: Path) -> dict[str, Any]:
-    return json.loads((folder / "meta.json").read_text(encoding="utf-8"))
-
-
-def _column_names(folder: Path) -> list[str]:
-    with np.load(folder / "windows.npz", allow_pickle=False) as saved:
-        return [name for name in saved.files if not name.endswith(".names")]
-
-
-def _read_column(folder: Path, name: str) -> Any:
-    with np.load(folder / "windows.npz", allow_pickle=False) as saved:
-        if name in TEXT_COLUMNS:
-            return pd.Categorical.from_codes(saved[name], saved[f"{name}.names"])
-        return saved[name]
-
-
-def _joined_columns(parts: Sequence[Path]) -> Iterator[tuple[str, pd.Series]]:
-    filled = [part for part in parts if _column_names(part)]
-    for name in _column_names(filled[0]) if filled else []:
-        join = union_categoricals if name in TEXT_COLUMNS else np.concatenate
-        yield name, pd.Series(join([_read_column(part, name) for part in filled]), copy=False)
+def is_sound(part: Path) -> bool:
+    """Whether a part is complete, and none of its files has been cut since."""
+    try:
+        sizes = read_meta(part)["bytes"]
+        return all((part / name).stat().st_size == size for name, size in sizes.items())
+    except DAMAGE:
+        return False
 
 
 def merge(parts: Sequence[Path], folder: Path, meta: dict[str, Any]) -> None:
@@ -112,39 +164,59 @@ def merge(parts: Sequence[Path], folder: Path, meta: dict[str, Any]) -> None:
             for part in parts:
                 with (part / f"{name}.bin").open("rb") as piece:
                     shutil.copyfileobj(piece, whole)
-    metas = [_read_meta(part) for part in parts]
-    gathered = {
-        key: {record: value for each in metas for record, value in each[key].items()}
-        for key in ("skipped", "record_notes")
-    }
-    _finish(folder, _joined_columns(parts), {**meta, **gathered})
+    gathered: dict[str, dict[str, Any]] = {"skipped": {}, "record_notes": {}}
+    for own in map(read_meta, parts):
+        for key, by_record in gathered.items():
+            by_record |= own[key]
+
+    def tables(name: str) -> Iterator[pa.Table]:
+        return (table for part in parts if len(table := _open_arrow(part / name).read_all()))
+
+    windows = (table.drop_columns(SIGNAL_ROW) for table in tables("windows.arrow"))
+    _finish(folder, tables("records.arrow"), windows, meta | gathered)
 
 
-def open_store(folder: Path, columns: Collection[str] | None = None) -> Store:
-    """With `columns`, which must include `accepted`, the table has only those."""
+def _version_1(folder: Path) -> tuple[pd.DataFrame, Callable[[int], pa.RecordBatch]]:
+    with np.load(folder / "windows.npz", allow_pickle=False) as saved:
+        columns = {
+            name: pd.Categorical.from_codes(saved[name], saved[f"{name}.names"])
+            if f"{name}.names" in saved
+            else saved[name]
+            for name in saved.files
+            if not name.endswith(".names")
+        }
+    if not columns:
+        return pd.DataFrame(), list[pa.RecordBatch]().__getitem__
+    records, windows = _split(pd.DataFrame(columns).assign(ref_time_s=np.nan, ref_timed=True))
+    return records, list(_batches([windows])).__getitem__
+
+
+def open_store(folder: Path) -> Store:
     try:
-        meta = _read_meta(folder)
+        meta = read_meta(folder)
         if meta["format_version"] > FORMAT_VERSION:
             raise UserError(
                 f"{folder}: store format {meta['format_version']} is newer than this release "
                 f"reads ({FORMAT_VERSION}). Upgrade ppg2abp."
             )
-        names = [name for name in _column_names(folder) if columns is None or name in columns]
-        table = pd.DataFrame({name: _read_column(folder, name) for name in names}, copy=False)
-        accepted = int(table["accepted"].sum()) if len(table) else 0
+        if meta["format_version"] == 1:
+            records, batch = _version_1(folder)
+        else:
+            records = _open_arrow(folder / "records.arrow").read_pandas()
+            batch = _open_arrow(folder / "windows.arrow").get_batch
+        accepted = int(records["accepted"].sum()) if len(records) else 0
         shape = (accepted, meta["preprocess"]["window_samples"])
-        index = np.arange(accepted)
         signals = {
-            name: Rows([np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)], index)
+            name: np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)
             if accepted
-            else Rows([np.empty(shape, dtype)])
+            else np.empty(shape, dtype)
             for name, dtype in SIGNALS.items()
         }
     except UserError:
         raise
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except DAMAGE as error:
         raise UserError(
             f"{folder}: the prepared store is damaged ({error}). "
             "Delete the folder, and it is prepared again."
         ) from error
-    return Store(meta, table, signals)
+    return Store(folder, meta, records, signals, batch)

@@ -1,34 +1,94 @@
-"""The leak audit: has the model met the people or the windows that it is scored on?"""
+"""The leak audit: has a model met the people or the windows that it is scored on?"""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from ppg2abp.inference.provenance import Provenance, subject_hash
+from ppg2abp.data.dataset import Dataset
+from ppg2abp.errors import Note
+from ppg2abp.inference.provenance import Provenance, hashes_by_subject
+
+MAX_DIGESTS = 1_000_000
+LISTS = ("shared_subjects", "checkpoint_training_subjects", "checkpoint_val_subjects")
 
 
-def audit(scored: pd.DataFrame, train: pd.DataFrame, provenance: Provenance) -> dict[str, Any]:
-    """`scored` and `train` are accepted windows; `train` is the data set's own training split."""
-    subjects = [str(subject) for subject in scored["subject"].unique()]
-    trained, tuned = set(provenance.subjects), set(provenance.val_subjects)
-    shared = sorted(set(subjects) & set(train["subject"].unique()))
-    seen = [subject for subject in subjects if subject_hash(subject) in trained]
-    val = [subject for subject in subjects if subject_hash(subject) in tuned - trained]
-    digest = scored["digest"]
-    duplicates = int((digest.isin(train["digest"]) | digest.isin(provenance.digests)).sum())
+@dataclass
+class People:
+    """Subjects with the hashes of their names, and the digests of their windows."""
+
+    hashes: dict[str, set[str]]
+    digests: np.ndarray
+
+    @classmethod
+    def of(cls, data: Dataset) -> "People":
+        return cls(hashes_by_subject(data), data.digests(MAX_DIGESTS))
+
+    def among(self, hashes: Any) -> list[str]:
+        known = set(hashes)
+        return [subject for subject, own in self.hashes.items() if own & known]
+
+
+def audit(
+    scored: People, train: People | None, provenance: Provenance, is_val: bool = False
+) -> dict[str, Any]:
+    """One model in one fold. `train` is the data's own training split, if the model had it.
+
+    Scoring the val split is no leak for having chosen the model: that is its purpose.
+    """
+    train = train or People({}, np.zeros(0, np.int64))
+    shared = sorted(scored.among(set().union(*train.hashes.values())))
+    seen = scored.among(provenance.subjects)
+    val = scored.among(set(provenance.val_subjects) - set(provenance.subjects))
+    copies = np.isin(scored.digests, train.digests) | np.isin(scored.digests, provenance.digests)
+    count = len(scored.hashes)
     findings = {
-        f"{len(shared)} of {len(subjects)} scored subjects are also in the train split.": shared,
-        f"The checkpoint was trained on {len(seen)} of the {len(subjects)} scored subjects.": seen,
-        f"At least {duplicates} scored windows are copies of training windows.": duplicates,
+        f"{len(shared)} of {count} scored subjects are also in the train split.": shared,
+        f"The checkpoint was trained on {len(seen)} of the {count} scored subjects.": seen,
+        f"{len(val)} scored subject(s) were the checkpoint's val split.": val and not is_val,
+        f"At least {copies.sum()} scored windows are copies of training windows.": copies.any(),
         "The checkpoint was trained on a window-level split.": provenance.leaky,
     }
     leaks = [text for text, found in findings.items() if found]
     return {
         "leak": bool(leaks),
         "findings": leaks,
-        "shared_subjects": shared,
-        "checkpoint_training_subjects": seen,
-        "checkpoint_val_subjects": val,
-        "duplicate_windows": duplicates,
-        "repeated_scored_windows": int(digest.duplicated().sum()),
+        **dict(zip(LISTS, (shared, seen, val), strict=True)),
+        "duplicate_windows": int(copies.sum()),
+        "repeated_scored_windows": len(scored.digests) - len(np.unique(scored.digests)),
     }
+
+
+def combined(
+    folds: Sequence[Mapping[str, dict[str, Any]]], model: str | None
+) -> tuple[dict[str, Any], list[Note]]:
+    """Each fold's audits by model, as metrics.json's `audit` and as notes.
+
+    `leak` and the details are those of `model`, or if that is None, of every model.
+    """
+    own = [found for fold in folds for name, found in fold.items() if model in (None, name)]
+    texts: dict[str, dict[str, None]] = {}
+    for number, fold in enumerate(folds):
+        for name, found in fold.items():
+            place = [name] * (name != model) + [f"fold {number}"] * (len(folds) > 1 and bool(model))
+            start = f"LEAK in {', '.join(place)}" if place else "LEAK"
+            texts.setdefault(name, {}).update({f"{start}: {t}": None for t in found["findings"]})
+    whole = {
+        "leak": any(found["leak"] for found in own),
+        "findings": list(dict.fromkeys(text for found in own for text in found["findings"])),
+        **{key: sorted({name for found in own for name in found[key]}) for key in LISTS},
+        **{
+            key: sum(max(found[key] for found in fold.values()) for fold in folds)
+            if model is None
+            else sum(found[key] for found in own)
+            for key in ("duplicate_windows", "repeated_scored_windows")
+        },
+        "models": [name for name, found in texts.items() if found],
+        "folds": [
+            {"leak": bool(leaks), "findings": leaks}
+            for fold in folds
+            for leaks in [{name: f["findings"] for name, f in fold.items() if f["leak"]}]
+        ],
+    }
+    return whole, [Note("leak", text) for found in texts.values() for text in list(found)[:10]]

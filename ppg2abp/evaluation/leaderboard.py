@@ -7,19 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import yaml
 
-from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.errors import NotFoundError, UserError, applying
+from ppg2abp.evaluation.ranking import Basis, basis, has_leak, in_sample, mean_errors
+from ppg2abp.evaluation.scores import FORMAT_VERSION
 from ppg2abp.models.trivial import TRIVIAL
 
-FORMAT_VERSION = 1
 SCORING_COMMANDS = ("train", "evaluate", "compare")
 UNSHOWN = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "model._target_", "paper")
 # The table shows these already.
 SHOWN = ("models", "model.name", "checkpoints", "validation", "calibration")
-ON_SCORED = "the scored error itself, so the winner's figure is optimistic"
 
 
 @dataclass(frozen=True)
@@ -50,45 +49,14 @@ class Leaderboard:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def _mae(models: dict[str, Any], name: str) -> float:
-    return (models[name]["sbp"]["mae"] + models[name]["dbp"]["mae"]) / 2
-
-
-def _basis(metrics: dict[str, Any]) -> tuple[str, list[dict[str, Any]]]:
-    """What a run is ranked by, and the results that hold it. The test split is the last resort."""
-    if "validation" in metrics:
-        kind = " of personal models" * metrics["personal"]
-        return f"{metrics['validation']} error{kind} in {metrics['folds']} folds", [metrics]
-    if protocols := metrics.get("cross_validation"):
-        own = metrics["calibration"]
-        protocol = own if own in protocols else next(iter(protocols))
-        if parts := list(protocols[protocol].values()):
-            subjects = sum(part["subjects"] for part in parts)
-            return f"cross-validated error on {subjects} subjects (calibration: {protocol})", parts
-    if (val := metrics.get("val")) and val["models"]:
-        return f"val error on {val['subjects']} subjects", [val]
-    return "val error" if metrics["part"] == "val" else ON_SCORED, [metrics]
-
-
-def _row(metrics: dict[str, Any], parts: list[dict[str, Any]], name: str) -> dict[str, Any]:
-    models, audit = metrics["models"], metrics["audit"]
-    leak = audit["leak"] and name in audit.get("models", [name])
-    errors = [[_mae(part["models"], name), _trivial_mae(part["models"], name)] for part in parts]
-    own, trivial = np.average(errors, axis=0, weights=[part["windows"] for part in parts])
-    row = {"model": name, "ranked_mae": own, "ranked_trivial_mae": trivial}
-    for target in ("sbp", "dbp"):
-        found = models[name][target]
-        row[f"{target}_mae"] = float(found["mae"])
-        row[f"{target}_trivial_mae"] = float(models[found["trivial"]][target]["mae"])
-    return row | {
-        "windows": int(metrics["windows"]),
-        "coverage": float(metrics["coverage"]),
-        "leak": bool(leak or metrics.get("optimistic")),
-    }
-
-
-def _trivial_mae(models: dict[str, Any], name: str) -> float:
-    return sum(models[models[name][t]["trivial"]][t]["mae"] for t in ("sbp", "dbp")) / 2
+def _row(metrics: dict[str, Any], ranked: Basis, name: str) -> dict[str, Any]:
+    errors = mean_errors(ranked.parts, name)
+    row: dict[str, Any] = {"model": name}
+    for kind in ("mae", "trivial_mae"):
+        row[f"ranked_{kind}"] = (errors[f"sbp_{kind}"] + errors[f"dbp_{kind}"]) / 2
+    shown = errors if in_sample(metrics) else mean_errors([metrics], name)
+    sizes = {"windows": int(metrics["windows"]), "coverage": float(metrics["coverage"])}
+    return row | shown | sizes | {"leak": has_leak(metrics, name)}
 
 
 def _settings(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -109,18 +77,18 @@ def _read(folder: Path) -> tuple[Terms, list[dict[str, Any]]]:
         folder / "windows.csv", usecols=["subject", "scored"], dtype=str, keep_default_na=False
     )
     data = {k: Path(v).as_posix() if k == "root" and v else v for k, v in config["data"].items()}
-    ranked_by, parts = _basis(metrics)
+    ranked = basis(metrics)
     terms = Terms(
         metrics["data"] + (f" ({data['root']})" if data.get("root") else ""),
         json.dumps(data, sort_keys=True),
         metrics["part"],
         metrics["calibration"],
         frozenset(windows["subject"][windows["scored"].str.lower() == "true"]),
-        ranked_by,
+        ranked.about,
     )
     own = [metrics["model"]] if "model" in metrics else metrics["models"].keys() - set(TRIVIAL)
     settings = {"settings": dict(_settings(config))}
-    return terms, [_row(metrics, parts, name) | settings for name in sorted(own)]
+    return terms, [_row(metrics, ranked, name) | settings for name in sorted(own)]
 
 
 def _ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:
@@ -188,13 +156,18 @@ def leaderboard(root: Path) -> Leaderboard:
 
 def _notes(table: pd.DataFrame, terms: Terms) -> list[str]:
     notes = {
-        "SIMULATED data: these figures say nothing about real people.": any(
-            subject.startswith("simulated-") for subject in terms.subjects
+        "simulated": (
+            any(subject.startswith("simulated-") for subject in terms.subjects),
+            "SIMULATED data: these figures say nothing about real people.",
         ),
-        "LEAK marks a model that had met what it was scored on. It has no rank.": table[
-            "leak"
-        ].any(),
-        "These runs scored different windows, and a stricter gate lowers the error: mind the "
-        "coverage.": table["windows"].nunique() > 1,
+        "leak": (
+            table["leak"].any(),
+            "LEAK marks a model that had met what it was scored on. It has no rank.",
+        ),
+        "other_windows": (
+            table["windows"].nunique() > 1,
+            "These runs scored different windows, and a stricter gate lowers the error: mind the "
+            "coverage.",
+        ),
     }
-    return [text for text, applies in notes.items() if applies]
+    return applying(notes)

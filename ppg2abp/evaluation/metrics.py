@@ -1,147 +1,157 @@
 """Errors of several models on the same windows, with intervals bootstrapped over subjects.
 
-The input is a table with a row a scored window: subject, ref_sbp, ref_dbp, ref_map, and for each
-model NAME the columns NAME_sbp, NAME_dbp and NAME_map.
+The input is their Sums, a row a subject.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppg2abp.evaluation.standards import grades
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG, grades
+from ppg2abp.evaluation.sums import TARGETS, by
+from ppg2abp.models.trivial import GUESSES, STRETCHED
 
-TARGETS = ("sbp", "dbp", "map")
 RESAMPLES = 2000
+COUNT = ("ref", "", "n")
+STILL = 1e-6  # a variance this small is rounding
 
 
 class Bootstrap:
     """Resamples of the subjects. The same ones serve every model, so comparisons are paired."""
 
-    def __init__(self, subjects: pd.Series) -> None:
-        self.person, names = pd.factorize(subjects)
-        self.subjects = len(names)
-        chance = np.full(self.subjects, 1 / self.subjects)
-        self.draws = np.random.default_rng(0).multinomial(self.subjects, chance, RESAMPLES)
+    def __init__(self, subjects: int) -> None:
+        chance, rng = np.full(subjects, 1 / subjects), np.random.default_rng(0)
+        self.draws = np.empty((RESAMPLES, subjects), np.float32)
+        for row in self.draws:
+            row[:] = rng.multinomial(subjects, chance)
 
-    def interval(self, values: np.ndarray, over: np.ndarray | None = None) -> list[float] | None:
-        """95% interval of the mean of `values`, or of its ratio to the mean of `over`."""
-        if self.subjects < 2:
+    def ratios(self, top: Any, bottom: Any) -> np.ndarray:
+        """The ratio of two sums, given by subject, in each resample."""
+        top, bottom = (self.draws @ np.asarray(each, np.float32) for each in (top, bottom))
+        return top / np.maximum(bottom, 1e-12)
+
+    def interval(self, top: Any, bottom: Any) -> list[float] | None:
+        """The 95% interval of that ratio."""
+        if self.draws.shape[1] < 2:
             return None
-        over = np.ones(len(values)) if over is None else over
-        top, bottom = (self.draws @ np.bincount(self.person, each) for each in (values, over))
-        return np.quantile(top / np.maximum(bottom, 1e-12), [0.025, 0.975]).tolist()
+        return np.quantile(self.ratios(top, bottom), [0.025, 0.975]).tolist()
 
 
-def correlation(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.corrcoef(a, b)[0, 1]) if min(a.std(), b.std()) > 1e-6 else np.nan
+def _correlation(own: Any, truth: Any, count: Any) -> Any:
+    """Of estimate and truth, from their sums in all or by subject."""
+    me, mean = own["me"] / count, truth["t"] / count
+    variance = truth["t2"] / count - mean**2
+    shared = variance + own["et"] / count - me * mean
+    own_variance = own["mse"] / count - me**2 + 2 * shared - variance
+    varies = np.minimum(variance, own_variance) > STILL
+    return np.where(varies, shared / np.sqrt(np.where(varies, variance * own_variance, 1)), np.nan)
 
 
-def errors(estimate: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    error = estimate - truth
-    return {
-        "mae": float(np.abs(error).mean()),
-        "me": float(error.mean()),
-        "sd": float(error.std(ddof=1)) if len(error) > 1 else np.nan,
-        "rmse": float(np.sqrt(np.mean(error**2))),
-        "r": correlation(estimate, truth),
-        "r2": float(1 - np.mean(error**2) / truth.var()) if truth.var() > 1e-9 else np.nan,
-        "mape": float(100 * np.abs(error / truth).mean()),
+def _errors(sums: pd.DataFrame, name: str, target: str) -> dict[str, Any]:
+    own, truth, counts = sums[name][target], sums["ref"][target], sums[COUNT]
+    total, whole, count = own.sum(), truth.sum(), counts.sum()
+    mean = total / count
+    variance = whole["t2"] / count - (whole["t"] / count) ** 2
+    spread = max(mean["mse"] - mean["me"] ** 2, 0)
+    found = {
+        "mae": mean["mae"],
+        "me": mean["me"],
+        "sd": np.sqrt(spread * count / (count - 1)) if count > 1 else np.nan,
+        "rmse": np.sqrt(mean["mse"]),
+        "r": _correlation(total, whole, count),
+        "r2": 1 - mean["mse"] / variance if variance > STILL else np.nan,
+        "mape": 100 * mean["ape"],
+        "r_within": pd.Series(_correlation(own, truth, counts)).mean(),
     }
+    if total.get("widths") == count:
+        found |= {"interval_coverage": mean["inside"], "interval_width": 2 * mean["half_width"]}
+    found = {key: float(value) for key, value in found.items()}
+    shares = mean[[f"within_{limit}" for limit in BHS_LIMITS_MMHG]].to_numpy()
+    return found | grades(found, shares, (own["me"] / counts).to_numpy())
 
 
-def _skill(
-    absolute: dict[str, np.ndarray], bootstrap: Bootstrap, trivial: Sequence[str]
-) -> dict[str, dict[str, Any]]:
-    """Each model's MAE interval, and its MAE against the best trivial guess's."""
-    rivals = [name for name in absolute if name in trivial]
-    best = min(rivals, key=lambda name: absolute[name].mean())
-    return {
-        name: {
-            "mae_ci": bootstrap.interval(own),
-            "trivial": best,
-            "skill": float(own.mean() / absolute[best].mean()) if absolute[best].any() else np.nan,
-            "skill_ci": bootstrap.interval(own, absolute[best]),
-            "difference": float((own - absolute[best]).mean()),
-            "difference_ci": bootstrap.interval(own - absolute[best]),
-        }
-        for name, own in absolute.items()
-    }
+def _wave_errors(sums: pd.DataFrame, name: str) -> dict[str, Any]:
+    total = sums[name]["waveform"].sum()
+    mae, me, mse, unaligned = total[["mae", "me", "mse", "mae_unaligned"]] / total["n"]
+    r = float(total["r"] / total["n_r"]) if total["n_r"] else np.nan
+    spread = {"sd": max(mse - me**2, 0) ** 0.5, "rmse": mse**0.5}
+    return {"mae": mae, "me": me, "r": r, "mae_unaligned": unaligned} | spread
 
 
-def wave_errors(
-    name: str, waves: np.ndarray, abp: np.ndarray, unaligned: np.ndarray
-) -> pd.DataFrame:
-    """Each window's waveform error, as columns for `summarise`. A flat line has one sample."""
-    known, raw = np.isfinite(abp), np.isfinite(unaligned)
-    count = np.where(known.any(1), known.sum(1), np.nan)
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.sum(values, axis=1, where=known) / count
-
-    error = waves - abp
-    own, true = waves - waves.mean(1, keepdims=True), abp - mean(abp)[:, None].astype(np.float32)
-    spread = np.sqrt(np.mean(own**2, axis=1) * mean(true**2))
-    columns = {
-        "mae": mean(np.abs(error)),
-        "me": mean(error),
-        "mse": mean(error**2),
-        "r": mean(own * true) / np.where(spread > 0, spread, np.nan),
-        "mae_unaligned": np.sum(np.abs(waves - unaligned), axis=1, where=raw)
-        / np.maximum(raw.sum(1), 1),
-    }
-    return pd.DataFrame(columns).add_prefix(f"{name}_wave_")
+def _absolute(
+    sums: pd.DataFrame, names: Sequence[str], target: str
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Each model's sum of absolute errors by subject, and the subjects' counts of windows."""
+    names = [name for name in names if (name, target, "mae") in sums]
+    counts = sums[(names[0], target, "n") if names and target == "waveform" else COUNT].to_numpy()
+    found = {name: sums[name, target, "mae"].to_numpy()[counts > 0] for name in names}
+    return (found if counts.any() else {}), counts[counts > 0]
 
 
-def _waveforms(
-    table: pd.DataFrame, names: Sequence[str], trivial: Sequence[str]
-) -> dict[str, dict[str, Any]]:
-    names = [name for name in names if f"{name}_wave_mae" in table]
-    if not names or (table := table[table[f"{names[0]}_wave_mae"].notna()]).empty:
-        return {}
-    absolute = {name: table[f"{name}_wave_mae"].to_numpy() for name in names}
-    results = _skill(absolute, Bootstrap(table["subject"]), trivial)
-    for name in names:
-        parts = ("mae", "me", "mse", "r", "mae_unaligned")
-        means = {part: float(table[f"{name}_wave_{part}"].mean()) for part in parts}
-        mse = means.pop("mse")
-        spread = {"sd": max(mse - means["me"] ** 2, 0) ** 0.5, "rmse": mse**0.5}
-        results[name] = means | spread | results[name]
-    return results
+def with_stretched(sums: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Of the PPG stretched to each guess, the best becomes the guess `stretched_ppg`."""
+    options = {name: f"{STRETCHED}:{name}" for name in names}
+    errors, _ = _absolute(sums, list(options.values()), "waveform")
+    if not errors:
+        return sums, list(names)
+    best = min(
+        (name for name in names if options[name] in errors), key=lambda n: errors[options[n]].sum()
+    )
+    own = pd.concat([sums[best][list(TARGETS)], sums[options[best]]], axis=1)
+    return pd.concat([sums, pd.concat({STRETCHED: own}, axis=1)], axis=1), [*names, STRETCHED]
 
 
-def summarise(
-    table: pd.DataFrame, names: Sequence[str], trivial: Sequence[str] = TRIVIAL
-) -> dict[str, dict[str, Any]]:
+def summarise(sums: pd.DataFrame, names: Sequence[str]) -> dict[str, dict[str, Any]]:
     """The `models` part of metrics.json. `names` must include a trivial guess."""
-    bootstrap = Bootstrap(table["subject"])
-    models: dict[str, dict[str, Any]] = {name: {} for name in names}
-    for target in TARGETS:
-        truth = table[f"ref_{target}"].to_numpy(float)
-        estimates = {name: table[f"{name}_{target}"].to_numpy(float) for name in names}
-        absolute = {name: np.abs(estimate - truth) for name, estimate in estimates.items()}
-        for name, skill in _skill(absolute, bootstrap, trivial).items():
-            found: dict[str, Any] = errors(estimates[name], truth) | skill
-            found |= grades(estimates[name] - truth, bootstrap.subjects)
-            half_width = table.get(f"{name}_{target}_half_width")
-            if half_width is not None and half_width.notna().all():
-                inside = absolute[name] <= half_width.to_numpy()
-                found["interval_coverage"] = float(inside.mean())
-                found["interval_width"] = float(2 * half_width.mean())
-            models[name][target] = found
-    waveforms = _waveforms(table, names, trivial)
-    return {name: found | {"waveform": waveforms.get(name)} for name, found in models.items()}
+    sums, names = with_stretched(by(sums, "subject"), names)
+    sums, everyone = sums.sort_index(axis=1), Bootstrap(len(sums))
+    models: dict[str, dict[str, Any]] = {n: dict.fromkeys((*TARGETS, "waveform")) for n in names}
+    for target in (*TARGETS, "waveform"):
+        absolute, counts = _absolute(sums, names, target)
+        if not absolute:
+            continue
+        bootstrap = everyone if len(counts) == len(sums) else Bootstrap(len(counts))
+        rivals = (*GUESSES, STRETCHED) if target == "waveform" else GUESSES
+        best = min((n for n in absolute if n in rivals), key=lambda n: absolute[n].sum())
+        for name, own in absolute.items():
+            rival = absolute[best]
+            found = _errors(sums, name, target) if target in TARGETS else _wave_errors(sums, name)
+            models[name][target] = found | {
+                "mae_ci": bootstrap.interval(own, counts),
+                "trivial": best,
+                "skill": float(own.sum() / rival.sum()) if rival.any() else np.nan,
+                "skill_ci": bootstrap.interval(own, rival),
+                "difference": float((own - rival).sum() / counts.sum()),
+                "difference_ci": bootstrap.interval(own - rival, counts),
+            }
+    return models
 
 
-def by_group(table: pd.DataFrame, names: Sequence[str], groups: pd.Series) -> pd.DataFrame:
-    """MAE and mean error of each model in each group: a row a group and model."""
+def differences(sums: pd.DataFrame, names: Sequence[str]) -> list[dict[str, Any]]:
+    """Each model's MAE less each earlier one's, on the same windows."""
     rows = []
+    for target in (*TARGETS, "waveform") if len(names) > 1 else ():
+        absolute, counts = _absolute(by(sums, "subject"), names, target)
+        bootstrap = Bootstrap(max(len(counts), 1))
+        for against, model in combinations(absolute, 2):
+            gap = absolute[model] - absolute[against]
+            pair = {"model": model, "against": against, "target": target}
+            pair["difference"] = gap.sum() / counts.sum()
+            rows.append(pair | {"difference_ci": bootstrap.interval(gap, counts)})
+    return rows
+
+
+def by_group(sums: pd.DataFrame, names: Sequence[str], key: str) -> pd.DataFrame:
+    """MAE and mean error of each model in each group: a row a group and model."""
+    groups, rows = by(sums, key), []
+    counts = groups[COUNT]
     for name in names:
-        error = pd.DataFrame({t: table[f"{name}_{t}"] - table[f"ref_{t}"] for t in TARGETS})
-        columns = error.abs().add_suffix("_mae").join(error.add_suffix("_me"))
-        columns["waveform_mae"] = table.get(f"{name}_wave_mae", np.nan)
-        grouped = columns.groupby(groups, observed=True)
-        rows.append(grouped.size().to_frame("windows").assign(model=name).join(grouped.mean()))
+        columns = {"windows": counts.astype(int), "model": name}
+        for term in ("mae", "me"):
+            columns |= {f"{t}_{term}": groups[name, t, term] / counts for t in TARGETS}
+        wave, known = (groups.get((name, "waveform", term), np.nan) for term in ("mae", "n"))
+        rows.append(pd.DataFrame(columns).assign(waveform_mae=wave / known))
     return pd.concat(rows).sort_index(kind="stable").reset_index()

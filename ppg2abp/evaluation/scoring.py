@@ -1,66 +1,191 @@
-"""Running models and the trivial guesses over the same windows."""
+"""The one function that scores: from folds and their models to Scores."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.history import Observed
+from ppg2abp.calibration.methods import Calibrated
+from ppg2abp.calibration.population import choose_population
+from ppg2abp.calibration.schedules import READING_SPAN_S, Schedule, with_spans
+from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset, coverage
+from ppg2abp.data.partition import Fold
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.evaluation.metrics import TARGETS, wave_errors
-from ppg2abp.inference import calibration
-from ppg2abp.models.estimator import Cuff, Estimate, Estimator
-from ppg2abp.models.protocol import scored_rows, take_readings
+from ppg2abp.errors import UserError
+from ppg2abp.evaluation.audit import People, audit
+from ppg2abp.evaluation.columns import estimate_columns, guess_estimates, knows_people
+from ppg2abp.evaluation.entrants import Entrant
+from ppg2abp.evaluation.groups import study_groups
+from ppg2abp.evaluation.scores import Scores
+from ppg2abp.evaluation.summary import Gathered, summary
+from ppg2abp.evaluation.sums import TARGETS
+from ppg2abp.evaluation.tally import Tally
+from ppg2abp.inference.prediction import pressure_columns, window_table
+from ppg2abp.models.cuff import scored_rows
+from ppg2abp.models.estimator import Estimate
 from ppg2abp.models.trivial import Guesses
 
-CHUNK_WINDOWS = 4000
-#: An estimator, and the name to report for each of its calibration methods.
-Contender = tuple[Estimator, Mapping[str, str]]
+GUESS_WINDOWS = 60_000  # the most that the guesses are fitted on
+INTERNAL = ["digest", "ref_timed", "start_unix_s"]
+#: A fold, and the models to score on it. The first is the one that windows.csv is about.
+Trial = tuple[Fold, Sequence[Entrant]]
 
 
-def chunks(windows: Windows) -> Iterator[Windows]:
-    """Whole records, a few thousand windows at a time, so that waveforms fit in memory."""
-    held: list[np.ndarray] = []
-    count = 0
-    for rows in windows.records():
-        held.append(rows)
-        if (count := count + len(rows)) >= CHUNK_WINDOWS:
-            yield windows.take(np.concatenate(held))
-            held, count = [], 0
-    if held:
-        yield windows.take(np.concatenate(held))
+@dataclass(frozen=True)
+class Scoring:
+    """With `headline`, the figures are about the first model, and the others are its rivals."""
+
+    schedules: Sequence[Schedule] = (Schedule(),)
+    cuff_method: str = "auto"
+    population: str = "auto"
+    reading_span_s: float = READING_SPAN_S
+    headline: bool = True
+
+    @property
+    def by(self) -> str:
+        return "subject" if any(each.by == "subject" for each in self.schedules) else "record"
 
 
-def _columns(
-    windows: Windows, estimates: Mapping[str, Estimate], flat: Mapping[str, Estimate]
-) -> Iterator[pd.DataFrame]:
-    assert windows.abp is not None and windows.abp_unaligned is not None
-    abp, unaligned = windows.abp[:], windows.abp_unaligned[:]
-    for name, estimate in {**estimates, **flat}.items():
-        yield pd.DataFrame({f"{name}_{t}": getattr(estimate, t) for t in TARGETS}, dtype=float)
-        waves = estimate.map[:, None].astype(np.float32) if name in flat else estimate.abp
-        if waves is not None:
-            yield wave_errors(name, waves, abp, unaligned)
+def fit_guesses(train: Dataset, schedule: Schedule) -> Guesses:
+    sample = train.having("usable").sample(GUESS_WINDOWS).ordered(schedule.by)
+    windows = schedule.timeline(sample.accepted(TIMES_AND_PRESSURES))
+    return Guesses.fit(windows, (schedule.period_s,) if schedule.period_s else ())
 
 
-def _cuff_columns(windows: Windows, cuff: Cuff | None) -> pd.DataFrame:
-    scored = np.isin(np.arange(len(windows)), scored_rows(windows, cuff))
-    age_s = np.nan if cuff is None else calibration.age_s(windows, cuff)
-    return pd.DataFrame({"scored": scored, "cuff_age_s": age_s})
+def _guess_basis(fold: Fold, test: Dataset) -> Dataset:
+    """The training data of the same person or data set, whose guesses are the hardest to beat."""
+    train, key = fold.train.having("usable"), "subject" if fold.personal else "source"
+    return train.where(train.records[key].isin(test.records[key])) or train
 
 
-def run_models(
-    windows: Windows, contenders: list[Contender], guesses: Guesses, period_s: float | None
-) -> pd.DataFrame:
-    """`windows.table` with `scored`, `cuff_age_s` and each model's columns for `summarise`."""
-    parts = []
-    for chunk in chunks(windows):
-        cuff = None if period_s is None else take_readings(chunk, period_s)
-        estimates = {
-            names[method]: estimate
-            for estimator, names in contenders
-            for method, estimate in calibration.estimate(estimator, chunk, cuff, names).items()
+def _audits(fold: Fold, entrants: Sequence[Entrant]) -> dict[str, dict[str, Any]]:
+    scored, train = People.of(fold.test), People.of(fold.train)
+    if fold.personal:  # it has the person by design, and under `training` the very windows
+        same = np.array_equal(fold.train.mask, fold.test.mask)  # type: ignore[arg-type]
+        train = People({}, train.digests[: 0 if same else None])
+    is_val = fold.val is not None and fold.val.subjects == fold.test.subjects
+    found = {}
+    for each in entrants:
+        own = scored
+        if each.data is not None:  # its filter gives the same windows other digests
+            own = People.of(each.data.where(each.data.records["subject"].isin(fold.test.subjects)))
+        found[each.name] = audit(own, train if each.had_train else None, each.provenance, is_val)
+    return found
+
+
+@dataclass
+class _Piece:
+    """Some records: every window, the accepted ones, and what each model makes of those alone."""
+
+    every: pd.DataFrame
+    windows: Windows
+    wanted: np.ndarray  # of `every`: the others are there only for their readings
+    population: str
+    fold: int
+    plain: list[tuple[Entrant, Windows, Estimate]]
+
+
+def _calibrated(
+    piece: _Piece, schedule: Schedule, cuff_method: str
+) -> tuple[dict[str, Calibrated], Observed, np.ndarray]:
+    """Each model's estimates, what they were made from, and which windows may be scored."""
+    timeline = schedule.timeline(piece.windows)
+    cuff, results = schedule.readings(timeline), dict[str, Calibrated]()
+    for entrant, inputs, plain in piece.plain:
+        observed = Observed.of(schedule.timeline(inputs), plain, cuff)
+        chosen = entrant.methods(None if cuff is None else cuff_method, piece.population)
+        results |= {name: method(observed) for name, method in chosen.items()}
+        if not entrant.partial and not np.isfinite(results[entrant.name].estimate.pressures).all():
+            raise UserError(f"{entrant.name}: some estimates are not finite. Lower training.lr.")
+    return results, observed, np.isin(np.arange(len(timeline)), scored_rows(timeline, cuff))
+
+
+def _add(
+    piece: _Piece, schedule: Schedule, guesses: Guesses, scoring: Scoring, tally: Tally
+) -> None:
+    windows, every, shown = piece.windows, piece.every, None
+    if len(windows):
+        results, observed, scored = _calibrated(piece, schedule, scoring.cuff_method)
+        guessed = guess_estimates(guesses, observed, schedule.period_s)
+        columns = estimate_columns(windows, results, guessed)
+        scored &= piece.wanted[every["accepted"]]
+        (entrant, inputs, _), (name, first) = piece.plain[0], next(iter(results.items()))
+        predicted = columns[f"{name}_sbp"].notna().to_numpy()
+        tally.unpredicted += int((scored & ~predicted).sum())
+        scored &= predicted
+        tally.names |= dict.fromkeys(results)
+        tally.names |= {
+            n: None for n in guessed if n != "demographics" or knows_people(guesses, every)
         }
-        flat = guesses.predict(chunk.blind(), cuff, period_s or np.inf)
-        columns = [chunk.table, _cuff_columns(chunk, cuff), *_columns(chunk, estimates, flat)]
-        parts.append(pd.concat(columns, axis=1))
-    return pd.concat(parts, ignore_index=True)
+        age = {"cuff_age_s": observed.age_s, "fold": piece.fold}
+        tally.add(pd.concat([windows.table, columns], axis=1).assign(**age)[scored])
+        if first.estimate.abp is not None and scoring.headline:
+            tally.add_examples(windows, first.estimate.abp, columns[f"{name}_wave_mae"][scored])
+        own = Estimate(*(columns[f"{name}_{target}"].to_numpy() for target in TARGETS))
+        half_width = columns[[f"{name}_{t}_half_width" for t in TARGETS[:2]]].to_numpy()
+        shown = pressure_columns(replace(first, estimate=own, half_width=half_width))
+        shown["novelty"] = np.nan
+        if entrant.checkpoint is not None and scoring.headline:
+            shown["novelty"] = entrant.checkpoint.novelty.distance(inputs)
+            tally.novel += int((shown["novelty"] > 1).sum())
+        others = [f"{each}_{target}" for each in (*results, *guessed) for target in TARGETS]
+        shown = shown.join(columns[others]).assign(scored=scored)
+    table = window_table(every.drop(columns=INTERNAL), shown, piece.population)
+    table["scored"] = table["scored"].eq(True) if len(windows) else False
+    tally.windows.add(table.assign(fold=piece.fold)[piece.wanted])
+
+
+def _pieces(
+    trial: Trial, test: Dataset, number: int, population: str, scoring: Scoring
+) -> Iterator[_Piece]:
+    fold, entrants = trial
+    # A calibrated estimate needs the person's earlier readings, whichever fold they are in.
+    whole = fold.personal and any(each.period_s for each in scoring.schedules)
+    for piece in (replace(test, mask=None) if whole else test).pieces(scoring.by):
+        every = piece.read()
+        windows = with_spans(every.take(every.table["accepted"]), scoring.reading_span_s)
+        wanted = np.ones(len(every), bool) if test.mask is None else test.mask[every.table["row"]]
+        inputs = [(each, each.inputs(windows)) for each in entrants if len(windows)]
+        plain = [(each, own, each.estimator.predict(own)) for each, own in inputs]
+        yield _Piece(every.table, windows, wanted, population, number, plain)
+
+
+def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -> list[Scores]:
+    """Scores for each schedule, all from the same fits. `data` holds the folds' test windows.
+
+    The guesses are fitted on each fold's training data. Where it has none, they are the first
+    checkpoint's.
+    """
+    by_record = data.records.set_index("record")
+    columns = {name: study_groups(by_record[column]) for name, column in data.groups.items()}
+    columns = {name: own for name, own in columns.items() if own is not None}
+    tallies, gathered = [Tally(columns) for _ in scoring.schedules], Gathered()
+    for number, (fold, entrants) in enumerate(trials):
+        gathered.entrants = entrants
+        gathered.audits.append(_audits(fold, entrants))
+        sets = fold.test.records.groupby(["source", "population"], sort=False).indices
+        for (_, automatic), records in sets.items():
+            test, population = (
+                fold.test.where(records),
+                choose_population(scoring.population, automatic),
+            )
+            gathered.populations[population] = None
+            if basis := _guess_basis(fold, test):
+                guesses = [fit_guesses(basis, schedule) for schedule in scoring.schedules]
+            elif known := [each.checkpoint for each in entrants if each.checkpoint]:
+                guesses = [known[0].populations[population].guesses] * len(tallies)
+            else:
+                raise UserError(f"{data.name}: has no train split to fit the trivial guesses on.")
+            origin = "this data's train split" if basis else "the checkpoint's training data"
+            gathered.guesses_from[origin] = None
+            for piece in _pieces((fold, entrants), test, number, population, scoring):
+                for schedule, own, tally in zip(scoring.schedules, guesses, tallies, strict=True):
+                    _add(piece, schedule, own, scoring, tally)
+    about = {"data": data.name, "part": part, "counts": coverage(data)}
+    return [
+        summary(tally, schedule, data, about, gathered, scoring.headline)
+        for schedule, tally in zip(scoring.schedules, tallies, strict=True)
+    ]

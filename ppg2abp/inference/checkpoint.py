@@ -3,6 +3,8 @@
 It holds tensors and built-in types only, and loads with `weights_only=True`.
 """
 
+import hashlib
+import io
 import warnings
 import zipfile
 from dataclasses import asdict, dataclass
@@ -10,39 +12,81 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from ppg2abp import __version__
+from ppg2abp.calibration import methods
+from ppg2abp.calibration.intervals import Intervals
+from ppg2abp.calibration.population import OWN_LEVEL, Population, start_tracker
+from ppg2abp.calibration.recent_readings import RecentReadings
 from ppg2abp.dsp.preprocess import Preprocess
-from ppg2abp.errors import NotFoundError, UserError
-from ppg2abp.files import atomic, cache_root, packaged
-from ppg2abp.inference.intervals import Intervals
+from ppg2abp.errors import NotFoundError, UserError, unknown
+from ppg2abp.files import cache_root, packaged, user_path, write_bytes
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.build import build, is_built_in
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.trivial import Guesses
+from ppg2abp.recording import POPULATIONS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT = "default"
+PLAIN_METHODS = {
+    kind.name: kind
+    for kind in (methods.Uncalibrated, methods.Offset, methods.Scaling, methods.Tracked)
+}
+CUFF_METHODS = ("auto", "model", "tracker", "offset", "scaling")
 
 
 @dataclass
 class Checkpoint:
+    """`populations` has every population, the model's own first.
+
+    Format 1 knew none: it has `recent_readings` or no calibration of its own.
+    """
+
     model: dict[str, Any]  # its config: name, _target_ and arguments
     estimator: Estimator
     preprocess: Preprocess
     quality: dict[str, Any]
-    guesses: Guesses
-    intervals: Intervals
+    populations: dict[str, Population]
     novelty: Novelty
     provenance: Provenance
+    format_version: int = FORMAT_VERSION
+    recent_readings: dict[str, Any] | None = None
+    fingerprint: str = ""  # of the file that it was loaded from
+    path: Path | None = None
 
     @property
     def name(self) -> str:
         return str(self.model["name"])
 
+    @property
+    def label(self) -> str:
+        """The name of its file, or of its run's folder."""
+        if self.path is None:
+            return self.name
+        return self.path.resolve().parent.name if self.path.stem == "model" else self.path.stem
+
+    def method(self, name: str, population: str) -> methods.Method:
+        """The way to use readings that `cuff_method` names, or `none`."""
+        own = self.populations[population]
+        if name in PLAIN_METHODS:
+            return PLAIN_METHODS[name](own)
+        if name not in CUFF_METHODS:
+            raise unknown("cuff_method", name, CUFF_METHODS)
+        if self.estimator.uses_cuff:
+            return methods.ModelsOwn(own, self.estimator)
+        if self.recent_readings:
+            return RecentReadings(own, self.recent_readings)
+        if self.format_version > 1:
+            return methods.Tracked(own)
+        if name == "model":
+            raise UserError("This model does not use cuff readings itself. Use cuff_method=offset.")
+        return methods.Offset(own)
+
     def save(self, path: Path) -> None:
-        parts = ("preprocess", "guesses", "intervals", "novelty", "provenance")
+        parts = ("preprocess", "novelty", "provenance")
         content = {
             "format": "ppg2abp",
             "format_version": FORMAT_VERSION,
@@ -50,10 +94,41 @@ class Checkpoint:
             "model": self.model,
             "state": self.estimator.state_dict(),
             "quality": self.quality,
+            "populations": [asdict(each) for each in self.populations.values()],
             **{part: asdict(getattr(self, part)) for part in parts},
         }
-        with atomic(path) as temporary, temporary.open("wb") as file:
-            torch.save(content, file)
+        save_tensors(content, path)
+
+
+def save_tensors(content: Any, path: Path) -> None:
+    # Through memory, since torch reports a full disk as a fault of its own.
+    torch.save(content, buffer := io.BytesIO())
+    write_bytes(path, buffer.getbuffer())
+
+
+def is_intact(path: Path) -> bool:
+    """Whether a file of torch's is whole. Torch does not check its own checksums."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return not (any(file.compress_type for file in archive.infolist()) or archive.testzip())
+    except (zipfile.BadZipFile, OSError, EOFError, ValueError):
+        return False
+
+
+def _populations(content: dict[str, Any]) -> dict[str, Population]:
+    if content["format_version"] > 1:
+        found = map(Population.from_state, content["populations"])
+        return {each.name: each for each in found}
+    guesses, has_change = Guesses(**content["guesses"]), bool(content["state"].get("tracker"))
+    return {
+        name: Population(
+            name,
+            guesses,
+            start_tracker(name, guesses.mean, OWN_LEVEL, has_change),
+            Intervals(**content["intervals"]),
+        )
+        for name in POPULATIONS[::-1]
+    }
 
 
 def shipped() -> list[str]:
@@ -63,7 +138,7 @@ def shipped() -> list[str]:
 def locate(checkpoint: str | Path | None) -> Path:
     """The file that a path, a run folder or a shipped name stands for."""
     name = DEFAULT if checkpoint is None else str(checkpoint)
-    path = Path(name).expanduser()
+    path = user_path(name)
     if name in shipped() and (checkpoint is None or not path.is_file()):
         return packaged("checkpoints") / f"{name}.ckpt"
     for candidate in (path, path / "model.ckpt"):
@@ -88,13 +163,34 @@ def remember_class(target: str) -> None:
             listing.write(f"{target}\n")
 
 
-def load_checkpoint(checkpoint: str | Path | None, trust: str | None = None) -> Checkpoint:
+def _estimator(content: dict[str, Any], trust: str | None, like: nn.Module | None) -> Estimator:
+    target = content["model"]["_target_"]
+    if like is None and not is_built_in(target) and target not in (trust, *_trusted()):
+        raise UserError(
+            f"needs the class {target}, and importing it runs its code. "
+            f"If you trust it, add trust={target}."
+        )
+    try:
+        estimator = build(content["model"], like)
+        estimator.load_state_dict(content["state"])
+    except (UserError, RuntimeError) as error:
+        if "_instance_" not in content["model"]:
+            raise
+        raise UserError(
+            f"was trained from an instance of {target}, which cannot be rebuilt from its settings. "
+            "Make one like it, and give it as ppg2abp.load(path, model=...)."
+        ) from error
+    return estimator
+
+
+def load_checkpoint(
+    checkpoint: str | Path | None, trust: str | None = None, like: nn.Module | None = None
+) -> Checkpoint:
     path = locate(checkpoint)
     remedy = "Use the model.ckpt that `ppg2abp train` writes, or copy the file again."
     try:
-        with zipfile.ZipFile(path) as archive:  # torch does not check its own checksums
-            if any(file.compress_type for file in archive.infolist()) or archive.testzip():
-                raise zipfile.BadZipFile
+        if not is_intact(path):
+            raise zipfile.BadZipFile
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch raises a dozen kinds for a damaged or unsafe file
@@ -110,23 +206,18 @@ def load_checkpoint(checkpoint: str | Path | None, trust: str | None = None) -> 
                 f"checkpoint format {content['format_version']} is newer than this release "
                 f"reads ({FORMAT_VERSION}). Upgrade ppg2abp."
             )
-        target = content["model"]["_target_"]
-        if not is_built_in(target) and target not in (trust, *_trusted()):
-            raise UserError(
-                f"needs the class {target}, and importing it runs its code. "
-                f"If you trust it, add trust={target}."
-            )
-        estimator = build(content["model"])
-        estimator.load_state_dict(content["state"])
         return Checkpoint(
             content["model"],
-            estimator,
+            _estimator(content, trust, like),
             Preprocess(**content["preprocess"]),
             content["quality"],
-            Guesses(**content["guesses"]),
-            Intervals(**content["intervals"]),
+            _populations(content),
             Novelty(**content["novelty"]),
             Provenance(**content["provenance"]),
+            content["format_version"],
+            content["state"].get("tracker") if content["format_version"] == 1 else None,
+            hashlib.sha256(path.read_bytes()).hexdigest()[:16],
+            path.absolute(),
         )
     except UserError as error:
         raise UserError(f"{path}: {error}") from error

@@ -79,6 +79,7 @@ def export(checkpoint: Checkpoint) -> tuple[bytes, dict[str, Any]]:
             f"{checkpoint.name}: onnxruntime differs from torch by {difference:.3g} mmHg, so "
             "nothing was written. Look for randomness or branches in the model."
         )
+    own = next(iter(checkpoint.populations.values()))
     settings = {
         "format_version": FORMAT_VERSION,
         "model": checkpoint.name,
@@ -88,7 +89,8 @@ def export(checkpoint: Checkpoint) -> tuple[bytes, dict[str, Any]]:
         "units": "mmHg, uncalibrated",
         "preprocess": asdict(preprocess),
         "quality": checkpoint.quality,
-        "interval_half_widths": asdict(checkpoint.intervals)["half_widths"].get("none", [None])[0],
+        "interval_half_widths": own.intervals.half_widths.get("none", [None])[0],
+        "population": own.name,
         "onnxruntime_difference_mmhg": difference,
     }
     return content, settings

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.history import Observed
+from ppg2abp.calibration.methods import Calibrated
+from ppg2abp.calibration.personal import Calibration
+from ppg2abp.calibration.population import Population
 from ppg2abp.dsp.windows import Rows, Windows
-from ppg2abp.inference.intervals import Intervals
-from ppg2abp.models.estimator import Estimate
 from ppg2abp.recording import Readings, Recording
 
 LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", "sbp", "dbp", "map"]
@@ -28,11 +30,9 @@ def categorise(sbp: np.ndarray, dbp: np.ndarray) -> np.ndarray:
     return np.select(rules, CATEGORIES[::-1], "")
 
 
-def pressure_columns(
-    estimate: Estimate, intervals: Intervals, method: str, cuff_age_s: np.ndarray
-) -> pd.DataFrame:
+def pressure_columns(result: Calibrated) -> pd.DataFrame:
     """The columns of windows.csv that come from the model."""
-    sbp_half, dbp_half = intervals.half_width(method, cuff_age_s).T
+    estimate, (sbp_half, dbp_half) = result.estimate, result.half_width.T
     columns = {
         "sbp": estimate.sbp,
         "dbp": estimate.dbp,
@@ -41,24 +41,29 @@ def pressure_columns(
         "sbp_high": estimate.sbp + sbp_half,
         "dbp_low": estimate.dbp - dbp_half,
         "dbp_high": estimate.dbp + dbp_half,
-        "cuff_age_s": cuff_age_s,
+        "cuff_age_s": result.age_s,
     }
     return pd.DataFrame(columns, dtype=float)
 
 
-def window_table(table: pd.DataFrame, estimated: pd.DataFrame | None) -> pd.DataFrame:
+def window_table(
+    table: pd.DataFrame, estimated: pd.DataFrame | None, population: str
+) -> pd.DataFrame:
     """windows.csv, from every window's row and the model's columns for the accepted ones."""
     if estimated is None:
         estimated = pd.DataFrame(columns=[*LEADING[5:], "cuff_age_s", "novelty"], dtype=float)
     joined = table.join(estimated.set_axis(table.index[table["accepted"]]))
     joined["calibrated"] = joined["cuff_age_s"].notna()
     joined["category"] = categorise(joined["sbp"].to_numpy(), joined["dbp"].to_numpy())
+    joined["population"] = population
     return joined[LEADING + [name for name in joined if name not in LEADING]]
 
 
 @dataclass
 class Prediction:
-    """`windows` is windows.csv; `warnings` say how far to trust it.
+    """`windows` is windows.csv and `readings` readings.csv; `warnings` say how far to trust them.
+
+    `calibration` carries the person's readings to a later recording.
 
     `abp` is in mmHg on the input's own samples, at `fs`, NaN where rejected or where the model
     gives no waveform. The attributes that start with an underscore serve the report.
@@ -68,12 +73,18 @@ class Prediction:
     warnings: list[str]
     recording: Recording
     model: str
-    cuff_method: str  # none, model, offset or scaling
+    cuff_method: str  # none, model, tracker, offset or scaling
     cuff: Readings | None
+    readings: pd.DataFrame
+    calibration: Calibration
+    _population: Population
     _signals: Windows  # every window's PPG
     _waves: Rows | None  # the estimated ABP of each accepted window, at the model's rate
-    _training_mean: tuple[float, float]
-    _offset: pd.DataFrame | None = None  # accepted windows' pressures under offset calibration
+    _observed: Observed | None  # the accepted windows, as calibration saw them
+
+    @property
+    def population(self) -> str:
+        return self._population.name
 
     @property
     def fs(self) -> float:

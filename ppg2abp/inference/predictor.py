@@ -1,46 +1,32 @@
 """From a recording to its pressures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.history import History, Observed
+from ppg2abp.calibration.methods import Method
+from ppg2abp.calibration.personal import Calibration
+from ppg2abp.calibration.population import choose_population
+from ppg2abp.calibration.readings import REACH_S, account, as_readings, over_recording, place
 from ppg2abp.dsp.preprocess import make_windows
 from ppg2abp.dsp.windows import Rows, Windows
-from ppg2abp.errors import UserError
-from ppg2abp.inference import calibration as cuffs
+from ppg2abp.errors import Note, UserError
+from ppg2abp.inference.cautions import cautions
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
+from ppg2abp.inference.person import as_demographics, with_person
 from ppg2abp.inference.prediction import Prediction, pressure_columns, window_table
-from ppg2abp.models.estimator import Estimate
-from ppg2abp.readers.cuff import check_reading
+from ppg2abp.inference.stream import Stream
+from ppg2abp.models.cuff import Cuff
+from ppg2abp.readers.cuff import read_cuff
 from ppg2abp.recording import Readings, Recording
 
-if TYPE_CHECKING:
-    from ppg2abp.inference.stream import Stream
-
-Calibration = Readings | Sequence[tuple[float | None, float, float]]
-NOVEL_SHARE = 0.25
-STALE_S = 1800.0
-UNCALIBRATED = (
-    "UNCALIBRATED: no cuff reading was given, so the level is mostly a guess from the training "
-    "population and may be off by tens of mmHg. Give a reading, such as cuff=120/80."
-)
-
-
-def as_readings(calibration: Calibration, first_s: float) -> Readings:
-    """Checked readings in time order. A time of None stands for the first accepted window."""
-    if isinstance(calibration, Readings):
-        return calibration
-    try:
-        rows = [(first_s if t is None else float(t), float(s), float(d)) for t, s, d in calibration]
-    except (TypeError, ValueError) as error:
-        raise UserError("calibration must be a list of (time_s, sbp, dbp) numbers.") from error
-    for time_s, sbp, dbp in rows:
-        check_reading(sbp, dbp, f"calibration at {time_s:g} s")
-    time_s, sbp, dbp = np.array(sorted(rows)).T
-    return Readings(time_s, sbp, dbp)
+Listed = Sequence[tuple[float | None, float, float]]
+Given: TypeAlias = Listed | Readings | pd.DataFrame | Calibration | str | Path
 
 
 def _as_recording(signal: Any, fs: float | None) -> Recording:
@@ -53,6 +39,39 @@ def _as_recording(signal: Any, fs: float | None) -> Recording:
     if fs is not None and not np.isclose(fs, signal.fs):
         raise UserError(f"{signal.name}: is at {signal.fs:g} Hz, not fs={fs:g}. Leave fs out.")
     return signal
+
+
+def _opened(given: Any) -> Any:
+    is_saved = isinstance(given, str | Path) and Path(given).suffix.lower() == ".json"
+    return Calibration.load(given) if is_saved else given
+
+
+def _carried_and_new(given: Any) -> tuple[Calibration | None, Any]:
+    """`calibration=` may be an earlier calibration, new readings, or the two as a pair."""
+    first = _opened(given[0] if isinstance(given, list | tuple) and given else None)
+    if isinstance(first, Calibration):
+        rest = list(given[1:])
+        alone = len(rest) == 1 and (np.ndim(rest[0]) != 1 or not len(rest[0]))
+        return first, rest[0] if alone else rest
+    given = _opened(given)
+    return (given, None) if isinstance(given, Calibration) else (None, given)
+
+
+def _readings(given: Any, recording: Recording, first_s: float) -> Readings:
+    if isinstance(given, str | Path | pd.DataFrame):
+        return read_cuff(given, recording.start_time)
+    if isinstance(given, Readings):
+        return given
+    return as_readings([] if given is None else given, first_s)
+
+
+def _placed(readings: Readings, windows: Windows, duration_s: float, method: Method) -> Cuff:
+    start_s, end_s = windows.table[["start_s", "end_s"]].to_numpy().T
+    near = (readings.time_s >= -REACH_S) & (readings.time_s <= duration_s + REACH_S)
+    cuff = place(readings, start_s, end_s).take(near)
+    if not method.weighs_readings:
+        return cuff.merged()
+    return cuff if readings.timed else over_recording(cuff, start_s)
 
 
 class Predictor:
@@ -70,116 +89,119 @@ class Predictor:
         signal: Any,
         fs: float | None = None,
         *,
-        calibration: Calibration | None = None,
+        calibration: Given | tuple[Calibration | str | Path, Given] | None = None,
         cuff_method: str = "auto",
+        person: Mapping[str, Any] | None = None,
+        population: str = "auto",
     ) -> Prediction:
         """Estimate pressure from a Recording, or from an array (systole up) at `fs` Hz.
 
-        `calibration` lists cuff readings as (time_s, sbp, dbp). A window uses only those at or
-        before it. `cuff_method` is `model`, `offset` or `scaling`; `auto` takes `model` where
-        the checkpoint has one.
+        `calibration` is a list of cuff readings as (time_s, sbp, dbp), a cuff file, a DataFrame,
+        an earlier `result.calibration` or its saved file, or a pair of an earlier calibration and
+        new readings. No window uses a later reading. `cuff_method` is `model` (or `auto`) for the
+        checkpoint's own choice, `tracker`, `offset` or `scaling`. `person` may have `age`, `sex`,
+        `height_cm` and `weight_kg`. `population` is `awake`, `bedside`, or `auto` for the format's.
         """
         checkpoint, recording = self._checkpoint, _as_recording(signal, fs)
-        method = cuffs.choose_method(cuff_method, checkpoint.estimator)
+        carried, given = _carried_and_new(calibration)
+        automatic = carried.population if carried else recording.population
+        method = checkpoint.method(cuff_method, choose_population(population, automatic))
+        known = recording.person | (carried.person if carried is not None else {})
+        known |= as_demographics(person)
+        history, notes = self._carried(carried, method, recording.start_unix_s, known)
         windows = make_windows(recording, checkpoint.preprocess, checkpoint.quality)
-        accepted = windows.take(windows.table["accepted"])
-        readings = None
-        if calibration is not None and (isinstance(calibration, Readings) or len(calibration)):
-            first_s = accepted.table["start_s"].iloc[0] if len(accepted) else 0.0
-            readings = as_readings(calibration, first_s)
-        else:
-            method = "none"
-        warnings = [UNCALIBRATED] if readings is None else []
-        columns = waves = offset = None
+        accepted = with_person(windows.take(windows.table["accepted"]), known)
+        first_s = accepted.table["start_s"].iloc[0] if len(accepted) else 0.0
+        readings = _readings(given, recording, first_s)
+        columns = waves = observed = None
         if len(accepted):
-            columns, found = self._estimate(recording.name, accepted, readings, method, warnings)
-            abp = found[method].abp
-            waves = None if abp is None else Rows([abp])
-            if method == "model":
-                rows = windows.table.index[windows.table["accepted"]]
-                offset = pd.DataFrame(found["offset"].pressures, rows, ["sbp", "dbp"])
-        table = window_table(windows.table, columns)
-        warnings += self._cautions(table, method)
-        sbp, dbp, _ = checkpoint.guesses.mean
-        return Prediction(
-            table,
-            warnings,
-            recording,
-            self.name,
-            method,
-            readings,
-            windows,
-            waves,
-            (sbp, dbp),
-            offset,
-        )
-
-    def stream(self, fs: float, *, cuff_method: str = "auto") -> "Stream":
-        """A predictor for samples that arrive in chunks."""
-        from ppg2abp.inference.stream import Stream
-
-        return Stream(self._checkpoint, fs, cuff_method)
-
-    def _estimate(
-        self, name: str, windows: Windows, readings: Readings | None, method: str, said: list[str]
-    ) -> tuple[pd.DataFrame, dict[str, Estimate]]:
-        checkpoint, cuff, age_s = self._checkpoint, None, np.full(len(windows), np.nan)
-        if readings is not None:
-            cuff, unused_s = cuffs.tie(readings, windows)
-            far = f"over {cuffs.REACH_S:g} s from any accepted window"
-            if not len(cuff.row):
+            cuff = _placed(readings, accepted, recording.duration_s, method)
+            if len(readings.time_s) and not cuff and not history:
                 raise UserError(
-                    f"{name}: every cuff reading is {far} (the first is at {unused_s[0]:.0f} s). "
+                    f"{recording.name}: every cuff reading is over {REACH_S / 60:g} minutes "
+                    f"outside the recording (the first is at {readings.time_s[0]:.0f} s). "
                     "Check the readings' times and time zone."
                 )
-            if len(unused_s):
-                said.append(f"{len(unused_s)} cuff reading(s) {far} were not used.")
-            age_s = cuffs.age_s(windows, cuff)
-            if early := np.isnan(age_s).sum():
-                said.append(f"{early} window(s) before the first cuff reading are uncalibrated.")
-        found = cuffs.estimate(checkpoint.estimator, windows, cuff, [method], also_offset=True)
-        columns = pressure_columns(found[method], checkpoint.intervals, method, age_s)
-        columns["novelty"] = checkpoint.novelty.distance(windows)
-        return columns, found
+            plain = checkpoint.estimator.predict(accepted.blind())
+            observed = Observed.of(accepted, plain, cuff).after(history)
+            found, history = method(observed), observed.history
+            columns = pressure_columns(found).assign(novelty=checkpoint.novelty.distance(accepted))
+            waves = None if found.estimate.abp is None else Rows([found.estimate.abp])
+            observed = replace(observed, plain=replace(plain, abp=None))
+        name = method.population.name
+        table = window_table(windows.table, columns, name)
+        result = Prediction(
+            table,
+            [],
+            recording,
+            self.name,
+            method.name if history or len(readings.time_s) else "none",
+            readings if len(readings.time_s) else None,
+            account(readings, table, recording.duration_s),
+            Calibration(checkpoint.fingerprint, name, known, recording.start_unix_s, history),
+            method.population,
+            windows,
+            waves,
+            observed,
+        )
+        result.warnings = cautions(result, checkpoint) + notes
+        return result
 
-    def _cautions(self, table: pd.DataFrame, method: str) -> list[str]:
-        provenance, accepted = self._checkpoint.provenance, table[table["accepted"]]
-        novel = (accepted["novelty"] > 1).mean()
-        stale = (accepted["cuff_age_s"] > STALE_S).mean()
-        cautions = {
-            f"STALE CUFF: {stale:.0%} of the accepted windows are over {STALE_S / 60:g} minutes "
-            "after a reading. Their estimates drift towards the training population's level, "
-            "which can look like a trend. Give more readings, or use cuff_method=offset.": (
-                method == "model" and stale > 0.1
-            ),
-            "No window passed the quality gate, so there is no estimate. Most common reason: "
-            f"{table['reason'].mode().iloc[0]}.": accepted.empty,
-            "Most pulses look upside down or clipped. If the signal falls in systole, give "
-            "polarity=down; if it rises, polarity=up.": table["reason"]
-            .isin(["shape", "clipped"])
-            .mean()
-            > 0.5,
-            "SHORT: the recording is shorter than one window, so the result rests on a few "
-            "beats.": table["short"].any(),
-            f"FAR FROM THE TRAINING DATA: {novel:.0%} of the accepted windows have a pulse shape "
-            "that the model has hardly seen. Errors may exceed the intervals.": novel > NOVEL_SHARE,
-            "The rhythm is irregular in many windows, where estimates are less sure.": (
-                accepted["irregular"].mean() > 0.25
-            ),
-            "The scaling method returns about the cuff reading whatever the PPG says.": (
-                method == "scaling"
-            ),
-            "The model was trained on SIMULATED data.": provenance.simulated,
-            "The model was trained on a LEAKY split, so its intervals are too narrow.": (
-                provenance.leaky
-            ),
-        }
-        return [text for text, applies in cautions.items() if applies]
+    def stream(
+        self,
+        fs: float,
+        *,
+        cuff_method: str = "auto",
+        calibration: Calibration | str | Path | None = None,
+        person: Mapping[str, Any] | None = None,
+        population: str = "auto",
+    ) -> Stream:
+        """A predictor for samples that arrive in chunks. The settings are those of `predict`.
+
+        An earlier `calibration` is taken to be a day old.
+        """
+        carried = _opened(calibration)
+        if not isinstance(carried, Calibration | None):
+            raise UserError("A stream takes an earlier calibration. Add readings with calibrate().")
+        name = choose_population(population, carried.population if carried else "awake")
+        method = self._checkpoint.method(cuff_method, name)
+        known = (carried.person if carried is not None else {}) | as_demographics(person)
+        history, _ = self._carried(carried, method, np.nan, known)
+        return Stream(self._checkpoint, fs, method, known, history)
+
+    def _carried(
+        self, carried: Calibration | None, method: Method, start_unix_s: float, known: Any
+    ) -> tuple[History | None, list[str]]:
+        """The earlier readings on this recording's clock, and what there is to say of them."""
+        if not carried:
+            return None, []
+        if carried.checkpoint != self._checkpoint.fingerprint:
+            raise UserError(
+                f"{carried._source}: was made with another checkpoint, which sees the pulse "
+                "differently. Use that checkpoint, or predict the earlier recording with this one."
+            )
+        if not method.remembers:
+            raise UserError(
+                f"{carried._source}: {self.name} needs the PPG of each reading, which a "
+                "calibration does not keep. Use cuff_method=tracker or offset."
+            )
+        history, later = carried._until(start_unix_s, known)
+        notes: list[str] = []
+        if np.isnan(start_unix_s - carried._start_unix_s):
+            text = "A start time is missing, so the earlier calibration is taken to be a day old."
+            notes.append(Note("undated_calibration", f"{text} Give start= for both recordings."))
+        if later:
+            text = f"{later} reading(s) of the calibration come after this recording's start"
+            notes.append(Note("later_readings", f"{text}, and were not used."))
+        return history, notes
 
 
-def load(checkpoint: str | Path | None = None, *, trust: str | None = None) -> Predictor:
+def load(
+    checkpoint: str | Path | None = None, *, trust: str | None = None, model: Any = None
+) -> Predictor:
     """Load a checkpoint by path or shipped name; by default the shipped `default`.
 
-    `trust` names a model class from outside ppg2abp that the checkpoint may import.
+    `trust` names a model class from outside ppg2abp that the checkpoint may import. `model` is an
+    nn.Module to load the weights into, for one that cannot be rebuilt from its settings.
     """
-    return Predictor(load_checkpoint(checkpoint, trust))
+    return Predictor(load_checkpoint(checkpoint, trust, model))

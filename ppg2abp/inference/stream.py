@@ -1,44 +1,54 @@
 """Prediction on samples that arrive in chunks."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.history import History, Observed
+from ppg2abp.calibration.methods import Method
+from ppg2abp.calibration.readings import REACH_S, place
+from ppg2abp.calibration.trace import Trace
 from ppg2abp.dsp.preprocess import GAP_ROW, make_windows
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError
-from ppg2abp.inference import calibration as cuffs
 from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.person import with_person
 from ppg2abp.inference.prediction import pressure_columns, window_table
-from ppg2abp.models.estimator import Estimate
-from ppg2abp.models.network import NetworkEstimator
+from ppg2abp.models.cuff import Cuff
 from ppg2abp.readers.cuff import check_reading
 from ppg2abp.recording import Readings, Recording, check_extent
 
-REMEMBERED = ["start_s", "end_s", "amplitude", "hr_bpm"]
+KEPT_WINDOWS = 200  # for a reading that is given late
 
 
 class Stream:
     """Gives the rows that `predict` would, each `delay_s` after its window has ended.
 
     The delay is what the zero-phase filter needs to see ahead. It keeps under a minute of
-    samples, and a few numbers for each accepted window. NaN samples mark a gap.
+    samples, and a few numbers for each reading and recent window. NaN samples mark a gap.
     """
 
-    def __init__(self, checkpoint: Checkpoint, fs_hz: float, cuff_method: str) -> None:
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        fs_hz: float,
+        method: Method,
+        person: dict[str, float],
+        history: History | None,
+    ) -> None:
         check_extent("stream", 0, fs_hz)
-        self._method = cuffs.choose_method(cuff_method, checkpoint.estimator)
-        in_network = isinstance(checkpoint.estimator, NetworkEstimator)
-        if self._method == "scaling" or (self._method == "model" and not in_network):
+        if not method.remembers:
             raise UserError(f"A stream of {checkpoint.name} needs cuff_method='offset'.")
-        self._checkpoint, self._fs_hz = checkpoint, fs_hz
+        self._checkpoint, self._fs_hz, self._method = checkpoint, fs_hz, method
         self._buffer, self._dropped, self._emitted = np.zeros(0), 0, 0
-        self._readings: list[tuple[float, float, float]] = []
-        self._history = np.zeros((0, len(REMEMBERED) + 5))
+        self._person, self._history = person, history
+        self._waiting: list[tuple[float, float, float]] = []
+        self._recent: Trace | None = None
         self._closed = False
-        self._nothing = window_table(self._gaps(0).table, None)
+        self._nothing = window_table(self._gaps(0).table, None, method.population.name)
 
     @property
     def delay_s(self) -> float:
@@ -47,7 +57,9 @@ class Stream:
     def calibrate(self, time_s: float, sbp: float, dbp: float) -> None:
         """Add a cuff reading, timed from the first sample. Rows already given do not change."""
         check_reading(sbp, dbp, f"calibration at {time_s:g} s")
-        self._readings.append((time_s, sbp, dbp))
+        if not time_s >= -REACH_S:
+            raise UserError(f"calibration at {time_s:g} s: is too long before the first sample.")
+        self._waiting.append((time_s, sbp, dbp))
 
     def push(self, samples: Any) -> pd.DataFrame:
         """Add samples (systole up). Returns the windows that they complete, often none."""
@@ -91,26 +103,26 @@ class Stream:
         self._buffer = self._buffer[keep_from - self._dropped :]
         self._dropped, self._emitted = keep_from, ready
         accepted = windows.take(windows.table["accepted"])
-        return window_table(windows.table, self._estimate(accepted) if len(accepted) else None)
+        estimated = self._estimate(with_person(accepted, self._person)) if len(accepted) else None
+        return window_table(windows.table, estimated, self._method.population.name)
+
+    def _due(self, windows: Windows) -> Cuff | None:
+        """The readings that these windows are the first to come after."""
+        start_s, end_s = windows.table[["start_s", "end_s"]].to_numpy().T
+        if not (due := sorted(each for each in self._waiting if each[0] < end_s[-1])):
+            return None
+        self._waiting = [each for each in self._waiting if each[0] >= end_s[-1]]
+        if recent := self._recent:
+            start_s, end_s = np.append(recent.start_s, start_s), np.append(recent.end_s, end_s)
+        cuff, before = place(Readings(*np.array(due).T), start_s, end_s), len(recent or ())
+        cuff = replace(cuff, row=np.maximum(cuff.row - before, 0), span=cuff.spans - before)
+        return cuff if self._method.weighs_readings else cuff.merged()
 
     def _estimate(self, windows: Windows) -> pd.DataFrame:
-        checkpoint, count = self._checkpoint, len(windows)
-        plain = checkpoint.estimator.predict(windows)
-        change = plain.pressures if plain.change is None else plain.change
-        seen = np.column_stack([windows.table[REMEMBERED], plain.pressures, plain.map, change])
-        self._history = np.vstack([self._history, seen])
-        age_s = np.full(count, np.nan)
-        due = sorted(each for each in self._readings if each[0] < windows.table["end_s"].max())
-        if due:
-            time_s, cuff_sbp, cuff_dbp = np.array(due).T
-            table, (sbp, dbp, mean), change = np.split(self._history.T, [4, 7])
-            past = Windows(pd.DataFrame(table.T, columns=REMEMBERED), windows.ppg, windows.fs_hz)
-            cuff, _ = cuffs.tie(Readings(time_s, cuff_sbp, cuff_dbp), past)
-            whole = Estimate(sbp, dbp, mean, change=change.T)
-            moved = cuffs.apply(self._method, checkpoint.estimator, whole, past, cuff)
-            plain, age_s = (
-                plain.moved_to(moved.pressures[-count:]),
-                cuffs.age_s(past, cuff)[-count:],
-            )
-        columns = pressure_columns(plain, checkpoint.intervals, self._method, age_s)
-        return columns.assign(novelty=checkpoint.novelty.distance(windows))
+        plain = self._checkpoint.estimator.predict(windows)
+        observed = Observed.of(windows, plain, self._due(windows), self._recent)
+        observed = observed.after(self._history)
+        trace = self._recent + observed.trace if self._recent else observed.trace
+        self._history, self._recent = observed.history, trace[-KEPT_WINDOWS:]
+        columns = pressure_columns(self._method(observed))
+        return columns.assign(novelty=self._checkpoint.novelty.distance(windows))

@@ -8,32 +8,7 @@ import numpy as np
 
 from ppg2abp.dsp.reference import mean_pressure
 from ppg2abp.dsp.windows import Windows
-
-
-@dataclass(frozen=True)
-class Cuff:
-    """Cuff readings in time order, each tied to the row of the window that it was taken at."""
-
-    row: np.ndarray
-    sbp: np.ndarray
-    dbp: np.ndarray
-
-    @property
-    def pressures(self) -> np.ndarray:
-        return np.column_stack([self.sbp, self.dbp])
-
-    def latest(self, windows: Windows) -> np.ndarray:
-        """Each window's latest reading in its own record, by position; -1 before the first."""
-        marks = np.full(len(windows), -1)
-        marks[self.row] = np.arange(len(self.row))
-        for rows in windows.records():
-            marks[rows] = np.maximum.accumulate(marks[rows])
-        return marks
-
-    def period_s(self, windows: Windows) -> float:
-        """The usual time between readings; infinity where no record has two."""
-        gaps_s = np.diff(windows.table["start_s"].to_numpy()[self.row])
-        return float(np.median(gaps_s[gaps_s > 0])) if (gaps_s > 0).any() else np.inf
+from ppg2abp.models.cuff import Cuff
 
 
 @dataclass
@@ -69,8 +44,11 @@ class Estimate:
 class Estimator(ABC):
     """A model of pressure. Its constructor takes built-in types only, as a config gives them."""
 
-    #: True if `predict` uses cuff readings itself; other models are calibrated by an offset.
+    #: True if `predict` uses cuff readings itself; other models are calibrated afterwards.
     uses_cuff: bool = False
+
+    #: The columns of DEMOGRAPHICS that it was fitted with.
+    demographics_used: tuple[str, ...] = ()
 
     @abstractmethod
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:

@@ -1,4 +1,4 @@
-"""Any nn.Module as an estimator: target scaling, ensembles and cuff conditioning."""
+"""Any nn.Module as an estimator: target scaling and ensembles."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +11,8 @@ from ppg2abp.dsp.reference import mean_pressure, measure
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
 from ppg2abp.models.cascade import Cascade
-from ppg2abp.models.estimator import Cuff, Estimate, Estimator
-from ppg2abp.models.tracker import Queries, Trace, Tracker
+from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.estimator import Estimate, Estimator
 
 BATCH_WINDOWS = 64
 MIN_PULSE_MMHG = 10.0
@@ -114,11 +114,8 @@ class NetworkEstimator(Estimator):
     def __init__(self, build: Callable[[], nn.Module]) -> None:
         self.build = build
         self.members = [Scaled(build())]
-        self.uses_cuff = bool(getattr(self.members[0].network, "calibrated", False))
-        self.tracker = Tracker()
 
-    def look(self, windows: Windows) -> Estimate:
-        """What the network makes of each window alone."""
+    def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
         ensemble = Ensemble(self.members).eval()
         device = self.members[0].centre.device
         outs: dict[str, np.ndarray] = {}
@@ -133,24 +130,8 @@ class NetworkEstimator(Estimator):
             outs["sbp"], outs["dbp"], _ = measure(outs["abp"], windows.fs_hz).T
         return Estimate(**outs)
 
-    def follow(self, windows: Windows, seen: Estimate, cuff: Cuff) -> Estimate:
-        """`seen`, anchored to the readings wherever one came before."""
-        assert seen.change is not None
-        trace, queries = Trace.of(windows, seen.pressures, seen.change), Queries.of(windows, cuff)
-        pressures = seen.pressures.astype(float)
-        with torch.no_grad():
-            for rows in torch.arange(len(queries.row)).split(8192):
-                pressures[queries.row[rows].numpy()] = self.tracker(trace, queries[rows]).numpy()
-        return seen.moved_to(pressures)
-
-    def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        seen = self.look(windows)
-        return self.follow(windows, seen, cuff) if cuff is not None and self.uses_cuff else seen
-
     def state_dict(self) -> dict[str, Any]:
-        members = [dict(member.cpu().state_dict()) for member in self.members]
-        tracker = dict(self.tracker.state_dict()) if self.uses_cuff else None
-        return {"members": members, "tracker": tracker}
+        return {"members": [dict(member.cpu().state_dict()) for member in self.members]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if not state["members"]:
@@ -159,5 +140,3 @@ class NetworkEstimator(Estimator):
         for weights in state["members"]:
             self.members.append(Scaled(self.build()))
             self.members[-1].load_state_dict(weights)
-        if self.uses_cuff:
-            self.tracker.load_state_dict(state["tracker"])

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import get_args
 
 from ppg2abp.errors import NotFoundError, UserError, unknown
+from ppg2abp.files import user_path
 from ppg2abp.readers import unreadable
 from ppg2abp.readers.base import Options, Polarity, Reader
 from ppg2abp.readers.clock import parse_start, parse_zone, set_clock
@@ -21,7 +22,7 @@ __all__ = ["Options", "Reader", "find_recordings", "read", "register"]
 
 def find_recordings(folder: str | Path) -> list[Path]:
     """The recordings under a folder, broken ones too, without the files that come with them."""
-    folder = Path(folder).expanduser()
+    folder = user_path(folder)
     if not folder.is_dir():
         raise NotFoundError(f"{folder}: no such folder. Check the path.")
     return recordings_under(folder, known_readers())
@@ -77,7 +78,7 @@ def read(
     """
     if polarity not in get_args(Polarity):
         raise unknown("polarity", polarity, get_args(Polarity))
-    path = Path(path).expanduser()
+    path = user_path(path)
     fs = None if fs is None else _checked_rate(path, fs)
     zone, moment = parse_zone(timezone), parse_start(start)
     options = Options(fs, column, polarity, tuple(channels), time_column, time_unit)

@@ -1,18 +1,18 @@
 """The pages of `ppg2abp compare`, and the tables that they share with the terminal."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ppg2abp.data.schemes import SCHEMES
 from ppg2abp.evaluation.beat_fits import FittedBeat
-from ppg2abp.evaluation.comparison import Result
 from ppg2abp.evaluation.leaderboard import Leaderboard
-from ppg2abp.evaluation.schemes import SCHEMES
+from ppg2abp.evaluation.scores import Scores
 from ppg2abp.reports import compare_plots
 from ppg2abp.reports.error_plots import bland_altman
-from ppg2abp.reports.page import number, write_page
+from ppg2abp.reports.page import number, span, write_page
 
 METRIC_LABELS = {"mape": "MAPE, %", "r": "r", "r_within": "mean r within subjects"}
 LEADERBOARD_HEADER = ["rank", "run", "model", "ranked on", "SBP", "DBP", "coverage", "settings"]
@@ -41,23 +41,44 @@ def paper_tables(paper: dict[str, Any] | None) -> Iterator[tuple[str, list[str],
         yield f"{validation}{mark}: measured here [published]", header, rows
 
 
+def comparison_table(metrics: dict[str, Any]) -> tuple[str, list[str], list[list[str]]]:
+    """A title, header and rows for every scheme and model."""
+    rows = []
+    for about in (metrics, *metrics["schemes"].values()):
+        label = about["validation"] + f"+{about['calibration']}".removesuffix("+none")
+        label += f" ({'OPTIMISTIC' if about['optimistic'] else 'personal'})" * about["personal"]
+        for name, found in about["models"].items():
+            sbp, dbp = found["sbp"], found["dbp"]
+            gaps = [
+                f"{each['difference']:+.1f}" + f" ({interval})" * bool(interval)
+                for each in (sbp, dbp)
+                for interval in [span(each["difference_ci"], "+.1f")]
+            ]
+            errors = [number(sbp["mae"]), number(dbp["mae"]), number(sbp["r2"], ".2f")]
+            marked = name + " LEAK" * (name in about["audit"]["models"])
+            rows.append([label, marked, *errors, *(["", ""] if name == sbp["trivial"] else gaps)])
+            label = ""
+    header = ["validation", "model", "SBP MAE", "DBP MAE", "SBP R2"]
+    header += ["SBP − trivial (95% CI)", "DBP − trivial (95% CI)"]
+    title = f"{metrics['data']}: {metrics['subjects']} subjects, {metrics['windows']} windows; mmHg"
+    return title, header, rows
+
+
 def write_comparison_report(
-    metrics: dict[str, Any], results: Sequence[Result], beats: list[FittedBeat], path: Path
+    scores: Scores, results: Mapping[str, Scores], beats: list[FittedBeat], path: Path
 ) -> None:
-    first = results[0]
+    metrics, first = scores.metrics, next(iter(results.values()))
     write_page(
         path,
         "compare.html",
         metrics=metrics,
+        notes=scores.notes,
         results=results,
         schemes=SCHEMES,
         labels=METRIC_LABELS,
         paper_tables=list(paper_tables(metrics.get("paper"))),
         gains=compare_plots.gains(results),
-        agreement={
-            name: bland_altman(first.scored, name, ("sbp", "dbp"))
-            for name in first.metrics["models"]
-        },
+        agreement={name: bland_altman(first, name, ("sbp", "dbp")) for name in first._names},
         coefficients={
             name: compare_plots.coefficients(rows)
             for name, rows in first.metrics["coefficients"].items()

@@ -1,13 +1,13 @@
 """Figures of a comparison."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ppg2abp.evaluation.beat_fits import FittedBeat
-from ppg2abp.evaluation.comparison import Result
+from ppg2abp.evaluation.scores import Scores
 from ppg2abp.models.trivial import TRIVIAL
 from ppg2abp.reports.page import BLUE, GREY, INK, PALE, RED, new_figure, styled
 
@@ -15,27 +15,27 @@ SHOWN_COEFFICIENTS = 12
 
 
 @styled
-def gains(results: Sequence[Result]) -> Figure:
+def gains(results: Mapping[str, Scores]) -> Figure:
     """Each model's MAE less the best trivial guess's, with its interval."""
     rows = [
-        (result, name, found)
-        for result in results
+        (key, name, found)
+        for key, result in results.items()
         for name, found in result.metrics["models"].items()
         if name not in TRIVIAL
     ]
     figure = new_figure(0.9 + 0.22 * len(rows))
     for axes, target in zip(figure.subplots(1, 2, sharey=True), ("sbp", "dbp"), strict=True):
         axes.axvline(0, color=INK, lw=0.8)
-        for place, (result, name, found) in enumerate(rows):
-            doubtful = result.metrics["optimistic"] or name in result.metrics["audit"]["models"]
-            colour = RED if doubtful else BLUE
+        for place, (key, name, found) in enumerate(rows):
+            metrics = results[key].metrics
+            colour = RED if metrics["optimistic"] or name in metrics["audit"]["models"] else BLUE
             axes.plot(found[target]["difference"], place, "o", color=colour, ms=5)
             if interval := found[target]["difference_ci"]:
                 axes.plot(interval, [place, place], color=colour)
-            if place and result is not rows[place - 1][0]:
+            if place and key != rows[place - 1][0]:
                 axes.axhline(place - 0.5, color=PALE, lw=0.8)
         axes.set(title=target.upper(), xlabel="MAE − the trivial guess's (mmHg); left is better")
-    labels = [f"{result.key}: {name}" if len(results) > 1 else name for result, name, _ in rows]
+    labels = [f"{key}: {name}" if len(results) > 1 else name for key, name, _ in rows]
     figure.axes[0].set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5))
     return figure
 

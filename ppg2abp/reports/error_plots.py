@@ -1,4 +1,4 @@
-"""Figures of a model's errors. `scored` is the table that `evaluation.metrics` describes."""
+"""Figures of a model's errors. `scored` is the table that `evaluation.sums` describes."""
 
 from collections.abc import Sequence
 from itertools import cycle
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ppg2abp.reports.page import BLUE, GREY, INK, PALE, RED, new_figure, styled
 
 if TYPE_CHECKING:
-    from ppg2abp.evaluation.evaluate import Example
+    from ppg2abp.evaluation.scores import Example, Scores
 
 MAX_POINTS = 5000
 PRESSURES = ("sbp", "dbp", "map")
@@ -37,17 +37,17 @@ def _panels(
 
 
 @styled
-def bland_altman(scored: pd.DataFrame, name: str, targets: Sequence[str] = PRESSURES) -> Figure:
+def bland_altman(scores: "Scores", name: str, targets: Sequence[str] = PRESSURES) -> Figure:
     """The bias and the limits of agreement come from every window, drawn or not."""
-    figure, panels = _panels(scored, name, targets)
+    figure, panels = _panels(scores._sample, name, targets)
     for axes, title, estimate, truth in panels:
-        error = estimate - truth
+        error, found = estimate - truth, scores.metrics["models"][name][title.lower()]
         _cloud(axes, (estimate + truth) / 2, error)
         axes.axhline(0, color=GREY, lw=0.6)
-        axes.axhline(error.mean(), color=RED)
-        title += f": bias {error.mean():+.1f}"
-        if len(error) > 1:
-            limits = error.mean() + np.array([-1.96, 1.96]) * error.std(ddof=1)
+        axes.axhline(found["me"], color=RED)
+        title += f": bias {found['me']:+.1f}"
+        if found["sd"] is not None:
+            limits = found["me"] + np.array([-1.96, 1.96]) * found["sd"]
             title += ", limits {:+.1f} to {:+.1f}".format(*limits)
             for limit in limits:
                 axes.axhline(limit, color=RED, ls="--", lw=0.9)

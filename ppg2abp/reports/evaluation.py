@@ -3,8 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ppg2abp.evaluation import standards
-from ppg2abp.evaluation.evaluate import Evaluation
+from ppg2abp.evaluation.scores import Scores
 from ppg2abp.reports import error_plots
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS, REFERENCE_REASONS
@@ -19,6 +21,8 @@ BREAKDOWNS = {
         "Holding the reading is hard to beat until the pressure moves.",
     ),
     "by_source": ("By data set", ""),
+    "by_age": ("By age", ""),
+    "by_sex": ("By sex", ""),
 }
 
 
@@ -32,9 +36,9 @@ def standing(found: dict[str, Any]) -> str:
     return "better" if high < 0 else "worse"
 
 
-def _subjects(evaluation: Evaluation, name: str) -> list[dict[str, Any]]:
+def _subjects(scores: Scores, name: str) -> list[dict[str, Any]]:
     """The worst subjects first, each beside the best trivial guess."""
-    table, own = evaluation.per_subject, evaluation.metrics["models"][name]
+    table, own = scores._per_subject(), scores.metrics["models"][name]
     rows = table[table["model"] == name].set_index("subject")
     for target in ("sbp", "dbp"):
         rival = table[table["model"] == own[target]["trivial"]].set_index("subject")
@@ -42,19 +46,21 @@ def _subjects(evaluation: Evaluation, name: str) -> list[dict[str, Any]]:
     return rows.sort_values("sbp_mae", ascending=False).reset_index().to_dict("records")
 
 
-def _scores(evaluation: Evaluation) -> dict[str, Any]:
-    metrics, scored = evaluation.metrics, evaluation.scored
+def _errors(scores: Scores) -> dict[str, Any]:
+    metrics = scores.metrics
     name = metrics["model"]
-    own, subjects = metrics["models"][name], _subjects(evaluation, name)
+    own, subjects = metrics["models"][name], _subjects(scores, name)
     shown = list(dict.fromkeys([name, own["sbp"]["trivial"], own["dbp"]["trivial"], "mean"]))
+    others = [key for key in metrics if key.startswith("by_") and key not in BREAKDOWNS]
+    own_columns = {key: (f"By {key[3:]}", "") for key in others}
     return {
         "standings": {target: standing(found) for target, found in own.items() if found},
-        "bland_altman": error_plots.bland_altman(scored, name),
-        "scatter": error_plots.scatter(scored, name),
-        "waveforms": error_plots.waveforms(evaluation.examples) if evaluation.examples else None,
+        "bland_altman": error_plots.bland_altman(scores, name),
+        "scatter": error_plots.scatter(scores._sample, name),
+        "waveforms": error_plots.waveforms(scores._examples) if scores._examples else None,
         "breakdowns": [
             (*texts, metrics[key], error_plots.by_group(metrics[key], shown))
-            for key, texts in BREAKDOWNS.items()
+            for key, texts in (BREAKDOWNS | own_columns).items()
             if metrics.get(key)
         ],
         "subjects": subjects,
@@ -62,20 +68,23 @@ def _scores(evaluation: Evaluation) -> dict[str, Any]:
     }
 
 
-def write_evaluation_report(evaluation: Evaluation, path: Path) -> None:
-    windows = evaluation.windows
-    records = windows.groupby("record", observed=True).agg(
-        windows=("accepted", "size"), share=("accepted", "mean"), hr_bpm=("hr_bpm", "median")
+def write_evaluation_report(scores: Scores, path: Path) -> None:
+    records = pd.concat(
+        piece.groupby("record", observed=True).agg(
+            windows=("accepted", "size"), share=("accepted", "mean"), hr_bpm=("hr_bpm", "median")
+        )
+        for piece in scores._pieces
     )
     write_page(
         path,
         "evaluation.html",
-        metrics=evaluation.metrics,
-        records=records.sort_values("share").reset_index().to_dict("records"),
+        metrics=scores.metrics,
+        notes=scores.notes,
+        records=records.nsmallest(MAX_ROWS, "share").reset_index().to_dict("records"),
         ppg_reasons=PPG_REASONS,
         reference_reasons=REFERENCE_REASONS,
         standards=standards,
         max_rows=MAX_ROWS,
         max_points=error_plots.MAX_POINTS,
-        **(_scores(evaluation) if evaluation.metrics["models"] else {}),
+        **(_errors(scores) if scores.metrics["models"] else {}),
     )

@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-import re
 import warnings
 from collections.abc import Callable
 from functools import cache, wraps
@@ -47,9 +46,10 @@ STYLE: Any = {
     "lines.linewidth": 1.2,
     "legend.frameon": False,
 }
-LOUD = re.compile(
-    r"\b(LEAKY?|PERSONAL|OPTIMISTIC|SIMULATED|UNCALIBRATED|FAR FROM|STALE|No window passed)\b"
-)
+LOUD = {
+    *("leak", "leaky_split", "leaky_model", "personal", "optimistic", "simulated", "unpredicted"),
+    *("uncalibrated", "novel", "stale_cuff", "none_accepted"),
+}
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -106,13 +106,11 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {"embed": embed, "number": number, "span": span, "duration": duration}
-    templates.tests["loud"] = lambda text: bool(LOUD.search(text))
+    templates.tests["loud"] = lambda text: getattr(text, "code", "") in LOUD
     templates.globals["version"] = __version__
     return templates
 
 
 def write_page(path: Path, template: str, **content: Any) -> None:
     """Render `templates/<template>`, which extends base.html and imports parts.html."""
-    page = _templates().get_template(template).render(content)
-    # A file name that is not valid Unicode must not cost the report.
-    write_text(path, page.encode(errors="replace").decode())
+    write_text(path, _templates().get_template(template).render(content))

@@ -4,10 +4,12 @@ from typing import Any
 
 import pandas as pd
 
+from ppg2abp.errors import Note, codes
 from ppg2abp.inference.prediction import CATEGORIES, Prediction
 from ppg2abp.reports.clock import LONG_S, clock_name, night_dip
 
 FORMAT_VERSION = 1
+SIMULATED = Note("simulated", "The recording is SIMULATED.")
 NO_WAVEFORM = "This model gives pressures but no waveform, so the ABP in abp.csv is empty."
 
 
@@ -16,14 +18,15 @@ def summarised(windows: pd.DataFrame) -> pd.DataFrame:
     return windows[windows["calibrated" if windows["calibrated"].any() else "accepted"]]
 
 
-def summarise_prediction(prediction: Prediction, wearers_clock: bool) -> dict[str, Any]:
+def summarise_prediction(prediction: Prediction) -> dict[str, Any]:
     recording, windows = prediction.recording, prediction.windows
     accepted, used = windows[windows["accepted"]], summarised(windows)
     start, dip = recording.start_time, None
+    warnings = [SIMULATED] * recording.simulated + prediction.warnings
     if start and recording.duration_s >= LONG_S and len(used):
-        # A model that forgets its reading would turn a morning cuff value into a dip.
-        steady = {} if prediction._offset is None else dict(prediction._offset)
-        dip = night_dip(used.assign(**steady), start)
+        dip = night_dip(used, start)
+        if "stale_cuff" in codes(warnings):  # the fading of a morning reading would pass for a dip
+            dip = {"half_hours": dip["half_hours"]}
     no_waveform = len(accepted) > 0 and prediction._waves is None
     return {
         "format_version": FORMAT_VERSION,
@@ -33,11 +36,14 @@ def summarise_prediction(prediction: Prediction, wearers_clock: bool) -> dict[st
         "duration_s": recording.duration_s,
         "start_time": start and start.isoformat(timespec="seconds"),
         "clock": clock_name(start),
-        "wearers_clock": wearers_clock,
+        "wearers_clock": recording.wearers_clock,
         "model": prediction.model,
+        "population": prediction.population,
+        "evidence": prediction._population.evidence,
         "cuff_method": prediction.cuff_method,
         "calibrated": bool(windows["calibrated"].any()),
-        "warnings": ["The recording is SIMULATED."] * recording.simulated + prediction.warnings,
+        "warnings": warnings,
+        "warning_codes": codes(warnings),
         "notes": recording.notes + [NO_WAVEFORM] * no_waveform,
         "accepted_share": len(accepted) / len(windows),
         "counts": {

@@ -12,7 +12,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ppg2abp.inference.calibration import REACH_S
+from ppg2abp.calibration.readings import REACH_S
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.recording import Recording
 from ppg2abp.reports.clock import DAY_S, HOUR_S, clock_name, slot_means, wall_s
@@ -66,7 +66,9 @@ def _pressures(axes: Axes, prediction: Prediction, steps: pd.DataFrame, edges: n
             label = "reference" if target == "dbp" else None
             _steps(axes, edges, steps[f"ref_{target}"], color=INK, lw=0.8, label=label)
     if (cuff := prediction.cuff) is None:
-        for mean, label in zip(prediction._training_mean, ("training mean", None), strict=True):
+        for mean, label in zip(
+            prediction._population.guesses.mean[:2], ("training mean", None), strict=True
+        ):
             axes.axhline(mean, color=GREY, ls=":", label=label)
     else:
         # A reading just outside the recording is used too, so it is drawn at the edge.

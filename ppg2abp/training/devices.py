@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.files import atomic
+from ppg2abp.inference.checkpoint import save_tensors
 
 STRATEGIES = ("auto", "ddp")
 
@@ -21,8 +21,7 @@ STRATEGIES = ("auto", "ddp")
 class AtomicIO(TorchCheckpointIO):
     # Lightning stages its file in the system's temporary folder, and a move across disks can tear.
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        with atomic(Path(path)) as temporary, temporary.open("wb") as file:
-            torch.save(checkpoint, file)
+        save_tensors(checkpoint, Path(path))
 
 
 def _environment() -> list[Any]:

@@ -12,11 +12,12 @@ from lightning import Callback
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 from ppg2abp.data.augment import Augment
-from ppg2abp.data.datamodule import WindowDataModule
-from ppg2abp.dsp.windows import Windows
+from ppg2abp.data.batches import Examples
 from ppg2abp.errors import UserError
+from ppg2abp.inference.checkpoint import is_intact, save_tensors
 from ppg2abp.models.network import Scaled
-from ppg2abp.training.devices import AtomicIO, make_trainer
+from ppg2abp.training.datamodule import WindowDataModule
+from ppg2abp.training.devices import make_trainer
 from ppg2abp.training.module import PressureModule
 from ppg2abp.training.settings import STAGES, Training
 
@@ -39,26 +40,26 @@ class Loop:
         make_trainer(self.trainer)  # so that a bad setting fails before the data is prepared
 
     def fit(
-        self, model: Scaled, train: Windows, val: Windows, member: int | None, selects: bool
+        self, model: Scaled, train: Examples, val: Examples, member: int | None, selects: bool
     ) -> None:
         """Unless it `selects` the epoch, `val` is only logged, so that its errors stay unbiased."""
         set_stage = getattr(model.network, "set_stage", None)
         stages = STAGES[self.settings.stages if set_stage else "joint"]
-        self._meet()  # or another process could look in the folder before the first has cleared it
+        self._barrier()  # the first process may still be clearing the folder
         for stage in stages:
             names = [f"member{member}"] * (member is not None) + [stage] * (len(stages) > 1)
             if set_stage:
                 set_stage(stage)
             done = self._file(names, "done.pt")
-            if not done.is_file():
+            if not self._is_saved(done):
                 seed = self.seed + 1000 * (member or 0)
                 self._stage(model, train, val, names, seed, selects)
             model.load_state_dict(torch.load(done, map_location="cpu", weights_only=True))
         if set_stage:
             set_stage("joint")
-        self._meet()  # or the first could finish and remove what another still has to load
+        self._barrier()  # the first process must not remove what another has yet to load
 
-    def _meet(self) -> None:
+    def _barrier(self) -> None:
         """Wait for the other processes of a distributed run."""
         trainer = make_trainer(self.trainer)
         if trainer.num_devices * trainer.num_nodes > 1:
@@ -67,14 +68,20 @@ class Loop:
             trainer.strategy.setup_environment()
             trainer.strategy.barrier()
 
+    def _is_saved(self, file: Path) -> bool:
+        if file.is_file() and not is_intact(file):
+            self.say(f"{file}: is damaged, so that part of the training starts again.")
+            return False
+        return file.is_file()
+
     def _file(self, names: list[str], kind: str) -> Path:
         return self.folder / "-".join([*names, kind])
 
     def _stage(
         self,
         model: Scaled,
-        train: Windows,
-        val: Windows,
+        train: Examples,
+        val: Examples,
         names: list[str],
         seed: int,
         selects: bool,
@@ -105,20 +112,18 @@ class Loop:
         data = WindowDataModule(
             train, val, sampling, self.augment, settings.crop_samples, settings.val_windows, seed
         )
-        if last.is_file():
+        if resumes := self._is_saved(last):
             self.say(f"Resuming from {last}")
         with warnings.catch_warnings():
             # Advice that does not fit here: more workers, an empty folder, no frozen layers.
             warnings.filterwarnings("ignore", module="lightning")
             model.train()
             try:
-                trainer.fit(
-                    module, data, ckpt_path=last if last.is_file() else None, weights_only=True
-                )
+                trainer.fit(module, data, ckpt_path=last if resumes else None, weights_only=True)
             except SystemExit as stop:
                 # Lightning exits silently on Ctrl-C, and as if it had succeeded on SIGTERM.
                 raise KeyboardInterrupt from stop
         weights = module.best_weights if selects and module.best_weights else model.state_dict()
         if trainer.is_global_zero:
-            AtomicIO().save_checkpoint(dict(weights), self._file(names, "done.pt"))
+            save_tensors(dict(weights), self._file(names, "done.pt"))
         trainer.strategy.barrier()

@@ -1,23 +1,24 @@
 """The `training` section of the config."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
-from ppg2abp.errors import UserError, unknown
+from ppg2abp.errors import UserError
 
 STAGES = {"two": ("approximate", "refine"), "joint": ("joint",)}
 
 
 @dataclass(frozen=True)
 class Training:
-    """configs/train.yaml explains each setting."""
+    """configs/fitting.yaml explains each setting."""
 
-    stages: str
+    stages: Literal["two", "joint"]
     batch_size: int
     group: int
     steps_per_epoch: int | None
     lr: float
     weight_decay: float
-    schedule: str
+    schedule: Literal["cosine", "constant"]
     patience: int | None
     crop_samples: int | None
     subject_balance: float
@@ -29,10 +30,6 @@ class Training:
     source_weights: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.stages not in STAGES:
-            raise unknown("training.stages", self.stages, STAGES)
-        if self.schedule not in ("cosine", "constant"):
-            raise unknown("training.schedule", self.schedule, ["cosine", "constant"])
         least = {"batch_size": 2, "group": 1, "steps_per_epoch": 1, "patience": 0}
         least |= {"crop_samples": 256, "val_windows": 1, "folds": 0, "lr": 0, "weight_decay": 0}
         for name, lowest in least.items():

@@ -7,7 +7,8 @@ import pytest
 from ppg2abp.cli import main
 from ppg2abp.training.loop import Loop
 
-SMALL = ["data.subjects=4", "data.duration_s=130", "workers=1"]
+DATA = ["data.subjects=4", "data.duration_s=130", "workers=1"]
+SMALL = [*DATA, "split.test_fraction=0"]
 
 
 def compare(folder, *words):
@@ -19,7 +20,7 @@ def compare(folder, *words):
 def ridge(tmp_path_factory):
     """A run on the same subjects, with a filter of its own."""
     folder = tmp_path_factory.mktemp("runs") / "ridge (é)"
-    words = ["train", "model=ridge", "preprocess.high_hz=9", *SMALL, f"output_dir={folder}"]
+    words = ["train", "model=ridge", "preprocess.high_hz=9", *DATA, f"output_dir={folder}"]
     assert main(words) == 0
     return folder
 
@@ -68,7 +69,7 @@ def test_the_saved_config_repeats_the_run_without_the_users_config_folder(compar
 
 
 def test_test_subjects_stay_out(tmp_path):
-    metrics = compare(tmp_path, *SMALL, "models=rtbp", "split.test_fraction=0.25")
+    metrics = compare(tmp_path, *DATA, "models=rtbp")
     assert metrics["subjects"] == 3 and "1 test subject(s) were left out" in metrics["notes"][-1]
 
 
@@ -101,7 +102,7 @@ def test_an_interrupted_comparison_trains_no_network_twice(tmp_path, monkeypatch
     fit, seen = Loop.fit, []
 
     def interrupted_once(loop, model, train, val, *rest, **named):
-        seen.append({*train.table["subject"], *val.table["subject"]})
+        seen.append({*train.records["subject"], *val.records["subject"]})
         if len(seen) == 2:
             raise KeyboardInterrupt
         fit(loop, model, train, val, *rest, **named)

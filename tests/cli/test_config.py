@@ -2,9 +2,10 @@ import pytest
 import yaml
 
 from ppg2abp.cli import main
-from ppg2abp.cli.config import compose, parse
-from ppg2abp.cli.folder import write_config
+from ppg2abp.cli.arguments import parse
 from ppg2abp.errors import UserError
+from ppg2abp.experiments.config import compose
+from ppg2abp.experiments.folder import write_config
 
 PATHS = [
     "My data (1)/a,b [x] {y}",
@@ -59,6 +60,15 @@ def test_a_path_is_taken_as_typed_and_survives_being_saved(path, tmp_path):
         ("hydra/launcher=submitit_slurm", "Add --multirun"),
         ("hydra.run.dir=out", "output_dir"),
         ("--config absent.yaml", "not found"),
+        ("+loss_fn=huber", "Unknown setting 'loss_fn'"),
+        ("+training.momentum=0.9", "Unknown setting 'training.momentum'"),
+        ("+split.stratify=true", "Unknown setting 'split.stratify'"),
+        ("+logger.colour=red", "Unknown setting 'logger.colour'"),
+        ("data.subjects=many", "Give a whole number"),
+        ("init_from=default model=ridge", "brings its own model"),
+        ("init_from=default model.dropout=0.45", "brings its own model"),
+        ("init_from=default preprocess.high_hz=9", "brings its own preprocess"),
+        ("init_from=default preprocess=sech_paper", "brings its own preprocess"),
         ("calibration=3", "calibration"),
         ("trainer.devices=1.5", "trainer"),
         ("trainer.precision=7", "trainer"),

@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -10,9 +11,11 @@ import pytest
 import yaml
 
 import ppg2abp
-from ppg2abp.cli import main, predict_folder
-from ppg2abp.cli.predict_input import read_input
+from ppg2abp.cli import main
 from ppg2abp.data.simulator import simulate
+from ppg2abp.experiments import predict_folder
+from ppg2abp.experiments.config import Request, compose
+from ppg2abp.experiments.predict_input import Settings, read_input
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.provenance import subject_hash
 from ppg2abp.readers.clock import parse_zone
@@ -63,7 +66,7 @@ def predict(trained, out):
 def unplotted(monkeypatch):
     """Drawing takes most of a short recording's time."""
     monkeypatch.setattr(
-        "ppg2abp.cli.predict_recording.write_prediction_report", lambda *given: given[-1].touch()
+        "ppg2abp.experiments.predict_recording.write_prediction_report", lambda *given: None
     )
 
 
@@ -90,7 +93,7 @@ def test_files_hold_what_the_python_api_gives(predict, trained, tmp_path, out, c
 def test_a_reference_is_scored_but_never_changes_the_estimate(predict, tmp_path, out):
     assert predict(table(tmp_path / "with.csv", abp=SIGNAL.abp), "cuff=150/95") == 0
     windows, found = pd.read_csv(out / "windows.csv"), metrics(out)
-    assert list(found["models"]) == ["cascade", "mean", "hold_cuff", "blend"]
+    assert list(found["models"]) == ["cascade", "mean", "hold_cuff", "blend", "stretched_ppg"]
     assert found["windows"] == windows["accepted"].sum() - 1  # not the reading's own window
     assert not found["leak"]
     held_error = 150 - np.quantile(SIGNAL.abp, 0.98)
@@ -184,24 +187,24 @@ def test_doubtful_zones_are_refused(text):
 
 
 def given(path, **settings):
-    defaults = {"fs": None, "column": None, "polarity": "auto", "timezone": None, "cuff": None}
-    return read_input(defaults | {"input": path} | settings)
+    values = {key: str(value) for key, value in ({"input": path} | settings).items()}
+    return read_input(Settings(**compose(Request("predict", values=values))))
 
 
 @pytest.mark.parametrize("start", [NOON_UTC, "2024-06-15 12:00:00"])
 def test_cuff_clock_times_are_on_the_wearers_clock(tmp_path, start):
     session, local = e4(tmp_path / "e4", start), cuff(tmp_path / "a.csv", "14:00:20,120,80")
     zoned = given(session, cuff=local, timezone="Europe/Berlin")
-    assert zoned.calibration.time_s == [20] and zoned.wearers_clock and not zoned.warnings
+    assert zoned.readings.time_s == [20] and zoned.recording.wearers_clock and not zoned.warnings
     unzoned = given(session, cuff=local)
-    assert not unzoned.wearers_clock and "timezone=" in unzoned.warnings[0]
+    assert not unzoned.recording.wearers_clock and "timezone=" in unzoned.warnings[0]
     assert not given(session, cuff=cuff(tmp_path / "b.csv", "20,120,80")).warnings
 
 
 def test_cuff_clock_times_follow_summer_time(tmp_path):
     session = e4(tmp_path / "e4", 1_711_843_200)  # 01:00 in Berlin, an hour before the change
     readings = cuff(tmp_path / "a.csv", "01:30,120,80", "03:30,120,80")
-    found = given(session, cuff=readings, timezone="Europe/Berlin").calibration
+    found = given(session, cuff=readings, timezone="Europe/Berlin").readings
     assert found.time_s.tolist() == [1800, 5400]
 
 
@@ -237,11 +240,11 @@ def test_a_folder_gives_a_run_each_and_an_index(predict, study, out, unplotted):
 def test_an_interrupted_folder_resumes(predict, study, out, unplotted, monkeypatch):
     read = []
 
-    def interrupting(config):
-        read.append(Path(config["input"]).name)
+    def interrupting(settings):
+        read.append(Path(settings.input).name)
         if len(read) == 2:
             raise KeyboardInterrupt
-        return read_input(config)
+        return read_input(settings)
 
     monkeypatch.setattr(predict_folder, "read_input", interrupting)
     assert predict(study) == 130 and predict(study) == 0
@@ -273,3 +276,66 @@ def test_every_bedside_sample_gives_a_result_or_a_cause(predict, real_data, out,
     index = pd.read_csv(out / "index.csv")
     assert index["sbp"].count() > len(index) / 2
     assert not any("Error(" in cause or "\n" in cause for cause in index["error"].dropna())
+
+
+def interrupted_before_the_index(predict, root, monkeypatch, *words):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(predict_folder, "index_table", stop)
+        assert predict(root, *words) == 130
+
+
+def test_a_resumed_folder_redoes_what_has_changed(predict, tmp_path, out, unplotted, monkeypatch):
+    root, words = tmp_path / "study", ["cuff=beside", "cuff_method=offset", "abp=false"]
+    for name in ("P_1", "Q", "R"):
+        table(root / f"{name}.csv")
+    cuff(root / "R_cuff.csv", "0,150,95")
+    interrupted_before_the_index(predict, root, monkeypatch, *words)
+    table(root / "P 1.csv", SIGNAL.ppg[:1100])  # it sorts first, and takes P_1's folder
+    table(root / "Q.csv", SIGNAL.ppg[:1600])
+    cuff(root / "R_cuff.csv", "0,100,60")
+    assert predict(root, *words) == 0
+    index = pd.read_csv(out / "index.csv").set_index("recording")
+    assert index["windows"].to_dict() == {"P 1.csv": 2, "P_1.csv": 7, "Q.csv": 3, "R.csv": 7}
+    assert index.loc["R.csv", "sbp"] == pytest.approx(100, abs=10)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")
+def test_names_in_latin_1_or_like_a_lock_file(predict, tmp_path, out, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table(tmp_path / "s" / "Jos\udce9.csv"), table(tmp_path / "s" / "b.csv")
+    assert predict("s", "abp=false") == 0
+    assert "José.csv" in set(pd.read_csv(out / "index.csv")["recording"])
+    assert predict("s/Jos\udce9.csv", "overwrite=true") == 0 and metrics(out)["recording"] == "José"
+    assert predict("~$absent.csv", "overwrite=true") == 1
+    assert "~$absent.csv: no such file" in capsys.readouterr().err
+
+
+def test_output_in_a_narrow_encoding_does_not_end_the_command(
+    predict, tmp_path, monkeypatch, unplotted
+):
+    log = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", log)
+    assert predict(table(tmp_path / "測定.csv")) == 0
+    log.flush()
+    assert b"windows accepted" in log.buffer.getvalue()
+
+
+def test_a_calibration_file_carries_a_reading_to_the_next_recording(
+    predict, tmp_path, out, unplotted
+):
+    assert predict(e4(tmp_path / "monday"), "cuff=165/100", "age=60", "sex=F") == 0
+    saved = (out / "calibration.json").rename(tmp_path / "anna.json")
+    assert pd.read_csv(out / "readings.csv")["used"].tolist() == [True]
+    later = e4(tmp_path / "tuesday", NOON_UTC + 86_400)
+    assert predict(later, f"cuff={saved}", "overwrite=true") == 0
+    windows = pd.read_csv(out / "windows.csv")
+    assert (
+        windows["cuff_age_s"][0] == pytest.approx(86_400) and metrics(out)["population"] == "awake"
+    )
+    assert metrics(out)["median"]["sbp"] == pytest.approx(160, abs=6)
+    assert predict(later, f"calibration={saved}", "cuff=135/85", "overwrite=true") == 0
+    assert 135 < metrics(out)["median"]["sbp"] < 150
+    assert len(json.loads((out / "calibration.json").read_text())["readings"]) == 2

@@ -96,13 +96,13 @@ def test_a_missing_extra_is_named(module, word, extra, tmp_path, monkeypatch, ca
 def test_a_search_resumes_and_never_scores_the_test_split(tmp_path, monkeypatch):
     (tmp_path / "search").mkdir()
     (tmp_path / "search" / "mine.yaml").write_text(SPACE)
-    splits, columns = set(), scoring._columns
+    splits, columns = set(), scoring.estimate_columns
 
     def spy(windows, *rest):
         splits.update(windows.table["split"])
         return columns(windows, *rest)
 
-    monkeypatch.setattr(scoring, "_columns", spy)
+    monkeypatch.setattr(scoring, "estimate_columns", spy)
     root = tmp_path / "out"
     words = ["train", "--config-dir", str(tmp_path), "search=mine", "model=ridge", *SMALL]
     assert main([*words, f"output_dir={root}"]) == 0
@@ -139,3 +139,16 @@ def test_submitit_prepares_a_store_in_shards(tmp_path):
     assert is_complete(store)
     assert list(pd.read_csv(root / "summary.csv")["status"]) == ["finished"] * 2
     assert len(list(root.glob("logs/**/*_log.out"))) == 2
+
+
+def test_a_wider_sweep_reuses_its_jobs_and_a_narrower_one_keeps_their_rows(tmp_path):
+    words = ["train", "-m", *SMALL, "model=mean", f"output_dir={tmp_path}"]
+    assert main([*words, "split.seed=0,1"]) == 0
+    before = stamps(tmp_path)
+    assert main([*words, "split.seed=0,1", "split.val_fraction=0.15,0.3"]) == 0
+    assert len(stamps(tmp_path)) == 4 and stamps(tmp_path) | before == stamps(tmp_path)
+    assert main([*words, "split.seed=1"]) == 0
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    jobs = summary[["split.seed", "split.val_fraction"]].to_numpy().tolist()
+    assert sorted(jobs) == [[0, 0.15], [0, 0.3], [1, 0.15], [1, 0.3]]
+    assert summary["test_sbp_mae"].notna().all()

@@ -3,30 +3,31 @@ import pytest
 import torch
 
 from ppg2abp.data.augment import Augment
-from ppg2abp.data.batches import RandomBatches
+from ppg2abp.data.batches import Examples, RandomBatches
 
 
-def batches(windows, balance=0.5, seed=0):
-    return RandomBatches(windows, 64, 4, 50, balance, {}, (seed,))
+def batches(data, balance=0.5, seed=0):
+    return RandomBatches(Examples(data), 64, 4, 50, balance, {}, (seed,))
 
 
 def test_a_group_is_from_one_record_and_batches_repeat(simulated_set):
-    windows = simulated_set.windows.labelled()
+    windows = simulated_set.accepted().labelled()
     record_of = dict(
         zip(windows.table["ref_sbp"].astype("f4"), windows.table["record"], strict=True)
     )
-    batch = batches(windows)[3]
+    batch = batches(simulated_set)[3]
     assert batch["ppg"].shape == batch["abp"].shape == (16, 4, 1024)
     assert all(len({record_of[sbp] for sbp in g}) == 1 for g in batch["pressures"][..., 0].numpy())
-    assert torch.equal(batch["ppg"], batches(windows)[3]["ppg"])
-    assert not torch.equal(batch["ppg"], batches(windows, seed=1)[3]["ppg"])
+    assert torch.equal(batch["ppg"], batches(simulated_set)[3]["ppg"])
+    assert not torch.equal(batch["ppg"], batches(simulated_set, seed=1)[3]["ppg"])
 
 
 @pytest.mark.parametrize(("balance", "share"), [(0, 2 / 20), (1, 1 / 2)])
 def test_balance_moves_from_windows_to_subjects(simulated_set, balance, share):
-    first, second, *_ = simulated_set.windows.records()
-    windows = simulated_set.windows.take(np.r_[first[:2], second[:18]])
-    drawn = torch.cat([batches(windows, balance)[step]["pressures"][:, 0, 0] for step in range(50)])
+    windows = simulated_set.accepted().labelled()
+    first, second, *_ = windows.records()
+    own = batches(simulated_set.at(windows.table["row"][np.r_[first[:2], second[:18]]]), balance)
+    drawn = torch.cat([own[step]["pressures"][:, 0, 0] for step in range(50)])
     rare = np.isin(drawn, windows.table["ref_sbp"][:2].astype("f4"))
     assert rare.mean() == pytest.approx(share, abs=0.06)
 
@@ -36,7 +37,7 @@ def test_balance_moves_from_windows_to_subjects(simulated_set, balance, share):
 )
 def test_augmentation_changes_the_ppg_but_keeps_its_pulse_and_the_reference(simulated_set, setting):
     torch.manual_seed(0)
-    batch = batches(simulated_set.windows.labelled())[0]
+    batch = batches(simulated_set)[0]
     reference = batch["abp"].nan_to_num()
     ppg, abp = Augment(**setting)(batch["ppg"], reference, 125)
     assert torch.equal(abp, reference)
@@ -47,7 +48,7 @@ def test_augmentation_changes_the_ppg_but_keeps_its_pulse_and_the_reference(simu
 
 def test_stretching_keeps_ppg_and_pressure_in_step(simulated_set):
     torch.manual_seed(0)
-    before = batches(simulated_set.windows.labelled())[0]["ppg"]
+    before = batches(simulated_set)[0]["ppg"]
     ppg, abp = Augment(stretch=0.2)(before, before, 125)
     assert np.corrcoef(ppg.flatten(), abp.flatten())[0, 1] > 0.99
     assert np.corrcoef(ppg.flatten(), before.flatten())[0, 1] < 0.6

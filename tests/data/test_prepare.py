@@ -1,3 +1,4 @@
+import errno
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -93,3 +94,46 @@ def test_a_missing_extra_is_not_stored_as_a_broken_record(tmp_path, default_reci
     with pytest.raises(UserError, match="pip install"):
         prepare("clips", [Entry("a", "a", load)], default_recipe, tmp_path)
     assert not list(tmp_path.rglob("meta.json"))
+
+
+@pytest.mark.parametrize("fault", [MemoryError(), OSError(errno.EIO, "disk"), ImportError("av")])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_fault_of_the_machine_is_not_stored(entries, default_recipe, tmp_path, fault, wrapped):
+    def load():
+        if wrapped:
+            raise UserError("is damaged.") from fault
+        raise fault
+
+    with pytest.raises(UserError, match="run the same command"):
+        prepare("set", [entries[0], replace(entries[1], load=load)], default_recipe, tmp_path)
+    assert len(open_store(prepare("set", entries[:2], default_recipe, tmp_path)).records) == 2
+
+
+def test_a_skipped_file_is_prepared_once_it_can_be_read(entries, default_recipe, tmp_path):
+    def no_reader():
+        raise UserError("is in none of the known formats.")
+
+    (file := tmp_path / "a.ring").write_text("1")
+    sound = [entries[0], replace(entries[1], files=(file,))]
+    broken = [sound[0], replace(sound[1], load=no_reader)]
+    first = prepare("set", broken, default_recipe, tmp_path)
+    assert prepare("set", broken, default_recipe, tmp_path) == first
+    second = prepare("set", sound, default_recipe, tmp_path)
+    assert not open_store(second).meta["skipped"] and open_store(first).meta["skipped"]
+    assert prepare("set", sound, default_recipe, tmp_path) == second
+
+
+@pytest.mark.parametrize("name", ["ppg.bin", "windows.arrow", "meta.json"])
+def test_a_part_that_was_cut_is_prepared_again(entries, default_recipe, tmp_path, name):
+    folder = prepare("set", entries, default_recipe, tmp_path, shard=(0, 2))
+    cut = folder / "parts" / "000000" / name
+    cut.write_bytes(cut.read_bytes()[:30])
+    whole = prepare("set", entries, default_recipe, tmp_path / "whole")
+    assert contents(prepare("set", entries, default_recipe, tmp_path)) == contents(whole)
+
+
+def test_a_store_of_the_first_release_is_found(entries, default_recipe, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(module, "REVISION", 1)
+        old = prepare("set", entries, default_recipe, tmp_path)
+    assert prepare("set", entries, default_recipe, tmp_path) == old

@@ -22,7 +22,7 @@ def test_the_pulse_arrives_sooner_at_a_higher_pressure():
 
 
 def test_each_subject_has_an_age_and_a_sex():
-    listing = list_entries("simulated", subjects=40, duration_s=5)
+    listing = list_entries("simulated", demographics=True, subjects=40, duration_s=5)
     pieces = [entry.load(channels=["ecg"])[0][1] for entry in listing.entries]
     assert [piece.person for piece in pieces] == [e.demographics for e in listing.entries]
     assert {piece.person["male"] for piece in pieces} == {0, 1}

@@ -15,13 +15,15 @@ TABLE = pd.DataFrame(
         "start_s": np.arange(6.0),
         "accepted": [True, False, True, True, True, False],
         "record": ["b", "b", "測定", "測定", "a", "a"],
+        "ref_sbp": [120, 121, np.nan, 123, 124, 125],
         "reason": ["", "flat", "", "", "", "noise"],
     }
 )
 
 
 @pytest.fixture
-def folder(tmp_path):
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "BATCH_ROWS", 4)
     windows = Windows(TABLE, Rows([PPG]), 125, Rows([100 * PPG]), Rows([PPG * np.nan]))
     parts = [tmp_path / str(number) for number in range(3)]
     for part, rows in zip(parts, (slice(0), slice(4), slice(4, 6)), strict=True):
@@ -37,15 +39,18 @@ def folder(tmp_path):
 
 def test_merged_parts_read_back_in_order(folder):
     found, accepted = store.open_store(folder), TABLE["accepted"]
-    assert found.table.to_dict() == TABLE.to_dict()
+    pd.testing.assert_frame_equal(found.table[list(TABLE)], TABLE)
+    assert found.records["usable"].tolist() == [1, 1, 1]
+    assert found.read(np.array([4, 0, 3]))["signal_row"].to_pylist() == [3, 0, 2]
     assert np.array_equal(found.signals["ppg"][:], PPG[accepted])
     assert found.signals["abp"][:] == pytest.approx(100 * PPG[accepted], abs=0.04)
     assert np.isnan(found.signals["abp_unaligned"][:]).all()
-    assert isinstance(found.signals["ppg"].arrays[0], np.memmap)
-    assert list(store.open_store(folder, ["accepted"]).table) == ["accepted"]
+    assert isinstance(found.signals["ppg"], np.memmap)
 
 
-@pytest.mark.parametrize("name", ["meta.json", "windows.npz", "ppg.bin", "abp.bin"])
+@pytest.mark.parametrize(
+    "name", ["meta.json", "windows.arrow", "records.arrow", "ppg.bin", "abp.bin"]
+)
 def test_a_damaged_store_says_what_to_do(folder, name):
     (folder / name).write_bytes((folder / name).read_bytes()[:40])
     with pytest.raises(UserError, match="damaged.*Delete the folder"):

@@ -1,15 +1,19 @@
+from pathlib import Path
+
 import numpy as np
-import pandas as pd
 import pytest
 
+from ppg2abp.data.partition import scheme_folds
+from ppg2abp.data.schemes import SCHEMES
 from ppg2abp.errors import UserError
 from ppg2abp.evaluation import published
 from ppg2abp.evaluation.beat_fits import waveform_errors
-from ppg2abp.evaluation.comparison import compare
-from ppg2abp.evaluation.entrants import Candidate, same_times
-from ppg2abp.evaluation.schemes import SCHEMES, plan
+from ppg2abp.evaluation.entrants import same_times
+from ppg2abp.experiments import compare
+from ppg2abp.experiments.config import Request, compose
 from ppg2abp.models.estimator import Estimate, FittedEstimator
 from ppg2abp.models.regression import BestSubset
+from ppg2abp.validation import validated
 
 
 class Memory(FittedEstimator):
@@ -34,68 +38,83 @@ class Memory(FittedEstimator):
 
 
 @pytest.fixture
-def windows(simulated_set):
-    subject = simulated_set.windows.table["subject"]
-    return simulated_set.windows.take(subject.isin(subject.unique()[:3])).labelled()
+def data(simulated_set):
+    return simulated_set.where([0, 1, 2])
 
 
-def run(name, windows, calibrations=("none",), **models):
-    candidates = [Candidate(label, {}, model) for label, model in models.items()]
-    folds = plan(SCHEMES[name], windows.table, None)
-    return list(compare(folds, windows, candidates, [], calibrations, None, lambda *_: None))
+@pytest.fixture
+def windows(data):
+    return data.accepted().labelled()
+
+
+@pytest.fixture(scope="module")
+def run():
+    settings = validated(compare.Settings, compose(Request("compare")))
+
+    def run(name, data, calibration=None, **models):
+        candidates = [compare.Candidate(label, {}, model) for label, model in models.items()]
+        own = settings.model_copy(update={"calibration": calibration})
+        folds = scheme_folds(data, SCHEMES[name], None)
+        return list(compare._compare(folds, candidates, [], own, data, Path()).values())
+
+    return run
+
+
+def scored(scores):
+    return scores.windows.query("scored").reset_index(drop=True)
 
 
 @pytest.mark.parametrize("name", ["leave_subject_out", "time_series", "blocked", "training"])
-def test_only_the_training_scheme_scores_what_was_fitted(windows, name):
-    (result,) = run(name, windows, memory=Memory())
-    assert (result.scored["memory_sbp"] == 300).mean() == (name != "training")
+def test_only_the_training_scheme_scores_what_was_fitted(run, data, name):
+    (result,) = run(name, data, memory=Memory())
+    assert (scored(result)["memory_sbp"] == 300).mean() == (name != "training")
     assert result.metrics["optimistic"] == (name == "training")
     assert not result.metrics["audit"]["leak"]
-    assert result.scored["ref_sbp"].equals(windows.table["ref_sbp"][result.scored.index])
+    assert len(result.metrics["audit"]["folds"]) == result.metrics["folds"]
 
 
-def test_the_guess_is_the_subjects_own_training_mean_only_in_personal_schemes(windows):
+def test_the_guess_is_the_subjects_own_training_mean_only_in_personal_schemes(run, data, windows):
     sbp = windows.table.groupby("subject", observed=True)["ref_sbp"]
     own, count, table = sbp.transform("sum"), sbp.transform("size"), windows.table
-    (personal,) = run("left_one_out", windows, memory=Memory())
-    assert np.allclose(personal.table["mean_sbp"], (own - table["ref_sbp"]) / (count - 1))
-    (across,) = run("leave_subject_out", windows, memory=Memory())
-    assert np.allclose(
-        across.table["mean_sbp"], (table["ref_sbp"].sum() - own) / (len(own) - count)
-    )
+    (personal,) = run("left_one_out", data, memory=Memory())
+    assert np.allclose(scored(personal)["mean_sbp"], (own - table["ref_sbp"]) / (count - 1))
+    (across,) = run("leave_subject_out", data, memory=Memory())
+    others = (table["ref_sbp"].sum() - own) / (len(own) - count)
+    assert np.allclose(scored(across)["mean_sbp"], others)
 
 
-def test_differences_are_paired(windows):
-    (result,) = run("leave_subject_out", windows, far=Memory(300), near=Memory(297))
+def test_differences_are_paired(run, data):
+    (result,) = run("leave_subject_out", data, far=Memory(300), near=Memory(297))
     found = next(each for each in result.metrics["differences"] if each["target"] == "sbp")
     assert (found["model"], found["against"]) == ("near", "far")
     assert [found["difference"], *found["difference_ci"]] == pytest.approx([-3] * 3)
 
 
-def test_a_cuff_reading_serves_every_fold_and_is_not_scored(windows):
-    plain, calibrated = run("blocked", windows, ["none", "first"], memory=Memory())
-    assert (plain.key, calibrated.key) == ("blocked", "blocked+first")
+def test_a_cuff_reading_serves_every_fold_and_is_not_scored(run, data, windows):
+    _, calibrated = run("blocked", data, ["none", "first"], memory=Memory())
     assert calibrated.metrics["windows"] == len(windows) - 3
-    first = windows.table.groupby("record", observed=True)["ref_sbp"].transform("first")
-    assert np.allclose(calibrated.scored["hold_cuff_sbp"], first[calibrated.scored.index])
+    first = windows.table.groupby("record", observed=True)["ref_sbp"].first()
+    table = scored(calibrated)
+    assert np.allclose(table["hold_cuff_sbp"], first[table["record"]])
 
 
-def test_one_recording_under_two_names_is_a_leak(windows):
-    twice = windows.take(np.tile(np.arange(20), 2))
-    for column in ("subject", "record"):
-        twice.table[column] = pd.Categorical(np.repeat(["a", "b"], 20))
+def test_one_recording_under_two_names_is_a_leak(run, data):
+    twice = data.where([0, 0])
+    twice.records = twice.records.assign(subject=["a", "b"], record=["a", "b"])
     (result,) = run("leave_subject_out", twice, memory=Memory())
     assert result.metrics["audit"]["models"] == ["memory"]
-    assert "40 held-out windows are copies" in result.metrics["cautions"][0]
+    assert "windows are copies" in result.metrics["cautions"][0]
 
 
-def test_a_scored_reference_reaches_its_subset_only_in_the_optimistic_scheme(windows):
-    person = windows.take(np.arange(14))
-    changed = person.take(np.arange(14))
-    changed.table.loc[5, "ref_sbp"] += 80
+def test_a_scored_reference_reaches_its_subset_only_in_the_optimistic_scheme(
+    run, data, windows, with_references
+):
+    person = data.at(windows.table["row"][:14])
+    changed = with_references(person, lambda table: 80 * (table["row"] == windows.table["row"][5]))
     for name, moves in {"left_one_out": False, "left_one_out_optimistic": True}.items():
         before, after = (
-            run(name, each, sech=BestSubset())[0].table["sech_sbp"][5] for each in (person, changed)
+            scored(run(name, each, sech=BestSubset())[0])["sech_sbp"][5]
+            for each in (person, changed)
         )
         assert (before != after) == moves
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import ppg2abp
-from ppg2abp.inference.intervals import Intervals
+from ppg2abp.calibration.intervals import Intervals
 
 
 @pytest.fixture
@@ -79,5 +79,5 @@ def test_intervals_cover_new_subjects_and_widen_with_the_cuff_s_age():
     assert np.mean(np.abs(new) <= intervals.half_width("model", age_s)) == pytest.approx(
         0.9, abs=0.03
     )
-    young, old, none = intervals.half_width("model", np.array([10, 4000, np.nan]))
-    assert (old > 3 * young).all() and np.isnan(none).all()
+    young, old = intervals.half_width("model", np.array([10, 4000]))
+    assert (old > 3 * young).all() and np.isnan(intervals.half_width("none", age_s)).all()

@@ -173,13 +173,13 @@ def test_a_stream_outlives_a_sensor_that_is_off(model):
     assert set(off["reason"]) == {"flat"} and on["accepted"].iloc[-1]
 
 
-def test_a_fading_cuff_reading_is_flagged_and_makes_no_night_dip(model):
+def test_a_fading_cuff_reading_is_flagged_and_makes_no_night_dip():
     steady = np.tile(simulate(1, duration_s=8 * 8.192).ppg, 2)
     ppg = np.full(20 * 3600 * 125, np.nan, np.float32)
     for start in range(0, len(ppg) - len(steady), 220 * 1024):  # two minutes each half hour
         ppg[start : start + len(steady)] = steady
     recording = ppg2abp.Recording(ppg, 125, start_time=datetime(2024, 1, 1, 10))
-    result = model.predict(recording, calibration=[(20, 175, 105)])
+    result = ppg2abp.load("default_v1").predict(recording, calibration=[(20, 175, 105)])
     assert result.windows["sbp"].dropna().iloc[-1] < 165
     assert any(warning.startswith("STALE CUFF") for warning in result.warnings)
-    assert abs(summarise_prediction(result, True)["night_dip"]["percent"]["sbp"]) < 0.3
+    assert "percent" not in summarise_prediction(result)["night_dip"]

@@ -3,7 +3,7 @@ import pytest
 import torch
 import yaml
 
-from ppg2abp.data.batches import RandomBatches
+from ppg2abp.data.batches import Examples, RandomBatches
 from ppg2abp.files import packaged
 from ppg2abp.models.build import build
 from ppg2abp.models.network import Ensemble
@@ -30,7 +30,7 @@ def settings():
 
 @pytest.fixture
 def batch(simulated_set):
-    return RandomBatches(simulated_set.windows.labelled(), 8, 2, 1, 0, {}, (0,))[0]
+    return RandomBatches(Examples(simulated_set), 8, 2, 1, 0, {}, (0,))[0]
 
 
 def test_the_paper_s_sizes():

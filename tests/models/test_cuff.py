@@ -1,17 +1,14 @@
-"""Cuff protocols, the trivial guesses and the tracker."""
+"""Readings taken from a reference, and the trivial guesses."""
 
 import math
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 from ppg2abp.dsp.windows import Rows, Windows
-from ppg2abp.errors import UserError
-from ppg2abp.models.protocol import period_s, scored_rows, take_readings
-from ppg2abp.models.tracker import Queries, Trace, Tracker
-from ppg2abp.models.trivial import Guesses
+from ppg2abp.models.cuff import Cuff, scored_rows
+from ppg2abp.models.trivial import Guesses, held_pressures
 
 
 def study(sbp, step_s=600.0):
@@ -32,20 +29,14 @@ def study(sbp, step_s=600.0):
     return Windows(table, Rows([np.zeros((len(table), 1))]), 125)
 
 
-def test_periods():
-    names = [None, "none", "first", "every_30min", "every_2h", "every_90s"]
-    assert list(map(period_s, names)) == [None, None, math.inf, 1800, 7200, 90]
-    for bad in ("every_0min", "hourly", "every_30"):
-        with pytest.raises(UserError, match=bad):
-            period_s(bad)
-
-
 def test_readings_are_not_scored_and_never_reach_back_or_across_records():
     windows = study([[np.nan, 120, 121, 122, 123, 124], [np.nan, np.nan, 150, 151, 152, 153]])
-    cuff = take_readings(windows, 1800)
+    cuff = Cuff.from_reference(windows, 1800)
     assert cuff.row.tolist() == [1, 4, 8, 11]
     assert scored_rows(windows, cuff).tolist() == [2, 3, 5, 9, 10]
-    held = Guesses([100, 55, 70], [math.inf], [[0.5] * 3]).predict(windows, cuff)
+    held = Guesses([100, 55, 70], [math.inf], [[0.5] * 3]).predict(
+        windows.table, held_pressures(cuff.pressures, cuff.latest(windows))
+    )
     assert held["hold_cuff"].sbp.tolist() == [
         100,
         120,
@@ -61,8 +52,6 @@ def test_readings_are_not_scored_and_never_reach_back_or_across_records():
         153,
     ]
     assert held["blend"].sbp[9] == 125
-    assert Queries.of(windows, cuff, 2).reading_row[-1].tolist() == [11, 8]
-    assert Queries.of(windows, cuff, 2).reading_row[-2].tolist() == [8, -1]
 
 
 @pytest.mark.parametrize(("between", "within", "weight"), [(20, 1, 1), (0, 20, 0), (15, 15, 0.5)])
@@ -72,16 +61,12 @@ def test_the_blend_trusts_the_reading_as_far_as_it_deserves(between, within, wei
     assert Guesses.fit(windows, (math.inf,)).weights[0][0] == pytest.approx(weight, abs=0.11)
 
 
-@pytest.mark.parametrize(("signal", "noise", "most"), [(1, 1, 0.25), (0, 10, 1.0)])
-def test_the_tracker_follows_a_true_signal_and_ignores_a_false_one(signal, noise, most):
+def test_demographics_are_a_guess_and_the_blend_s_other_half():
     rng = np.random.default_rng(0)
-    drift = rng.normal(0, 4, (60, 30)).cumsum(1)
-    windows = study(rng.normal(120, 20, (60, 1)) + drift, 60)
-    seen = np.repeat((signal * drift + rng.normal(0, noise, drift.shape)).reshape(-1, 1), 2, 1)
-    trace = Trace.of(windows, 0 * seen + [120, 75], seen)
-    queries = Queries.of(windows, take_readings(windows, math.inf))
-    truth = torch.tensor(windows.table[["ref_sbp", "ref_dbp"]].to_numpy("f4"))
-    tracker = Tracker()
-    tracker.fit(trace, queries, truth, torch.ones(len(truth)))
-    error = (tracker(trace, queries) - truth).abs().mean()
-    assert error <= (most + 0.05) * (queries.reading[:, 0] - truth).abs().mean()
+    age = rng.uniform(20, 80, 200)
+    windows = study(80 + age[:, None] + rng.normal(0, 5, (200, 6)))
+    windows.table["subject"], windows.table["age"] = windows.table["record"], age.repeat(6)
+    people = pd.DataFrame({"age": [30, 70, np.nan]})
+    found = Guesses.fit(windows).predict(people, np.full((3, 3), 150.0))
+    assert found["demographics"].sbp == pytest.approx([110, 150, 80 + age.mean()], abs=1)
+    assert found["blend"].sbp[0] == pytest.approx(110, abs=5)  # the reading adds nothing to age

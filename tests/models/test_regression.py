@@ -15,8 +15,8 @@ from sklearn import linear_model, model_selection, pipeline, preprocessing
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError
 from ppg2abp.models import features, regression
-from ppg2abp.models.estimator import Cuff
-from ppg2abp.models.regression.linear import choose_strengths, subset_weights
+from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.linear import choose_strengths, subset_weights
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "model"
 PAPERS = ["rtbp", "sinbp_m", "sinbp_d", "sech", "gaussian", "amplitude_ratio"]

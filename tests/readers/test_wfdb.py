@@ -384,7 +384,11 @@ def test_a_complete_store_opens_while_the_server_is_down(tmp_path, server, fault
     asked.clear()
     faults[""] = repeat(503)
     again = load_dataset(data, default_recipe, tmp_path / "cache")
-    assert again.table.equals(first.table) and again.notes == first.notes and len(asked) == 1
+    assert (
+        again.read().table.equals(first.read().table)
+        and again.notes == first.notes
+        and len(asked) == 1
+    )
 
 
 def test_every_real_record_gives_a_result_or_a_cause(real_data):

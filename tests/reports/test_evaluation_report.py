@@ -3,10 +3,13 @@ import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from ppg2abp.evaluation.evaluate import Example, evaluate
+from ppg2abp.calibration.schedules import Schedule
+from ppg2abp.data.partition import Partition
+from ppg2abp.evaluation.entrants import Entrant
+from ppg2abp.evaluation.scores import Example
+from ppg2abp.evaluation.scoring import Scoring, score
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.models.trivial import Trivial
 from ppg2abp.reports import error_plots
@@ -17,6 +20,11 @@ from ppg2abp.reports.page import embed
 @pytest.fixture(scope="module")
 def checkpoint(trained):
     return load_checkpoint(trained)
+
+
+def evaluate(checkpoint, data, part, calibration=None):
+    trial = Partition(data).holdout(part), [Entrant.of(checkpoint, variants=True)]
+    return score([trial], data, part, Scoring([Schedule.parse(calibration)]))[0]
 
 
 def report(evaluation, tmp_path):
@@ -76,31 +84,31 @@ def test_a_leak_withholds_the_verdict(checkpoint, simulated_set, tmp_path):
 
 def test_one_window_and_no_waveform(checkpoint, simulated_set, tmp_path):
     flat = Trivial("mean")
-    flat.guesses = checkpoint.guesses
-    usable = simulated_set.table["accepted"] & simulated_set.table["ref_sbp"].notna()
-    data = simulated_set.where(usable & (usable.cumsum() == 1))
+    flat.guesses = checkpoint.populations["bedside"].guesses
+    data = simulated_set.at(simulated_set.accepted().labelled().table["row"][:1])
     page = report(evaluate(replace(checkpoint, estimator=flat), data, "all"), tmp_path)
     assert "no verdict from one subject" in page and "<h2>Waveforms" not in page
 
 
 @pytest.mark.parametrize("accepted", [True, False])
-def test_without_a_reference_there_is_only_coverage(checkpoint, simulated_set, tmp_path, accepted):
-    data = simulated_set.where(np.arange(len(simulated_set.table)) < 20)
-    if not accepted:
-        data.table["accepted"], data.windows = False, data.windows.take(np.zeros(0, int))
-    for table in (data.table, data.windows.table):
-        table[["ref_sbp", "ref_dbp", "ref_map"]] = np.nan
-    page = report(evaluate(checkpoint, data, "all"), tmp_path)
+def test_without_a_reference_there_is_only_coverage(
+    checkpoint, simulated_set, with_references, tmp_path, accepted
+):
+    table = simulated_set.read().table
+    data = simulated_set.at(table["row"][table["accepted"] == accepted][:20])
+    page = report(evaluate(checkpoint, with_references(data, lambda _: np.nan), "all"), tmp_path)
     assert "Quality by record" in page and "MAE" not in page
 
 
-def test_limits_of_agreement_count_every_window_but_few_are_drawn():
-    truth = np.random.default_rng(0).normal(120, 15, 100_000)
-    error = np.tile([-8.0, 12.0], 50_000)
-    scored = pd.DataFrame({"ref_sbp": truth, "net_sbp": truth + error})
-    figure = error_plots.bland_altman(scored, "net", ["sbp"])
-    assert figure.axes[0].get_title("left") == "SBP: bias +2.0, limits -17.6 to +21.6"
-    assert len(figure.axes[0].lines[0].get_xdata()) < 5010 and len(embed(figure)) < 500_000
+def test_limits_of_agreement_count_every_window_but_few_are_drawn(
+    checkpoint, simulated_set, monkeypatch
+):
+    monkeypatch.setattr("ppg2abp.evaluation.tally.SAMPLE_WINDOWS", 20)
+    scores = evaluate(checkpoint, simulated_set, "all")
+    error = scores.windows.query("scored").eval("sbp - ref_sbp")
+    axes = error_plots.bland_altman(scores, "cascade", ["sbp"]).axes[0]
+    assert f"limits {error.mean() - 1.96 * error.std():+.1f} to" in axes.get_title("left")
+    assert len(axes.lines[0].get_xdata()) == 20
 
 
 @pytest.mark.filterwarnings("error")

@@ -5,6 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ppg2abp.calibration.intervals import Intervals
+from ppg2abp.calibration.personal import Calibration
+from ppg2abp.calibration.population import Population
+from ppg2abp.calibration.readings import account, as_readings
 from ppg2abp.dsp.quality.gate import CHECKS
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.inference.prediction import Prediction, window_table
@@ -33,37 +37,38 @@ def worn(start, days=1.0, accept=lambda hour: hour >= 0, cuff_s=np.inf):
     ppg = np.sin(np.arange(160 * len(table), dtype=np.float32) / 3)
     recording = Recording(ppg, 20, start_time=start, name="<script>x</script>")
     signals = Windows(table, Rows([ppg.reshape(-1, 160)]), 20)
-    windows = window_table(table, columns[accepted])
-    return Prediction(windows, [], recording, "ridge", "none", None, signals, None, (120, 70))
+    windows = window_table(table, columns[accepted], "awake")
+    readings = account(as_readings([], 0), windows, recording.duration_s)
+    person = Calibration("", "awake", {}, np.nan), Population.unmet("awake", Intervals(), False)
+    about = ("ridge", "none", None, readings, *person)
+    return Prediction(windows, [], recording, *about, signals, None, None)
 
 
-def report(prediction, tmp_path, wearers_clock=True):
-    summary = summarise_prediction(prediction, wearers_clock) | {"models": {}}
+def report(prediction, tmp_path):
+    summary = summarise_prediction(prediction) | {"models": {}}
     write_prediction_report(prediction, summary, None, tmp_path / "report.html")
     return (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_dip_is_on_the_wearers_clock():
-    dip = summarise_prediction(worn(TOKYO), True)["night_dip"]
+    dip = summarise_prediction(worn(TOKYO))["night_dip"]
     assert dip["percent"] == pytest.approx({"sbp": 20, "dbp": 10, "hr_bpm": 0})
-    assert summarise_prediction(worn(START), False)["night_dip"]["percent"]["sbp"] < 0
+    assert summarise_prediction(worn(START))["night_dip"]["percent"]["sbp"] < 0
 
 
 def test_no_dip_without_enough_of_the_night(tmp_path):
     prediction = worn(TOKYO, accept=lambda hour: hour >= 4)
-    assert summarise_prediction(prediction, True)["night_dip"] == {
-        "half_hours": {"day": 24, "night": 4}
-    }
+    assert summarise_prediction(prediction)["night_dip"] == {"half_hours": {"day": 24, "night": 4}}
     assert "No dip is given: on Asia/Tokyo" in report(prediction, tmp_path)
 
 
 def test_a_clock_that_may_not_be_the_wearers_is_named(tmp_path):
-    assert "holds only if that was the wearer" in report(worn(START), tmp_path, False)
-    assert "night cannot be told from day" in report(worn(None), tmp_path, False)
+    assert "holds only if that was the wearer" in report(worn(START), tmp_path)
+    assert "night cannot be told from day" in report(worn(None), tmp_path)
 
 
 def test_windows_before_the_first_reading_are_left_out_of_the_summary():
-    summary = summarise_prediction(worn(TOKYO, days=0.6, cuff_s=12 * 3600), True)
+    summary = summarise_prediction(worn(TOKYO, days=0.6, cuff_s=12 * 3600))
     assert summary["median"]["sbp"] == 104 and summary["categories"]["stage_1"] == 0
 
 

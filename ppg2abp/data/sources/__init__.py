@@ -14,6 +14,7 @@ from typing import Any
 from ppg2abp import plugins
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.errors import UserError, unknown
+from ppg2abp.validation import check_arguments
 
 __all__ = ["Entry", "Listing", "list_entries"]
 
@@ -120,4 +121,5 @@ def list_entries(name: str, _target_: str | None = None, **options: Any) -> List
             raise unknown(f"option of data={name}", option, parameters)
     if _target_ or name not in _SOURCES:
         return _outside_listing(name, source, options)
+    check_arguments(source, options, "data")
     return source(**options)

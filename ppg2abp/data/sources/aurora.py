@@ -55,7 +55,7 @@ def _load(
     reading = recording.duration_s / 2, clip.sbp, clip.dbp
     if plausible(clip.sbp, clip.dbp):
         time_s, sbp, dbp = np.array([reading]).T
-        recording.readings = Readings(time_s, sbp, dbp)
+        recording.readings = Readings(time_s, sbp, dbp, timed=False)
     else:  # a failed one has no pressures, or a DBP of 0
         none = np.empty(0)
         recording.readings = Readings(none, none, none, dropped=(Dropped(*reading, "failed"),))

@@ -6,8 +6,6 @@ from pathlib import Path
 
 from ppg2abp.recording import Recording
 
-DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
-
 
 @dataclass(frozen=True, slots=True)
 class Entry:

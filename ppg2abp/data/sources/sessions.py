@@ -19,7 +19,7 @@ def _load(
     yield 0.0, read_session(session, channels, trust_reference)
 
 
-def _files(path: Path) -> list[Path]:
+def files_of(path: Path) -> list[Path]:
     if path.is_dir():
         return sorted(file for file in path.iterdir() if file.is_file())
     if header := header_of(path):
@@ -36,7 +36,7 @@ def session_entry(session: Session, trust_reference: bool) -> Entry:
         session.subject,
         partial(_load, session, trust_reference),
         session.person.split,
-        (*_files(session.ppg), *filter(None, (session.reference, session.cuff_file))),
+        (*files_of(session.ppg), *filter(None, (session.reference, session.cuff_file))),
         repr((session, session.name, trust_reference)),
         stated | session.person.demographics,
         session.columns,

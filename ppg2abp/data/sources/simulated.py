@@ -6,10 +6,10 @@ from typing import Any
 
 from ppg2abp.data.simulator import person, simulate
 from ppg2abp.data.sources.entry import Entry, Listing
-from ppg2abp.errors import UserError
+from ppg2abp.errors import Note, UserError
 from ppg2abp.recording import Recording
 
-NOTE = "SIMULATED data: these figures say nothing about real people."
+NOTE = Note("simulated", "SIMULATED data: these figures say nothing about real people.")
 
 
 def _load(settings: dict[str, Any], channels: Sequence[str] = ()) -> list[tuple[float, Recording]]:
@@ -23,6 +23,7 @@ def list_simulated(
     fs_hz: float = 125.0,
     noise: float = 0.02,
     motion: float = 0.05,
+    demographics: bool = False,
 ) -> Listing:
     if subjects < 1 or duration_s < 2 or not 0 <= motion <= 1:
         raise UserError("data=simulated needs subjects >= 1, duration_s >= 2 and motion in 0..1.")
@@ -31,6 +32,6 @@ def list_simulated(
     for subject in range(subjects):
         name = f"simulated-{seed}-{subject:03d}"
         load = partial(_load, {"subject": subject, "seed": seed, **settings})
-        known = person(subject, seed)
+        known = person(subject, seed) if demographics else {}
         entries.append(Entry(name, name, load, version=repr(settings), demographics=known))
     return Listing(entries, [NOTE], "bedside")

@@ -10,13 +10,14 @@ from typing import NoReturn
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.study.people import Person, find_file, portable, read_subjects
 from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.files import user_path
 from ppg2abp.readers.wfdb_tree import walk
 
 
 def data_root(root: str | Path | None) -> Path:
     if root is None or str(root) in ("", "???"):
         raise UserError("data.root is not set. Give the data set's folder: data.root=DIR.")
-    path = Path(str(root)).expanduser().absolute()
+    path = user_path(str(root)).absolute()
     if not path.exists():
         raise NotFoundError(f"{path}: no such folder. Check data.root.")
     return path

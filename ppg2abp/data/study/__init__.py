@@ -15,6 +15,7 @@ from ppg2abp.data.study.people import find_file
 from ppg2abp.data.study.session import Session
 from ppg2abp.data.study.sheets import with_cuff_sheets
 from ppg2abp.errors import Note, NotFoundError, unknown
+from ppg2abp.files import user_path
 from ppg2abp.readers import e4
 from ppg2abp.readers.clock import parse_zone
 
@@ -116,7 +117,7 @@ def read_study(
 
     `cuff` is one sheet of readings, keyed by person. The settings apply where a row gives none.
     """
-    path, zone = _find_manifest(Path(path).expanduser().absolute()), parse_zone(timezone)
+    path, zone = _find_manifest(user_path(path).absolute()), parse_zone(timezone)
 
     def with_defaults(session: Session) -> Session:
         own = session.options
@@ -126,6 +127,6 @@ def read_study(
         return replace(session, options=options, timezone=session.timezone or zone)
 
     sessions, notes = read_manifest(path)
-    sheet = None if cuff is None else Path(str(cuff)).expanduser().absolute()
+    sheet = None if cuff is None else user_path(str(cuff)).absolute()
     sessions, more = with_cuff_sheets([*map(with_defaults, sessions)], path.parent, sheet)
     return Study(path, tuple(sessions), (*notes, *more, *_zone_notes(sessions)))

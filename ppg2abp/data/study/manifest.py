@@ -12,6 +12,7 @@ import numpy as np
 from ppg2abp.data.study.people import find_file, optional, portable, read_people, required
 from ppg2abp.data.study.session import Session
 from ppg2abp.errors import Note, UserError
+from ppg2abp.files import user_path
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.clock import parse_zone
 from ppg2abp.readers.cuff import parse_reading
@@ -101,7 +102,7 @@ def _time_of_day(cell: str) -> time:
 
 def _locate(folder: Path, cell: str) -> Path:
     """A manifest typed on Windows or macOS may have another letter case than the files."""
-    written = folder / Path(portable(cell)).expanduser()
+    written = folder / user_path(portable(cell))
     if written.exists():
         return written
     found = Path(written.anchor)

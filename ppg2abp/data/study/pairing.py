@@ -195,7 +195,8 @@ def _attach(recording: Recording, session: Session, trust_reference: bool) -> No
         else:
             _attach_continuous(recording, session, path, reference, trust_reference)
     elif session.reading:
-        readings = Readings(*np.array([[recording.duration_s / 2, *session.reading]]).T)
+        time_s, sbp, dbp = np.array([[recording.duration_s / 2, *session.reading]]).T
+        readings = Readings(time_s, sbp, dbp, timed=False)
         used = _is_used(recording, session.ppg.name, readings_fault(readings), trust_reference)
         recording.abp, recording.readings = None, readings if used else None
     elif session.cuff and (session.reference or recording.abp is None):

@@ -9,8 +9,9 @@ from sklearn import linear_model
 
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
-from ppg2abp.models.estimator import Cuff, Estimate, FittedEstimator
-from ppg2abp.models.regression.linear import Linear
+from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.estimator import Estimate, FittedEstimator
+from ppg2abp.models.linear import Linear
 
 TARGETS = ("sbp", "dbp")
 Columns = dict[str, np.ndarray]

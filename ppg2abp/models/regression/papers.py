@@ -8,8 +8,8 @@ import pandas as pd
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.models.features import window_features
+from ppg2abp.models.linear import subset_weights
 from ppg2abp.models.regression.base import TARGETS, Columns, Regression, ridge_weights, setting
-from ppg2abp.models.regression.linear import subset_weights
 
 BASES = ("sech", "gaussian")
 

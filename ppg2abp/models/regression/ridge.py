@@ -7,8 +7,10 @@ import pandas as pd
 
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
-from ppg2abp.models.estimator import Cuff, Estimate
+from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.estimator import Estimate
 from ppg2abp.models.features import window_features
+from ppg2abp.models.linear import Linear, choose_strengths
 from ppg2abp.models.regression.base import (
     TARGETS,
     Columns,
@@ -19,9 +21,7 @@ from ppg2abp.models.regression.base import (
     ridge_weights,
     setting,
 )
-from ppg2abp.models.regression.linear import Linear, choose_strengths
-
-DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
+from ppg2abp.recording import DEMOGRAPHICS
 
 
 class Ridge(Regression):
@@ -36,10 +36,10 @@ class Ridge(Regression):
     ) -> None:
         self.strength = None if strength is None else setting("strength", strength, 1e-9, 1e12)
         self.clip = setting("clip", clip, 0, 0.25)
-        self.demographics = demographics
+        self.demographics_used = DEMOGRAPHICS if demographics else ()
 
     def _columns(self, windows: Windows) -> Columns:
-        people = DEMOGRAPHICS if self.demographics else ()
+        people = self.demographics_used
         return window_features(windows, ["shape"]) | {n: numbers(windows.table, n) for n in people}
 
     def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:

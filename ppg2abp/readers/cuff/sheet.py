@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.errors import UserError
+from ppg2abp.files import user_path
 from ppg2abp.readers.columns import DBP, SBP, mentions
 from ppg2abp.readers.cuff.placing import check_seconds, seconds_from
 from ppg2abp.readers.cuff.pressures import (
@@ -221,4 +222,4 @@ def _parse(table: Table) -> CuffSheet:
 def read_sheet(source: str | Path | pd.DataFrame) -> CuffSheet:
     if isinstance(source, pd.DataFrame):
         return _parse(from_frame(source, "the cuff readings"))
-    return _parse(read_table(Path(source).expanduser(), header_hint=HINTS))
+    return _parse(read_table(user_path(source), header_hint=HINTS))

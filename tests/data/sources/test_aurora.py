@@ -91,8 +91,8 @@ def test_a_clip_has_its_ecg_and_accelerometer_and_the_tonometer_is_no_reference(
 
 def test_each_sound_reading_labels_one_window(root, default_recipe, tmp_path):
     data = load_dataset({"name": "aurora", "root": root}, default_recipe, tmp_path)
-    assert not data.skipped and data.table["accepted"].all()
-    assert sorted(data.table["ref_sbp"].dropna()) == [138, 141]
+    assert not data.skipped and data.read().table["accepted"].all()
+    assert sorted(data.read().table["ref_sbp"].dropna()) == [138, 141]
 
 
 def test_a_clip_with_rows_missing_is_refused(tmp_path):

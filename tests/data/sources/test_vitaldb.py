@@ -27,7 +27,9 @@ def test_cases_belong_to_the_patients_of_the_clinical_table(tmp_path, default_re
     assert first.demographics == {"age": 77, "male": 1, "height_cm": 160.2, "weight_kg": 67.5}
     assert "ecg" in next(first.load(channels=["ecg"]))[1].channels
     data = load_dataset({"name": "vitaldb", "root": folder}, default_recipe, tmp_path / "cache")
-    assert data.table["ref_sbp"].tolist() == pytest.approx([wave("abp", 125).max()] * 4, abs=0.5)
+    assert data.read().table["ref_sbp"].tolist() == pytest.approx(
+        [wave("abp", 125).max()] * 4, abs=0.5
+    )
     assert "no arterial line" in data.skipped["0003.vital"]
 
 

@@ -1,0 +1,1 @@
+"""Bringing any model's estimates to a person's own cuff readings."""

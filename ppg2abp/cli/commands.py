@@ -1,0 +1,179 @@
+"""Each command: run its experiment, and show the result."""
+
+import re
+from collections import Counter
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ppg2abp.cli.console import show_coverage, show_errors, show_table
+from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.settings import Config
+
+ROWS_SHOWN = 20
+Metrics = dict[str, Any]
+
+
+def _run(experiment: str, config: Config) -> Any:
+    """Imported on use, so that no command waits for another's packages."""
+    return import_module(f"ppg2abp.experiments.{experiment}").run(config)
+
+
+def _show_scores(metrics: Metrics, folder: Path) -> None:
+    if metrics["models"]:
+        show_errors(
+            f"{metrics['data']}, {metrics['part']}: {metrics['subjects']} subjects, "
+            f"{metrics['windows']} windows ({metrics['coverage']:.0%} of those with a reference), "
+            f"calibration: {metrics['calibration']}, population: {metrics['population']}",
+            metrics["models"],
+        )
+    else:
+        show_coverage(metrics["counts"])
+    for line in (*metrics["notes"], f"Report: {folder / 'report.html'}"):
+        say(line)
+
+
+def evaluate(config: Config) -> None:
+    scores, folder = _run("evaluate", config)
+    _show_scores(scores.metrics, folder)
+
+
+def train(config: Config) -> None:
+    metrics, folder = _run("train", config)
+    if not metrics:
+        return
+    for schedule, by_source in metrics.get("cross_validation", {}).items():
+        for source, result in by_source.items():
+            show_errors(f"{source}, cross-validated, calibration: {schedule}", result["models"])
+            rows = {f"fold {fold['fold']}": fold["mae"] for fold in result["folds"]}
+            rows |= {"mean": result["fold_mean"], "SD": result["fold_sd"]}
+            cells = [
+                [label, *(f"{mae['sbp'] or 0:.1f}/{mae['dbp'] or 0:.1f}" for mae in own.values())]
+                for label, own in rows.items()
+            ]
+            show_table("By fold", ["SBP/DBP MAE", *result["fold_mean"]], cells)
+    if val := metrics.get("val"):
+        show_errors(f"{metrics['data']}, val: {val['subjects']} subjects", val["models"])
+    _show_scores(metrics, folder)
+
+
+def prepare(config: Config) -> None:
+    if (found := _run("prepare", config)) is None:
+        say(f"Shard {config['shard']} is done. The last shard to end completes the store.")
+        return
+    for note in found["data_notes"]:
+        say(note)
+    show_coverage(found["counts"])
+    for store in found["stores"]:
+        say(f"Store: {store}")
+    if config["export"]:
+        say(f"Windows: {found['folder'] / 'windows.csv'}, with ppg.npy and abp.npy beside it")
+
+
+def export(config: Config) -> None:
+    about, folder = _run("export", config)
+    rows = [
+        ("input", f"ppg (batch, {about['preprocess']['window_samples']})"),
+        ("outputs", f"{', '.join(about['outputs'])} ({about['units']})"),
+        ("onnxruntime against torch", f"{about['onnxruntime_difference_mmhg']:.5f} mmHg"),
+    ]
+    show_table(str(folder / "model.onnx"), ["", about["model"]], rows)
+    say(f"Settings: {folder / 'preprocessing.json'}")
+
+
+def _leaderboard(config: Config) -> None:
+    from ppg2abp.reports.compare import LEADERBOARD_HEADER, leaderboard_rows
+
+    board, folder = _run("leaderboard", config)
+    for group, title in board.groups.items():
+        rows = [row[:-1] for row in leaderboard_rows(board, group)]
+        show_table(title, LEADERBOARD_HEADER[:-1], rows[:ROWS_SHOWN])
+        if len(rows) > ROWS_SHOWN:
+            say(f"{len(rows) - ROWS_SHOWN} more are in leaderboard.csv.")
+        for note in board.notes[group]:
+            say(note)
+    say("\nErrors are MAE in mmHg, with the best trivial guess's in brackets.")
+    for name, why in board.left_out.items():
+        say(f"Left out {name}: {why}.")
+    say(f"Report: {folder / 'report.html'}")
+
+
+def compare(config: Config) -> None:
+    if config["runs"] is not None:
+        _leaderboard(config)
+        return
+    from ppg2abp.reports.compare import comparison_table, paper_tables
+
+    scores, folder = _run("compare", config)
+    metrics = scores.metrics
+    for table in (*paper_tables(metrics.get("paper")), comparison_table(metrics)):
+        show_table(*table)
+    further = [
+        f"{key}: {text}"
+        for key, found in metrics["schemes"].items()
+        for text in found["cautions"]
+        if text not in metrics["notes"]
+    ]
+    for line in (*metrics["notes"], *further, f"Report: {folder / 'report.html'}"):
+        say(line)
+
+
+def _show_recording(summary: Metrics, folder: Path) -> None:
+    from ppg2abp.reports.page import duration, number, span
+
+    counts, median = summary["counts"], summary["median"]
+    title = (
+        f"{summary['recording']}: {duration(summary['duration_s'])}, {counts['accepted']} of "
+        f"{counts['total']} windows accepted ({summary['accepted_share']:.0%}), "
+        f"population: {summary['population']}"
+    )
+    if counts["accepted"]:
+        rows = [
+            (label, number(median[key], ".0f"), span(summary["interval"].get(key), ".0f"))
+            for key, label in (("sbp", "SBP"), ("dbp", "DBP"), ("map", "MAP"))
+        ]
+        rows.append(("heart rate, bpm", number(median["hr_bpm"], ".0f"), ""))
+        show_table(title, ["mmHg", "median", "a window's 90% interval"], rows)
+    else:
+        show_table(title, ["rejected as", "windows"], counts["rejected_ppg"].items())
+    if summary["models"]:
+        scored = f"Against the recording's own reference: {summary['windows']} windows"
+        show_errors(scored, summary["models"])
+    for line in (*summary["notes"], *summary["warnings"], f"Report: {folder / 'report.html'}"):
+        say(line)
+
+
+def _show_folder(outcome: Any, folder: Path) -> None:
+    from ppg2abp.reports.page import number
+
+    done = outcome.index[outcome.index["error"] == ""]
+    rows = [
+        (
+            row["recording"],
+            f"{row['accepted']} of {row['windows']}",
+            *(number(row[key], ".0f") for key in ("hr_bpm", "sbp", "dbp")),
+            "yes" if row["calibrated"] else "no",
+        )
+        for row in done.head(ROWS_SHOWN).to_dict("records")
+    ]
+    header = ["recording", "accepted", "bpm", "SBP", "DBP", "calibrated"]
+    shown = f"; the first {ROWS_SHOWN}" if len(done) > ROWS_SHOWN else ""
+    show_table(f"{len(done)} of {len(outcome.index)} recordings gave a result{shown}", header, rows)
+    warnings = [
+        dict(zip(s["warning_codes"], s["warnings"], strict=True)) for s in outcome.summaries
+    ]
+    examples = {code: text for own in warnings for code, text in own.items()}
+    for code, count in Counter(code for own in warnings for code in own).most_common():
+        start = re.sub(r"^\d+ ", "Some ", re.split(r"[:.]", examples[code])[0])
+        say(f"{start}: {count} recording(s).")
+    say(f"Index: {folder / 'index.html'}")
+
+
+def predict(config: Config) -> None:
+    outcome, folder = _run("predict", config)
+    (_show_recording if isinstance(outcome, dict) else _show_folder)(outcome, folder)
+
+
+def execute(command: str, config: Config) -> None:
+    commands = (predict, train, evaluate, compare, prepare, export)
+    next(each for each in commands if each.__name__ == command)(config)

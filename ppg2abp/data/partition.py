@@ -1,0 +1,250 @@
+"""Who trains and who is scored. Every split and every fold is cut here."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.data.dataset import Dataset
+from ppg2abp.data.schemes import PERSONAL, Scheme
+from ppg2abp.errors import Note, UserError
+
+TIME_FOLDS = 5
+MIN_PERSONAL_WINDOWS = 10
+MAX_LEFT_OUT = 5000
+LEAKY_NOTE = Note(
+    "leaky_split",
+    "LEAKY SPLIT: windows were split at random, so the same people are in train and test. "
+    "These figures say nothing about unseen people.",
+)
+
+
+@dataclass(frozen=True)
+class Split:
+    """`folds` and `fold` hold one fold of the train and val subjects out in place of the test."""
+
+    by: Literal["subject", "leaky_window"] = "subject"
+    seed: int = 0
+    val_fraction: float = 0.15
+    test_fraction: float = 0.15
+    folds: int | None = None
+    fold: int | None = None
+
+    def __post_init__(self) -> None:
+        fractions = (self.val_fraction, self.test_fraction)
+        if min(*fractions, self.seed) < 0 or sum(fractions) >= 1:
+            raise UserError(
+                "split.seed, val_fraction and test_fraction must be 0 or more, and the two "
+                "fractions must sum below 1."
+            )
+        if self.fold is not None and not 0 <= self.fold < (self.folds or 0):
+            raise UserError(f"split.fold={self.fold} needs split.folds above it; it counts from 0.")
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Models and guesses may be fitted on `train`, and are scored on `test`.
+
+    `val` may choose a model's epoch, and fit its calibration and intervals. A `personal` fold
+    scores the very people whom it is fitted on, by design.
+    """
+
+    train: Dataset
+    test: Dataset
+    val: Dataset | None = None
+    personal: bool = False
+
+
+@dataclass
+class Folds:
+    """A scheme laid over some subjects. Its folds are made on demand, as there may be many."""
+
+    scheme: Scheme
+    data: Dataset
+    groups: list[np.ndarray]  # the records of each fold of subjects, or each person's windows
+    count: int = TIME_FOLDS
+    notes: list[str] = field(default_factory=list)
+    everyone: np.ndarray | None = None
+    given: list[Fold] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        if self.given:
+            return len(self.given)
+        if self.scheme.cut == "window":
+            return sum(map(len, self.groups))
+        return len(self.groups) * (self.count if self.scheme.cut in ("forward", "blocks") else 1)
+
+    def __iter__(self) -> Iterator[Fold]:
+        yield from self.given
+        for own in self.groups:
+            if not self.scheme.personal:
+                others = np.setdiff1d(np.arange(len(self.data)), own)
+                yield Fold(self.data.where(others), self.data.where(own))
+                continue
+            for train, test in self.scheme.divide(own, self.count):
+                if self.scheme.pooled:
+                    train = np.setdiff1d(np.asarray(self.everyone), test)
+                yield Fold(self.data.at(train), self.data.at(test), personal=True)
+
+
+def _fold_numbers(records: pd.DataFrame, folds: int) -> np.ndarray:
+    """Each record's fold. A fold is a run of neighbouring subjects from each source.
+
+    Where subject ids are stand-ins, neighbours are often one patient; a shuffle would part them.
+    """
+    first = records.drop_duplicates("subject")
+    if not 2 <= folds <= len(first):
+        raise UserError(
+            f"{folds} folds need {max(folds, 2)} or more subjects, and 2 or more "
+            f"folds; there are {len(first)} subjects. Change the number of folds."
+        )
+    fold_of: dict[str, int] = {}
+    for _, group in first.sort_values("record").groupby("source"):
+        # Each source starts where the last left off, so that small ones fill every fold.
+        start = len(fold_of)
+        for number, run in enumerate(np.array_split(group["subject"].to_numpy(), folds)):
+            fold_of |= dict.fromkeys(run, (start + number) % folds)
+    return records["subject"].map(fold_of).to_numpy(dtype=int)
+
+
+def _draw(subjects: pd.Series, count: int, seed: int) -> list[str]:
+    def rank(name: str) -> bytes:
+        return hashlib.sha256(f"{seed}/{name}".encode()).digest()
+
+    return sorted(subjects.unique(), key=rank)[:count]
+
+
+def _share(subjects: pd.Series, fraction: float) -> int:
+    count = subjects.nunique()
+    return min(max(round(fraction * count), int(fraction > 0)), max(count - 1, 0))
+
+
+def _splits(records: pd.DataFrame, split: Split) -> np.ndarray:
+    """Each record's split. Declared ones stand; the rest follow a seeded hash of the subject."""
+    subjects = records["subject"]
+    labels = records["split"].to_numpy(dtype=object, copy=True)
+    # A subject's undeclared records go with the declared ones.
+    declared = records[labels != ""].drop_duplicates("subject").set_index("subject")["split"]
+    undeclared = (labels == "") & subjects.isin(declared.index).to_numpy()
+    labels[undeclared] = subjects[undeclared].map(declared)
+    for rows in records.groupby("source").indices.values():
+        free = subjects.iloc[rows][labels[rows] == ""]
+        tests, vals = _share(free, split.test_fraction), _share(free, split.val_fraction)
+        drawn = _draw(free, min(tests + vals, max(free.nunique() - 1, 0)), split.seed)
+        for name, chosen in (("test", drawn[:tests]), ("val", drawn[tests:]), ("train", free)):
+            labels[subjects.isin(chosen).to_numpy() & (labels == "")] = name
+    if split.fold is not None and split.folds:
+        pool = labels != "test"
+        held_out = _fold_numbers(records[pool], split.folds) == split.fold
+        labels[~pool] = "unused"
+        labels[pool] = np.where(held_out, "test", "train")
+    if not (labels == "val").any():
+        train = subjects[labels == "train"]
+        chosen = _draw(train, _share(train, split.val_fraction), split.seed)
+        labels[subjects.isin(chosen).to_numpy() & (labels == "train")] = "val"
+    return labels
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A data set with its splits: as declared, or completed by `draw`."""
+
+    data: Dataset
+
+    @classmethod
+    def draw(cls, data: Dataset, split: Split) -> "Partition":
+        if split.by == "leaky_window":
+            shares = [split.val_fraction, split.test_fraction]
+            drawn = np.random.default_rng(split.seed).choice(
+                3, data.records["windows"].sum(), p=[*shares, 1 - sum(shares)]
+            )
+            labels = pd.Categorical.from_codes(drawn, ["val", "test", "train"])
+            return cls(replace(data, window_splits=labels, notes=[LEAKY_NOTE, *data.notes]))
+        return cls(replace(data, records=data.records.assign(split=_splits(data.records, split))))
+
+    def has(self, part: str) -> bool:
+        return len(self.data.part(part)) > 0
+
+    def holdout(self, part: str) -> Fold:
+        """`part` beside the train split. For `train` and `all`, nothing is left to fit on."""
+        if part != "all" and not self.has(part):
+            raise UserError(
+                f"{self.data.name}: has no {part} split. Name one in subjects.csv, or use part=all."
+            )
+        return Fold(
+            self.data.part("train") if part in ("val", "test") else self.data.part(),
+            self.data if part == "all" else self.data.part(part),
+            self.data.part("val") if part != "all" else None,
+        )
+
+    def training(self) -> Fold:
+        return Fold(self.data.part("train"), self.data.part("test"), self.data.part("val"))
+
+    def test_fold(self, scheme: Scheme) -> Folds:
+        """The one fold in which models are fitted on train and val, and scored on test."""
+        return Folds(scheme, self.data, [], given=[self.holdout("test")])
+
+    def pool(self) -> Dataset:
+        """The subjects that settings may be chosen on: those with no record in the test split."""
+        if self.data.window_splits is not None:
+            return self.data.part("train", "val")
+        held = self.data.part("test", "unused").subjects
+        return self.data.where(~self.data.records["subject"].isin(held))
+
+
+def with_val(fold: Fold, split: Split) -> Fold:
+    """With val subjects drawn from its training subjects, unless it has some."""
+    if fold.val is not None or fold.personal:
+        return fold
+    undeclared = replace(fold.train, records=fold.train.records.assign(split=""))
+    inner = Split(seed=split.seed, val_fraction=split.val_fraction, test_fraction=0)
+    data = Partition.draw(undeclared, inner).data
+    return replace(fold, train=data.part("train"), val=data.part("val"))
+
+
+def subject_folds(data: Dataset, count: int) -> list[Fold]:
+    numbers = _fold_numbers(data.records, count)
+    return [Fold(data.where(numbers != n), data.where(numbers == n)) for n in np.unique(numbers)]
+
+
+def scheme_folds(data: Dataset, scheme: Scheme, count: int | None) -> Folds:
+    """A `count` of None means one fold a subject, or five in time."""
+    usable = data.having("usable").subjects
+    data = data.where(data.records["subject"].isin(usable))
+    if not scheme.personal:
+        if len(usable) < 2:
+            raise UserError(
+                "leave_subject_out needs two or more subjects with a reference, and there is "
+                f"{len(usable)}. Use validation=blocked for a personal model."
+            )
+        records = data.records
+        numbers = _fold_numbers(records, count) if count else pd.factorize(records["subject"])[0]
+        return Folds(scheme, data, [np.flatnonzero(numbers == n) for n in np.unique(numbers)])
+    count = count or TIME_FOLDS
+    tables = [piece.accepted(["ref_sbp"]).labelled().table for piece in data.pieces("subject")]
+    people = [
+        own.to_numpy()
+        for table in tables
+        for _, own in table.groupby("subject", sort=False, observed=True)["row"]
+    ]
+    fewest = max(MIN_PERSONAL_WINDOWS, count + 1)
+    groups = [rows for rows in people if len(rows) >= fewest]
+    if not groups:
+        raise UserError(
+            f"{scheme.name} needs {fewest} accepted windows with a reference from one subject, and "
+            "none has that many. Use validation=leave_subject_out, or longer recordings."
+        )
+    notes: list[str] = [PERSONAL, *[Note("optimistic", scheme.optimism)] * bool(scheme.optimism)]
+    if short := len(people) - len(groups):
+        text = f"{short} subject(s) with under {fewest} usable windows were not scored."
+        notes.append(Note("few_windows", text))
+    found = Folds(scheme, data, groups, count, notes, np.concatenate(people))
+    if scheme.cut == "window" and len(found) > MAX_LEFT_OUT:
+        raise UserError(
+            f"{scheme.name} would fit each model {len(found)} times, past the limit of "
+            f"{MAX_LEFT_OUT}. Use validation=blocked, or set max_windows_per_record."
+        )
+    return found

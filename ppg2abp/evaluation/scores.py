@@ -1,0 +1,149 @@
+"""What scoring gives: the figures, and the windows behind them."""
+
+import pickle
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.errors import codes
+from ppg2abp.evaluation.metrics import COUNT, by_group, summarise
+from ppg2abp.evaluation.sums import TARGETS
+from ppg2abp.files import plain
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Example:
+    """One scored window's waveforms, for the report."""
+
+    label: str  # best, median or worst
+    record: str
+    start_s: float
+    fs_hz: float
+    ppg: np.ndarray
+    reference: np.ndarray
+    estimate: np.ndarray
+
+    @property
+    def mae(self) -> float:
+        return float(np.nanmean(np.abs(self.estimate - self.reference)))
+
+
+class Spool:
+    """A table that is written and read in pieces, in a private temporary file."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(2**20)  # noqa: SIM115, closed with its owner
+        self._places: list[int] = []
+
+    def add(self, piece: pd.DataFrame) -> None:
+        self._places.append(self._file.seek(0, 2))
+        pickle.dump(piece, self._file)
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        for place in self._places:
+            self._file.seek(place)
+            yield pickle.load(self._file)
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+@dataclass(repr=False)
+class Scores:
+    """`metrics` is metrics.json and `windows` windows.csv. A notebook shows it as `table`."""
+
+    metrics: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    _pieces: Any = field(default_factory=list)  # of windows.csv
+    _names: list[str] = field(default_factory=list)
+    _sums: pd.DataFrame | None = None  # by source, fold and subject
+    _sample: pd.DataFrame = field(default_factory=pd.DataFrame)  # of the scored windows, to plot
+    _examples: list[Example] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._update()
+
+    def _update(self, notes: list[str] | None = None, **more: Any) -> None:
+        """Add to `metrics`, which holds JSON's types only, and put notes first."""
+        self.notes = list(dict.fromkeys([*(notes or []), *self.notes]))
+        said = {"notes": self.notes, "note_codes": codes(self.notes)}
+        self.metrics = plain(self.metrics | more | said)
+
+    @property
+    def windows(self) -> pd.DataFrame:
+        whole = pd.concat(self._pieces, ignore_index=True)
+        return whole.astype(dict.fromkeys(whole.select_dtypes("category"), str))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each model's MAE in mmHg, and its skill: the MAE over the best trivial guess's."""
+        rows = {
+            name: {
+                f"{target}_{key}": found[target][key]
+                for key in ("mae", "skill")
+                for target in (*TARGETS, "waveform")
+                if found[target]
+            }
+            | {"leak": name in self.metrics["audit"]["models"]}
+            for name, found in self.metrics["models"].items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+
+    def _heading(self) -> str:
+        text = "{data}, {part}: {subjects} subjects, {windows} windows, calibration: {calibration}"
+        return text.format(**self.metrics)
+
+    def __repr__(self) -> str:
+        return "\n".join([self._heading(), self.table.round(2).to_string(), *self.notes])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        lines = [f"<p>{escape(line)}</p>" for line in (self._heading(), *self.notes)]
+        return "".join([lines[0], self.table.round(2).to_html(na_rep="–"), *lines[1:]])
+
+    def _per_subject(self) -> pd.DataFrame:
+        return (
+            pd.DataFrame() if self._sums is None else by_group(self._sums, self._names, "subject")
+        )
+
+    def _by_source(self) -> dict[str, Any]:
+        """For each data set, its figures with each fold's MAE and their mean and SD."""
+        found = {}
+        for source, sums in (
+            () if self._sums is None else self._sums.groupby(level="source", sort=False)
+        ):
+            names = [name for name in self._names if name != "demographics" or _differs(sums)]
+            table = by_group(sums, names, "fold").set_index("model")
+            maes = table.filter(like="_mae").rename(columns=lambda name: name.removesuffix("_mae"))
+            by_model = maes.groupby("model", sort=False)
+            found[str(source)] = {
+                "models": summarise(sums, names),
+                **_sizes(sums),
+                "folds": [
+                    {
+                        "fold": fold,
+                        **_sizes(own),
+                        "mae": maes[table["fold"] == fold].to_dict("index"),
+                    }
+                    for fold, own in sums.groupby(level="fold")
+                ],
+                "fold_mean": by_model.mean().to_dict("index"),
+                "fold_sd": by_model.std().to_dict("index"),
+                "audit": self.metrics["audit"],
+            }
+        return found
+
+
+def _differs(sums: pd.DataFrame) -> bool:
+    return not sums["demographics", "sbp", "me"].equals(sums["mean", "sbp", "me"])
+
+
+def _sizes(sums: pd.DataFrame) -> dict[str, int]:
+    return {"subjects": len(sums.index.unique("subject")), "windows": int(sums[COUNT].sum())}

@@ -1,0 +1,1 @@
+"""The experiments as functions, with their settings and their folders."""

@@ -1,0 +1,114 @@
+"""Scoring a checkpoint, or another program's predictions."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import pandas as pd
+from pydantic import PositiveFloat
+
+from ppg2abp.data.partition import Fold, Partition, Split
+from ppg2abp.dsp.preprocess import Preprocess
+from ppg2abp.errors import UserError
+from ppg2abp.evaluation.entrants import Entrant, distinct
+from ppg2abp.evaluation.predictions import Predictions
+from ppg2abp.evaluation.scores import Scores
+from ppg2abp.evaluation.scoring import Scoring, score
+from ppg2abp.experiments.folder import RunFolder
+from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.settings import Config, ScoringSettings
+from ppg2abp.files import user_path, write_csv, write_json
+from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, shipped
+from ppg2abp.inference.provenance import Provenance
+from ppg2abp.reports.evaluation import write_evaluation_report
+from ppg2abp.validation import validated
+
+RIVAL = "ridge_calibrated"
+
+
+class Settings(ScoringSettings):
+    checkpoint: str | None
+    predictions: str | None
+    calibration: str | None
+    part: Literal["auto", "train", "val", "test", "all"]
+    beside: list[str] | str | None
+    device_fs_hz: PositiveFloat | None
+    preprocess: Preprocess | None = None
+    quality: Config | None = None
+
+
+def write_scores(scores: Scores, folder: RunFolder) -> None:
+    write_csv(folder.file("windows.csv"), scores._pieces)
+    if len(per_subject := scores._per_subject()):
+        write_csv(folder.file("per_subject.csv"), per_subject)
+    write_json(folder.file("metrics.json"), scores.metrics)
+    write_evaluation_report(scores, folder.file("report.html"))
+
+
+def _beside(
+    settings: Settings, own: Entrant, checkpoint: Checkpoint, scoring: Scoring
+) -> list[Entrant]:
+    names = [settings.beside] if isinstance(settings.beside, str) else settings.beside
+    entrants = [own]
+    wanted = names is None and scoring.schedules[0].period_s and RIVAL in shipped()
+    for name in [RIVAL] if wanted else names or []:
+        rival = load_checkpoint(name, settings.trust)
+        fits = rival.preprocess == checkpoint.preprocess
+        if not fits and names:
+            raise UserError(f"{name}: prepares its windows differently. Use `ppg2abp compare`.")
+        if names or (fits and rival.name != own.name):
+            taken = [each.name for each in entrants]
+            label = rival.label if rival.name in taken else rival.name
+            entrants.append(Entrant.of(rival, distinct(label, taken)))
+    return entrants
+
+
+def _chosen(settings: Settings, partition: Partition, part: str) -> tuple[str, Fold]:
+    """Records without a declared split are all scored, unless a split is asked for."""
+    if part not in ("auto", "all") or settings.split != Split():
+        partition = Partition.draw(partition.data, settings.split)
+    if part == "auto":
+        part = "test" if partition.has("test") else "all"
+    return part, partition.holdout(part)
+
+
+def run(
+    config: Config,
+    checkpoint: Checkpoint | None = None,
+    predictions: pd.DataFrame | None = None,
+    write: bool = True,
+) -> tuple[Scores, Path | None]:
+    """`checkpoint` or `predictions` stand in for the files that the config names."""
+    settings = validated(Settings, config)
+    folder = RunFolder("evaluate", config) if write else None
+    scoring = settings.scoring([settings.calibration])
+    checkpoint = checkpoint or load_checkpoint(settings.checkpoint, settings.trust)
+    given = user_path(settings.predictions) if settings.predictions else predictions
+    preprocess = settings.preprocess or checkpoint.preprocess
+    if given is None and preprocess != checkpoint.preprocess:
+        raise UserError("A checkpoint brings its own preprocess settings. Leave preprocess= out.")
+    if settings.device_fs_hz:
+        preprocess = replace(preprocess, device_fs_hz=settings.device_fs_hz)
+    if given is None:
+        entrants = _beside(settings, Entrant.of(checkpoint, variants=True), checkpoint, scoring)
+    data = settings.load(preprocess, config.get("quality", checkpoint.quality))
+    if given is None:
+        part, fold = _chosen(settings, Partition(data), settings.part)
+    else:
+        # The other program is taken to have trained on the train split, as it was exported.
+        drawn = Partition.draw(data, settings.split)
+        part = "test" if settings.part == "auto" else settings.part
+        fold = replace(drawn.holdout(part), train=drawn.data.part("train"))
+        own = Entrant("predictions", Predictions(given, data), Provenance(), partial=True)
+        entrants = _beside(settings, own, replace(checkpoint, preprocess=preprocess), scoring)
+    say(f"Scoring {entrants[0].name} on {data.name}")
+    (scores,) = score([(fold, entrants)], fold.test, part, scoring)
+    if "unpredicted" in scores.metrics["note_codes"] and not scores.metrics["windows"]:
+        raise UserError(
+            f"{settings.predictions or 'predictions'}: has no row for any scored window of the "
+            f"{part} split. Predict the windows of `ppg2abp prepare export=true`, or set part=."
+        )
+    if folder:
+        with folder.claim():
+            write_scores(scores, folder)
+    return scores, folder.path if folder else None

@@ -1,0 +1,61 @@
+"""Estimating pressure from a recording, or from each one in a folder."""
+
+from pathlib import Path
+from typing import Any
+
+from ppg2abp.dsp.quality.gate import Gate
+from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.experiments.folder import RunFolder
+from ppg2abp.experiments.predict_input import BESIDE, PERSON, Settings, cuff_beside, read_input
+from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.settings import Config
+from ppg2abp.files import user_path
+from ppg2abp.readers import find_recordings
+from ppg2abp.readers.clock import parse_zone
+from ppg2abp.validation import validated
+
+
+def _run_one(settings: Settings, path: Path, folder: RunFolder) -> dict[str, Any]:
+    cuff = settings.cuff
+    if cuff == BESIDE and path.exists():
+        alone = path.is_dir() or len(find_recordings(path.parent)) == 1
+        if (found := cuff_beside(path, alone)) is None:
+            raise NotFoundError(f"{path}: has no {path.stem}_cuff.csv beside it. Give cuff=FILE.")
+        cuff = str(found)
+    elif cuff == BESIDE:
+        cuff = None  # the reader names what is wrong with the path
+    settings = settings.model_copy(update={"input": str(path), "cuff": cuff})
+    given = read_input(settings)
+    # Imported late, so that a bad file is refused without waiting for torch.
+    from ppg2abp.experiments.predict_recording import load_model, predict, write
+
+    checkpoint = load_model(settings)
+    say(f"Running {checkpoint.name} on {given.recording.name}")
+    outcome = predict(given, checkpoint, settings)
+    write(outcome, folder)
+    return outcome.summary
+
+
+def run(config: Config) -> tuple[Any, Path]:
+    """One recording's metrics.json or a FolderOutcome, and the output folder."""
+    settings = validated(Settings, config)
+    if settings.input is None:
+        raise UserError("No recording was given. Run `ppg2abp predict FILE`, or give a folder.")
+    parse_zone(settings.timezone)
+    Gate(settings.quality or {})
+    path, folder = user_path(settings.input), RunFolder("predict", config)
+    found = find_recordings(path) if path.is_dir() else [path]
+    if not found:
+        raise UserError(f"{path}: holds no recording. Check the folder, or name a file in it.")
+    if len(found) == 1:
+        return _run_one(settings, found[0], folder), folder.path
+    for name in ("cuff", "calibration", "start", *PERSON):
+        if config[name] not in (None, BESIDE):
+            remedy = "Put NAME_cuff.csv beside each recording and give cuff=beside."
+            raise UserError(
+                f"{path}: holds {len(found)} recordings, so {name}={config[name]} is ambiguous. "
+                + (remedy if name == "cuff" else "List them in a manifest, with their people.")
+            )
+    from ppg2abp.experiments.predict_folder import run_folder
+
+    return run_folder(path, found, settings, folder), folder.path

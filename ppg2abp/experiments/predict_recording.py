@@ -1,0 +1,77 @@
+"""`predict` on one recording: its result and its files."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from ppg2abp.calibration.personal import Calibration
+from ppg2abp.errors import Note
+from ppg2abp.evaluation.one_recording import against_reference
+from ppg2abp.experiments.folder import RunFolder
+from ppg2abp.experiments.predict_input import Input, Settings
+from ppg2abp.files import write_csv, write_json
+from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
+from ppg2abp.inference.person import as_demographics
+from ppg2abp.inference.prediction import Prediction
+from ppg2abp.inference.predictor import Predictor
+from ppg2abp.models.features import beat_features
+from ppg2abp.reports.prediction import write_prediction_report
+from ppg2abp.reports.summary import summarise_prediction
+from ppg2abp.reports.waveform_csv import write_waveform
+
+OTHER_GATE = Note(
+    "other_gate", "The quality gate was set with quality=; the intervals may be for another gate."
+)
+LEAK = Note(
+    "leak",
+    "LEAK: the checkpoint has met this recording in training, so its errors here are too small.",
+)
+BEAT_DECIMALS = 6  # amplitudes are in the sensor's units, which can be small
+
+
+@dataclass
+class Outcome:
+    prediction: Prediction
+    reference: pd.DataFrame | None  # each window's, where the recording has one
+    summary: dict[str, Any]  # metrics.json
+
+
+def load_model(settings: Settings) -> Checkpoint:
+    """A bad setting is refused here, so that it does not pass for a fault of every recording."""
+    checkpoint = load_checkpoint(settings.checkpoint, settings.trust)
+    checkpoint.method(settings.cuff_method, "awake")
+    as_demographics(settings.person)
+    return checkpoint
+
+
+def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome:
+    quality = checkpoint.quality if settings.quality is None else settings.quality
+    carried = given.carried and Calibration.load(given.carried)
+    prediction = Predictor(replace(checkpoint, quality=quality)).predict(
+        given.recording,
+        calibration=(carried, given.readings) if given.carried else given.readings,
+        cuff_method=settings.cuff_method,
+        person=settings.person,
+        population=settings.population,
+    )
+    reference, errors = against_reference(prediction, checkpoint)
+    prediction.warnings += given.warnings + [OTHER_GATE] * (quality != checkpoint.quality)
+    prediction.warnings += [LEAK] * errors["leak"]
+    return Outcome(prediction, reference, summarise_prediction(prediction) | errors)
+
+
+def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
+    prediction, summary = outcome.prediction, outcome.summary
+    with folder.claim(inputs):
+        write_csv(folder.file("windows.csv"), prediction.windows)
+        if folder.config["abp"]:
+            write_waveform(folder.file("abp.csv"), prediction.abp, prediction.fs)
+        if folder.config["beats"]:
+            write_csv(folder.file("beats.csv"), beat_features(prediction._signals), BEAT_DECIMALS)
+        if len(prediction.readings):
+            write_csv(folder.file("readings.csv"), prediction.readings)
+        if prediction.calibration:
+            prediction.calibration.save(folder.file("calibration.json"))
+        write_json(folder.file("metrics.json"), summary)
+        write_prediction_report(prediction, summary, outcome.reference, folder.file("report.html"))

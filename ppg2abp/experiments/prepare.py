@@ -1,0 +1,91 @@
+"""Preparing a data set ahead of training, and exporting its windows for another program."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import NonNegativeInt, PositiveInt
+
+from ppg2abp.data.dataset import Dataset, coverage, sources
+from ppg2abp.data.partition import Partition
+from ppg2abp.data.prepare import prepare
+from ppg2abp.data.sources import list_entries
+from ppg2abp.data.store import is_complete
+from ppg2abp.dsp.preprocess import Preprocess
+from ppg2abp.errors import UserError
+from ppg2abp.experiments.folder import RunFolder, is_main_process
+from ppg2abp.experiments.progress import progress
+from ppg2abp.experiments.settings import Config, DataSettings
+from ppg2abp.files import atomic, write_csv, write_json
+from ppg2abp.validation import validated
+
+LEADING = ["record", "subject", "split", "start_s", "end_s", "accepted", "reason"]
+
+
+class Settings(DataSettings):
+    preprocess: Preprocess
+    quality: Config | None = None
+    shards: PositiveInt
+    shard: NonNegativeInt
+    export: bool
+
+    def partition(self) -> Partition:
+        return Partition.draw(self.load(self.preprocess, self.quality), self.split)
+
+
+def window_tables(data: Dataset) -> Iterator[pd.DataFrame]:
+    """Every window with its split and its reference, in pieces."""
+    for piece in data.pieces():
+        table = piece.read().table.drop(columns=["digest", "row", "ref_timed"])
+        table = table.astype(dict.fromkeys(table.select_dtypes("category"), str))
+        own = piece.records.set_index("record")
+        for name, column in data.groups.items():
+            if name not in table:
+                table[name] = table["record"].map(own[column])
+        yield table[[*LEADING, *table.columns.difference(LEADING, sort=False)]]
+
+
+def _write_signal(path: Path, data: Dataset, name: str) -> None:
+    shape = (int(data.records["accepted"].sum()), data.recipe.preprocess.window_samples)
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in data.pieces():
+            file.write(getattr(piece.accepted(["start_s"]), name)[:].astype("<f4").tobytes())
+
+
+def _prepare_shard(settings: Settings) -> bool:
+    """True once every shard is there."""
+    shard = (settings.shard, settings.shards)
+    if shard[0] >= shard[1]:
+        raise UserError(f"shard={shard[0]} must be below shards={shard[1]}; it counts from 0.")
+    recipe = settings.recipe(settings.preprocess, settings.quality)
+    how = (recipe, settings.cache, settings.processes, shard)
+    with progress(f"Preparing shard {shard[0]}") as update:
+        folders = [
+            prepare(options["name"], list_entries(**options).entries, *how, update)
+            for options in sources(settings.data).values()
+        ]
+    return all(map(is_complete, folders))
+
+
+def run(config: Config) -> dict[str, Any] | None:
+    """What prepared.json holds, and the data's notes. None while other shards are missing."""
+    settings = validated(Settings, config)
+    folder = RunFolder("prepare", config) if settings.output_dir or settings.export else None
+    if (settings.shard, settings.shards) != (0, 1) and not _prepare_shard(settings):
+        return None
+    data = settings.load(settings.preprocess, settings.quality)
+    found = {"counts": coverage(data), "stores": [store.folder for store in data.stores]}
+    found |= {"skipped": data.skipped, "notes": data.record_notes}
+    if folder and is_main_process():
+        with folder.claim():
+            write_json(folder.file("prepared.json"), found)
+            if settings.export:
+                tables = window_tables(Partition.draw(data, settings.split).data)
+                write_csv(folder.file("windows.csv"), (t[t["accepted"]] for t in tables))
+                for name in ("ppg", "abp"):
+                    _write_signal(folder.file(f"{name}.npy"), data, name)
+    return found | {"data_notes": data.notes, "folder": folder and folder.path}

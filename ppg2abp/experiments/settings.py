@@ -1,0 +1,80 @@
+"""The typed settings that experiments share. The files in configs/ hold the defaults."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import BaseModel, NonNegativeInt, PositiveFloat, PositiveInt
+
+from ppg2abp.data.dataset import Dataset, load_dataset
+from ppg2abp.data.partition import Split
+from ppg2abp.data.prepare import Recipe
+from ppg2abp.dsp.preprocess import Preprocess
+from ppg2abp.experiments.progress import progress, say
+from ppg2abp.files import cache_root, usable_cores, user_path
+from ppg2abp.validation import CLOSED
+
+if TYPE_CHECKING:
+    from ppg2abp.evaluation.scoring import Scoring
+
+Config = dict[str, Any]
+Population = Literal["auto", "awake", "bedside"]
+MAX_DEFAULT_WORKERS = 8
+SKIPPED_SHOWN = 10
+
+
+class RunSettings(BaseModel):
+    """configs/run.yaml"""
+
+    model_config = CLOSED
+
+    output_dir: str | None
+    overwrite: bool
+    trust: str | None
+
+
+class DataSettings(RunSettings):
+    """configs/store.yaml, and the group `data`."""
+
+    data: Config
+    cache_dir: str | None
+    workers: NonNegativeInt | None
+    max_windows_per_record: PositiveInt | None
+    split: Split
+
+    @property
+    def processes(self) -> int:
+        return self.workers or min(usable_cores(), MAX_DEFAULT_WORKERS)
+
+    @property
+    def cache(self) -> Path:
+        return user_path(self.cache_dir or cache_root())
+
+    def recipe(self, preprocess: Preprocess, quality: Config | None) -> Recipe:
+        return Recipe(preprocess, quality or {}, self.max_windows_per_record)
+
+    def load(self, preprocess: Preprocess, quality: Config | None) -> Dataset:
+        """The data, prepared first where needed."""
+        recipe = self.recipe(preprocess, quality)
+        with progress("Preparing") as update:
+            data = load_dataset(self.data, recipe, self.cache, self.processes, update)
+        for record, cause in list(data.skipped.items())[:SKIPPED_SHOWN]:
+            say(f"Skipped {record}: {cause}")
+        if len(data.skipped) > SKIPPED_SHOWN:
+            listed = ", ".join(str(store.folder / "meta.json") for store in data.stores)
+            say(f"Skipped {len(data.skipped)} records in all; they are listed in {listed}")
+        return data
+
+
+class ScoringSettings(DataSettings):
+    """configs/scoring.yaml"""
+
+    cuff_method: Literal["auto", "model", "tracker", "offset", "scaling"]
+    population: Population
+    reading_span_s: PositiveFloat
+
+    def scoring(self, calibrations: Sequence[str | None], headline: bool = True) -> "Scoring":
+        from ppg2abp.evaluation.scoring import Schedule, Scoring  # they need torch
+
+        schedules = list(dict.fromkeys(map(Schedule.parse, calibrations)))
+        return Scoring(schedules, self.cuff_method, self.population, self.reading_span_s, headline)
