@@ -63,7 +63,7 @@ def _run(
     given = read_input(settings)
     if OVERRULED in codes(given.recording.notes):  # one fs= for many files may not suit this one
         raise UserError(
-            f"{path}: its own clock contradicts fs=. Predict it alone, or leave fs out."
+            f"{path}: its clock contradicts fs=. Predict it alone, or leave fs out."
         )
     outcome = predict(given, model, settings)
     parent.unfinish()
