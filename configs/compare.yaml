@@ -11,6 +11,7 @@ defaults:
   - experiment: null
 
 # Fitted in each fold: names of model configs, or {model: cascade, name: LABEL, heads: [sine]}.
+# One may have its own recipe too: {model: resnet, training: {lr: 0.001}, preprocess: {high_hz: 9}}.
 models: [ridge]
 checkpoints: [] # scored as they are: paths or shipped names
 # One or a list. Across subjects: leave_subject_out. Within each: time_series, blocked,

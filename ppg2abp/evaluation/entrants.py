@@ -1,14 +1,17 @@
 """What is scored: a checkpoint, a model fitted for one fold, or another program's predictions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
 
 from ppg2abp.calibration import methods
 from ppg2abp.calibration.intervals import Intervals
+from ppg2abp.calibration.methods import Calibrated
 from ppg2abp.calibration.population import Population
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.dsp.preprocess import Preprocess
@@ -24,10 +27,11 @@ VARIANTS = {"offset": "offset", "scaling": "scaling", "none": "uncalibrated"}
 
 @dataclass
 class Entrant:
-    """`data` has the windows as a checkpoint's own settings prepare them, where those differ.
+    """`data` has the windows as the model's own settings prepare them, where those differ.
 
-    `had_train` says whether the fold's training data counts against it in the audit. A model
-    that is `partial` may leave windows out. With `variants`, the plain methods are scored too.
+    `had_train` says whether the fold's training data counts against it in the audit, and
+    `refitted` that it has met nothing else. A model that is `partial` may leave windows out.
+    With `variants`, the plain methods are scored too.
     """
 
     name: str
@@ -36,6 +40,7 @@ class Entrant:
     checkpoint: Checkpoint | None = None
     data: Dataset | None = None
     had_train: bool = True
+    refitted: bool = False
     partial: bool = False
     variants: bool = False
 
@@ -64,7 +69,25 @@ class Entrant:
         if self.data is None:
             return shared.blind()
         records = self.data.records["record"].isin(shared.table["record"].unique())
-        return same_times(self.name, shared, self.data.where(records).accepted()).blind()
+        own = self.data.where(records).accepted()
+        match = same_times if self._has_length_of(shared) else nearest_times
+        return match(self.name, shared, own).blind()
+
+    def as_scored(self, result: Calibrated, shared: Windows) -> Calibrated:
+        """With its waveform at the rate of these windows, or none if it spans another time."""
+        if self.data is None or (abp := result.estimate.abp) is None:
+            return result
+        if not self._has_length_of(shared):
+            abp = None
+        elif (step := self.data.recipe.preprocess.fs_hz / shared.fs_hz) != 1:
+            places = np.minimum(np.arange(shared.ppg[:0].shape[1]) * step, abp.shape[1] - 1)
+            abp = make_interp_spline(np.arange(abp.shape[1]), abp, axis=1)(places)
+        return replace(result, estimate=replace(result.estimate, abp=abp))
+
+    def _has_length_of(self, shared: Windows) -> bool:
+        assert self.data is not None
+        window_s = shared.ppg[:0].shape[1] / shared.fs_hz
+        return math.isclose(self.data.recipe.preprocess.window_s, window_s)
 
 
 def distinct(name: str, taken: Sequence[str]) -> str:
@@ -75,13 +98,17 @@ def distinct(name: str, taken: Sequence[str]) -> str:
     )
 
 
-def preprocess_for(name: str, checkpoint: Checkpoint, shared: Preprocess) -> Preprocess:
-    """The checkpoint's own settings, on the signal and the window times that the others get."""
-    own = checkpoint.preprocess
-    if abs(own.window_s - shared.window_s) > 1e-9:
+def same_length(own: Preprocess, shared: Preprocess) -> bool:
+    return math.isclose(own.window_s, shared.window_s)
+
+
+def scorable(name: str, own: Preprocess, shared: Preprocess) -> Preprocess:
+    """A model's own settings, on the signal that the others get and on windows that nest."""
+    ratio = max(own.window_s / shared.window_s, shared.window_s / own.window_s)
+    if not math.isclose(ratio, round(ratio)):
         raise UserError(
             f"{name}: takes windows of {own.window_s:g} s and this comparison has "
-            f"{shared.window_s:g} s, so they cannot be the same. Add "
+            f"{shared.window_s:g} s, and neither is a multiple of the other. Add "
             f"preprocess.fs_hz={own.fs_hz:g} preprocess.window_samples={own.window_samples}."
         )
     rates_hz = [rate for rate in (own.device_fs_hz, shared.device_fs_hz) if rate]
@@ -93,9 +120,7 @@ def times(table: pd.DataFrame) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([table["record"].astype(str), np.round(table["start_s"] * 20)])
 
 
-def same_times(name: str, shared: Windows, other: Windows) -> Windows:
-    """The windows of `other` at the times of `shared`."""
-    rows = times(other.table).get_indexer(times(shared.table))
+def _taken(name: str, shared: Windows, other: Windows, rows: np.ndarray) -> Windows:
     if (rows < 0).any():
         record, start_s = shared.table[["record", "start_s"]].iloc[rows.argmin()]
         raise UserError(
@@ -103,3 +128,26 @@ def same_times(name: str, shared: Windows, other: Windows) -> Windows:
             f"first in {record} at {start_s:g} s). Compare with its preprocess settings."
         )
     return other.take(rows)
+
+
+def same_times(name: str, shared: Windows, other: Windows) -> Windows:
+    """The windows of `other` at the times of `shared`."""
+    return _taken(name, shared, other, times(other.table).get_indexer(times(shared.table)))
+
+
+def nearest_times(name: str, shared: Windows, other: Windows) -> Windows:
+    """For each of `shared`, the nearest window of `other` in its record, under the same times."""
+    wanted, found = (
+        pd.DataFrame(
+            {
+                "record": each.table["record"].astype(str),
+                "middle_s": (each.table["start_s"] + each.table["end_s"]) / 2,
+                label: np.arange(len(each)),
+            }
+        ).sort_values("middle_s")
+        for label, each in (("place", shared), ("row", other))
+    )
+    matched = pd.merge_asof(wanted, found, on="middle_s", by="record", direction="nearest")
+    rows = matched.sort_values("place")["row"].fillna(-1).to_numpy(int)
+    own = _taken(name, shared, other, rows)
+    return replace(own, table=own.table.assign(**shared.table[["start_s", "end_s"]]))

@@ -70,7 +70,7 @@ def _audits(fold: Fold, entrants: Sequence[Entrant]) -> dict[str, dict[str, Any]
     found = {}
     for each in entrants:
         own = scored
-        if each.data is not None:  # its filter gives the same windows other digests
+        if each.data is not None and not each.refitted:  # its filter gives other digests
             own = People.of(each.data.where(each.data.records["subject"].isin(fold.test.subjects)))
         found[each.name] = audit(own, train if each.had_train else None, each.provenance, is_val)
     return found
@@ -97,7 +97,8 @@ def _calibrated(
     for entrant, inputs, plain in piece.plain:
         observed = Observed.of(schedule.timeline(inputs), plain, cuff)
         chosen = entrant.methods(None if cuff is None else cuff_method, piece.population)
-        results |= {name: method(observed) for name, method in chosen.items()}
+        for name, method in chosen.items():
+            results[name] = entrant.as_scored(method(observed), piece.windows)
         if not entrant.partial and not np.isfinite(results[entrant.name].estimate.pressures).all():
             raise UserError(f"{entrant.name}: some estimates are not finite. Lower training.lr.")
     return results, observed, np.isin(np.arange(len(timeline)), scored_rows(timeline, cuff))

@@ -164,6 +164,13 @@ def score(
     return evaluating.run(config, None, table, write=config["output_dir"] is not None)[0]
 
 
+def _entry(model: Any) -> str | Config:
+    entry = dict(model) if isinstance(model, dict) else {"model": model}
+    return (
+        model if isinstance(entry.get("model", ""), str) else config_of(entry.pop("model")) | entry
+    )
+
+
 def compare(
     models: Sequence[Any],
     data: Data,
@@ -174,13 +181,14 @@ def compare(
 ) -> Scores:
     """Cross-validate models on the same windows and folds, as `ppg2abp compare` does.
 
-    An item of `models` is a config's name, a dict such as {"model": "cascade", "name": "wide",
-    "widths": [32, 64]}, or an nn.Module class or instance. A loaded model is scored as it is.
+    An item of `models` is a config's name, an nn.Module class or instance, or one of those with
+    settings of its own: {"model": "cascade", "name": "slow", "training": {"lr": 0.001}}. A loaded
+    model is scored as it is.
     """
     items = [models] if isinstance(models, str | nn.Module) else list(models)
     fitted = [each for each in items if not isinstance(each, Predictor)]
     given = {
-        "models": [each if isinstance(each, str | dict) else config_of(each) for each in fitted],
+        "models": [_entry(each) for each in fitted],
         "checkpoints": [each._checkpoint.path for each in items if isinstance(each, Predictor)],
         "calibration": calibration,
         "output_dir": output_dir,

@@ -20,7 +20,7 @@ from hydra.errors import (
     MissingConfigException,
     OverrideParseException,
 )
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ppg2abp.data.sources import plugin_configs
@@ -149,20 +149,6 @@ def _earlier(request: Request, file: Path, defaults: Config, chosen: set[str]) -
     return config | {"overwrite": False}
 
 
-def _whole_model(entry: Any, config: Config, search: list[str]) -> Config:
-    """An item of `models` as a whole config, so that config.yaml repeats the comparison."""
-    own = {"model": entry} if isinstance(entry, str) else entry
-    if not isinstance(own, dict) or not ("model" in own or {"name", "_target_"} <= set(own)):
-        raise UserError(f"models has {entry}. Give a name, or {{model: NAME, name: LABEL, ...}}.")
-    if "model" not in own:
-        return own
-    named = hydra.compose("run", [*search, f"+model={own['model']}"])
-    with open_dict(named):  # a model's config may refer to the run's other settings
-        named.merge_with(escaped(config))
-    base: Any = OmegaConf.to_container(named.model, resolve=True)
-    return {"name": own["model"]} | base | {k: value for k, value in own.items() if k != "model"}
-
-
 def _asked(request: Request, config: Config) -> Config:
     """Of each section that `init_from` brings, what the user has asked for themselves."""
     keys = {key_of(word) for word in (*request.overrides, *request.values)}
@@ -197,7 +183,9 @@ def compose(request: Request) -> Config:
             OmegaConf.update(composed, key_of(key), escaped(value), merge=False, force_add=True)
         config = _resolve(composed)
         if "models" in config:
+            from ppg2abp.experiments.model_entries import whole_model  # it needs torch
+
             entries = config["models"] if isinstance(config["models"], list) else [config["models"]]
-            config["models"] = [_whole_model(each, config, search) for each in entries if each]
+            config["models"] = [whole_model(e, config, GROUPS, search) for e in entries if e]
         check_kinds(import_module(f"ppg2abp.experiments.{request.command}").Settings, config)
         return config | _asked(request, config) if config.get("init_from") else config

@@ -62,9 +62,7 @@ def _run(
     settings = settings.model_copy(update=own)
     given = read_input(settings)
     if OVERRULED in codes(given.recording.notes):  # one fs= for many files may not suit this one
-        raise UserError(
-            f"{path}: its clock contradicts fs=. Predict it alone, or leave fs out."
-        )
+        raise UserError(f"{path}: its clock contradicts fs=. Predict it alone, or leave fs out.")
     outcome = predict(given, model, settings)
     parent.unfinish()
     write(outcome, folder, inputs)

@@ -10,7 +10,9 @@ from ppg2abp.evaluation import published
 from ppg2abp.evaluation.beat_fits import waveform_errors
 from ppg2abp.evaluation.entrants import same_times
 from ppg2abp.experiments import compare
+from ppg2abp.experiments.candidates import Candidate
 from ppg2abp.experiments.config import Request, compose
+from ppg2abp.experiments.cross_validation import CrossValidation
 from ppg2abp.models.estimator import Estimate, FittedEstimator
 from ppg2abp.models.regression import BestSubset
 from ppg2abp.validation import validated
@@ -51,11 +53,11 @@ def windows(data):
 def run():
     settings = validated(compare.Settings, compose(Request("compare")))
 
-    def run(name, data, calibration=None, **models):
-        candidates = [compare.Candidate(label, {}, model) for label, model in models.items()]
-        own = settings.model_copy(update={"calibration": calibration})
-        folds = scheme_folds(data, SCHEMES[name], None)
-        return list(compare._compare(folds, candidates, [], own, data, Path()).values())
+    def run(name, data, calibration=(None,), **models):
+        candidates = [Candidate(label, {}, model, settings) for label, model in models.items()]
+        scoring = settings.scoring(calibration, headline=False)
+        validation = CrossValidation(candidates, [], data, "all", scoring, Path())
+        return list(validation.results(scheme_folds(data, SCHEMES[name], None)).values())
 
     return run
 
