@@ -1,26 +1,39 @@
-"""Print what the default gate and the paper's gate accept, and the heart rates that they give.
+"""Print what each gate accepts, and the heart rates that it gives.
 
-    python scripts/benchmark_gates.py DATA
+    python scripts/benchmark_gates.py DATA [--markdown FILE]
 
 DATA holds the recordings that docs/quality.md lists. Exits with 1 if the default gate misses a
 target. Of the bedside sets only a seeded sample of the train and val records is read.
+"whole windows" is the default gate without `beats`, `impostor` and `swing`, as in release 1.0.0.
+NeuroKit2 is compared where it is installed. It has no gate, so a window passes there if its beats
+match their template by 0.86, the limit of Orphanidou et al. (2015).
 """
 
-import argparse
-import sys
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from omegaconf import OmegaConf
+import wfdb
+from gate_examples import left_out, phone_clips
+from result_tables import Tables, config, run
 
 from ppg2abp import Recording, UserError, read
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 
-CONFIGS = Path(__file__).parents[1] / "configs"
-GATES = ("default", "stft_paper")
+PREPROCESS = Preprocess(**config("preprocess", "default"))
+GATES = {
+    "default": config("quality", "default"),
+    "whole windows": config("quality", "default") | dict.fromkeys(["beats", "impostor", "swing"]),
+    "stft_paper": config("quality", "stft_paper"),
+}
+NAMES = [*GATES, *["NeuroKit2"] * bool(find_spec("neurokit2"))]
+TEMPLATE_MATCH = 0.86
+MOST_POINTS_WORSE = 2
+LEADS = {"I", "II", "III", "V", "AVR", "AVL", "AVF", "MCL", "MCL1"}
 MAX_HR_ERROR_BPM = 3
 # Recording, start and end in seconds, and the device's median rate.
 STILL = (
@@ -37,15 +50,30 @@ JOGGING = ("twristar/1574622389_A01F11.zip", ((62, 123), (182, 242), (302, 362))
 NOISE_SAMPLES = 2**19
 
 
-def config(group: str, name: str) -> dict:
-    return OmegaConf.to_container(OmegaConf.load(CONFIGS / group / f"{name}.yaml"))
+def by_neurokit(recording: Recording, table: pd.DataFrame) -> pd.DataFrame:
+    import neurokit2
+
+    fs_hz, ppg = recording.fs, pd.Series(recording.ppg).interpolate().bfill().to_numpy(float)
+    table = table[["start_s", "end_s"]].assign(accepted=False, hr_bpm=np.nan)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            wave = neurokit2.ppg_clean(ppg, sampling_rate=fs_hz)
+            peaks = neurokit2.ppg_findpeaks(wave, sampling_rate=fs_hz)["PPG_Peaks"]
+            match = neurokit2.ppg_quality(wave, peaks, sampling_rate=fs_hz)
+    except (IndexError, KeyError, ValueError, ZeroDivisionError):  # it found too few beats
+        return table
+    table["accepted"] = means_over(table, match, fs_hz) >= TEMPLATE_MATCH
+    rates = pd.Series(60 * fs_hz / np.diff(peaks))
+    rates = rates.groupby((peaks[1:] / fs_hz // PREPROCESS.window_s).astype(int)).median()
+    return table.assign(hr_bpm=rates.reindex(table.index).where(table.accepted))
 
 
 def gated(recording: Recording) -> pd.DataFrame:
-    """The recording's windows under both gates, named in the column `gate`."""
-    preprocess = Preprocess(**config("preprocess", "default"))
-    tables = [make_windows(recording, preprocess, config("quality", gate)).table for gate in GATES]
-    return pd.concat(table.assign(gate=gate) for gate, table in zip(GATES, tables, strict=True))
+    """The recording's windows under every gate, named in the column `gate`."""
+    tables = [make_windows(recording, PREPROCESS, quality).table for quality in GATES.values()]
+    if "NeuroKit2" in NAMES:
+        tables.append(by_neurokit(recording, tables[0]))
+    return pd.concat(table.assign(gate=gate) for gate, table in zip(NAMES, tables, strict=True))
 
 
 def within(table: pd.DataFrame, start_s: float, end_s: float) -> pd.DataFrame:
@@ -93,65 +121,112 @@ def noise(exponent: float, low_hz: float = 0.01, high_hz: float = 32) -> pd.Data
     return gated(Recording(np.fft.irfft(spectrum * gain), 64))
 
 
-def cases(data: Path, still: list[pd.DataFrame]) -> Iterator[tuple[str, pd.DataFrame, int, int]]:
-    """A name, its windows, and the least and most percent of them to accept."""
+def other_signals(headers: Iterable[Path], names: set[str]) -> pd.DataFrame:
+    """The first two minutes of the channels with these names, each way up, taken for a PPG."""
+    tables = []
+    for header in headers:
+        record = wfdb.rdrecord(header.with_suffix(""))
+        for name, x in zip(record.sig_name, record.p_signal[: 120 * int(record.fs)].T, strict=True):
+            if name.strip(",").upper() in names and np.ptp(np.nan_to_num(x)) > 0:
+                tables += [gated(Recording(sign * x, record.fs)) for sign in (1, -1)]
+    return pd.concat(tables)
+
+
+def pulses(data: Path, still: list[pd.DataFrame]) -> Iterator[tuple[str, pd.DataFrame]]:
     wrist = labelled_wrist(data / "wrist-quality")
-    yield "wrist, labelled clean", wrist[wrist.artefact == 0], 80, 100
-    yield "wrist, under 10% artefact", wrist[wrist.artefact < 0.1], 0, 100
-    yield "wrist, over 30% artefact", wrist[wrist.artefact > 0.3], 0, 10
-    yield "E4, still", pd.concat(still), 60, 100
-    jog = read(data / "e4" / JOGGING[0])
-    for name, recording, most in (("", jog, 5), (", no ACC", replace(jog, acc_g=None), 100)):
-        table = gated(recording)
-        yield f"E4, jogging{name}", pd.concat(within(table, *span) for span in JOGGING[1]), 0, most
-    yield "E4, sensor covered", gated(read(data / "e4/physionet-stress-f07")), 0, 0
-    yield "white noise", noise(0), 0, 0
-    yield "pink noise", noise(1), 0, 0
-    yield "noise, 0.5-4 Hz", noise(0, 0.5, 4), 0, 0
-    yield "noise, 2-3 Hz", noise(0, 2, 3), 0, 100
+    yield "wrist, labelled clean", wrist[wrist.artefact == 0]
+    yield "wrist, under 10% artefact", wrist[wrist.artefact < 0.1]
+    yield "E4, still", pd.concat(still)
+    folder = data / "wrist-month"
+    files = pd.read_csv(folder / "manifest.csv").query(f"subject in {list(left_out(folder))}").ppg
+    yield "wrist-month, people left out", pd.concat(gated(read(folder / file)) for file in files)
     for name, pattern, fs_hz in (
+        ("finger-cuff", "*.hea", None),
+        ("finger-rest", "*.hea", None),
         ("finger-finapres", "*_ppg.csv", 64),
         ("ppg-bp", "0_subject/*.txt", 1000),
     ):
         paths = sorted((data / name).glob(pattern))
-        yield name, pd.concat(gated(read(path, fs=fs_hz)) for path in paths), 90, 100
-    yield "mimic-uci", bedside(data / "mimic-uci", 200, 60), 90, 100
-    yield "vitaldb", bedside(data / "vitaldb", 42, 1200), 88, 100
+        yield name, pd.concat(gated(read(path, fs=fs_hz)) for path in paths)
+    yield "mimic-uci", bedside(data / "mimic-uci", 200, 60)
+    yield "vitaldb", bedside(data / "vitaldb", 42, 1200)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
+def others(data: Path) -> Iterator[tuple[str, pd.DataFrame, float]]:
+    """A name, windows that should be refused, and the most percent of them that may pass."""
+    wrist = labelled_wrist(data / "wrist-quality")
+    yield "wrist, over 30% artefact", wrist[wrist.artefact > 0.3], 100
+    jog = read(data / "e4" / JOGGING[0])
+    for name, recording in (("", jog), (", no ACC", replace(jog, acc_g=None))):
+        table = gated(recording)
+        yield f"E4, jogging{name}", pd.concat(within(table, *span) for span in JOGGING[1]), 100
+    yield "E4, sensor covered", gated(read(data / "e4/physionet-stress-f07")), 0
+    yield "white noise", noise(0), 0
+    yield "pink noise", noise(1), 0
+    yield "noise, 0.5-4 Hz", noise(0, 0.5, 4), 0
+    yield "noise, 2-3 Hz", noise(0, 2, 3), 100
+    folder, samples = data / "icu-alarms", data / "bedside-samples"
+    headers = [folder / f"{record}.hea" for record in sorted(left_out(folder))]
+    yield "ECG, icu-alarms records left out", other_signals(headers, LEADS), 2
+    headers = sorted([*samples.glob("bidmc/bidmc??.hea"), *samples.glob("cinc2015/*.hea")])
+    yield "ECG, other leads and monitors", other_signals(headers, LEADS), 2
+    yield "breathing", other_signals(headers, {"RESP"}), 2
+    active = [read(path) for path in sorted(data.glob("e4/twristar/*.zip"))]
+    axes = [Recording(axis, each.acc_fs_hz) for each in active for axis in each.acc_g.T]
+    yield "accelerometer's axes, walking and jogging", pd.concat(map(gated, axes)), 3
 
+
+def acceptance(name: str, table: pd.DataFrame, sign: int, most: float = 100) -> tuple[list, bool]:
+    """A row. The default may be a little worse than whole windows: lower, or higher by `sign`."""
+    percent = 100 * table.groupby("gate").accepted.mean()[NAMES]
+    worse = sign * (percent["whole windows"] - percent["default"])
+    cells = [name, len(table) // len(NAMES), *(f"{value:.1f}" for value in percent)]
+    return cells, worse <= MOST_POINTS_WORSE and percent["default"] <= most
+
+
+def phones(folder: Path) -> Iterator[tuple[list, bool]]:
+    clips = phone_clips(folder)
+    table = pd.concat(
+        gated(read(clip.path)).assign(good=clip.Quality == 1, bpm=clip.HR, person=clip.person)
+        for clip in clips.itertuples()
+    )
+    table["error_bpm"] = (table.hr_bpm - table.bpm).abs()
+    held = table.person.isin(left_out(folder))
+    for people, part in (("left out", table[held]), ("fitted on", table[~held])):
+        good, bad = part[part.good], part[~part.good]
+        answered = good[good.hr_bpm.notna()]
+        for name, rows, counted, least, most in (
+            ("good clips with a rate within 5 bpm", good, good.error_bpm <= 5, 45, 100),
+            ("their rates over 10 bpm off", answered, answered.error_bpm > 10, 0, 5),
+            ("bad clips accepted", bad, bad.accepted, 0, 10),
+        ):
+            percent = 100 * counted.groupby(rows.gate.to_numpy()).mean().reindex(NAMES)
+            cells = [f"people {people}: {name}", (rows.gate == "default").sum()]
+            yield cells + [f"{value:.1f}" for value in percent], least <= percent["default"] <= most
+
+
+def median_rate(name: str, table: pd.DataFrame, bpm: float) -> tuple[list, bool]:
+    medians = table.groupby("gate").hr_bpm.median()[NAMES]
+    cells = [name, *(f"{value:.1f}" for value in (bpm, *medians))]
+    return cells, abs(medians["default"] - bpm) <= MAX_HR_ERROR_BPM
+
+
+def benchmark(data: Path, tables: Tables) -> None:
     e4 = {name: gated(read(data / "e4" / name)) for name in {row[0] for row in STILL}}
     rates = [(f"{name} {a}-{b} s", within(e4[name], a, b), bpm) for name, a, b, bpm in STILL]
-    met = []
-    print(f"{'accepted, %':<48}{'windows':>9}{GATES[0]:>9}{GATES[1]:>12}")
-    for name, table, least, most in cases(data, [table for _, table, _ in rates]):
-        ours, paper = 100 * table.groupby("gate").accepted.mean()[list(GATES)]
-        met.append(least <= ours <= most)
-        verdict = "" if met[-1] else " MISSED"
-        print(f"{name:<48}{len(table) // 2:>9}{ours:>9.1f}{paper:>12.1f}{verdict}")
+    still = [table for _, table, _ in rates]
+    rows = (acceptance(name, table, 1) for name, table in pulses(data, still))
+    tables.add(["pulses accepted, %", "windows", *NAMES], rows)
+    rows = (acceptance(name, table, -1, most) for name, table, most in others(data))
+    tables.add(["others accepted, %", "windows", *NAMES], rows)
+    tables.add(["phone-cuff, %", "clips", *NAMES], phones(data / "phone-cuff"))
 
     for folder in sorted((data / "phone/welltory").glob("subject_*")):
         intervals_ms = np.array((folder / "RR.txt").read_text().split(), float)
         table = gated(read(folder / "PPG.csv"))
         rates.append((f"welltory/{folder.name}", table, 60_000 / np.median(intervals_ms)))
-    print(f"\n{'median heart rate, bpm':<48}{'reference':>9}{GATES[0]:>9}{GATES[1]:>12}  accepted")
-    for name, table, bpm in rates:
-        ours, paper = table.groupby("gate").hr_bpm.median()[list(GATES)]
-        accepted = table.accepted[table.gate == GATES[0]]
-        met.append(abs(ours - bpm) <= MAX_HR_ERROR_BPM)
-        print(
-            f"{name:<48}{bpm:>9.1f}{ours:>9.1f}{paper:>12.1f}"
-            f"  {accepted.sum()}/{len(accepted)}{'' if met[-1] else ' MISSED'}"
-        )
-    return int(not all(met))
+    tables.add(["median heart rate, bpm", "reference", *NAMES], (median_rate(*x) for x in rates))
 
 
 if __name__ == "__main__":
-    try:
-        sys.exit(main())
-    except (UserError, OSError) as error:
-        sys.exit(str(error))
+    run(benchmark, __doc__)

@@ -1,4 +1,4 @@
-# A window is accepted if it passes every check; null turns one off. See docs/quality.md.
+# null turns a check off. See docs/quality.md.
 flat:
   max_s: 0.6
   max_trough_s: 1.5
@@ -8,7 +8,25 @@ clipped:
   max_floor_speed: 0.5
 motion:
   max_sd_g: 0.1
+swing:
+  min_sd_g: 0.02
+  max_share: 0.6
+impostor:
+  max_score: 0.4
 stft: null  # the paper's fixed count; `count` is the same idea at any heart rate
+beats:  # a window that meets these is judged on its clean beats, by `correlation` and `rate`
+  min_quality: 0.4
+  min_share: 0.4  # in whole beats, which is what half a window holds
+  min_pulse_score: 0.95
+  sure_correlation: 0.98  # beats this alike need a pulse score of only 0.5
+  min_mean_quality: 0.25  # for any other window
+camera:  # `beats` for a phone, whose pulse is noisier and has no arm swing to be taken for it
+  min_quality: 0.25
+  min_share: 0.5
+  min_pulse_score: 0.7
+  sure_correlation: 0.96
+  min_mean_quality: 0.05
+# Any other window must pass all the following as a whole.
 count:
   frame_s: 0.384
   hop_s: 0.032

@@ -29,7 +29,7 @@ from ppg2abp.errors import TransientError, UserError, readable
 from ppg2abp.files import stamps
 from ppg2abp.recording import Recording
 
-REVISION = 2  # raise it when the same records and settings would give other windows or labels
+REVISION = 3  # raise it when the same records and settings would give other windows or labels
 PART_RECORDS = 64
 PART_BYTES = 4_000_000
 RETRIED_RECORDS = 50

@@ -25,7 +25,7 @@ _PREPROCESS = Preprocess(100.0, 2000, "butterworth", 2, 0.5, 8.0, None, None, No
 
 
 @dataclass(frozen=True)
-class Intervals:
+class BeatIntervals:
     """Beats in time order, each with the time until the next one."""
 
     start_s: np.ndarray
@@ -38,16 +38,16 @@ class ClockMatch:
     correlation: float
 
 
-def beat_intervals(recording: Recording) -> Intervals:
+def beat_intervals(recording: Recording) -> BeatIntervals:
     """The beats of any pulse wave in `recording.ppg`, timed by their steepest rise."""
     windows = make_windows(recording, _PREPROCESS, {})
     rises = find_upstrokes(windows.ppg[:], windows.fs_hz)
     time_s = windows.table["start_s"].to_numpy()[rises.window] + rises.steepest / windows.fs_hz
     whole = (np.diff(rises.window) == 0) & (time_s[1:] < recording.duration_s)
-    return Intervals(time_s[:-1][whole], np.diff(time_s)[whole])
+    return BeatIntervals(time_s[:-1][whole], np.diff(time_s)[whole])
 
 
-def _variation(beats: Intervals, who: str) -> tuple[float, np.ndarray, np.ndarray]:
+def _variation(beats: BeatIntervals, who: str) -> tuple[float, np.ndarray, np.ndarray]:
     """On an even grid: its start, each beat's departure from the trend, and where that is known."""
     possible = (beats.length_s > SHORTEST_BEAT_S) & (beats.length_s < LONGEST_BEAT_S)
     start_s, length_s = beats.start_s[possible], beats.length_s[possible]
@@ -67,7 +67,7 @@ def _variation(beats: Intervals, who: str) -> tuple[float, np.ndarray, np.ndarra
     return float(grid_s[0]), np.where(known, change_s[beat], 0.0), known.astype(float)
 
 
-def _refined(offset_s: float, ppg: Intervals, reference: Intervals) -> float:
+def _refined(offset_s: float, ppg: BeatIntervals, reference: BeatIntervals) -> float:
     """Finer than the grid: by the usual distance between the beats that now nearly coincide."""
     moved_s = ppg.start_s + offset_s
     halfway_s = (reference.start_s[1:] + reference.start_s[:-1]) / 2
@@ -76,7 +76,7 @@ def _refined(offset_s: float, ppg: Intervals, reference: Intervals) -> float:
     return offset_s + float(np.median(near_s)) if near_s.size >= MIN_BEATS else offset_s
 
 
-def find_offset(ppg: Intervals, reference: Intervals) -> ClockMatch:
+def find_offset(ppg: BeatIntervals, reference: BeatIntervals) -> ClockMatch:
     """Raises UserError, with a clause that says why, unless one offset clearly fits best."""
     ppg_start_s, x, x_known = _variation(ppg, "PPG")
     reference_start_s, y, y_known = _variation(reference, "reference")

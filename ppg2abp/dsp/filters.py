@@ -29,9 +29,9 @@ def settling_samples(sections: np.ndarray) -> int:
 def detrend(x: np.ndarray, cutoff_hz: float, fs_hz: float) -> np.ndarray:
     """Remove the trend of Tarvainen et al. (2002). A wave at `cutoff_hz` is halved."""
     weight = (2 * math.sin(math.pi * cutoff_hz / fs_hz)) ** -4  # their lambda squared
-    rows = np.ones(len(x) - 2)
-    bands = np.zeros((3, len(x)))
+    rows = np.ones(x.shape[-1] - 2)
+    bands = np.zeros((3, x.shape[-1]))
     bands[0] = 1 + weight * np.convolve(rows, [1, 4, 1])
     bands[1, :-1] = weight * np.convolve(rows, [-2, -2])
     bands[2, :-2] = weight
-    return x - linalg.solveh_banded(bands, x, lower=True, check_finite=False)
+    return x - linalg.solveh_banded(bands, x.T, lower=True, check_finite=False).T

@@ -1,14 +1,18 @@
 """Change of sampling rate by cubic spline, never across a gap."""
 
 import math
+from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 BLOCK_SAMPLES = 2**19
 # The spline and the anti-aliasing filter settle within this many samples of the lower rate.
 SETTLING_SAMPLES = 32
+LONGEST_CYCLE = 256
+BRIDGED_S = 0.05  # a pulse hardly bends in this time
 
 
 def resample(x: np.ndarray, from_hz: float, to_hz: float) -> np.ndarray:
@@ -48,6 +52,25 @@ def finite_runs(x: np.ndarray) -> np.ndarray:
     return np.concatenate(edges).reshape(-1, 2)
 
 
+def bridge_gaps(x: np.ndarray, fs_hz: float) -> np.ndarray:
+    """With a straight line across each gap of one sample, or of up to `BRIDGED_S`.
+
+    A gap that short at an end takes the nearest value. `x` itself is returned if it has none.
+    """
+    runs = finite_runs(x)
+    gaps = np.concatenate([[0], runs.ravel(), [len(x)]]).reshape(-1, 2)
+    lengths = gaps[:, 1] - gaps[:, 0]
+    short = (lengths > 0) & (lengths <= max(1, BRIDGED_S * fs_hz))
+    if not len(runs) or not short.any():
+        return x
+    lengths = lengths[short]
+    missing = np.repeat(gaps[short, 1] - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+    ends = (runs - [0, 1]).ravel()
+    x = x.copy()
+    x[missing] = np.interp(missing, ends, x[ends])
+    return x
+
+
 def interpolate(x: np.ndarray, positions: np.ndarray, step: float) -> np.ndarray:
     """Gapless `x` at rising `positions`, in samples, `step` apart. Reads only what it needs."""
     reach = math.ceil(SETTLING_SAMPLES * max(step, 1))
@@ -58,7 +81,22 @@ def interpolate(x: np.ndarray, positions: np.ndarray, step: float) -> np.ndarray
     part = np.pad(part - level, reach, mode="reflect", reflect_type="odd")
     if step > 1:
         part = signal.sosfiltfilt(_anti_alias(step), part, padlen=0)
-    return ndimage.map_coordinates(part, [positions - low + reach], order=3, mode="mirror") + level
+    return _spline(part, positions - low + reach, step) + level
+
+
+def _spline(x: np.ndarray, positions: np.ndarray, step: float) -> np.ndarray:
+    """Where the positions repeat between samples, as from 64 to 125 Hz, one product does it."""
+    cycle = Fraction(step).limit_denominator(LONGEST_CYCLE)
+    repeats = max(1, 32 // max(cycle.as_integer_ratio()))
+    stride, size = (repeats * number for number in cycle.as_integer_ratio())
+    if abs(cycle - step) > 1e-14 or stride > LONGEST_CYCLE or len(positions) < 16 * size:
+        return ndimage.map_coordinates(x, [positions], order=3, mode="mirror")
+    first = int(positions[0]) - 1
+    away = np.abs(positions[0] - first + np.arange(size) * step - np.arange(stride + 4)[:, None])
+    weights = ((2 - away).clip(min=0) ** 3 - 4 * (1 - away).clip(min=0) ** 3) / 6
+    knots = np.pad(ndimage.spline_filter1d(x, mode="mirror")[first:], (0, stride + 4))
+    cycles = sliding_window_view(knots, stride + 4)[::stride][: math.ceil(len(positions) / size)]
+    return (np.ascontiguousarray(cycles) @ weights).ravel()[: len(positions)]
 
 
 def level_of(x: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """Statistics and interpolation along the rows of a batch of windows."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 
 def ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
@@ -22,6 +22,13 @@ def rms_frequency_hz(x: np.ndarray, fs_hz: float) -> np.ndarray:
 def row_mean(window: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
     """The mean of the values that `window` assigns to each row; NaN for a row with none."""
     return ratio(np.bincount(window, values, rows), np.bincount(window, minlength=rows))
+
+
+def row_sums(window: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:
+    """The sums of the rows of `values` that `window`, in rising order, assigns to each row."""
+    edges = np.searchsorted(window, np.arange(rows + 1))
+    members = np.ones(len(window), np.float32), np.arange(len(window)), edges
+    return sparse.csr_array(members, (rows, len(window))) @ values
 
 
 def row_median(window: np.ndarray, values: np.ndarray, rows: int) -> np.ndarray:

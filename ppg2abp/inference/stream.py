@@ -92,8 +92,8 @@ class Stream:
         values = self._buffer[np.isfinite(self._buffer)]
         if values.size and np.ptp(values):
             recording = Recording(self._buffer, self._fs_hz)
-            windows = make_windows(recording, preprocess, quality, first * window - self._dropped)
-            windows = windows.take(numbers - first)
+            origin = first * window - self._dropped
+            windows = make_windows(recording, preprocess, quality, origin).take(numbers - first)
         else:  # a sensor that is off must not end the stream
             windows = self._gaps(len(numbers))
             windows.table["reason"] = "flat" if values.size else "gap"

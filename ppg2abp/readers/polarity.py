@@ -9,6 +9,9 @@ from ppg2abp.recording import COLOURS, Channel, Recording
 
 INVERTED = "The file's values fall in systole, so they were inverted."
 _CLEAR = 0.25
+# A slope is sudden if the signal was at rest from the first of these times before it to the second.
+_REST_S = (0.2, 0.06)
+_CHANCE_SUDDENNESS = 0.6  # a rounded pulse, which never rests, shows this much either way
 
 
 def invert(recording: Recording) -> Recording:
@@ -25,7 +28,10 @@ def invert(recording: Recording) -> Recording:
 
 
 def upstroke_score(ppg: np.ndarray, fs_hz: float) -> float:
-    """From -1 to 1: positive where pulses rise faster than they fall, as they do in systole."""
+    """From -1 to 1: positive where pulses rise fast and from rest, as they do in systole.
+
+    Speed alone misleads with an AC-coupled sensor, whose fall into its undershoot is faster yet.
+    """
     rows = excerpts(ppg, fs_hz)
     if not len(rows):
         return 0.0
@@ -34,8 +40,16 @@ def upstroke_score(ppg: np.ndarray, fs_hz: float) -> float:
     slopes = np.diff(signal.sosfiltfilt(low_pass, rows, padlen=rows.shape[1] - 1))
     slopes -= slopes.mean(axis=1, keepdims=True)
     slopes /= slopes.std(axis=1, keepdims=True) + 1e-300
+    far, near = (round(time_s * fs_hz) for time_s in _REST_S)
+    energy = np.cumsum(slopes**2, axis=1)
+    unrest = (energy[:, far - near : -near] - energy[:, :-far]) / (far - near)
+    sudden = slopes[:, far:] / np.sqrt(unrest + 0.2)
+    sudden /= np.sqrt(np.mean(sudden**2, axis=1, keepdims=True)) + 1e-300
+    suddenness = np.mean(sudden**3, axis=1)
+    suddenness -= suddenness.clip(-_CHANCE_SUDDENNESS, _CHANCE_SUDDENNESS)
+    scores = np.mean(slopes**3, axis=1) + 2 * suddenness
     # The small constant keeps a recording with no regular pulse near 0.
-    return float(weights @ np.tanh(np.mean(slopes**3, axis=1)) / (weights.sum() + 0.01))
+    return float(weights @ np.tanh(scores) / (weights.sum() + 0.01))
 
 
 def orient(recording: Recording, options: Options, usually_down: bool = False) -> Recording:

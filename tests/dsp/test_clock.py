@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 
-from ppg2abp.dsp.clock import Intervals, find_offset
+from ppg2abp.dsp.clock import BeatIntervals, find_offset
 from ppg2abp.errors import UserError
 
 
 def beats(seed, count=400, spread_s=0.04):
     length_s = 0.8 + spread_s * np.random.default_rng(seed).normal(size=count)
-    return Intervals(np.cumsum(length_s) - length_s, length_s)
+    return BeatIntervals(np.cumsum(length_s) - length_s, length_s)
 
 
 def excerpt(whole, rows, offset_s):
-    return Intervals(whole.start_s[rows] - offset_s, whole.length_s[rows])
+    return BeatIntervals(whole.start_s[rows] - offset_s, whole.length_s[rows])
 
 
 @pytest.mark.parametrize("offset_s", [-500.0, 0.0, 63.74])
@@ -31,7 +31,7 @@ def test_another_person_does_not_match(seed):
 
 def test_paced_breathing_is_ambiguous():
     length_s = 0.8 + 0.05 * np.sin(2 * np.pi * np.arange(400) / 8)
-    paced = Intervals(np.cumsum(length_s) - length_s, length_s)
+    paced = BeatIntervals(np.cumsum(length_s) - length_s, length_s)
     with pytest.raises(UserError, match="about equally"):
         find_offset(excerpt(paced, np.arange(100, 200), 80), paced)
 

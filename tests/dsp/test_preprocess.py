@@ -3,7 +3,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from ppg2abp.dsp import preprocess
+from ppg2abp.dsp import batches, preprocess
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError
 
@@ -38,7 +38,7 @@ def test_device_rate_removes_what_a_camera_cannot_see(config, pulse):
 @pytest.mark.parametrize("hole", [np.nan, np.inf])
 def test_a_gap_has_a_row_and_nothing_crosses_it(pulse, windows_of, hole):
     x = pulse(42)
-    x[1100] = hole
+    x[1090:1101] = hole
     plain = windows_of(x)
     x[1101:] = 1000 * x[1101:] + 1e6
     stepped = windows_of(x)
@@ -50,7 +50,7 @@ def test_a_gap_has_a_row_and_nothing_crosses_it(pulse, windows_of, hole):
 @pytest.mark.parametrize("duration_s", [3, 20])
 def test_nothing_but_gaps(pulse, windows_of, duration_s):
     x = pulse(duration_s)
-    x[50::100] = np.nan
+    x[np.arange(len(x)) % 100 > 90] = np.nan
     assert set(windows_of(x).table.reason) == {"gap"}
 
 
@@ -58,7 +58,7 @@ def test_nothing_but_gaps(pulse, windows_of, duration_s):
 def test_blocks_do_not_show(pulse, windows_of, monkeypatch, name):
     x = pulse(120) + np.random.default_rng(0).normal(size=7680).cumsum() / 100
     whole = windows_of(x, preprocess=name).ppg[:]
-    monkeypatch.setattr(preprocess, "BLOCK_SAMPLES", 2048)
+    monkeypatch.setattr(batches, "BLOCK_SAMPLES", 2048)
     np.testing.assert_allclose(windows_of(x, preprocess=name).ppg[:], whole, atol=1e-3)
 
 

@@ -9,6 +9,7 @@ from ppg2abp.calibration.intervals import Intervals
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
 from ppg2abp.calibration.readings import account, as_readings
+from ppg2abp.dsp.learnt.kinds import IMPOSTORS
 from ppg2abp.dsp.quality.gate import CHECKS
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.inference.prediction import Prediction, window_table
@@ -90,4 +91,4 @@ def test_the_clock_follows_summer_time():
 
 
 def test_every_reason_is_explained():
-    assert set(PPG_REASONS) == {"gap", *CHECKS}
+    assert set(PPG_REASONS) == {"gap", *CHECKS, *IMPOSTORS} - {"impostor", "camera"}

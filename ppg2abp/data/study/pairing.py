@@ -10,7 +10,7 @@ import pandas as pd
 from ppg2abp.data.study.plausibility import readings_fault, waveform_fault
 from ppg2abp.data.study.references import Reference, read_reference, reference_sheet
 from ppg2abp.data.study.session import Session
-from ppg2abp.dsp.clock import Intervals, beat_intervals, find_offset
+from ppg2abp.dsp.clock import BeatIntervals, beat_intervals, find_offset
 from ppg2abp.dsp.reference import plausible
 from ppg2abp.dsp.resample import resample
 from ppg2abp.errors import Note, NotFoundError, UserError, codes
@@ -23,12 +23,12 @@ from ppg2abp.recording import Readings, Recording
 _NEAR_S = 900.0  # a cuff is often inflated just before or after a recording
 
 
-def _intervals(reference: Reference) -> Intervals:
+def _intervals(reference: Reference) -> BeatIntervals:
     if reference.wave:
         found = beat_intervals(reference.wave)
-        return Intervals(found.start_s + reference.wave_start_s, found.length_s)
+        return BeatIntervals(found.start_s + reference.wave_start_s, found.length_s)
     assert reference.readings and reference.interval_s is not None
-    return Intervals(reference.readings.time_s, reference.interval_s)
+    return BeatIntervals(reference.readings.time_s, reference.interval_s)
 
 
 def _found_offset_s(path: Path, reference: Reference, recording: Recording) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,6 +28,17 @@ BOUNDS = {
 }
 
 
+class Rhythm(Protocol):
+    """Measures of all of each window's beats, or of its clean ones."""
+
+    @property
+    def hr_bpm(self) -> np.ndarray: ...
+    @property
+    def irregular(self) -> np.ndarray: ...
+    @property
+    def slope_correlation(self) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class Rate:
     """There are beats, at a rate that a heart can have."""
@@ -35,8 +46,8 @@ class Rate:
     min_bpm: float
     max_bpm: float
 
-    def passes(self, segments: Segments) -> np.ndarray:
-        return (segments.hr_bpm >= self.min_bpm) & (segments.hr_bpm <= self.max_bpm)
+    def passes(self, rhythm: Rhythm) -> np.ndarray:
+        return (rhythm.hr_bpm >= self.min_bpm) & (rhythm.hr_bpm <= self.max_bpm)
 
 
 @dataclass(frozen=True)
@@ -45,8 +56,8 @@ class Correlation:
 
     min_mean: float
 
-    def passes(self, segments: Segments) -> np.ndarray:
-        return segments.slope_correlation >= self.min_mean
+    def passes(self, rhythm: Rhythm) -> np.ndarray:
+        return rhythm.slope_correlation >= self.min_mean
 
 
 @dataclass(frozen=True)

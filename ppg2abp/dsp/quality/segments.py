@@ -1,5 +1,6 @@
 """A batch of windows as the checks see it, with the measures that they share."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import fft
 
 from ppg2abp.dsp.likeness import denoise, likeness
 from ppg2abp.dsp.rows import ratio, rms_frequency_hz, row_mean, row_median, skewness
-from ppg2abp.dsp.upstrokes import find_upstrokes, smooth_slope
+from ppg2abp.dsp.upstrokes import Upstrokes, find_upstrokes, smooth_slope
 
 IRREGULAR_VARIATION = 0.15
 IRREGULAR_CORRELATION = 0.9
@@ -17,31 +18,83 @@ TONE_SHARE = 0.6
 TONE_REACH_HZ = 0.3
 
 
+@dataclass
 class Segments:
     """Gapless windows: filtered and scaled `ppg`, `raw` samples and (n, samples, axes) `acc_g`.
 
     Each measure has one value a window, NaN where there are too few beats for it.
     """
 
-    def __init__(
-        self,
-        ppg: np.ndarray,
-        fs_hz: float,
-        raw: np.ndarray,
-        raw_fs_hz: float,
-        acc_g: np.ndarray | None,
-    ) -> None:
-        self.ppg, self.fs_hz = ppg, fs_hz
-        self.raw, self.raw_fs_hz, self.acc_g = raw, raw_fs_hz, acc_g
-        self.wave, self.smoothed = denoise(ppg, fs_hz)
-        self.slope = smooth_slope(self.wave, fs_hz)
-        self.upstrokes = find_upstrokes(self.wave, fs_hz)
-        self.beats = np.bincount(self.upstrokes.window, minlength=len(ppg))
-        self.usual_interval = self.upstrokes.usual_interval(len(ppg))
-        self.mean_interval = row_mean(*self.upstrokes.intervals(), len(ppg))
+    ppg: np.ndarray
+    fs_hz: float
+    raw: np.ndarray
+    raw_fs_hz: float
+    acc_g: np.ndarray | None
 
     def __len__(self) -> int:
         return len(self.ppg)
+
+    @property
+    def duration_s(self) -> float:
+        return self.ppg.shape[1] / self.fs_hz
+
+    def take(self, rows: np.ndarray) -> "Segments":
+        acc_g = None if self.acc_g is None else self.acc_g[rows]
+        return replace(self, ppg=self.ppg[rows], raw=self.raw[rows], acc_g=acc_g)
+
+    def only(self, rows: np.ndarray, kept: np.ndarray) -> "Segments":
+        """With these rows made of the samples that `kept` marks in their `ppg`, repeated.
+
+        The raw stretches are put level, since a step between them says nothing of the sensor.
+        """
+
+        def refill(x: np.ndarray, level: bool = False) -> np.ndarray:
+            index = np.arange(x.shape[1])
+            mask = kept[:, index * kept.shape[1] // max(x.shape[1], 1)]
+            place = index % mask.sum(axis=1, keepdims=True).clip(min=1)
+            source = np.take_along_axis(np.argsort(~mask, axis=1, kind="stable"), place, axis=1)
+            x = x.copy()
+            if level:
+                first = np.flatnonzero(np.diff(mask, prepend=~mask[:, :1]))
+                tops = np.maximum.reduceat(x[rows].ravel(), first)
+                x[rows] -= np.repeat(tops, np.diff(first, append=mask.size)).reshape(mask.shape)
+            x[rows] = x[rows[:, None], source]
+            return x
+
+        acc_g = None if self.acc_g is None else refill(self.acc_g)
+        return replace(self, ppg=refill(self.ppg), raw=refill(self.raw, True), acc_g=acc_g)
+
+    @cached_property
+    def _denoised(self) -> tuple[np.ndarray, np.ndarray]:
+        return denoise(self.ppg, self.fs_hz)
+
+    @property
+    def wave(self) -> np.ndarray:
+        return self._denoised[0]
+
+    @property
+    def smoothed(self) -> np.ndarray:
+        return self._denoised[1]
+
+    @cached_property
+    def slope(self) -> np.ndarray:
+        return smooth_slope(self.wave, self.fs_hz)
+
+    @cached_property
+    def upstrokes(self) -> Upstrokes:
+        return find_upstrokes(self.wave, self.fs_hz)
+
+    @cached_property
+    def beats(self) -> np.ndarray:
+        return np.bincount(self.upstrokes.window, minlength=len(self))
+
+    @cached_property
+    def usual_interval(self) -> np.ndarray:
+        return self.upstrokes.usual_interval(len(self))
+
+    @cached_property
+    def mean_interval(self) -> np.ndarray:
+        return row_mean(*self.upstrokes.intervals(), len(self))
 
     @cached_property
     def hr_bpm(self) -> np.ndarray:

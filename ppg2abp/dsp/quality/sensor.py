@@ -59,19 +59,3 @@ class Clipped:
             speed > self.max_floor_speed
         )
         return (top <= self.max_top_share) & ~cut_off
-
-
-@dataclass(frozen=True)
-class Motion:
-    """The acceleration varies, over all axes together. Passes where there is none to judge."""
-
-    max_sd_g: float
-
-    def passes(self, segments: Segments) -> np.ndarray:
-        if segments.acc_g is None:
-            return np.ones(len(segments), bool)
-        known = np.isfinite(segments.acc_g)
-        count = known.sum(axis=1, keepdims=True).clip(min=1)
-        acc_g = np.where(known, segments.acc_g, 0)
-        centred = (acc_g - acc_g.sum(axis=1, keepdims=True) / count) * known
-        return np.sqrt((centred**2 / count).sum(axis=(1, 2))) <= self.max_sd_g

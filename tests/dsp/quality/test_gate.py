@@ -70,6 +70,20 @@ def held(x, start, stop):
         (lambda x: x.clip(min=0.08), ""),
     ],
 )
+def test_reasons_of_whole_windows(pulse, windows_of, config, spoil, reason):
+    quality = config("quality") | {"beats": None}
+    assert windows_of(spoil(pulse(25)), quality=quality).table.reason[1] == reason
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda x: held(x, 500, 1100), "flat"),
+        (lambda x: x.clip(max=0.6), "clipped"),
+        (lambda x: x[::-1], "shape"),
+        (lambda x: np.round(12 * x), ""),
+    ],
+)
 def test_reasons(pulse, windows_of, spoil, reason):
     assert windows_of(spoil(pulse(25))).table.reason[1] == reason
 

@@ -1,0 +1,52 @@
+"""What the signal benchmarks share: their options, their tables and the gates to compare."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import yaml
+
+from ppg2abp import UserError
+from ppg2abp.files import packaged, write_text
+
+
+def config(group: str, name: str) -> dict:
+    return yaml.safe_load((packaged("configs") / group / f"{name}.yaml").read_text("utf-8"))
+
+
+class Tables:
+    """Markdown tables, printed as they are made. A row can carry a target that it misses."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.missed = False
+
+    def add(self, header: Sequence[str], rows: Iterable[tuple[Sequence[object], bool]]) -> None:
+        """Each row is its cells, and whether it meets its target."""
+        self._line(header)
+        self._line(["---"] * len(header))
+        for (*cells, last), met in rows:
+            self._line([*cells, last if met else f"{last} **missed**"])
+            self.missed |= not met
+        self.lines.append("")
+        print()
+
+    def _line(self, cells: Sequence[object]) -> None:
+        self.lines.append(f"| {' | '.join(map(str, cells))} |")
+        print(self.lines[-1], flush=True)
+
+
+def run(benchmark: Callable[[Path, Tables], None], description: str) -> None:
+    """Run a benchmark from the command line, and exit with 1 if it misses a target."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the tables here")
+    arguments, tables = parser.parse_args(), Tables()
+    try:
+        benchmark(arguments.data, tables)
+    except (UserError, OSError) as error:
+        sys.exit(str(error))
+    if arguments.markdown:
+        write_text(arguments.markdown, "\n".join(tables.lines))
+    sys.exit(int(tables.missed))
