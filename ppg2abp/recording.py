@@ -36,6 +36,7 @@ class Readings:
     kind: Literal["beats", "cuff"] = "cuff"
     dropped: tuple[Dropped, ...] = ()
     timed: bool = True  # false for one reading that was taken at some time during the recording
+    where: tuple[str, ...] = ()  # the file and line of each reading, then of each dropped one
 
 
 @dataclass(frozen=True)

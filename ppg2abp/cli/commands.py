@@ -20,15 +20,21 @@ def _run(experiment: str, config: Config) -> Any:
 
 
 def _show_scores(metrics: Metrics, folder: Path) -> None:
+    from ppg2abp.evaluation.ledger import in_words
+
+    readings = metrics.get("readings")
     if metrics["models"]:
+        share = "" if readings else f" ({metrics['coverage']:.0%} of those with a reference)"
         show_errors(
             f"{metrics['data']}, {metrics['part']}: {metrics['subjects']} subjects, "
-            f"{metrics['windows']} windows ({metrics['coverage']:.0%} of those with a reference), "
+            f"{metrics['windows']} windows{share}, "
             f"calibration: {metrics['calibration']}, population: {metrics['population']}",
             metrics["models"],
         )
     else:
         show_coverage(metrics["counts"])
+    if readings:
+        say(f"{in_words(readings)}.")
     for line in (*metrics["notes"], f"Report: {folder / 'report.html'}"):
         say(line)
 

@@ -1,7 +1,7 @@
 """Prepared data sets as records with subjects. Their windows stay on disk until they are read."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ppg2abp.data.days import DAY, day_columns, hour_of
 from ppg2abp.data.prepare import Progress, Recipe, prepare
+from ppg2abp.data.readings import once_each
 from ppg2abp.data.sources import list_entries
-from ppg2abp.data.sources.entry import Entry
+from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.store import SIGNAL_ROW, SIGNALS, Store, open_store
 from ppg2abp.dsp.windows import PRESSURES, Rows, Windows
-from ppg2abp.errors import Note, UserError, readable
+from ppg2abp.errors import Note, UserError, codes, readable
 from ppg2abp.recording import DEMOGRAPHICS
 
 PIECE_WINDOWS = 2000
@@ -31,6 +33,8 @@ class Dataset:
 
     Windows are numbered through all the stores, from each record's `first`. Only splits within a
     record need `mask` or `window_splits`, which have an item for each such number.
+
+    `readings` are the cuff readings of the whole data set, whichever part of it this is.
     """
 
     name: str
@@ -42,6 +46,9 @@ class Dataset:
     record_notes: dict[str, list[str]] = field(default_factory=dict)
     mask: np.ndarray | None = None
     window_splits: pd.Categorical | None = None
+    readings: pd.DataFrame = field(default_factory=pd.DataFrame)
+    repeated: np.ndarray | None = None  # windows whose reading is nearer to another record
+    by_session: bool = False  # it is declared that people's earlier sessions may have trained
 
     def __len__(self) -> int:
         return len(self.records)
@@ -130,6 +137,9 @@ class Dataset:
         joined = pa.concat_tables(tables, promote_options="default")
         table = joined.to_pandas(strings_to_categorical=True, use_threads=False)
         index = table.pop(SIGNAL_ROW).to_numpy() + first_signals[number]
+        if self.repeated is not None:
+            repeated = np.isin(rows, self.repeated)
+            table.loc[repeated, table.columns.intersection([*PRESSURES, "ref_time_s"])] = np.nan
         about = {name: pd.Categorical(self.records[name])[record] for name in LABELS}
         if self.window_splits is not None:
             about["split"] = self.window_splits[rows]
@@ -144,6 +154,11 @@ class Dataset:
     def accepted(self, columns: Sequence[str] | None = None) -> Windows:
         windows = self.read(columns)
         return windows.take(windows.table["accepted"])
+
+    def clock(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`days.day_columns` for some of these windows."""
+        about = self.records.set_index("record").reindex(table["record"].astype(str))
+        return day_columns(table, *(about[name].to_numpy() for name in DAY))
 
     @property
     def groups(self) -> dict[str, str]:
@@ -185,12 +200,62 @@ def _described(records: pd.DataFrame, entries: Sequence[Entry]) -> pd.DataFrame:
         "split": [entry.split or "" for entry in known],
         "session": [entry.columns.get("session", "") for entry in known],
         "aliases": [" ".join(entry.aliases) for entry in known],
+        "sleep_h": [hour_of(entry.sleep) for entry in known],
+        "wake_h": [hour_of(entry.wake) for entry in known],
     }
     for name in DEMOGRAPHICS:
         columns[name] = np.array([e.demographics.get(name, np.nan) for e in known], np.float32)
     for name in dict.fromkeys(name for entry in known for name in entry.columns):
         columns[GROUP + name] = [entry.columns.get(name, "") for entry in known]
     return records.assign(**columns)
+
+
+def _coded(
+    record_notes: Mapping[str, list[str]], by_record: Mapping[str, list[str]]
+) -> dict[str, list[str]]:
+    """Stored notes with their codes, which version 1 did not keep."""
+    return {
+        record: [*map(Note, by_record.get(record, codes(said)), said)]
+        for record, said in record_notes.items()
+    }
+
+
+def _readings(
+    store: Store,
+    records: pd.DataFrame,
+    listing: Listing,
+    skipped: Collection[str],
+    notes: Mapping[str, list[str]],
+) -> pd.DataFrame:
+    """A store's readings with their people, and the listed ones that reached no record."""
+    rows = store.readings.to_pandas(use_threads=False)
+    rows["subject"] = rows["record"].map(records.set_index("record")["subject"])
+    if listing.readings is None:
+        return rows
+    doubted = {record for record, said in notes.items() if "reference_implausible" in codes(said)}
+    listed = listing.readings(skipped, doubted)
+    unplaced = listed[~listed["where"].map(readable).isin(rows["where"])]
+    return pd.concat([rows, unplaced.assign(record="", window=-1)], ignore_index=True)
+
+
+def _with_readings(data: Dataset, rows: pd.DataFrame) -> Dataset:
+    records = data.records
+    if rows.empty:
+        return data
+    about = records.set_index("record").reindex(
+        columns=["first", "session", "start_unix_s", "zone"]
+    )
+    rows = rows.join(about, on="record")
+    rows["row"] = (rows.pop("first") + rows["window"]).where(rows["window"] >= 0, -1).astype(int)
+    readings, repeated = once_each(rows.drop(columns="window"))
+    owners = np.searchsorted(records["first"], repeated, side="right") - 1
+    usable = records["usable"] - np.bincount(owners, minlength=len(records))
+    return replace(
+        data,
+        records=records.assign(usable=usable),
+        readings=readings,
+        repeated=repeated if len(repeated) else None,
+    )
 
 
 def load_dataset(
@@ -201,7 +266,7 @@ def load_dataset(
     progress: Progress | None = None,
 ) -> Dataset:
     """The data that a `data` config names, prepared first where needed."""
-    chosen, tables = sources(data), []
+    chosen, tables, readings = sources(data), [], []
     whole = Dataset("+".join(chosen), recipe, pd.DataFrame(), [])
     for source, options in chosen.items():
         listing = list_entries(**options)
@@ -210,6 +275,7 @@ def load_dataset(
             prepare(options["name"], entries, recipe, cache_dir, workers, progress=progress)
         )
         skipped, record_notes = (store.meta.pop(key) for key in ("skipped", "record_notes"))
+        record_notes = _coded(record_notes, store.meta.pop("note_codes", {}))
         if store.records.empty:
             raise UserError(
                 f"{options.get('root') or source}: none of its {len(skipped)} records can be used. "
@@ -217,6 +283,10 @@ def load_dataset(
             )
         prefix = f"{source}/" if len(chosen) > 1 else ""
         records = _described(store.records, entries)
+        rows = _readings(store, records, listing, skipped, record_notes)
+        readings.append(
+            rows.assign(record=(prefix + rows["record"]).where(rows["record"] != "", ""))
+        )
         records["record"] = prefix + records["record"]
         tables.append(records.assign(source=source, population=listing.population))
         whole.stores.append(store)
@@ -230,7 +300,7 @@ def load_dataset(
     names, first_alias = set(records["subject"]), records["aliases"].str.partition(" ")[0]
     records["subject"] = records["subject"].mask(first_alias.isin(names), first_alias)
     whole.records = records.assign(first=records["windows"].cumsum() - records["windows"])
-    return whole
+    return _with_readings(whole, pd.concat(readings, ignore_index=True))
 
 
 def coverage(data: Dataset) -> dict[str, Any]:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.schedules import READING_SPAN_S
 from ppg2abp.dsp.align import cut, find_lags
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.reference import judge, mean_pressure, plausible
 from ppg2abp.dsp.resample import resample
 from ppg2abp.dsp.windows import PRESSURES, Rows, Windows
-from ppg2abp.recording import Readings, Recording
+from ppg2abp.recording import Dropped, Readings, Recording
 
-CUFF_REACH_S = 60.0
 Verdict = tuple[float, float, float] | str
 
 
@@ -34,19 +34,53 @@ def _from_beats(table: pd.DataFrame, beats: Readings) -> list[Verdict]:
     ]
 
 
-def _from_cuff(table: pd.DataFrame, cuff: Readings) -> list[Verdict]:
-    # One window a reading: counted several times, a reading would flatter `hold_cuff`.
+def _paired_rows(table: pd.DataFrame, cuff: Readings, span_s: float) -> np.ndarray:
+    """Each reading's nearest window within the span around it, if possible an accepted one.
+
+    One window a reading: counted several times, a reading would flatter `hold_cuff`.
+    """
+    start_s, end_s = table[["start_s", "end_s"]].to_numpy().T
+    middle_s, rows = (start_s + end_s) / 2, np.full(len(cuff.time_s), -1)
+    reach_s = np.max(end_s - start_s, initial=span_s) / 2 if cuff.timed else np.inf
+    for among in (np.arange(len(table)), np.flatnonzero(table["accepted"])):
+        if len(among):
+            halfway_s = (middle_s[among][1:] + middle_s[among][:-1]) / 2
+            nearest = among[np.searchsorted(halfway_s, cuff.time_s)]
+            rows = np.where(np.abs(middle_s[nearest] - cuff.time_s) <= reach_s, nearest, rows)
+    return np.where([*map(plausible, cuff.sbp, cuff.dbp)], rows, -1)
+
+
+def _from_cuff(table: pd.DataFrame, cuff: Readings, span_s: float) -> list[Verdict]:
+    """Readings that share a window are averaged."""
     verdicts: list[Verdict] = ["none"] * len(table)
-    middle_s = (table["start_s"] + table["end_s"]).to_numpy() / 2
-    rejected, taken_s = ~table["accepted"].to_numpy(), np.full(len(table), np.nan)
-    for number, time_s in enumerate(cuff.time_s):
-        distance_s = np.abs(middle_s - time_s)
-        near = np.flatnonzero(distance_s <= (CUFF_REACH_S if cuff.timed else np.inf))
-        if len(near):
-            row = near[np.lexsort((distance_s[near], rejected[near]))[0]]
-            verdicts[row], taken_s[row] = _summary(cuff, number), time_s
+    rows, taken_s = _paired_rows(table, cuff, span_s), np.full(len(table), np.nan)
+    for row in np.unique(rows[rows >= 0]):
+        verdicts[row], taken_s[row] = _summary(cuff, rows == row), cuff.time_s[rows == row].mean()
     table["ref_time_s"], table["ref_timed"] = taken_s, cuff.timed
     return verdicts
+
+
+def reading_table(recording: Recording, table: pd.DataFrame, span_s: float) -> pd.DataFrame | None:
+    """A recording's cuff readings, each with the `window` that it labels or a `reason` for none.
+
+    `away_s` is how far outside the recording it was taken.
+    """
+    if (cuff := recording.readings) is None or cuff.kind != "cuff":
+        return None
+    rows, duration_s = _paired_rows(table, cuff, span_s), recording.duration_s
+    reasons = {
+        "implausible": ~np.array([*map(plausible, cuff.sbp, cuff.dbp)], bool),
+        "outside_recordings": (rows < 0) & (np.abs(cuff.time_s - duration_s / 2) > duration_s / 2),
+        "no_accepted_window": ~np.append(table["accepted"], False)[rows],
+    }
+    own = (cuff.time_s, cuff.sbp, cuff.dbp, np.select(list(reasons.values()), list(reasons), ""))
+    found = pd.DataFrame([*zip(*own, strict=True), *cuff.dropped], columns=list(Dropped._fields))
+    return found.assign(
+        window=np.append(rows, np.full(len(cuff.dropped), -1)).astype(int),
+        where=list(cuff.where) or "",
+        away_s=np.maximum((found["time_s"] - duration_s / 2).abs() - duration_s / 2, 0),
+        duration_s=duration_s,
+    )
 
 
 def _digests(ppg: np.ndarray) -> np.ndarray:
@@ -56,12 +90,19 @@ def _digests(ppg: np.ndarray) -> np.ndarray:
     return np.frombuffer(digests, dtype="<i8")
 
 
-def label(recording: Recording, preprocess: Preprocess, quality: Mapping[str, Any]) -> Windows:
+def label(
+    recording: Recording,
+    preprocess: Preprocess,
+    quality: Mapping[str, Any],
+    span_s: float = READING_SPAN_S,
+) -> Windows:
     """Every window of a recording, with `ref_reason` saying why a reference is unusable."""
-    return add_reference(recording, make_windows(recording, preprocess, quality))
+    return add_reference(recording, make_windows(recording, preprocess, quality), span_s)
 
 
-def add_reference(recording: Recording, windows: Windows) -> Windows:
+def add_reference(
+    recording: Recording, windows: Windows, span_s: float = READING_SPAN_S
+) -> Windows:
     """A recording's windows with its reference, whose columns are added to their table."""
     table, ppg, fs_hz = windows.table, windows.ppg[:], windows.fs_hz
     unaligned = aligned = np.full(ppg.shape, np.nan, np.float32)
@@ -79,9 +120,9 @@ def add_reference(recording: Recording, windows: Windows) -> Windows:
         lags = find_lags(ppg, unaligned, sound & table["accepted"].to_numpy(), fs_hz)
         aligned = cut(abp, starts - lags, ppg.shape[1])
         aligned[~sound] = unaligned[~sound] = np.nan
-    if recording.readings is not None:  # beside a waveform too, as PulseDB's own labels are
-        kind = _from_beats if recording.readings.kind == "beats" else _from_cuff
-        verdicts = kind(table, recording.readings)
+    if (given := recording.readings) is not None:  # beside a waveform too, as PulseDB's labels are
+        is_cuff = given.kind == "cuff"
+        verdicts = _from_cuff(table, given, span_s) if is_cuff else _from_beats(table, given)
     table[PRESSURES] = [(np.nan,) * 3 if isinstance(v, str) else v for v in verdicts]
     table["ref_reason"] = [v if isinstance(v, str) else "" for v in verdicts]
     table["ref_lag_s"] = lags / fs_hz

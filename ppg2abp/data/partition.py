@@ -24,14 +24,18 @@ LEAKY_NOTE = Note(
 
 @dataclass(frozen=True)
 class Split:
-    """`folds` and `fold` hold one fold of the train and val subjects out in place of the test."""
+    """`folds` and `fold` hold one fold of the train and val subjects out in place of the test.
 
-    by: Literal["subject", "leaky_window"] = "subject"
+    By `session`, each person's first `train_sessions` train, and their later ones are the test.
+    """
+
+    by: Literal["subject", "session", "leaky_window"] = "subject"
     seed: int = 0
     val_fraction: float = 0.15
     test_fraction: float = 0.15
     folds: int | None = None
     fold: int | None = None
+    train_sessions: int | None = None
 
     def __post_init__(self) -> None:
         fractions = (self.val_fraction, self.test_fraction)
@@ -42,6 +46,10 @@ class Split:
             )
         if self.fold is not None and not 0 <= self.fold < (self.folds or 0):
             raise UserError(f"split.fold={self.fold} needs split.folds above it; it counts from 0.")
+        if self.train_sessions is not None and (self.by != "session" or self.train_sessions < 1):
+            raise UserError("split.train_sessions must be 1 or more, and needs split.by=session.")
+        if self.by == "session" and self.fold is not None:
+            raise UserError("split.fold holds people out, and split.by=session does not. Keep one.")
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,14 @@ class Fold:
     test: Dataset
     val: Dataset | None = None
     personal: bool = False
+
+    def earlier(self) -> Dataset:
+        """In a split by session, the scored people's sessions that were fitted on."""
+        if not self.test.by_session:
+            return self.test.part()
+        fitted, scored = self.train.joined(self.val), self.test.records
+        own = fitted.records["subject"].isin(scored["subject"])
+        return fitted.where(own & ~fitted.records["first"].isin(scored["first"]))
 
 
 @dataclass
@@ -148,6 +164,25 @@ def _splits(records: pd.DataFrame, split: Split) -> np.ndarray:
     return labels
 
 
+def _by_session(records: pd.DataFrame, train_sessions: int | None) -> pd.DataFrame:
+    """With `visit`, which counts a person's sessions in time, or as listed where one has no date.
+
+    Later visits go to the test split, unless the person has declared splits.
+    """
+    people = records.groupby("subject", sort=False)
+    dated = people["start_unix_s"].transform("count") == people["split"].transform("size")
+    keys = [
+        records["subject"],
+        records["session"].mask(records["session"] == "", records["record"]),
+    ]
+    begun = records["start_unix_s"].where(dated, records["first"]).groupby(keys).transform("min")
+    visit = begun.groupby(records["subject"]).rank(method="dense")
+    last = visit.groupby(records["subject"]).transform("max")
+    drawn = np.where(visit > (train_sessions or np.maximum(last - 1, 1)), "test", "train")
+    declared = (records["split"] != "").groupby(records["subject"]).transform("any")
+    return records.assign(visit=visit, split=records["split"].where(declared, drawn))
+
+
 @dataclass(frozen=True)
 class Partition:
     """A data set with its splits: as declared, or completed by `draw`."""
@@ -163,6 +198,9 @@ class Partition:
             )
             labels = pd.Categorical.from_codes(drawn, ["val", "test", "train"])
             return cls(replace(data, window_splits=labels, notes=[LEAKY_NOTE, *data.notes]))
+        if split.by == "session":
+            records = _by_session(data.records, split.train_sessions)
+            data = replace(data, records=records, by_session=True)
         return cls(replace(data, records=data.records.assign(split=_splits(data.records, split))))
 
     def has(self, part: str) -> bool:

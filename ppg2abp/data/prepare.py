@@ -20,16 +20,18 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock
 
+from ppg2abp.calibration.schedules import READING_SPAN_S
 from ppg2abp.data import store
-from ppg2abp.data.labels import label
+from ppg2abp.data.days import zone_of
+from ppg2abp.data.labels import label, reading_table
 from ppg2abp.data.sources.entry import Entry
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import TransientError, UserError, readable
+from ppg2abp.errors import TransientError, UserError, codes, readable
 from ppg2abp.files import stamps
 from ppg2abp.recording import Recording
 
-REVISION = 3  # raise it when the same records and settings would give other windows or labels
+REVISION = 4  # raise it when the same records and settings would give other windows or labels
 PART_RECORDS = 64
 PART_BYTES = 4_000_000
 RETRIED_RECORDS = 50
@@ -44,6 +46,7 @@ class Recipe:
     preprocess: Preprocess
     quality: Mapping[str, Any]
     max_windows_per_record: int | None = None
+    reading_span_s: float = READING_SPAN_S
 
     def check(self) -> None:
         """Fail on a bad setting at once; later it would pass for a fault of every record."""
@@ -54,7 +57,10 @@ class Recipe:
 
 def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[list[str], list[list[Entry]]]:
     """The store's key today and in release 1.0.0, and its records in parts of seconds' work."""
-    starts = (json.dumps([revision, asdict(recipe)], sort_keys=True) for revision in (REVISION, 1))
+    settings = asdict(recipe)
+    if recipe.reading_span_s == READING_SPAN_S:  # as release 1.0.0 had it, without the setting
+        del settings["reading_span_s"]
+    starts = (json.dumps([revision, settings], sort_keys=True) for revision in (REVISION, 1))
     keys = [hashlib.sha256(start.encode()) for start in starts]
     parts: list[list[Entry]] = []
     size = float("inf")
@@ -70,23 +76,44 @@ def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[list[str], list[lis
     return [key.hexdigest()[:16] for key in keys], parts
 
 
-def _pieces(entry: Entry, recipe: Recipe, notes: list[str]) -> Iterator[Windows]:
-    room = recipe.max_windows_per_record
+def _in_record(
+    rows: pd.DataFrame, record: str, offset_s: float, before: int, kept: int
+) -> pd.DataFrame:
+    """A piece's readings on its record's axis. `before` windows precede its `kept` ones."""
+    time_s, cut = rows["time_s"] + offset_s, rows["window"] >= kept
+    return rows.assign(
+        record=record,
+        time_s=time_s,
+        window=np.where(cut | (rows["window"] < 0), -1, rows["window"] + before),
+        reason=rows["reason"].mask(cut, "max_windows"),
+        where=[
+            readable(place) or f"{record} at {s:.1f} s"
+            for place, s in zip(rows["where"], time_s, strict=True)
+        ],
+    )
+
+
+def _pieces(
+    entry: Entry, recipe: Recipe, notes: list[str], readings: list[pd.DataFrame]
+) -> Iterator[Windows]:
+    room, count = recipe.max_windows_per_record or np.inf, 0
     found, fault, start_unix_s = False, None, None
     for offset_s, recording in entry.load():
         start_unix_s = start_unix_s or recording.start_unix_s - offset_s
         notes += [note for note in recording.notes if note not in notes]
         try:
-            windows = label(recording, recipe.preprocess, recipe.quality)
+            windows = label(recording, recipe.preprocess, recipe.quality, recipe.reading_span_s)
         except UserError as error:  # a flat or tiny piece; the record's others may be sound
             fault = error
             continue
-        found = True
+        found, kept = True, int(min(room - count, len(windows)))
+        if (rows := reading_table(recording, windows.table, recipe.reading_span_s)) is not None:
+            readings.append(_in_record(rows, readable(entry.record), offset_s, count, kept))
         windows.table[["start_s", "end_s", "ref_time_s"]] += offset_s
         windows.table["record"] = readable(entry.record)
-        windows.table["start_unix_s"] = start_unix_s
-        yield windows if room is None else windows.take(np.arange(min(room, len(windows))))
-        if room is not None and (room := room - len(windows)) <= 0:
+        windows.table["start_unix_s"], windows.table["zone"] = start_unix_s, zone_of(recording)
+        yield windows if kept == len(windows) else windows.take(np.arange(kept))
+        if (count := count + kept) >= room:
             return
     if not found:
         raise fault or UserError(f"{entry.record}: has no stretch with the signals needed.")
@@ -114,7 +141,7 @@ def _recovered(folder: Path, entries: Sequence[Entry], recipe: Recipe) -> bool:
     skipped = [entry for entry in entries if entry.files and readable(entry.record) in names]
     for entry in skipped[:: len(skipped) // RETRIED_RECORDS + 1]:
         with suppress(Exception):
-            return next(_pieces(entry, recipe, [])) is not None
+            return next(_pieces(entry, recipe, [], [])) is not None
     return False
 
 
@@ -128,10 +155,11 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
         shutil.rmtree(part, ignore_errors=True)
         part.mkdir(parents=True)
         tables: list[pd.DataFrame] = []
-        skipped, record_notes = {}, {}
+        readings: list[pd.DataFrame] = []
+        skipped, record_notes, note_codes = {}, {}, {}
         for entry in entries:
             notes: list[str] = []
-            pieces, before = _pieces(entry, recipe, notes), len(tables)
+            pieces, before = _pieces(entry, recipe, notes, readings), len(tables)
             while True:
                 try:
                     windows = next(pieces)
@@ -147,8 +175,9 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
                 store.append_signals(part, windows)
                 tables.append(windows.table)
             if notes:
-                record_notes[entry.record] = notes
-        store.finish(part, tables, {"skipped": skipped, "record_notes": record_notes})
+                record_notes[entry.record], note_codes[entry.record] = notes, codes(notes)
+        meta = {"skipped": skipped, "record_notes": record_notes, "note_codes": note_codes}
+        store.finish(part, tables, meta, readings)
 
 
 def die_with_parent() -> None:

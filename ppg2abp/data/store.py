@@ -3,11 +3,12 @@
     meta.json       format version, settings and what was skipped; written last
     records.arrow   a row a record, with its counts of windows
     windows.arrow   a row a window, rejected ones too, in batches of BATCH_ROWS
+    readings.arrow  a row for each cuff reading of each record
     ppg.bin         accepted windows, float32, in the table's order
     abp.bin, abp_unaligned.bin   their reference in mmHg, float16, NaN where there is none
 
 A part of a store under preparation has the same files. Version 1 had windows.npz in place of the
-two Arrow files.
+Arrow files, and no readings.
 """
 
 import json
@@ -31,6 +32,11 @@ FORMAT_VERSION = 2
 SIGNALS = {"ppg": "<f4", "abp": "<f2", "abp_unaligned": "<f2"}
 BATCH_ROWS = 4096
 SIGNAL_ROW = "signal_row"  # a window's row in the signals; for a rejected one, the next row
+READINGS = pa.schema(
+    dict.fromkeys(("record", "where", "reason"), pa.string())
+    | dict.fromkeys(("time_s", "sbp", "dbp", "away_s", "duration_s"), pa.float64())
+    | {"window": pa.int64()}
+)
 DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
@@ -43,6 +49,7 @@ class Store:
     records: pd.DataFrame
     signals: dict[str, np.ndarray]
     batch: Callable[[int], pa.RecordBatch]
+    readings: pa.Table
 
     def read(self, rows: np.ndarray, columns: Sequence[str] | None = None) -> pa.Table:
         """These rows of the table of windows."""
@@ -82,14 +89,16 @@ def _split(table: pd.DataFrame) -> tuple[pd.DataFrame, pa.Table]:
     table = table.assign(
         usable=table["accepted"] & table["ref_sbp"].notna(),
         start_unix_s=table.get("start_unix_s", np.nan),
+        zone=table.get("zone", ""),
     )
     records = table.groupby("record", sort=False, observed=True, as_index=False).agg(
         windows=("accepted", "size"),
         accepted=("accepted", "sum"),
         usable=("usable", "sum"),
         start_unix_s=("start_unix_s", "first"),
+        zone=("zone", "first"),
     )
-    own = table.drop(columns=["record", "usable", "start_unix_s"])
+    own = table.drop(columns=["record", "usable", "start_unix_s", "zone"])
     text = own.select_dtypes(exclude=["number", "bool"]).columns
     windows = pa.Table.from_pandas(own.astype(dict.fromkeys(text, str)), preserve_index=False)
     return records.astype({"record": str}), windows.replace_schema_metadata()
@@ -128,25 +137,38 @@ def _open_arrow(path: Path) -> pa.ipc.RecordBatchFileReader:
 
 
 def _finish(
-    folder: Path, records: Iterable[pa.Table], windows: Iterable[pa.Table], meta: dict[str, Any]
+    folder: Path,
+    records: Iterable[pa.Table],
+    windows: Iterable[pa.Table],
+    readings: Iterable[pa.Table],
+    meta: dict[str, Any],
 ) -> None:
-    _write_arrow(folder / "records.arrow", (b for each in records for b in each.to_batches()))
+    for name, tables in (("records.arrow", records), ("readings.arrow", readings)):
+        _write_arrow(folder / name, (batch for each in tables for batch in each.to_batches()))
     _write_arrow(folder / "windows.arrow", _batches(windows))
     sizes = {}
-    for name in ("records.arrow", "windows.arrow", *(f"{signal}.bin" for signal in SIGNALS)):
+    arrows = ("records.arrow", "readings.arrow", "windows.arrow")
+    for name in (*arrows, *(f"{signal}.bin" for signal in SIGNALS)):
         with (folder / name).open("ab") as file:
             os.fsync(file.fileno())
             sizes[name] = file.tell()
     write_json(folder / "meta.json", {"format_version": FORMAT_VERSION, **meta, "bytes": sizes})
 
 
-def finish(folder: Path, tables: Sequence[pd.DataFrame], meta: dict[str, Any]) -> None:
+def finish(
+    folder: Path,
+    tables: Sequence[pd.DataFrame],
+    meta: dict[str, Any],
+    readings: Sequence[pd.DataFrame] = (),
+) -> None:
     """Complete a part whose signals have been appended."""
     if not tables:
-        _finish(folder, [], [], meta)
+        _finish(folder, [], [], [], meta)
         return
     records, windows = _split(pd.concat(tables, ignore_index=True))
-    _finish(folder, [pa.Table.from_pandas(records).replace_schema_metadata()], [windows], meta)
+    own = [pa.Table.from_pandas(records).replace_schema_metadata()]
+    cuff = (pa.table(each.to_dict("list"), READINGS) for each in readings)
+    _finish(folder, own, [windows], cuff, meta)
 
 
 def is_sound(part: Path) -> bool:
@@ -164,16 +186,16 @@ def merge(parts: Sequence[Path], folder: Path, meta: dict[str, Any]) -> None:
             for part in parts:
                 with (part / f"{name}.bin").open("rb") as piece:
                     shutil.copyfileobj(piece, whole)
-    gathered: dict[str, dict[str, Any]] = {"skipped": {}, "record_notes": {}}
+    gathered: dict[str, dict[str, Any]] = {"skipped": {}, "record_notes": {}, "note_codes": {}}
     for own in map(read_meta, parts):
         for key, by_record in gathered.items():
-            by_record |= own[key]
+            by_record |= own.get(key, {})
 
     def tables(name: str) -> Iterator[pa.Table]:
         return (table for part in parts if len(table := _open_arrow(part / name).read_all()))
 
     windows = (table.drop_columns(SIGNAL_ROW) for table in tables("windows.arrow"))
-    _finish(folder, tables("records.arrow"), windows, meta | gathered)
+    _finish(folder, tables("records.arrow"), windows, tables("readings.arrow"), meta | gathered)
 
 
 def _version_1(folder: Path) -> tuple[pd.DataFrame, Callable[[int], pa.RecordBatch]]:
@@ -199,11 +221,13 @@ def open_store(folder: Path) -> Store:
                 f"{folder}: store format {meta['format_version']} is newer than this release "
                 f"reads ({FORMAT_VERSION}). Upgrade ppg2abp."
             )
+        readings = READINGS.empty_table()
         if meta["format_version"] == 1:
             records, batch = _version_1(folder)
         else:
             records = _open_arrow(folder / "records.arrow").read_pandas()
             batch = _open_arrow(folder / "windows.arrow").get_batch
+            readings = _open_arrow(folder / "readings.arrow").read_all() or readings
         accepted = int(records["accepted"].sum()) if len(records) else 0
         shape = (accepted, meta["preprocess"]["window_samples"])
         signals = {
@@ -219,4 +243,4 @@ def open_store(folder: Path) -> Store:
             f"{folder}: the prepared store is damaged ({error}). "
             "Delete the folder, and it is prepared again."
         ) from error
-    return Store(folder, meta, records, signals, batch)
+    return Store(folder, meta, records, signals, batch, readings)

@@ -1,33 +1,50 @@
 """The leak audit: has a model met the people or the windows that it is scored on?"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.errors import Note
-from ppg2abp.inference.provenance import Provenance, hashes_by_subject
+from ppg2abp.inference.provenance import Provenance, hashes_by_subject, time_spans
 
 MAX_DIGESTS = 1_000_000
-LISTS = ("shared_subjects", "checkpoint_training_subjects", "checkpoint_val_subjects")
+LISTS = (
+    *("shared_subjects", "checkpoint_training_subjects", "checkpoint_val_subjects"),
+    "personal_subjects",
+)
 
 
 @dataclass
 class People:
-    """Subjects with the hashes of their names, and the digests of their windows."""
+    """Subjects with the hashes of their names, and the digests of their windows.
+
+    `begin` and `end` are their `time_spans`, only where personal models have been declared.
+    """
 
     hashes: dict[str, set[str]]
     digests: np.ndarray
+    begin: dict[str, list[float]] = field(default_factory=dict)
+    end: dict[str, list[float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Dataset) -> "People":
-        return cls(hashes_by_subject(data), data.digests(MAX_DIGESTS))
+        spans = time_spans(data) if data.by_session else ({}, {})
+        return cls(hashes_by_subject(data), data.digests(MAX_DIGESTS), *spans)
 
     def among(self, hashes: Any) -> list[str]:
         known = set(hashes)
         return [subject for subject, own in self.hashes.items() if own & known]
+
+    def follows(self, subject: str, until: Mapping[str, list[float]]) -> bool:
+        """Whether all of a subject's windows come after `until`, which is keyed by hash."""
+        ends = [until[name] for name in self.hashes[subject] if name in until]
+        if not ends or subject not in self.begin:
+            return False
+        gap_s, visits = np.min(np.subtract(self.begin[subject], ends), axis=0)
+        return bool(gap_s >= 0 if np.isfinite(gap_s) else visits > 0)
 
 
 def audit(
@@ -35,12 +52,21 @@ def audit(
 ) -> dict[str, Any]:
     """One model in one fold. `train` is the data's own training split, if the model had it.
 
-    Scoring the val split is no leak for having chosen the model: that is its purpose.
+    Scoring the val split is no leak for having chosen the model: that is its purpose. Nor is
+    having met a person before their scored sessions, where that is declared: it is personal.
     """
-    train = train or People({}, np.zeros(0, np.int64))
-    shared = sorted(scored.among(set().union(*train.hashes.values())))
-    seen = scored.among(provenance.subjects)
-    val = scored.among(set(provenance.val_subjects) - set(provenance.subjects))
+    train, personal = train or People({}, np.zeros(0, np.int64)), set[str]()
+
+    def too_late(hashes: Any, until: Mapping[str, list[float]]) -> list[str]:
+        met = scored.among(hashes)
+        earlier = {subject for subject in met if scored.follows(subject, until)}
+        personal.update(earlier)
+        return [subject for subject in met if subject not in earlier]
+
+    trained = {name: end for who, end in train.end.items() for name in train.hashes[who]}
+    shared = sorted(too_late(set().union(*train.hashes.values()), trained))
+    seen = too_late(provenance.subjects, provenance.until)
+    val = too_late(set(provenance.val_subjects) - set(provenance.subjects), provenance.until)
     copies = np.isin(scored.digests, train.digests) | np.isin(scored.digests, provenance.digests)
     count = len(scored.hashes)
     findings = {
@@ -51,10 +77,12 @@ def audit(
         "The checkpoint was trained on a window-level split.": provenance.leaky,
     }
     leaks = [text for text, found in findings.items() if found]
+    if scored.begin and (shared or seen):
+        leaks.append("Their scored sessions are not shown to come after those trained on.")
     return {
         "leak": bool(leaks),
         "findings": leaks,
-        **dict(zip(LISTS, (shared, seen, val), strict=True)),
+        **dict(zip(LISTS, (shared, seen, val, sorted(personal)), strict=True)),
         "duplicate_windows": int(copies.sum()),
         "repeated_scored_windows": len(scored.digests) - len(np.unique(scored.digests)),
     }

@@ -51,7 +51,7 @@ def results_table(results: Mapping[str, Scores]) -> pd.DataFrame:
         shared = ("validation", "calibration", "personal", "optimistic", "subjects", "windows")
         for name, targets in about["models"].items():
             for target, found in targets.items():
-                if not found:
+                if not found or target == "tracking":
                     continue
                 row = {key: about[key] for key in shared} | {"model": name, "target": target}
                 row["leak"] = name in about["audit"]["models"]

@@ -52,3 +52,9 @@ def study_groups(column: pd.Series) -> pd.Series | None:
         return None
     quarters = pd.qcut(numbers, 4, duplicates="drop")
     return quarters.map(lambda each: f"{each.left:g} to {each.right:g}", na_action="ignore")
+
+
+def grouped(columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    """The `study_groups` of those columns that have any."""
+    found = {name: study_groups(column) for name, column in columns.items()}
+    return {name: groups for name, groups in found.items() if groups is not None}

@@ -12,11 +12,11 @@ import pandas as pd
 
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG, grades
 from ppg2abp.evaluation.sums import TARGETS, by
+from ppg2abp.evaluation.tracking import PRESSURES, STILL, tracking
 from ppg2abp.models.trivial import GUESSES, STRETCHED
 
 RESAMPLES = 2000
 COUNT = ("ref", "", "n")
-STILL = 1e-6  # a variance this small is rounding
 
 
 class Bootstrap:
@@ -24,8 +24,8 @@ class Bootstrap:
 
     def __init__(self, subjects: int) -> None:
         chance, rng = np.full(subjects, 1 / subjects), np.random.default_rng(0)
-        self.draws = np.empty((RESAMPLES, subjects), np.float32)
-        for row in self.draws:
+        self.draws = np.ones((RESAMPLES, subjects), np.float32)
+        for row in self.draws if subjects > 1 else ():
             row[:] = rng.multinomial(subjects, chance)
 
     def ratios(self, top: Any, bottom: Any) -> np.ndarray:
@@ -37,7 +37,8 @@ class Bootstrap:
         """The 95% interval of that ratio."""
         if self.draws.shape[1] < 2:
             return None
-        return np.quantile(self.ratios(top, bottom), [0.025, 0.975]).tolist()
+        ratios = self.ratios(top, bottom)[self.draws @ np.asarray(bottom, np.float32) > 0]
+        return np.quantile(ratios, [0.025, 0.975]).tolist() if len(ratios) else None
 
 
 def _correlation(own: Any, truth: Any, count: Any) -> Any:
@@ -127,6 +128,11 @@ def summarise(sums: pd.DataFrame, names: Sequence[str]) -> dict[str, dict[str, A
                 "difference": float((own - rival).sum() / counts.sum()),
                 "difference_ci": bootstrap.interval(own - rival, counts),
             }
+    for name, model in models.items():
+        followed = {
+            t: tracking(sums[name][t], sums["ref"][t], sums[COUNT], everyone) for t in PRESSURES
+        }
+        model["tracking"] = followed if followed["sbp"] else None
     return models
 
 

@@ -56,7 +56,10 @@ class Spool:
 
 @dataclass(repr=False)
 class Scores:
-    """`metrics` is metrics.json and `windows` windows.csv. A notebook shows it as `table`."""
+    """`metrics` is metrics.json, `windows` windows.csv and `readings` readings.csv.
+
+    A notebook shows it as `table`.
+    """
 
     metrics: dict[str, Any]
     notes: list[str] = field(default_factory=list)
@@ -65,6 +68,8 @@ class Scores:
     _sums: pd.DataFrame | None = None  # by source, fold and subject
     _sample: pd.DataFrame = field(default_factory=pd.DataFrame)  # of the scored windows, to plot
     _examples: list[Example] = field(default_factory=list)
+    readings: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _days: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's ambulatory means
 
     def __post_init__(self) -> None:
         self._update()

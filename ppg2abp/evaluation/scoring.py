@@ -10,7 +10,7 @@ import pandas as pd
 from ppg2abp.calibration.history import Observed
 from ppg2abp.calibration.methods import Calibrated
 from ppg2abp.calibration.population import choose_population
-from ppg2abp.calibration.schedules import READING_SPAN_S, Schedule, with_spans
+from ppg2abp.calibration.schedules import Schedule, with_spans
 from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset, coverage
 from ppg2abp.data.partition import Fold
 from ppg2abp.dsp.windows import Windows
@@ -18,7 +18,9 @@ from ppg2abp.errors import UserError
 from ppg2abp.evaluation.audit import People, audit
 from ppg2abp.evaluation.columns import estimate_columns, guess_estimates, knows_people
 from ppg2abp.evaluation.entrants import Entrant
-from ppg2abp.evaluation.groups import study_groups
+from ppg2abp.evaluation.groups import grouped
+from ppg2abp.evaluation.hr_clock import HrClock
+from ppg2abp.evaluation.ledger import ESTIMATES
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.summary import Gathered, summary
 from ppg2abp.evaluation.sums import TARGETS
@@ -26,7 +28,7 @@ from ppg2abp.evaluation.tally import Tally
 from ppg2abp.inference.prediction import pressure_columns, window_table
 from ppg2abp.models.cuff import scored_rows
 from ppg2abp.models.estimator import Estimate
-from ppg2abp.models.trivial import Guesses
+from ppg2abp.models.trivial import HR_CLOCK, Guesses
 
 GUESS_WINDOWS = 60_000  # the most that the guesses are fitted on
 INTERNAL = ["digest", "ref_timed", "start_unix_s"]
@@ -41,7 +43,6 @@ class Scoring:
     schedules: Sequence[Schedule] = (Schedule(),)
     cuff_method: str = "auto"
     population: str = "auto"
-    reading_span_s: float = READING_SPAN_S
     headline: bool = True
 
     @property
@@ -58,7 +59,22 @@ def fit_guesses(train: Dataset, schedule: Schedule) -> Guesses:
 def _guess_basis(fold: Fold, test: Dataset) -> Dataset:
     """The training data of the same person or data set, whose guesses are the hardest to beat."""
     train, key = fold.train.having("usable"), "subject" if fold.personal else "source"
-    return train.where(train.records[key].isin(test.records[key])) or train
+    own = replace(fold, test=test).earlier().having("usable")
+    return own or train.where(train.records[key].isin(test.records[key])) or train
+
+
+def _strangers(fold: Fold) -> Dataset:
+    """The training data of awake people who are not scored."""
+    train = fold.train.having("usable")
+    awake = train.records["population"] == "awake"
+    return train.where(awake & ~train.records["subject"].isin(fold.test.subjects))
+
+
+def _fit_hr_clock(strangers: Dataset) -> HrClock:
+    if not strangers:
+        return HrClock()
+    table = strangers.sample(GUESS_WINDOWS).accepted([*TIMES_AND_PRESSURES, "hr_bpm"]).table
+    return HrClock.fit(table, strangers.clock(table))
 
 
 def _audits(fold: Fold, entrants: Sequence[Entrant]) -> dict[str, dict[str, Any]]:
@@ -86,6 +102,7 @@ class _Piece:
     population: str
     fold: int
     plain: list[tuple[Entrant, Windows, Estimate]]
+    clock: pd.DataFrame | None  # of `windows`, where all who are scored are awake
 
 
 def _calibrated(
@@ -104,13 +121,34 @@ def _calibrated(
     return results, observed, np.isin(np.arange(len(timeline)), scored_rows(timeline, cuff))
 
 
+def _fates(piece: _Piece, observed: Observed, scored: np.ndarray, own: Estimate) -> pd.DataFrame:
+    """What became of the windows that cuff readings label: their use, or the reason for none."""
+    table = piece.windows.table
+    rules = {
+        "calibration": np.isin(np.arange(len(table)), observed.cuff.row),
+        "scored": scored,
+        "other_split": ~piece.wanted[piece.every["accepted"]],
+        "unpredicted": np.isnan(own.sbp),
+    }
+    fates = pd.DataFrame(np.where(scored[:, None], own.pressures, np.nan), columns=ESTIMATES)
+    use = np.select(list(rules.values()), list(rules), "shared_window")
+    return fates.assign(row=table["row"], use=use)[table["ref_time_s"].notna()]
+
+
 def _add(
-    piece: _Piece, schedule: Schedule, guesses: Guesses, scoring: Scoring, tally: Tally
+    piece: _Piece,
+    schedule: Schedule,
+    guesses: Guesses,
+    hr_clock: HrClock,
+    scoring: Scoring,
+    tally: Tally,
 ) -> None:
     windows, every, shown = piece.windows, piece.every, None
     if len(windows):
         results, observed, scored = _calibrated(piece, schedule, scoring.cuff_method)
         guessed = guess_estimates(guesses, observed, schedule.period_s)
+        if piece.clock is not None:
+            guessed[HR_CLOCK] = hr_clock.predict(observed, piece.clock, guessed["demographics"])
         columns = estimate_columns(windows, results, guessed)
         scored &= piece.wanted[every["accepted"]]
         (entrant, inputs, _), (name, first) = piece.plain[0], next(iter(results.items()))
@@ -122,10 +160,12 @@ def _add(
             n: None for n in guessed if n != "demographics" or knows_people(guesses, every)
         }
         age = {"cuff_age_s": observed.age_s, "fold": piece.fold}
-        tally.add(pd.concat([windows.table, columns], axis=1).assign(**age)[scored])
+        tally.add(pd.concat([windows.table, columns, piece.clock], axis=1).assign(**age)[scored])
         if first.estimate.abp is not None and scoring.headline:
             tally.add_examples(windows, first.estimate.abp, columns[f"{name}_wave_mae"][scored])
         own = Estimate(*(columns[f"{name}_{target}"].to_numpy() for target in TARGETS))
+        if len(fates := _fates(piece, observed, scored, own)):
+            tally.fates.append(fates)
         half_width = columns[[f"{name}_{t}_half_width" for t in TARGETS[:2]]].to_numpy()
         shown = pressure_columns(replace(first, estimate=own, half_width=half_width))
         shown["novelty"] = np.nan
@@ -140,18 +180,24 @@ def _add(
 
 
 def _pieces(
-    trial: Trial, test: Dataset, number: int, population: str, scoring: Scoring
+    trial: Trial, test: Dataset, number: int, population: str, scoring: Scoring, clocked: bool
 ) -> Iterator[_Piece]:
     fold, entrants = trial
     # A calibrated estimate needs the person's earlier readings, whichever fold they are in.
     whole = fold.personal and any(each.period_s for each in scoring.schedules)
-    for piece in (replace(test, mask=None) if whole else test).pieces(scoring.by):
+    given = replace(test, mask=None) if whole else test
+    if scoring.by == "subject" and (earlier := replace(fold, test=test).earlier()):
+        given = given.joined(earlier)
+    for piece in given.ordered("subject").pieces(scoring.by):
         every = piece.read()
-        windows = with_spans(every.take(every.table["accepted"]), scoring.reading_span_s)
-        wanted = np.ones(len(every), bool) if test.mask is None else test.mask[every.table["row"]]
+        windows = with_spans(every.take(every.table["accepted"]), test.recipe.reading_span_s)
+        wanted = every.table["record"].isin(test.records["record"]).to_numpy()
+        if test.mask is not None:
+            wanted = test.mask[every.table["row"]]
         inputs = [(each, each.inputs(windows)) for each in entrants if len(windows)]
         plain = [(each, own, each.estimator.predict(own)) for each, own in inputs]
-        yield _Piece(every.table, windows, wanted, population, number, plain)
+        clock = piece.clock(windows.table) if clocked else None
+        yield _Piece(every.table, windows, wanted, population, number, plain, clock)
 
 
 def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -> list[Scores]:
@@ -161,14 +207,22 @@ def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -
     checkpoint's.
     """
     by_record = data.records.set_index("record")
-    columns = {name: study_groups(by_record[column]) for name, column in data.groups.items()}
-    columns = {name: own for name, own in columns.items() if own is not None}
+    columns = grouped({name: by_record[column] for name, column in data.groups.items()})
     tallies, gathered = [Tally(columns) for _ in scoring.schedules], Gathered()
+    kinds = {
+        choose_population(scoring.population, each) for each in data.records["population"].unique()
+    }
+    clocked = scoring.headline and kinds == {"awake"}
     for number, (fold, entrants) in enumerate(trials):
         gathered.entrants = entrants
         gathered.audits.append(_audits(fold, entrants))
-        sets = fold.test.records.groupby(["source", "population"], sort=False).indices
-        for (_, automatic), records in sets.items():
+        hr_clock = _fit_hr_clock(strangers := _strangers(fold) if clocked else fold.train.part())
+        gathered.hr_clock_fitted |= bool(strangers)
+        # A personal model must beat the person's own mean.
+        keys = ["source", "population", *["subject"] * bool(fold.earlier())]
+        for (_, automatic, *_), records in fold.test.records.groupby(
+            keys, sort=False
+        ).indices.items():
             test, population = (
                 fold.test.where(records),
                 choose_population(scoring.population, automatic),
@@ -182,9 +236,9 @@ def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -
                 raise UserError(f"{data.name}: has no train split to fit the trivial guesses on.")
             origin = "this data's train split" if basis else "the checkpoint's training data"
             gathered.guesses_from[origin] = None
-            for piece in _pieces((fold, entrants), test, number, population, scoring):
+            for piece in _pieces((fold, entrants), test, number, population, scoring, clocked):
                 for schedule, own, tally in zip(scoring.schedules, guesses, tallies, strict=True):
-                    _add(piece, schedule, own, scoring, tally)
+                    _add(piece, schedule, own, hr_clock, scoring, tally)
     about = {"data": data.name, "part": part, "counts": coverage(data)}
     return [
         summary(tally, schedule, data, about, gathered, scoring.headline)

@@ -9,13 +9,14 @@ import pandas as pd
 from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.errors import applying
+from ppg2abp.evaluation import ambulatory, ledger
 from ppg2abp.evaluation.audit import combined
 from ppg2abp.evaluation.entrants import Entrant
 from ppg2abp.evaluation.metrics import differences, summarise
 from ppg2abp.evaluation.scores import FORMAT_VERSION, Scores
 from ppg2abp.evaluation.sums import TARGETS
 from ppg2abp.evaluation.tally import Tally
-from ppg2abp.models.trivial import GUESSES
+from ppg2abp.models.trivial import GUESSES, HR_CLOCK
 
 
 @dataclass
@@ -26,6 +27,38 @@ class Gathered:
     populations: dict[str, None] = field(default_factory=dict)
     guesses_from: dict[str, None] = field(default_factory=dict)
     entrants: Sequence[Entrant] = ()
+    hr_clock_fitted: bool = False
+
+
+def shown_names(tally: Tally) -> list[str]:
+    """The models first, and then the guesses."""
+    last = [name for name in (*GUESSES, HR_CLOCK) if name in tally.names]
+    return [name for name in tally.names if name not in last] + last
+
+
+def figures(tally: Tally, paired: Sequence[str], days: pd.DataFrame) -> dict[str, Any]:
+    """The part of metrics.json that follows from the scored windows, of which there are some.
+
+    Each of `paired` is set against those before it. `days` are the tally's `day_means`.
+    """
+    sums, names = tally.sums(), shown_names(tally)
+    assert sums is not None
+    return {
+        "models": summarise(sums, names),
+        "subjects": len(sums.index.unique("subject")),
+        "differences": differences(sums, [name for name in paired if name in names]),
+        **tally.breakdowns(names),
+        **({"ambulatory": ambulatory.agreement(days, names)} if len(days) else {}),
+    }
+
+
+def personal_notes(found: Mapping[str, Any]) -> list[str]:
+    """`found` is metrics.json's `audit`."""
+    text = (
+        f"PERSONAL: earlier sessions of {len(found['personal_subjects'])} scored people were "
+        "trained on, so these figures say nothing about a new person."
+    )
+    return applying({"personal": (found["personal_subjects"], text)})
 
 
 def summary(
@@ -38,7 +71,7 @@ def summary(
 ) -> Scores:
     sums, counts, entrants = tally.sums(), about["counts"], gathered.entrants
     model, records = entrants[0].name if headline else None, set(data.records["record"])
-    names = [n for n in tally.names if n not in GUESSES] + [n for n in GUESSES if n in tally.names]
+    names, days, readings = shown_names(tally), tally.day_means(), ledger.of_data(data, tally.fates)
     found, leaks = combined(gathered.audits, model)
     metrics = {
         "format_version": FORMAT_VERSION,
@@ -53,23 +86,36 @@ def summary(
         "skipped": data.skipped,
         "record_notes": {r: said for r, said in data.record_notes.items() if r in records},
         "audit": found,
+        "personal": bool(found["personal_subjects"]),
         "guesses_from": " and ".join(gathered.guesses_from),
     }
     if counts["accepted"] and headline and entrants[0].checkpoint:
         metrics["novel_share"] = tally.novel / counts["accepted"]
+    if HR_CLOCK in names:
+        metrics["hr_clock_fitted"] = gathered.hr_clock_fitted
+    # The calibrating readings are given, not scored, so they count on neither side.
+    lost = counts["valid_reference"] - counts["usable"] + tally.unpredicted
+    if len(readings):
+        metrics["readings"] = ledger.counts(readings)
+        windowless = readings["reason"].isin(ledger.LOST) & (readings["row"] < 0)
+        lost += (windowless & readings["record"].isin([*records, ""])).sum()
     if sums is not None:
-        # The readings themselves are given, not scored, so they count on neither side.
-        lost = counts["valid_reference"] - counts["usable"] + tally.unpredicted
-        metrics |= {
-            "models": summarise(sums, names),
-            "subjects": len(sums.index.unique("subject")),
-            "coverage": tally.scored / (tally.scored + lost),
-            "differences": differences(sums, [each.name for each in entrants]),
-            **tally.breakdowns(names),
-        }
-    notes = [*leaks, *data.notes, *_notes(metrics, schedule, data, entrants, tally)]
+        rivals = [HR_CLOCK, "hold_cuff"] * headline
+        models = [each.name for each in entrants]
+        metrics |= figures(tally, [*rivals, *(models[::-1] if headline else models)], days)
+        metrics["coverage"] = tally.scored / (tally.scored + lost)
+    notes = [
+        *leaks,
+        *personal_notes(found),
+        *ledger.loss_notes(readings),
+        *ledger.with_clock_notes(data.notes, data.record_notes),
+        *_notes(metrics, schedule, data, entrants, tally),
+    ]
+    readings = readings.reindex(columns=[*ledger.COLUMNS, *ledger.ESTIMATES, "where"])
     pieces = _Table(tally.windows, names, headline, len(gathered.audits) > 1)
-    return Scores(metrics, notes, pieces, names, sums, tally.sample, tally.examples())
+    return Scores(
+        metrics, notes, pieces, names, sums, tally.sample, tally.examples(), readings, days
+    )
 
 
 @dataclass
@@ -132,6 +178,11 @@ def _notes(
             schedule.by == "subject"
             and ((people.size() > 1) & (people.count() < people.size())).any(),
             "Some recordings have no start time. They were taken in the order listed, a day apart.",
+        ),
+        "utc_days": (
+            "ambulatory" in metrics
+            and (data.records["start_unix_s"].notna() & (data.records["zone"] == "")).any(),
+            ambulatory.UTC_DAYS,
         ),
         "no_demographics": (
             unaged,

@@ -1,7 +1,8 @@
 """Sums of errors by subject. Every figure follows from them, so windows can be scored in pieces.
 
 The input is a table with a row a scored window: ref_sbp, ref_dbp, ref_map, and for each model NAME
-the columns NAME_sbp, NAME_dbp and NAME_map. NAME_sbp_half_width and NAME_wave_* are optional.
+the columns NAME_sbp, NAME_dbp and NAME_map. NAME_sbp_half_width, NAME_sbp_change and NAME_wave_*
+are optional.
 """
 
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG
+from ppg2abp.evaluation.tracking import change_terms
 
 TARGETS = ("sbp", "dbp", "map")
 WAVE_PARTS = ("mae", "me", "mse", "r", "mae_unaligned")
@@ -60,6 +62,9 @@ def terms(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
             if (column := f"{name}_{target}_half_width") in table:
                 half = table[column].to_numpy()
                 own |= {"half_width": half, "inside": size <= half, "widths": np.isfinite(half)}
+            if (column := f"{name}_{target}_change") in table:
+                true = table[f"ref_{target}_change"].to_numpy(float)
+                own |= change_terms(table[column].to_numpy(float), true)
             found |= {(name, target, term): values for term, values in own.items()}
     for name in (name for name in names if f"{name}_wave_mae" in table):
         own = {part: table[f"{name}_wave_{part}"].to_numpy() for part in WAVE_PARTS}
@@ -74,6 +79,9 @@ class Sums:
 
     def __init__(self) -> None:
         self._parts: list[pd.DataFrame] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._parts)
 
     def add(self, values: pd.DataFrame, keys: Sequence[pd.Series]) -> None:
         self._parts.append(values.groupby(list(keys), observed=True, sort=False).sum())

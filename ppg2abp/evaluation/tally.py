@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.dsp.windows import Windows
+from ppg2abp.evaluation.ambulatory import people_means, slot_keys
 from ppg2abp.evaluation.groups import BINS, groups_of
 from ppg2abp.evaluation.metrics import by_group
 from ppg2abp.evaluation.scores import Example, Spool
 from ppg2abp.evaluation.sums import TARGETS, Sums, terms
+from ppg2abp.evaluation.tracking import Changes
 from ppg2abp.models.trivial import GUESSES, STRETCHED
 
 SAMPLE_WINDOWS = 5000
@@ -21,7 +23,10 @@ EXAMPLES_KEPT = 21
 
 
 class Tally:
-    """`columns` holds the study's own groups of each record."""
+    """`columns` holds the study's own groups of each record.
+
+    `fates` is for what became of the windows that cuff readings label.
+    """
 
     def __init__(self, columns: Mapping[str, pd.Series]) -> None:
         self.names: dict[str, None] = {}
@@ -29,6 +34,8 @@ class Tally:
         self.scored = self.unpredicted = self.novel = 0
         self._columns, self._sums = columns, Sums()
         self._groups: dict[str, Sums] = defaultdict(Sums)
+        self.fates: list[pd.DataFrame] = []
+        self._changes, self._slots = Changes(), Sums()
         self._waiting: list[pd.DataFrame] = []
         self._examples: list[Example] = []
         self._rng = np.random.default_rng(0)
@@ -44,6 +51,11 @@ class Tally:
             return
         table, self._waiting = pd.concat(self._waiting, ignore_index=True), []
         table = table.astype(dict.fromkeys(("source", "subject", "record"), str))
+        changes = self._changes.of(table, list(self.names))
+        table = pd.concat([table, changes], axis=1)
+        if "hour" in table and table["hour"].notna().any():
+            means = table[[name.removesuffix("_change") for name in changes]].assign(n=1)
+            self._slots.add(means, [table["subject"], *slot_keys(table)])
         names = dict.fromkeys([*self.names, *GUESSES, *(f"{STRETCHED}:{n}" for n in GUESSES)])
         values = terms(table, list(names))
         self._sums.add(values, [table[key] for key in ("source", "fold", "subject")])
@@ -53,7 +65,7 @@ class Tally:
             if group.notna().any():
                 self._groups[key].add(errors, [group.astype(object).rename("group")])
         plotted = [f"{name}_{target}" for name in ("ref", *self.names) for target in TARGETS]
-        drawn = table[plotted].assign(lot=self._rng.random(len(table)))
+        drawn = table[[*plotted, *changes]].assign(lot=self._rng.random(len(table)))
         self.sample = pd.concat([self.sample, drawn]).nsmallest(SAMPLE_WINDOWS, "lot")
 
     def add_examples(self, windows: Windows, waves: np.ndarray, errors: pd.Series) -> None:
@@ -76,6 +88,10 @@ class Tally:
     def sums(self) -> pd.DataFrame | None:
         self._sum()
         return self._sums.table() if self.scored else None
+
+    def day_means(self) -> pd.DataFrame:
+        """Of each subject whose scored references cover a day and a night."""
+        return people_means(self._slots.table()) if self._slots else pd.DataFrame()
 
     def breakdowns(self, names: list[str]) -> dict[str, Any]:
         found = {}

@@ -32,7 +32,7 @@ def results_table(metrics: dict[str, Any]) -> pd.DataFrame:
         for part, found in parts.items()
         for model, targets in found["models"].items()
         for target, errors in targets.items()
-        if errors
+        if errors and target != "tracking"
     ]
     return pd.DataFrame(rows, columns=["part", "model", "target", *FIGURES])
 

@@ -40,6 +40,7 @@ class DataSettings(RunSettings):
     cache_dir: str | None
     workers: NonNegativeInt | None
     max_windows_per_record: PositiveInt | None
+    reading_span_s: PositiveFloat
     split: Split
 
     @property
@@ -51,7 +52,7 @@ class DataSettings(RunSettings):
         return user_path(self.cache_dir or cache_root())
 
     def recipe(self, preprocess: Preprocess, quality: Config | None) -> Recipe:
-        return Recipe(preprocess, quality or {}, self.max_windows_per_record)
+        return Recipe(preprocess, quality or {}, self.max_windows_per_record, self.reading_span_s)
 
     def load(self, preprocess: Preprocess, quality: Config | None) -> Dataset:
         """The data, prepared first where needed."""
@@ -71,10 +72,9 @@ class ScoringSettings(DataSettings):
 
     cuff_method: Literal["auto", "model", "tracker", "offset", "scaling"]
     population: Population
-    reading_span_s: PositiveFloat
 
     def scoring(self, calibrations: Sequence[str | None], headline: bool = True) -> "Scoring":
         from ppg2abp.evaluation.scoring import Schedule, Scoring  # they need torch
 
         schedules = list(dict.fromkeys(map(Schedule.parse, calibrations)))
-        return Scoring(schedules, self.cuff_method, self.population, self.reading_span_s, headline)
+        return Scoring(schedules, self.cuff_method, self.population, headline)

@@ -3,6 +3,9 @@
 import hashlib
 from dataclasses import dataclass, field
 
+import numpy as np
+import pandas as pd
+
 from ppg2abp.data.dataset import Dataset
 
 DIGEST_SAMPLING = 8  # one window in this many is remembered: enough to notice a copied record
@@ -22,9 +25,27 @@ def hashes_by_subject(data: Dataset) -> dict[str, set[str]]:
     return found
 
 
+def time_spans(data: Dataset) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+    """Where each subject's records begin and end, as [Unix time, visit]. NaN is unknown."""
+    records = data.having("accepted").records
+    starts = records.reindex(columns=["start_unix_s", "visit"]).set_axis(records["subject"])
+    ends = starts.copy()
+    ends["start_unix_s"] += records["windows"].to_numpy() * data.recipe.preprocess.window_s
+
+    def by_subject(table: pd.DataFrame, how: str) -> dict[str, list[float]]:
+        found = table.groupby(level=0).agg(how).mask(table.isna().groupby(level=0).any())
+        return dict(zip(found.index, found.to_numpy(float).tolist(), strict=True))
+
+    return by_subject(starts, "min"), by_subject(ends, "max")
+
+
 @dataclass
 class Provenance:
-    """`subjects` trained the weights; `val_subjects` chose the epoch, calibration and intervals."""
+    """`subjects` trained the weights; `val_subjects` chose the epoch, calibration and intervals.
+
+    `until` is the end of each one's `time_spans`, where anything is known of it. `personal` says
+    that the model was declared to be for later sessions of those people.
+    """
 
     data: list[str] = field(default_factory=list)
     subjects: list[str] = field(default_factory=list)
@@ -32,6 +53,17 @@ class Provenance:
     digests: list[int] = field(default_factory=list)
     simulated: bool = False
     leaky: bool = False
+    until: dict[str, list[float]] = field(default_factory=dict)
+    personal: bool = False
+
+    def _until(self, data: Dataset) -> dict[str, list[float]]:
+        met, until = {*self.subjects, *self.val_subjects}, dict(self.until)
+        ends = time_spans(data)[1]
+        for subject, hashes in hashes_by_subject(data).items():
+            for name in hashes:
+                before = until.get(name, np.nan) if name in met else -np.inf
+                until[name] = np.maximum(before, ends[subject]).tolist()
+        return {name: end for name, end in until.items() if np.isfinite(end).any()}
 
     def after(self, train: Dataset, val: Dataset | None = None) -> "Provenance":
         """With these added: a fine-tuned model still knows its first subjects."""
@@ -46,4 +78,6 @@ class Provenance:
             sorted({*self.digests, *train.digests(MAX_DIGESTS, DIGEST_SAMPLING).tolist()}),
             self.simulated or bool(train.records["subject"].str.startswith("simulated-").any()),
             self.leaky or train.window_splits is not None,
+            self._until(train.joined(val)),
+            self.personal or train.by_session,
         )

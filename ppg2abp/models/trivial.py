@@ -16,7 +16,8 @@ from ppg2abp.recording import DEMOGRAPHICS
 
 GUESSES = ("mean", "demographics", "hold_cuff", "blend")
 STRETCHED = "stretched_ppg"
-TRIVIAL = (*GUESSES, STRETCHED)
+HR_CLOCK = "hr_clock"  # it takes the heart rate from the PPG, so skill is not measured against it
+TRIVIAL = (*GUESSES, STRETCHED, HR_CLOCK)
 PERIODS_S = (60.0, 300.0, 900.0, 1800.0, 3600.0, math.inf)
 MIN_PEOPLE = 10  # with demographics, to fit a guess from them
 UNFITTED_WEIGHT = 0.8  # of the held reading, where no training subject has a second reference

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ppg2abp.evaluation import standards
 from ppg2abp.evaluation.scores import Scores
+from ppg2abp.evaluation.sums import TARGETS
 from ppg2abp.reports import error_plots
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS, REFERENCE_REASONS
@@ -54,7 +55,9 @@ def _errors(scores: Scores) -> dict[str, Any]:
     others = [key for key in metrics if key.startswith("by_") and key not in BREAKDOWNS]
     own_columns = {key: (f"By {key[3:]}", "") for key in others}
     return {
-        "standings": {target: standing(found) for target, found in own.items() if found},
+        "standings": {
+            target: standing(found) for target in (*TARGETS, "waveform") if (found := own[target])
+        },
         "bland_altman": error_plots.bland_altman(scores, name),
         "scatter": error_plots.scatter(scores._sample, name),
         "waveforms": error_plots.waveforms(scores._examples) if scores._examples else None,

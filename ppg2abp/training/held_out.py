@@ -53,7 +53,8 @@ class HeldOut:
         joined = {name: np.concatenate([part[name] for part in parts]) for name in names}
         # A model that takes readings itself is run again, and may need any column.
         columns = None if estimator.uses_cuff else [*TIMES_AND_PRESSURES, "amplitude", "hr_bpm"]
-        return cls(estimator, with_spans(data.accepted(columns)), Estimate(**joined))
+        windows = with_spans(data.accepted(columns), data.recipe.reading_span_s)
+        return cls(estimator, windows, Estimate(**joined))
 
     @property
     def subjects(self) -> np.ndarray:

@@ -1,8 +1,11 @@
 """What a data set lists about each of its records before any signal is read."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
+from datetime import time
 from pathlib import Path
+
+import pandas as pd
 
 from ppg2abp.recording import Recording
 
@@ -27,12 +30,18 @@ class Entry:
     demographics: dict[str, float] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)  # `session`, and a table's own columns
     aliases: tuple[str, ...] = ()  # the subject's ids in other data sets, for the leak audit
+    sleep: time | None = None  # the times of day at which the wearer fell asleep and woke
+    wake: time | None = None
 
 
 @dataclass
 class Listing:
-    """A data set's records. `notes` are caveats that belong beside any figure from it."""
+    """A data set's records. `notes` are caveats that belong beside any figure from it.
+
+    `readings` is `Study.listed`, for a data set that knows its cuff readings without its signals.
+    """
 
     entries: list[Entry]
     notes: list[str] = field(default_factory=list)
     population: str = "awake"  # or bedside
+    readings: Callable[[Collection[str], Collection[str]], pd.DataFrame] | None = None

@@ -22,4 +22,4 @@ def list_manifest(
     )
     entries = [session_entry(session, trust_reference) for session in study.sessions]
     bedside = all(session.population == "bedside" for session in study.sessions)
-    return Listing(entries, list(study.notes), "bedside" if bedside else "awake")
+    return Listing(entries, list(study.notes), "bedside" if bedside else "awake", study.listed)

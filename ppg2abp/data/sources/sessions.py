@@ -40,4 +40,6 @@ def session_entry(session: Session, trust_reference: bool) -> Entry:
         repr((session, session.name, trust_reference)),
         stated | session.person.demographics,
         session.columns,
+        sleep=session.sleep,
+        wake=session.wake,
     )

@@ -1,7 +1,8 @@
 """A study: its table of people and sessions, and their reference pressures."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 from typing import NamedTuple
@@ -10,17 +11,20 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.data.study.manifest import read_manifest
-from ppg2abp.data.study.pairing import cuff_rows, read_session
+from ppg2abp.data.study.pairing import cuff_rows, cuff_sheets, read_session
 from ppg2abp.data.study.people import find_file
 from ppg2abp.data.study.session import Session
 from ppg2abp.data.study.sheets import with_cuff_sheets
-from ppg2abp.errors import Note, NotFoundError, unknown
+from ppg2abp.errors import Note, NotFoundError, UserError, unknown
 from ppg2abp.files import user_path
 from ppg2abp.readers import e4
 from ppg2abp.readers.clock import parse_zone
+from ppg2abp.readers.cuff import CuffSheet
+from ppg2abp.readers.cuff.pressures import drop_reason
 
 __all__ = ["Session", "Span", "Study", "read_session", "read_study"]
 _READING_COLUMNS = ["time", "record", "time_s", "sbp", "dbp", "reason", "where"]
+_LISTED_COLUMNS = ["subject", "time", "sbp", "dbp", "reason", "where"]
 
 
 class Span(NamedTuple):
@@ -43,6 +47,16 @@ def _span(session: Session) -> Span:
     return Span(recording.start_time, recording.duration_s)
 
 
+def _as_written(sheet: CuffSheet, reason: str) -> pd.DataFrame:
+    """A sheet's rows, with `reason` for those that have none."""
+    rows, times = sheet.rows.reindex(columns=_LISTED_COLUMNS), sheet.times
+    moments = (np.isfinite(seconds) and times.moment(seconds) for seconds in times.seconds)
+    return rows.assign(
+        time=[moment.isoformat(timespec="seconds") if moment else "" for moment in moments],
+        reason=rows["reason"].replace("", reason),
+    )
+
+
 @dataclass(frozen=True)
 class Study:
     """A manifest's sessions, in its order. `read_session` gives the `Recording` of each."""
@@ -50,6 +64,7 @@ class Study:
     path: Path
     sessions: tuple[Session, ...]
     notes: tuple[str, ...] = ()
+    _sheets: tuple[CuffSheet, ...] = field(default=(), repr=False, compare=False)
 
     @property
     def subjects(self) -> list[str]:
@@ -81,6 +96,32 @@ class Study:
         rows = pd.concat(parts, ignore_index=True)
         nearest = rows.sort_values("away_s", kind="stable").drop_duplicates("where")
         return nearest.sort_index()[_READING_COLUMNS].reset_index(drop=True)
+
+    def listed(self, skipped: Collection[str], doubted: Collection[str] = ()) -> pd.DataFrame:
+        """Each reading in the study's tables, with why it would not have reached a recording.
+
+        The records `skipped` could not be read, and the references of `doubted` were not believed.
+        """
+        parts, seen = [pd.DataFrame(columns=_LISTED_COLUMNS)], set()
+        for session in sorted(self.sessions, key=lambda session: session.record not in skipped):
+            who, lost = session.subject, session.record in skipped
+            reason = "unreadable_recording" if lost else "not_a_reference"
+            if reading := session.reading:
+                row = [who, "", *reading, drop_reason(*reading) or reason, session.record]
+                parts.append(pd.DataFrame([row], columns=_LISTED_COLUMNS))
+            sheets = [*filter(None, [session.cuff])]
+            if lost or session.record in doubted:  # reading every reference would be slow
+                with suppress(UserError, OSError):
+                    sheets = cuff_sheets(session)
+            for sheet in sheets:
+                if (key := (who, *sheet.rows["where"])) not in seen:
+                    seen.add(key)
+                    parts.append(_as_written(sheet, reason).assign(subject=who))
+        own = pd.concat(parts).drop_duplicates(["subject", "where"])
+        others = (_as_written(sheet, "no_session") for sheet in self._sheets)
+        strays = [rows[~rows["where"].isin(own["where"])] for rows in others]
+        found = pd.concat([own, *strays], ignore_index=True)
+        return found.astype({"sbp": float, "dbp": float}).fillna({"subject": ""})
 
 
 def _find_manifest(given: Path) -> Path:
@@ -128,5 +169,5 @@ def read_study(
 
     sessions, notes = read_manifest(path)
     sheet = None if cuff is None else user_path(str(cuff)).absolute()
-    sessions, more = with_cuff_sheets([*map(with_defaults, sessions)], path.parent, sheet)
-    return Study(path, tuple(sessions), (*notes, *more, *_zone_notes(sessions)))
+    sessions, more, sheets = with_cuff_sheets([*map(with_defaults, sessions)], path.parent, sheet)
+    return Study(path, tuple(sessions), (*notes, *more, *_zone_notes(sessions)), tuple(sheets))

@@ -124,6 +124,12 @@ def _placed(
     return rows.assign(time_s=rows["time_s"] - (0 if beside else session.reference_offset_s or 0))
 
 
+def cuff_sheets(session: Session) -> list[CuffSheet]:
+    """The session's person's rows in its reference file, if that is a cuff's, and in its sheet."""
+    sheet = reference_sheet(session.other_reference) if session.other_reference else None
+    return [*filter(None, (sheet and _own_rows(sheet, session), session.cuff))]
+
+
 def cuff_rows(session: Session, start: datetime | None, duration_s: float) -> pd.DataFrame | None:
     """A session's cuff readings as in `CuffSheet.placed`, wherever the study keeps them."""
     parts = []
@@ -131,10 +137,7 @@ def cuff_rows(session: Session, start: datetime | None, duration_s: float) -> pd
         sbp, dbp = session.reading
         row = {"time_s": duration_s / 2, "sbp": sbp, "dbp": dbp, "reason": drop_reason(sbp, dbp)}
         parts.append(pd.DataFrame([row | {"where": session.record}]))
-    if session.other_reference and (sheet := reference_sheet(session.other_reference)):
-        parts.append(_placed(_own_rows(sheet, session), session, start, duration_s))
-    if session.cuff:
-        parts.append(_placed(session.cuff, session, start, duration_s))
+    parts += [_placed(sheet, session, start, duration_s) for sheet in cuff_sheets(session)]
     return pd.concat(parts).sort_values("time_s", kind="stable") if parts else None
 
 
@@ -196,7 +199,7 @@ def _attach(recording: Recording, session: Session, trust_reference: bool) -> No
             _attach_continuous(recording, session, path, reference, trust_reference)
     elif session.reading:
         time_s, sbp, dbp = np.array([[recording.duration_s / 2, *session.reading]]).T
-        readings = Readings(time_s, sbp, dbp, timed=False)
+        readings = Readings(time_s, sbp, dbp, timed=False, where=(session.record,))
         used = _is_used(recording, session.ppg.name, readings_fault(readings), trust_reference)
         recording.abp, recording.readings = None, readings if used else None
     elif session.cuff and (session.reference or recording.abp is None):

@@ -83,8 +83,11 @@ def _sheet_beside(folder: Path, sessions: list[Session]) -> Path | None:
 
 def with_cuff_sheets(
     sessions: list[Session], folder: Path, cuff: Path | None
-) -> tuple[list[Session], list[str]]:
-    """A row's own cuff file comes first, then `cuff`, then a cuff.csv in `folder`."""
+) -> tuple[list[Session], list[str], list[CuffSheet]]:
+    """A row's own cuff file comes first, then `cuff`, then a cuff.csv in `folder`.
+
+    Also returns notes, and the sheets that were read.
+    """
     subjects, notes = {session.subject for session in sessions}, list[str]()
     sheets: dict[Path, CuffSheet] = {}
     if cuff:
@@ -113,9 +116,10 @@ def with_cuff_sheets(
     for path, rows in users.items():
         using = [sessions[i] for i in rows]
         try:
-            using = _share_out(sheets.get(path) or read_sheet(path), using, subjects, notes)
+            sheets[path] = sheets.get(path) or read_sheet(path)
+            using = _share_out(sheets[path], using, subjects, notes)
         except UserError as error:
             using = [replace(session, fault=str(error)) for session in using]
         for i, session in zip(rows, using, strict=True):
             sessions[i] = session
-    return sessions, notes
+    return sessions, notes, list(sheets.values())

@@ -114,10 +114,12 @@ class CuffSheet:
 
 def to_readings(rows: pd.DataFrame) -> Readings:
     """From the rows of `CuffSheet.placed`."""
-    rows, usable = rows[list(Dropped._fields)], rows["reason"] == ""
+    usable = rows["reason"] == ""
+    where = (*rows["where"][usable], *rows["where"][~usable])
+    rows = rows[list(Dropped._fields)]
     time_s, sbp, dbp = rows[usable].iloc[:, :3].to_numpy(float, copy=True).T
     dropped = tuple(Dropped(*row) for row in rows[~usable].itertuples(index=False))
-    return Readings(time_s, sbp, dbp, dropped=dropped)
+    return Readings(time_s, sbp, dbp, dropped=dropped, where=where)
 
 
 def _with_joined_time(table: Table) -> Table:
