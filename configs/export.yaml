@@ -3,3 +3,4 @@ defaults:
   - _self_
 
 checkpoint: default # a path or a shipped name
+embeddings: false # true adds the output `embedding`

@@ -1,3 +1,11 @@
+defaults:
+  - loss: default
+  - optimizer: adamw
+  - scheduler: cosine
+  - augment: default
+  - callbacks: none
+  - _self_
+
 seed: 0
 training:
   stages: joint # two: the U-Net, then the refiner on its frozen output
@@ -16,10 +24,7 @@ training:
   head_weight: 1.0
   folds: 0 # 2 or more: an ensemble of one network a fold of the train and val subjects
   val_windows: 4000 # the most that each epoch is validated on
-augment: # docs/training.md explains each
-  device: 0.0
-  frame_rate: 0.0
-  wander: 0.0
-  noise: 0.0
-  stretch: 0.1
-  shape: 0.0
+  encoder: null # the submodule that the next two mean; null: all that the embedding comes from
+  encoder_from: null # start it from this run, checkpoint or file of weights
+  freeze_encoder: false
+  pretrain_epochs: 0 # self-supervised epochs first, on the training subjects' PPG alone

@@ -10,8 +10,8 @@ import pytest
 import ppg2abp
 
 ROOT = Path(ppg2abp.__file__).parent
-ORDER = ["errors", "files", "plugins", "validation", "recording", "tables", "readers", "dsp"]
-ORDER += ["pulse", "models", "calibration", "data", "inference", "evaluation", "training"]
+ORDER = ["errors", "files", "plugins", "validation", "targets", "recording", "tables", "readers"]
+ORDER += ["dsp", "pulse", "models", "calibration", "data", "inference", "evaluation", "training"]
 ORDER += ["reports", "experiments", "cli", "__main__"]
 ONLY_IN = {
     "hydra": {"experiments", "cli"},

@@ -6,3 +6,4 @@ kernel: 7
 stride: 4
 derivatives: 3
 dropout: 0.2
+calibrated: false # true adds the cascade's output for change within a person

@@ -10,6 +10,7 @@ from ppg2abp.files import user_path
 # Values of these keys are taken as typed: Hydra's grammar would trip over most file names.
 TEXT_KEYS = {"input", "root", "output_dir", "cache_dir", "checkpoint", "init_from", "cuff", "runs"}
 TEXT_KEYS |= {"column", "predictions", "subject", "start", "time_column", "time_unit"}
+TEXT_KEYS |= {"encoder_from"}
 OVERRIDE = re.compile(r"([+~]{0,2})([\w./@-]+)=(.*)", re.DOTALL)
 
 

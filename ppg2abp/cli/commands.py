@@ -63,6 +63,11 @@ def train(config: Config) -> None:
     _show_scores(metrics, folder)
 
 
+def pretrain(config: Config) -> None:
+    folder = _run("pretrain", config)
+    say(f"Encoder: {folder / 'encoder.pt'}. Use it with `ppg2abp train training.encoder_from=...`.")
+
+
 def prepare(config: Config) -> None:
     if (found := _run("prepare", config)) is None:
         say(f"Shard {config['shard']} is done. The last shard to end completes the store.")
@@ -79,7 +84,7 @@ def prepare(config: Config) -> None:
 def export(config: Config) -> None:
     about, folder = _run("export", config)
     rows = [
-        ("input", f"ppg (batch, {about['preprocess']['window_samples']})"),
+        *(("input", f"{name} {own['shape']}") for name, own in about["inputs"].items()),
         ("outputs", f"{', '.join(about['outputs'])} ({about['units']})"),
         ("onnxruntime against torch", f"{about['onnxruntime_difference_mmhg']:.5f} mmHg"),
     ]
@@ -181,5 +186,5 @@ def predict(config: Config) -> None:
 
 
 def execute(command: str, config: Config) -> None:
-    commands = (predict, train, evaluate, compare, prepare, export)
+    commands = (predict, train, pretrain, evaluate, compare, prepare, export)
     next(each for each in commands if each.__name__ == command)(config)

@@ -15,6 +15,11 @@ COMMANDS = {
         "ppg2abp train experiment=mimic_cascade data.root=DIR",
         "ppg2abp train data=manifest data.root=DIR init_from=default",
     ),
+    "pretrain": (
+        "Train a network's encoder on recordings that need no reference",
+        "ppg2abp pretrain data=e4 data.root=DIR output_dir=runs/encoder",
+        "ppg2abp train training.encoder_from=runs/encoder training.freeze_encoder=true",
+    ),
     "evaluate": (
         "Score a checkpoint beside the trivial guesses",
         "ppg2abp evaluate data=vitaldb data.root=DIR calibration=first",

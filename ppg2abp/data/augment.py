@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ppg2abp.data.batches import Batch
+from ppg2abp.dsp.inputs import PULSES, SIGNALS
+
 MARGIN = 128  # samples mirrored at each end, so that a filter does not wrap round
 
 
@@ -27,7 +30,7 @@ def _uniform(ppg: Tensor, low: float, high: float, each: int = 1) -> Tensor:
 
 @dataclass(frozen=True)
 class Augment:
-    """Acts on (records, windows, samples). A record's windows share one imagined device.
+    """A record's windows share one imagined device, and all its signals one stretch of time.
 
     `device` and `frame_rate` are shares of records; `wander` and `noise` are relative to the
     pulse's height; `stretch` is the largest change of heart rate; `shape` is the spread of a
@@ -41,23 +44,36 @@ class Augment:
     stretch: float = 0.0
     shape: float = 0.0
 
-    def __call__(self, ppg: Tensor, abp: Tensor, fs_hz: float) -> tuple[Tensor, Tensor]:
+    def __call__(self, batch: Batch, fs_hz: float) -> Batch:
         if self == Augment():
-            return ppg, abp
-        index = torch.arange(ppg.shape[-1], device=ppg.device, dtype=ppg.dtype)
-
+            return batch
+        shape = (len(batch["ppg"]) // batch["group"], -1, batch["ppg"].shape[-1])
+        signals = {name: batch[name].reshape(shape) for name in (*SIGNALS, "abp") if name in batch}
         if self.stretch:
+            ppg = signals["ppg"]
+            index = torch.arange(ppg.shape[-1], device=ppg.device, dtype=ppg.dtype)
             position = index * _uniform(ppg, -self.stretch, self.stretch).exp()
-            ppg, abp = _sample(ppg, position), _sample(abp, position)
+            signals = {name: _sample(signal, position) for name, signal in signals.items()}
+        pulses = {name: signal for name, signal in signals.items() if name in PULSES}
+        in_step = "ecg" in batch or "acc" in batch
+        seen = self._sensed(torch.cat(list(pulses.values()), 1), fs_hz, in_step)
+        signals |= zip(pulses, seen.split([s.shape[1] for s in pulses.values()], 1), strict=True)
+        return batch | {name: signal.reshape(batch[name].shape) for name, signal in signals.items()}
+
+    def _sensed(self, ppg: Tensor, fs_hz: float, in_step: bool) -> Tensor:
+        """(records, windows, samples) as the imagined devices give them, scaled to 0..1."""
         if count := round(self.frame_rate * len(ppg)):
             ppg = torch.cat([self._film(ppg[:count], fs_hz), ppg[count:]])
         if self.device or self.shape or self.wander or self.noise:
-            ppg = self._colour(ppg, fs_hz)
+            ppg = self._colour(ppg, fs_hz, in_step)
         low, high = ppg.amin(-1, keepdim=True), ppg.amax(-1, keepdim=True)
-        return (ppg - low) / (high - low + 1e-8), abp
+        return (ppg - low) / (high - low + 1e-8)
 
-    def _colour(self, ppg: Tensor, fs_hz: float) -> Tensor:
-        """Through a random frequency response, with noise added."""
+    def _colour(self, ppg: Tensor, fs_hz: float, in_step: bool) -> Tensor:
+        """Through a random frequency response, with noise added.
+
+        To stay `in_step` with a channel that does not pass through it, the response has no delay.
+        """
         records, windows, samples = ppg.shape
         uniform = partial(_uniform, ppg)
         size = 64 * math.ceil((samples + 2 * MARGIN) / 64)  # a prime length is slow to transform
@@ -71,11 +87,13 @@ class Augment:
             damping = 1 / (1 + 1j * hz / uniform(math.log(2.5), math.log(20)).exp())  # a wrist's
             coupling = 1j * hz / (1j * hz + uniform(0.01, 0.5))
             band = 1 / (1 + (hz / uniform(5, 12)) ** 8)
-            spectrum = spectrum * torch.where(chosen, damping * coupling * band, 1)
+            response = torch.where(chosen, damping * coupling * band, 1)
+            spectrum = spectrum * (response.abs() if in_step else response)
         if self.shape:
             knots = torch.randn(records, 2, 5, device=ppg.device) * self.shape
             curves = _sample(knots, (hz / 3).clamp(max=4).expand(records, 2, bins))
-            spectrum = spectrum * torch.complex(curves[:, :1], curves[:, 1:]).exp()
+            response = torch.complex(curves[:, :1], curves[:, 1:]).exp()
+            spectrum = spectrum * (response.abs() if in_step else response)
         if self.wander or self.noise:
             strength = self.wander * (hz < 0.6) * uniform(0, 1, windows)
             strength = strength + self.noise * (hz < 10) * uniform(0, 1, windows) / 4

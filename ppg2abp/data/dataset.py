@@ -64,6 +64,12 @@ class Dataset:
         hashes = pd.util.hash_pandas_object(self.records, index=False).to_numpy()
         return hashlib.sha256(names.encode() + hashes.tobytes()).hexdigest()
 
+    @property
+    def signals(self) -> dict[str, list[np.ndarray]]:
+        """Each store's array, by the signal's name."""
+        names = (*SIGNALS, *self.recipe.channels)
+        return {name: [store.signals[name] for store in self.stores] for name in names}
+
     def where(self, chosen: Any) -> "Dataset":
         """The records at these positions, or where this mask is true."""
         return replace(self, records=self.records.iloc[np.asarray(chosen)])
@@ -146,10 +152,9 @@ class Dataset:
         for name in (*DEMOGRAPHICS, "start_unix_s"):
             about[name] = self.records[name].to_numpy()[record]
         table = pd.concat([table, pd.DataFrame(about | {"row": rows})], axis=1)
-        ppg, abp, unaligned = (
-            Rows([store.signals[name] for store in self.stores], index) for name in SIGNALS
-        )
-        return Windows(table, ppg, self.recipe.preprocess.fs_hz, abp, unaligned)
+        signals = {name: Rows(arrays, index) for name, arrays in self.signals.items()}
+        ppg, abp, unaligned = map(signals.pop, SIGNALS)
+        return Windows(table, ppg, self.recipe.preprocess.fs_hz, abp, unaligned, signals)
 
     def accepted(self, columns: Sequence[str] | None = None) -> Windows:
         windows = self.read(columns)

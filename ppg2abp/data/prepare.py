@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import inspect
 import itertools
 import json
 import multiprocessing
@@ -25,9 +26,10 @@ from ppg2abp.data import store
 from ppg2abp.data.days import zone_of
 from ppg2abp.data.labels import label, reading_table
 from ppg2abp.data.sources.entry import Entry
+from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
-from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import TransientError, UserError, codes, readable
+from ppg2abp.dsp.windows import CHANNELS, Windows
+from ppg2abp.errors import TransientError, UserError, codes, readable, unknown
 from ppg2abp.files import stamps
 from ppg2abp.recording import Recording
 
@@ -47,6 +49,12 @@ class Recipe:
     quality: Mapping[str, Any]
     max_windows_per_record: int | None = None
     reading_span_s: float = READING_SPAN_S
+    channels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in self.channels:
+            if name not in CHANNELS:
+                raise unknown("channel", name, CHANNELS)
 
     def check(self) -> None:
         """Fail on a bad setting at once; later it would pass for a fault of every record."""
@@ -60,6 +68,8 @@ def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[list[str], list[lis
     settings = asdict(recipe)
     if recipe.reading_span_s == READING_SPAN_S:  # as release 1.0.0 had it, without the setting
         del settings["reading_span_s"]
+    if not recipe.channels:
+        del settings["channels"]
     starts = (json.dumps([revision, settings], sort_keys=True) for revision in (REVISION, 1))
     keys = [hashlib.sha256(start.encode()) for start in starts]
     parts: list[list[Entry]] = []
@@ -98,7 +108,8 @@ def _pieces(
 ) -> Iterator[Windows]:
     room, count = recipe.max_windows_per_record or np.inf, 0
     found, fault, start_unix_s = False, None, None
-    for offset_s, recording in entry.load():
+    asks = recipe.channels and "channels" in inspect.signature(entry.load).parameters
+    for offset_s, recording in entry.load(channels=recipe.channels) if asks else entry.load():
         start_unix_s = start_unix_s or recording.start_unix_s - offset_s
         notes += [note for note in recording.notes if note not in notes]
         try:
@@ -109,6 +120,7 @@ def _pieces(
         found, kept = True, int(min(room - count, len(windows)))
         if (rows := reading_table(recording, windows.table, recipe.reading_span_s)) is not None:
             readings.append(_in_record(rows, readable(entry.record), offset_s, count, kept))
+        windows = with_channels(windows, recording, recipe.preprocess, recipe.channels)
         windows.table[["start_s", "end_s", "ref_time_s"]] += offset_s
         windows.table["record"] = readable(entry.record)
         windows.table["start_unix_s"], windows.table["zone"] = start_unix_s, zone_of(recording)
@@ -177,7 +189,7 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
             if notes:
                 record_notes[entry.record], note_codes[entry.record] = notes, codes(notes)
         meta = {"skipped": skipped, "record_notes": record_notes, "note_codes": note_codes}
-        store.finish(part, tables, meta, readings)
+        store.finish(part, tables, meta | {"channels": recipe.channels}, readings)
 
 
 def die_with_parent() -> None:

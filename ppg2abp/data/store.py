@@ -6,6 +6,7 @@
     readings.arrow  a row for each cuff reading of each record
     ppg.bin         accepted windows, float32, in the table's order
     abp.bin, abp_unaligned.bin   their reference in mmHg, float16, NaN where there is none
+    ecg.bin, acc.bin, ...        the channels that meta.json lists, float16, likewise
 
 A part of a store under preparation has the same files. Version 1 had windows.npz in place of the
 Arrow files, and no readings.
@@ -24,7 +25,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ppg2abp.dsp.windows import Windows
+from ppg2abp.dsp.windows import CHANNELS, Windows
 from ppg2abp.errors import UserError
 from ppg2abp.files import atomic, write_json
 
@@ -77,11 +78,16 @@ def read_meta(folder: Path) -> dict[str, Any]:
     return json.loads((folder / "meta.json").read_text(encoding="utf-8"))
 
 
+def _signals(channels: Iterable[str]) -> dict[str, str]:
+    return SIGNALS | dict.fromkeys(channels, "<f2")
+
+
 def append_signals(folder: Path, windows: Windows) -> None:
     accepted = windows.table["accepted"].to_numpy()
-    for name, dtype in SIGNALS.items():
+    for name, dtype in _signals(windows.channels).items():
+        rows = getattr(windows, name) if name in SIGNALS else windows.channels[name]
         with (folder / f"{name}.bin").open("ab") as file:
-            file.write(getattr(windows, name)[accepted].astype(dtype).tobytes())
+            file.write(rows[accepted].astype(dtype).tobytes())
 
 
 def _split(table: pd.DataFrame) -> tuple[pd.DataFrame, pa.Table]:
@@ -91,12 +97,15 @@ def _split(table: pd.DataFrame) -> tuple[pd.DataFrame, pa.Table]:
         start_unix_s=table.get("start_unix_s", np.nan),
         zone=table.get("zone", ""),
     )
-    records = table.groupby("record", sort=False, observed=True, as_index=False).agg(
+    known = {name: table[name] & table["accepted"] for name in table if name.startswith("has_")}
+    by_record = table.assign(**known).groupby("record", sort=False, observed=True, as_index=False)
+    records = by_record.agg(
         windows=("accepted", "size"),
         accepted=("accepted", "sum"),
         usable=("usable", "sum"),
         start_unix_s=("start_unix_s", "first"),
         zone=("zone", "first"),
+        **{name: (name, "sum") for name in known},
     )
     own = table.drop(columns=["record", "usable", "start_unix_s", "zone"])
     text = own.select_dtypes(exclude=["number", "bool"]).columns
@@ -146,9 +155,9 @@ def _finish(
     for name, tables in (("records.arrow", records), ("readings.arrow", readings)):
         _write_arrow(folder / name, (batch for each in tables for batch in each.to_batches()))
     _write_arrow(folder / "windows.arrow", _batches(windows))
-    sizes = {}
+    sizes, signals = {}, _signals(meta.get("channels", ()))
     arrows = ("records.arrow", "readings.arrow", "windows.arrow")
-    for name in (*arrows, *(f"{signal}.bin" for signal in SIGNALS)):
+    for name in (*arrows, *(f"{signal}.bin" for signal in signals)):
         with (folder / name).open("ab") as file:
             os.fsync(file.fileno())
             sizes[name] = file.tell()
@@ -181,7 +190,7 @@ def is_sound(part: Path) -> bool:
 
 
 def merge(parts: Sequence[Path], folder: Path, meta: dict[str, Any]) -> None:
-    for name in SIGNALS:
+    for name in _signals(meta.get("channels", ())):
         with (folder / f"{name}.bin").open("wb") as whole:
             for part in parts:
                 with (part / f"{name}.bin").open("rb") as piece:
@@ -229,13 +238,15 @@ def open_store(folder: Path) -> Store:
             batch = _open_arrow(folder / "windows.arrow").get_batch
             readings = _open_arrow(folder / "readings.arrow").read_all() or readings
         accepted = int(records["accepted"].sum()) if len(records) else 0
-        shape = (accepted, meta["preprocess"]["window_samples"])
-        signals = {
-            name: np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)
-            if accepted
-            else np.empty(shape, dtype)
-            for name, dtype in SIGNALS.items()
-        }
+        signals = {}
+        for name, dtype in _signals(meta.get("channels", ())).items():
+            axes = () if name in SIGNALS else (CHANNELS[name],)
+            shape = (accepted, *axes, meta["preprocess"]["window_samples"])
+            signals[name] = (
+                np.memmap(folder / f"{name}.bin", dtype, "r", shape=shape)
+                if accepted
+                else np.empty(shape, dtype)
+            )
     except UserError:
         raise
     except DAMAGE as error:

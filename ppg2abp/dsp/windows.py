@@ -1,14 +1,22 @@
 """The table of windows and their signals that every model, metric and store works on."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-REFERENCE_PREFIX = "ref_"
+from ppg2abp.recording import COLOURS, DEMOGRAPHICS
+
 PRESSURES = ["ref_sbp", "ref_dbp", "ref_map"]
+#: The further signals that windows may carry, with the number of axes of each.
+CHANNELS = {"ecg": 1, "acc": 3, **dict.fromkeys(COLOURS, 1)}
+#: The columns that a model or a calibration may see. None of them comes from the reference.
+SEEN = {"start_s", "end_s", "accepted", "reason", "hr_bpm", "skewness", "irregular", "short"}
+SEEN |= {"partial", "clean_share", "beat_quality", "pulse_score", "impostor_score", "motion_g"}
+SEEN |= {"colour", "amplitude", "dc", "record", "source", "subject", "session", "worn"}
+SEEN |= {"start_unix_s", "digest", *DEMOGRAPHICS, *(f"has_{name}" for name in CHANNELS)}
 
 
 class Rows:
@@ -27,16 +35,14 @@ class Rows:
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         index = self.index[rows]
+        flat, each = np.ravel(index), self.arrays[0].shape[1:]
         if len(self.arrays) == 1:
-            return np.asarray(self.arrays[0][np.ravel(index)], np.float32).reshape(
-                *np.shape(index), self.arrays[0].shape[1]
-            )
-        flat = np.ravel(index)
+            return np.asarray(self.arrays[0][flat], np.float32).reshape(*np.shape(index), *each)
         part = np.searchsorted(self._starts, flat, side="right") - 1
-        out = np.empty((flat.size, self.arrays[0].shape[1]), np.float32)
+        out = np.empty((flat.size, *each), np.float32)
         for number in np.unique(part):
             out[part == number] = self.arrays[number][flat[part == number] - self._starts[number]]
-        return out.reshape(*np.shape(index), out.shape[1])
+        return out.reshape(*np.shape(index), *each)
 
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(self.arrays, self.index[rows])
@@ -59,6 +65,7 @@ class Windows:
     amplitude (the filtered window's range in the sensor's units) and dc (its raw mean).
     Data sets add record, subject, split, demographics and the reference: ref_sbp, ref_dbp and
     ref_map (NaN where unusable), `abp` (mmHg, aligned with the PPG) and `abp_unaligned`.
+    `channels` has the CHANNELS that a model has asked for, on the PPG's samples and in its rows.
     """
 
     table: pd.DataFrame
@@ -66,6 +73,7 @@ class Windows:
     fs_hz: float
     abp: Rows | None = None
     abp_unaligned: Rows | None = None
+    channels: dict[str, Rows] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -79,16 +87,24 @@ class Windows:
             self.fs_hz,
             None if self.abp is None else self.abp.take(index),
             None if self.abp_unaligned is None else self.abp_unaligned.take(index),
+            {name: rows.take(index) for name, rows in self.channels.items()},
         )
 
     def blind(self) -> "Windows":
-        """Without the reference: all that a model may see when it predicts."""
-        seen = [name for name in self.table if not name.startswith(REFERENCE_PREFIX)]
-        return replace(self, table=self.table[seen], abp=None, abp_unaligned=None)
+        """Only what a model may see when it predicts."""
+        table = self.table[[name for name in self.table if name in SEEN]]
+        channels = {name: rows for name, rows in self.channels.items() if name in CHANNELS}
+        return Windows(table, self.ppg, self.fs_hz, channels=channels)
 
     def labelled(self) -> "Windows":
         """The windows that have a usable reference."""
         return self.take(self.table["ref_sbp"].notna())
+
+    def record_numbers(self) -> np.ndarray:
+        """A number for each window that is the same within a record."""
+        if "record" not in self.table:
+            return np.zeros(len(self), int)
+        return pd.factorize(self.table["record"])[0]
 
     def records(self) -> Iterator[np.ndarray]:
         """The row numbers of each record."""

@@ -16,7 +16,7 @@ from ppg2abp.calibration.population import Population
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import UserError
+from ppg2abp.errors import Note, UserError
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.estimator import Estimator
@@ -63,6 +63,18 @@ class Entrant:
         if self.estimator.uses_cuff and cuff_method in ("auto", "model"):
             return {self.name: methods.ModelsOwn(own, self.estimator)}
         return {self.name: (methods.Scaling if cuff_method == "scaling" else methods.Offset)(own)}
+
+    def notes(self, data: Dataset) -> list[str]:
+        """What must be said of this model beside any score on this data."""
+        files = ", ".join(self.provenance.outside)
+        text = (
+            f"{self.name} started from {files}, and the leak audit cannot tell whom that has met."
+        )
+        return [
+            *(self.checkpoint.notes if self.checkpoint else ()),
+            *self.estimator.inputs.notes(self.name, data.records),
+            *[Note("outside_weights", text)] * bool(files),
+        ]
 
     def inputs(self, shared: Windows) -> Windows:
         """The windows that it is given in place of these, without their reference."""

@@ -27,7 +27,7 @@ from ppg2abp.evaluation.sums import TARGETS
 from ppg2abp.evaluation.tally import Tally
 from ppg2abp.inference.prediction import pressure_columns, window_table
 from ppg2abp.models.cuff import scored_rows
-from ppg2abp.models.estimator import Estimate
+from ppg2abp.models.estimator import Estimate, not_finite
 from ppg2abp.models.trivial import HR_CLOCK, Guesses
 
 GUESS_WINDOWS = 60_000  # the most that the guesses are fitted on
@@ -117,7 +117,7 @@ def _calibrated(
         for name, method in chosen.items():
             results[name] = entrant.as_scored(method(observed), piece.windows)
         if not entrant.partial and not np.isfinite(results[entrant.name].estimate.pressures).all():
-            raise UserError(f"{entrant.name}: some estimates are not finite. Lower training.lr.")
+            raise not_finite(entrant.name, entrant.estimator)
     return results, observed, np.isin(np.arange(len(timeline)), scored_rows(timeline, cuff))
 
 
@@ -166,6 +166,7 @@ def _add(
         own = Estimate(*(columns[f"{name}_{target}"].to_numpy() for target in TARGETS))
         if len(fates := _fates(piece, observed, scored, own)):
             tally.fates.append(fates)
+        own.columns = first.estimate.columns
         half_width = columns[[f"{name}_{t}_half_width" for t in TARGETS[:2]]].to_numpy()
         shown = pressure_columns(replace(first, estimate=own, half_width=half_width))
         shown["novelty"] = np.nan

@@ -159,7 +159,7 @@ def _notes(
     unaged = [
         e.name
         for e in entrants
-        if e.estimator.demographics_used and data.records["age"].isna().all()
+        if "age" in e.estimator.inputs.names and data.records["age"].isna().all()
     ]
     after = " after a cuff reading" if schedule.period_s and counts["usable"] else ""
     hint = " For one reading a recording, use calibration=first_of_subject."
@@ -203,4 +203,4 @@ def _notes(
             + hint * bool(after and schedule.by == "record"),
         ),
     }
-    return applying(notes)
+    return [*applying(notes), *(note for each in entrants for note in each.notes(data))]

@@ -1,6 +1,7 @@
 """The experiments for Python. Each builds its command's config, and runs the same code."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from torch import nn
 
 from ppg2abp.data.batches import WindowDataset
+from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.experiments import compare as comparing
@@ -66,15 +68,29 @@ class Data:
         """A row a window: record, subject, split, start_s, accepted, ref_sbp, ref_dbp and more."""
         return pd.concat(prepare.window_tables(self._data), ignore_index=True)
 
-    def torch(self, split: str) -> WindowDataset:
+    def torch(
+        self, split: str, inputs: Sequence[str] = (), past_windows: int = 4, cuff_readings: int = 1
+    ) -> WindowDataset:
         """The accepted windows of a split that have a reference, as a torch Dataset of dicts.
 
         Each has `ppg` and `abp` (1, samples), `sbp`, `dbp`, `map`, the person's `age`, `male`,
         `height_cm` and `weight_kg` (NaN where unknown), `record`, `subject` and `start_s`.
+        `inputs` adds any of a network's, such as `ecg`. Cuff readings are earlier references, in
+        mmHg.
         """
         if split not in SPLITS:
             raise unknown("split", split, SPLITS)
-        return WindowDataset(self._data.part(split))
+        names = [inputs] if isinstance(inputs, str) else inputs
+        wanted, data = Inputs(("ppg", *names), past_windows, cuff_readings), self._data
+        channels = [*data.recipe.channels, *wanted.channels]
+        wanted = replace(wanted, names=(*wanted.names, *data.recipe.channels))
+        if set(channels) != set(data.recipe.channels):
+            data = (
+                validated(prepare.Settings, self._config | {"channels": channels}).partition().data
+            )
+        if lacking := [name for name in wanted.lacking(data.records) if name in channels]:
+            raise UserError(f"{data.name}: no accepted window has {lacking[0]}. Leave it out.")
+        return WindowDataset(data.part(split), wanted)
 
     def export(self, output_dir: str | Path, overwrite: bool = False) -> None:
         """Write the accepted windows as windows.csv, with their signals as ppg.npy and abp.npy."""

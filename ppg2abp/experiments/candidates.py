@@ -16,8 +16,9 @@ from ppg2abp.experiments.model_entries import RECIPE
 from ppg2abp.experiments.processes import local_processes
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
-from ppg2abp.inference.checkpoint import Checkpoint, is_intact, load_checkpoint
+from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.provenance import Provenance
+from ppg2abp.inference.tensor_files import is_intact
 from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.regression import BestSubset
 from ppg2abp.models.trivial import Trivial
@@ -31,7 +32,8 @@ def prepared_as(
     """The same stretch of each record as `shared` has, under other settings."""
     if most := settings.max_windows_per_record:
         most = math.ceil(most * shared.recipe.preprocess.window_s / own.window_s - 1e-6)
-    return settings.model_copy(update={"max_windows_per_record": most}).load(own, quality)
+    limited = settings.model_copy(update={"max_windows_per_record": most})
+    return limited.load(own, quality, shared.recipe.channels)
 
 
 @dataclass
@@ -95,7 +97,7 @@ class Candidate:
         """As `train` makes it. A regression is then fitted again, on the val subjects too."""
         if is_intact(finished := state.with_suffix(".ckpt")):
             say(f"{self.name}, {state.name}: already trained")
-            return load_checkpoint(finished, self.config["_target_"])
+            return load_checkpoint(finished)
         settings = self.settings
         loop = settings.loop(state) if self.is_network else None
         if loop:

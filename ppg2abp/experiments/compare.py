@@ -25,6 +25,7 @@ from ppg2abp.experiments.settings import Config
 from ppg2abp.files import write_csv, write_json
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.models.cuff import scored_rows
+from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.compare import write_comparison_report
 from ppg2abp.validation import validated
 
@@ -83,11 +84,11 @@ def _prepare(
     return notes
 
 
-def _subjects(settings: Settings) -> tuple[Partition, Dataset, list[str]]:
+def _subjects(settings: Settings, channels: list[str]) -> tuple[Partition, Dataset, list[str]]:
     """The data's splits, the part of it to compare on, and what became of its test subjects."""
     if settings.split.by != "subject":
         raise UserError("compare makes its own folds. Use validation=left_one_out, not split.by.")
-    whole = settings.load(settings.preprocess, settings.quality)
+    whole = settings.load(settings.preprocess, settings.quality, channels)
     partition = Partition.draw(whole, settings.split)
     parts = {
         "train_val": partition.pool(),
@@ -146,7 +147,9 @@ def run(config: Config, write: bool = True) -> tuple[Scores, Path | None]:
         published.read_published(settings.paper)
     candidates = candidates_of(config, schemes)
     frozen = _checkpoints(settings, candidates)
-    partition, data, notes = _subjects(settings)
+    channels = channels_of([*(c.start for c in candidates), *(e.estimator for e in frozen)])
+    partition, data, notes = _subjects(settings, channels)
+    inputs = partition.data.key + "".join(each.settings.encoder_key() for each in candidates)
     plans = [
         partition.test_fold(scheme)
         if settings.part == "test" and not scheme.personal
@@ -157,7 +160,7 @@ def run(config: Config, write: bool = True) -> tuple[Scores, Path | None]:
     notes += _prepare(settings, candidates, frozen, data)
     with ExitStack() as stack:
         if folder:
-            state = stack.enter_context(folder.claim(partition.data.key)).resume
+            state = stack.enter_context(folder.claim(inputs)).resume
         else:
             state = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         validation = CrossValidation(candidates, frozen, data, settings.part, scoring, state)

@@ -31,8 +31,10 @@ from ppg2abp.experiments.settings import Config
 from ppg2abp.files import packaged
 from ppg2abp.validation import check_kinds
 
-GROUPS = ("data", "preprocess", "quality", "model", "trainer", "logger", "search", "experiment")
+TRAINING = ("loss", "optimizer", "scheduler", "augment", "callbacks", "trainer", "logger")
+GROUPS = ("data", "preprocess", "quality", "model", *TRAINING, "search", "experiment")
 INHERITED = ("model", "preprocess", "quality")  # what `init_from` brings
+CHANGE = re.compile(r"~|[^=]*=\{")
 HYDRA = re.compile(r"hydra[./]")
 
 
@@ -165,7 +167,8 @@ def _asked(request: Request, config: Config) -> Config:
 def compose(request: Request) -> Config:
     """The config of one job. Hydra's own settings are left to the sweep."""
     groups = (*GROUPS, "hydra.searchpath")
-    choices = [o for o in request.overrides if key_of(o) in groups and not o.startswith("~")]
+    # With a {dict} for its value, a group's key changes settings and chooses nothing.
+    choices = [o for o in request.overrides if key_of(o) in groups and not CHANGE.match(o)]
     words = [o for o in request.overrides if o not in choices and not HYDRA.match(key_of(o))]
     search = [word for word in choices if word.startswith("hydra.searchpath")]
     with hydra_session(request):

@@ -20,6 +20,7 @@ from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.files import user_path, write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, shipped
 from ppg2abp.inference.provenance import Provenance
+from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.evaluation import write_evaluation_report
 from ppg2abp.validation import validated
 
@@ -93,7 +94,8 @@ def run(
         preprocess = replace(preprocess, device_fs_hz=settings.device_fs_hz)
     if given is None:
         entrants = _beside(settings, Entrant.of(checkpoint, variants=True), checkpoint, scoring)
-    data = settings.load(preprocess, config.get("quality", checkpoint.quality))
+    channels = channels_of(each.estimator for each in entrants) if given is None else ()
+    data = settings.load(preprocess, config.get("quality", checkpoint.quality), channels)
     if given is None:
         part, fold = _chosen(settings, Partition(data), settings.part)
     else:

@@ -14,14 +14,16 @@ from ppg2abp.validation import validated
 
 class Settings(RunSettings):
     checkpoint: str | None
+    embeddings: bool
 
 
 def run(config: Config) -> tuple[dict[str, Any], Path]:
     """What preprocessing.json holds, and the folder."""
     settings, folder = validated(Settings, config), RunFolder("export", config)
     checkpoint = load_checkpoint(settings.checkpoint, settings.trust)
-    say(f"Exporting {checkpoint.name}")
-    content, about = export(checkpoint)
+    for line in (*checkpoint.notes, f"Exporting {checkpoint.name}"):
+        say(line)
+    content, about = export(checkpoint, settings.embeddings)
     with folder.claim():
         write_bytes(folder.file("model.onnx"), content)
         write_json(folder.file("preprocessing.json"), about)

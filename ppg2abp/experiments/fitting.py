@@ -3,21 +3,27 @@
 import ctypes
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, field_validator
 
 from ppg2abp.data.augment import Augment
 from ppg2abp.dsp.preprocess import Preprocess
+from ppg2abp.errors import UserError
 from ppg2abp.experiments.progress import say
-from ppg2abp.experiments.settings import Config, ScoringSettings
-from ppg2abp.models.build import arguments_of, build, is_built_in, model_class
+from ppg2abp.experiments.settings import Config, DataSettings, ScoringSettings
+from ppg2abp.inference.trust import remember
+from ppg2abp.models.build import build, model_class
 from ppg2abp.models.estimator import Estimator
+from ppg2abp.targets import arguments_of, nodes, parameters
 from ppg2abp.training.settings import Training
+from ppg2abp.training.transfer import Pretrained
 from ppg2abp.validation import check_arguments
 
 if TYPE_CHECKING:
     from ppg2abp.training.loop import Loop
+
+AUGMENT = "ppg2abp.data.augment.Augment"
 
 
 class TrainerSettings(BaseModel):
@@ -28,6 +34,7 @@ class TrainerSettings(BaseModel):
     max_epochs: PositiveInt | Annotated[int, Field(ge=-1, le=-1)] = 1
     max_steps: int = -1
     num_nodes: PositiveInt = 1
+    callbacks: Any = Field(None, exclude=True)  # they join those of the group `callbacks`
 
 
 def _keep_freed_memory() -> None:
@@ -37,27 +44,62 @@ def _keep_freed_memory() -> None:
         mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
 
 
-class FittingSettings(ScoringSettings):
-    """configs/fitting.yaml, and the groups that `train` and `compare` share."""
+class LoopSettings(DataSettings):
+    """configs/fitting.yaml, and the groups that every command that trains shares."""
 
     seed: NonNegativeInt
     training: Training
-    augment: Augment
+    loss: Config
+    optimizer: Config
+    scheduler: Config | None
+    augment: Config
+    callbacks: Config | list[Config] | None
     trainer: TrainerSettings
     preprocess: Preprocess
     quality: Config | None = None
 
+    @field_validator("augment")
+    @classmethod
+    def _check_augment(cls, augment: Config) -> Config:
+        if augment.get("_target_", AUGMENT) == AUGMENT:
+            for key in arguments_of(augment).keys() - parameters(Augment).keys():
+                raise UserError(f"Unknown setting 'augment.{key}'. See --help for the settings.")
+            check_arguments(Augment, augment, "augment")
+        return {"_target_": AUGMENT} | augment
+
+    def encoder_key(self) -> str:
+        """It changes with the file that `training.encoder_from` names."""
+        return Pretrained.fingerprint(self.training.encoder_from)
+
     def loop(self, folder: Path) -> "Loop":
         # Lightning is slow to import, and regressions do without it.
+        from ppg2abp.training.components import Components
         from ppg2abp.training.curves import EpochLines
         from ppg2abp.training.loop import Loop
 
         _keep_freed_memory()
-        trainer, lines = self.trainer.model_dump(exclude_unset=True), EpochLines(say)
-        return Loop(self.training, trainer, self.augment, self.seed, folder, [lines], say)
+        components = Components(
+            self.training,
+            self.loss,
+            self.optimizer,
+            self.scheduler or {},
+            self.augment,
+            [self.callbacks, self.trainer.callbacks],
+        )
+        trainer = self.trainer.model_dump(exclude_unset=True)
+        return Loop(components, trainer, self.seed, folder, [EpochLines(say)], say)
+
+
+class FittingSettings(LoopSettings, ScoringSettings):
+    """What `train` and `compare` share."""
 
 
 def checked_model(config: Config) -> Estimator:
-    if is_built_in(str(config.get("_target_"))):
-        check_arguments(model_class(config), arguments_of(config), "model")
-    return build(config)
+    """An unfitted model. The user has named its code themselves, so it is trusted from now on."""
+    for node in nodes(config):
+        if str(node["_target_"]).startswith("ppg2abp."):
+            plain = {key: value for key, value in node.items() if not any(nodes(value))}
+            check_arguments(model_class(node), plain, "model")
+    model = build(config)
+    remember(config)
+    return model

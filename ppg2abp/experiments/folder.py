@@ -19,7 +19,8 @@ from ppg2abp.files import user_path, write_json, write_text
 
 FORMAT_VERSION = 2
 FINISHED = "run.json"
-MODELS = ("model.ckpt", "model.onnx")  # these outlast an overwrite: the new run may have read them
+# These outlast an overwrite: the new run may have read them.
+MODELS = ("model.ckpt", "model.onnx", "encoder.pt")
 # What each command wrote in format 1, whose run.json did not list its files.
 SCORED = ["metrics.json", "windows.csv", "report.html"]
 FORMAT_1_FILES = {
@@ -30,11 +31,13 @@ FORMAT_1_FILES = {
     "predict": [*SCORED, "index.csv", "index.html"],
     "export": ["model.onnx", "preprocessing.json"],
     "prepare": ["prepared.json"],
+    "pretrain": ["encoder.pt"],
 }
 # These do not change a result, so a run may resume with others.
 INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger")
 FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input")
-NAMES_OR_FILES = ("checkpoint", "checkpoints", "init_from", "beside", "cuff", "predictions")
+WEIGHTS = ("checkpoint", "checkpoints", "init_from", "encoder_from", "beside")
+NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions")
 
 
 def _started_by_srun() -> bool:

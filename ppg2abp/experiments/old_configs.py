@@ -8,6 +8,8 @@ DEFAULT_SPLIT = {"by": "subject", "seed": 0, "val_fraction": 0.15, "test_fractio
 
 def from_format_1(command: str, config: Config) -> Config:
     config = dict(config)
+    if isinstance(config.get("augment"), dict):
+        config["augment"] = {"_target_": "ppg2abp.data.augment.Augment"} | config["augment"]
     if config.get("calibration") and config.get("beside", "") is None:
         config["beside"] = ["ridge_calibrated"] * (config["checkpoint"] == "default")
     for key in {"checkpoint", "checkpoints", "beside", "init_from"} & config.keys():

@@ -30,6 +30,8 @@ def _run_one(settings: Settings, path: Path, folder: RunFolder) -> dict[str, Any
     from ppg2abp.experiments.predict_recording import load_model, predict, write
 
     checkpoint = load_model(settings)
+    if channels := checkpoint.estimator.inputs.channels:
+        given = read_input(settings, channels)
     say(f"Running {checkpoint.name} on {given.recording.name}")
     outcome = predict(given, checkpoint, settings)
     write(outcome, folder)

@@ -60,7 +60,7 @@ def _run(
     overwrite = settings.overwrite or parent.resumed
     folder = RunFolder("predict", parent.config | own | {"overwrite": overwrite})
     settings = settings.model_copy(update=own)
-    given = read_input(settings)
+    given = read_input(settings, model.estimator.inputs.channels)
     if OVERRULED in codes(given.recording.notes):  # one fs= for many files may not suit this one
         raise UserError(f"{path}: its clock contradicts fs=. Predict it alone, or leave fs out.")
     outcome = predict(given, model, settings)

@@ -1,5 +1,6 @@
 """What `predict` is given: a recording, the wearer's clock and cuff readings. Needs no torch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,7 @@ class Settings(RunSettings):
     weight_kg: float | None
     abp: bool
     beats: bool
+    embeddings: bool
     workers: NonNegativeInt | None
     quality: Config | None = None
 
@@ -82,7 +84,7 @@ def cuff_beside(path: Path, alone: bool) -> Path | None:
     return None
 
 
-def read_input(settings: Settings) -> Input:
+def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
     """The one recording that the settings name. They are checked before the long read."""
     path, cuff, carried = str(settings.input), settings.cuff, settings.calibration
     if reading := cuff and parse_reading(cuff):
@@ -93,7 +95,8 @@ def read_input(settings: Settings) -> Input:
         if carried:
             raise UserError(f"cuff={cuff} and calibration= both name a calibration. Keep one.")
         cuff, carried = None, cuff
-    recording = read(path, settings.fs, **{name: getattr(settings, name) for name in READING})
+    options = {name: getattr(settings, name) for name in READING}
+    recording = read(path, settings.fs, channels=channels, **options)
     try:
         check_signal(recording)
     except UserError as error:

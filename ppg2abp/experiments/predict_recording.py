@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ppg2abp.calibration.personal import Calibration
-from ppg2abp.errors import Note
+from ppg2abp.errors import Note, UserError
 from ppg2abp.evaluation.one_recording import against_reference
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.predict_input import Input, Settings
@@ -58,6 +58,8 @@ def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome
     reference, errors = against_reference(prediction, checkpoint)
     prediction.warnings += given.warnings + [OTHER_GATE] * (quality != checkpoint.quality)
     prediction.warnings += [LEAK] * errors["leak"]
+    if settings.embeddings and prediction.embeddings is None and prediction._observed:
+        raise UserError(f"{checkpoint.name} gives no embedding. Leave embeddings=true out.")
     return Outcome(prediction, reference, summarise_prediction(prediction) | errors)
 
 
@@ -69,6 +71,9 @@ def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
             write_waveform(folder.file("abp.csv"), prediction.abp, prediction.fs)
         if folder.config["beats"]:
             write_csv(folder.file("beats.csv"), beat_features(prediction._signals), BEAT_DECIMALS)
+        if folder.config["embeddings"] and (values := prediction.embeddings) is not None:
+            table = prediction.windows[["start_s"]].join(pd.DataFrame(values).add_prefix("e"))
+            write_csv(folder.file("embeddings.csv"), table, BEAT_DECIMALS)
         if len(prediction.readings):
             write_csv(folder.file("readings.csv"), prediction.readings)
         if prediction.calibration:

@@ -14,6 +14,7 @@ from ppg2abp.data.prepare import prepare
 from ppg2abp.data.sources import list_entries
 from ppg2abp.data.store import is_complete
 from ppg2abp.dsp.preprocess import Preprocess
+from ppg2abp.dsp.windows import Rows
 from ppg2abp.errors import UserError
 from ppg2abp.experiments.folder import RunFolder, is_main_process
 from ppg2abp.experiments.progress import progress
@@ -27,12 +28,13 @@ LEADING = ["record", "subject", "split", "start_s", "end_s", "accepted", "reason
 class Settings(DataSettings):
     preprocess: Preprocess
     quality: Config | None = None
+    channels: list[str]
     shards: PositiveInt
     shard: NonNegativeInt
     export: bool
 
     def partition(self) -> Partition:
-        return Partition.draw(self.load(self.preprocess, self.quality), self.split)
+        return Partition.draw(self.load(self.preprocess, self.quality, self.channels), self.split)
 
 
 def window_tables(data: Dataset) -> Iterator[pd.DataFrame]:
@@ -48,12 +50,13 @@ def window_tables(data: Dataset) -> Iterator[pd.DataFrame]:
 
 
 def _write_signal(path: Path, data: Dataset, name: str) -> None:
-    shape = (int(data.records["accepted"].sum()), data.recipe.preprocess.window_samples)
+    shape = (int(data.records["accepted"].sum()), *data.signals[name][0].shape[1:])
     with atomic(path) as temporary, temporary.open("wb") as file:
         header = {"descr": "<f4", "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
         for piece in data.pieces():
-            file.write(getattr(piece.accepted(["start_s"]), name)[:].astype("<f4").tobytes())
+            rows = Rows(data.signals[name], piece.accepted(["start_s"]).ppg.index)
+            file.write(rows[:].astype("<f4").tobytes())
 
 
 def _prepare_shard(settings: Settings) -> bool:
@@ -61,7 +64,7 @@ def _prepare_shard(settings: Settings) -> bool:
     shard = (settings.shard, settings.shards)
     if shard[0] >= shard[1]:
         raise UserError(f"shard={shard[0]} must be below shards={shard[1]}; it counts from 0.")
-    recipe = settings.recipe(settings.preprocess, settings.quality)
+    recipe = settings.recipe(settings.preprocess, settings.quality, settings.channels)
     how = (recipe, settings.cache, settings.processes, shard)
     with progress(f"Preparing shard {shard[0]}") as update:
         folders = [
@@ -77,7 +80,7 @@ def run(config: Config) -> dict[str, Any] | None:
     folder = RunFolder("prepare", config) if settings.output_dir or settings.export else None
     if (settings.shard, settings.shards) != (0, 1) and not _prepare_shard(settings):
         return None
-    data = settings.load(settings.preprocess, settings.quality)
+    data = settings.load(settings.preprocess, settings.quality, settings.channels)
     found = {"counts": coverage(data), "stores": [store.folder for store in data.stores]}
     found |= {"skipped": data.skipped, "notes": data.record_notes}
     if folder and is_main_process():
@@ -86,6 +89,6 @@ def run(config: Config) -> dict[str, Any] | None:
             if settings.export:
                 tables = window_tables(Partition.draw(data, settings.split).data)
                 write_csv(folder.file("windows.csv"), (t[t["accepted"]] for t in tables))
-                for name in ("ppg", "abp"):
+                for name in ("ppg", "abp", *data.recipe.channels):
                     _write_signal(folder.file(f"{name}.npy"), data, name)
     return found | {"data_notes": data.notes, "folder": folder and folder.path}

@@ -1,6 +1,6 @@
 """The typed settings that experiments share. The files in configs/ hold the defaults."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -30,7 +30,7 @@ class RunSettings(BaseModel):
 
     output_dir: str | None
     overwrite: bool
-    trust: str | None
+    trust: str | list[str] | None
 
 
 class DataSettings(RunSettings):
@@ -51,12 +51,17 @@ class DataSettings(RunSettings):
     def cache(self) -> Path:
         return user_path(self.cache_dir or cache_root())
 
-    def recipe(self, preprocess: Preprocess, quality: Config | None) -> Recipe:
-        return Recipe(preprocess, quality or {}, self.max_windows_per_record, self.reading_span_s)
+    def recipe(
+        self, preprocess: Preprocess, quality: Config | None, channels: Iterable[str] = ()
+    ) -> Recipe:
+        limits = (self.max_windows_per_record, self.reading_span_s)
+        return Recipe(preprocess, quality or {}, *limits, tuple(sorted(set(channels))))
 
-    def load(self, preprocess: Preprocess, quality: Config | None) -> Dataset:
-        """The data, prepared first where needed."""
-        recipe = self.recipe(preprocess, quality)
+    def load(
+        self, preprocess: Preprocess, quality: Config | None, channels: Iterable[str] = ()
+    ) -> Dataset:
+        """The data with these further channels, prepared first where needed."""
+        recipe = self.recipe(preprocess, quality, channels)
         with progress("Preparing") as update:
             data = load_dataset(self.data, recipe, self.cache, self.processes, update)
         for record, cause in list(data.skipped.items())[:SKIPPED_SHOWN]:

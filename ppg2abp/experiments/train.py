@@ -20,8 +20,9 @@ from ppg2abp.experiments.folder import RunFolder, is_main_process
 from ppg2abp.experiments.processes import local_processes, run_ranks
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
-from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, remember_class
+from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.provenance import Provenance
+from ppg2abp.inference.trust import remember
 from ppg2abp.training.curves import Curves
 from ppg2abp.training.fit import fit_weights, make_checkpoints
 from ppg2abp.validation import CLOSED, validated
@@ -109,15 +110,19 @@ def _train(config: Config) -> None:
     settings.scoring([settings.calibration, *(settings.cross_validate or [])])  # fail early
     earlier = load_checkpoint(settings.init_from, settings.trust) if settings.init_from else None
     start = earlier.estimator if earlier else checked_model(settings.model)
-    data = Partition.draw(settings.load(settings.preprocess, settings.quality), settings.split).data
+    for note in earlier.notes if earlier else ():
+        say(note)
+    encoder_key = settings.encoder_key()
+    whole = settings.load(settings.preprocess, settings.quality, start.inputs.channels)
+    data = Partition.draw(whole, settings.split).data
     partition = Partition(data if settings.score_test else data.part("train", "val"))
     fold = partition.training()
     if not is_main_process():
         fit_weights(start, fold, settings.training, loop)
         return
-    with folder.claim(data.key + (earlier.fingerprint if earlier else "")):
+    with folder.claim(data.key + (earlier.fingerprint if earlier else "") + encoder_key):
         if folder.restarted:
-            say("The data, its splits or init_from have changed, so the training starts again.")
+            say("The data, its splits or the first weights have changed, so training starts again.")
         counts = {name: len(data.part(name).subjects) for name in ("train", "val", "test")}
         who = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
         say(f"Training {settings.model['name']} on {data.name} (subjects: {who}) in {folder.path}")
@@ -128,7 +133,9 @@ def _train(config: Config) -> None:
             say("Fitting the calibration and the intervals, and scoring")
             seen = earlier.provenance if earlier else Provenance()
             checkpoint, folds = make_checkpoints(settings.model, fitted, settings.training, seen)
-            remember_class(settings.model["_target_"])
+            if earlier:
+                checkpoint.files = earlier.files
+                remember(settings.model)
             checkpoint.save(saved := folder.live_file("model.ckpt"))
             scores = _score(settings, partition, checkpoint, folds)
             write_scores(scores, folder)

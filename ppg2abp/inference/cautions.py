@@ -54,7 +54,7 @@ def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
     table, provenance, population = result.windows, checkpoint.provenance, result._population
     accepted, known = table[table["accepted"]], result.calibration.person
     novel = (accepted["novelty"] > 1).mean()
-    wanted = checkpoint.estimator.demographics_used or population.sets_level
+    wanted = "age" in checkpoint.estimator.inputs.names or population.sets_level
     notes = {
         "none_accepted": (
             accepted.empty,
@@ -104,4 +104,10 @@ def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
             "The model was trained on a LEAKY split, so its intervals are too narrow.",
         ),
     }
-    return [*_of_readings(result), *applying(notes)]
+    missing = checkpoint.estimator.inputs.notes(result.model, accepted.assign(**known))
+    return [
+        *checkpoint.notes,
+        *_of_readings(result),
+        *missing * bool(len(accepted)),
+        *applying(notes),
+    ]

@@ -4,14 +4,10 @@ It holds tensors and built-in types only, and loads with `weights_only=True`.
 """
 
 import hashlib
-import io
-import warnings
-import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from ppg2abp import __version__
@@ -19,12 +15,17 @@ from ppg2abp.calibration import methods
 from ppg2abp.calibration.intervals import Intervals
 from ppg2abp.calibration.population import OWN_LEVEL, Population, start_tracker
 from ppg2abp.calibration.recent_readings import RecentReadings
+from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import NotFoundError, UserError, unknown
-from ppg2abp.files import cache_root, packaged, user_path, write_bytes
+from ppg2abp.files import packaged, user_path
+from ppg2abp.inference.behaviour import behaviour, edited
+from ppg2abp.inference.named_files import with_files
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.provenance import Provenance
-from ppg2abp.models.build import build, is_built_in
+from ppg2abp.inference.tensor_files import load_tensors, save_tensors
+from ppg2abp.inference.trust import Trust, check_trust, outside_nodes
+from ppg2abp.models.build import build
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.trivial import Guesses
 from ppg2abp.recording import POPULATIONS
@@ -56,6 +57,8 @@ class Checkpoint:
     recent_readings: dict[str, Any] | None = None
     fingerprint: str = ""  # of the file that it was loaded from
     path: Path | None = None
+    files: dict[str, Any] = field(default_factory=dict)  # the weights that `model` names by path
+    notes: list[str] = field(default_factory=list)  # for whoever uses it
 
     @property
     def name(self) -> str:
@@ -97,22 +100,10 @@ class Checkpoint:
             "populations": [asdict(each) for each in self.populations.values()],
             **{part: asdict(getattr(self, part)) for part in parts},
         }
+        if outside_nodes(self.model):
+            content["behaviour"] = behaviour(self.estimator, self.preprocess)
+            content["files"] = self.files
         save_tensors(content, path)
-
-
-def save_tensors(content: Any, path: Path) -> None:
-    # Through memory, since torch reports a full disk as a fault of its own.
-    torch.save(content, buffer := io.BytesIO())
-    write_bytes(path, buffer.getbuffer())
-
-
-def is_intact(path: Path) -> bool:
-    """Whether a file of torch's is whole. Torch does not check its own checksums."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return not (any(file.compress_type for file in archive.infolist()) or archive.testzip())
-    except (zipfile.BadZipFile, OSError, EOFError, ValueError):
-        return False
 
 
 def _populations(content: dict[str, Any]) -> dict[str, Population]:
@@ -150,54 +141,38 @@ def locate(checkpoint: str | Path | None) -> Path:
     )
 
 
-def _trusted() -> list[str]:
-    listing = cache_root() / "trusted_classes.txt"
-    return listing.read_text(encoding="utf-8").split() if listing.is_file() else []
-
-
-def remember_class(target: str) -> None:
-    """A class that this user has trained needs no `trust=` from them afterwards."""
-    if not is_built_in(target) and target not in _trusted():
-        cache_root().mkdir(parents=True, exist_ok=True)
-        with (cache_root() / "trusted_classes.txt").open("a", encoding="utf-8") as listing:
-            listing.write(f"{target}\n")
-
-
-def _estimator(content: dict[str, Any], trust: str | None, like: nn.Module | None) -> Estimator:
-    target = content["model"]["_target_"]
-    if like is None and not is_built_in(target) and target not in (trust, *_trusted()):
-        raise UserError(
-            f"needs the class {target}, and importing it runs its code. "
-            f"If you trust it, add trust={target}."
-        )
+def _estimator(content: dict[str, Any], trust: Trust, like: nn.Module | None) -> Estimator:
+    config, state = content["model"], content["state"]
+    if like is None:
+        check_trust(config, trust)
+    # Before inputs had names, a network was given the PPG alone.
+    saved = state.get("inputs", {"names": ["ppg"]})
+    inputs = Inputs(**saved | {"names": tuple(saved["names"])})
     try:
-        estimator = build(content["model"], like)
-        estimator.load_state_dict(content["state"])
+        with with_files(config, content.get("files", {})) as standing_alone:
+            estimator = build(standing_alone, like, inputs)
+            estimator.load_state_dict(state)
     except (UserError, RuntimeError) as error:
-        if "_instance_" not in content["model"]:
+        if "_instance_" in config:
+            raise UserError(
+                f"was trained from an instance of {config['_target_']}, which cannot be rebuilt "
+                "from its settings. Make one like it, and give it as ppg2abp.load(path, model=...)."
+            ) from error
+        if isinstance(error, UserError) or not outside_nodes(config):
             raise
         raise UserError(
-            f"was trained from an instance of {target}, which cannot be rebuilt from its settings. "
-            "Make one like it, and give it as ppg2abp.load(path, model=...)."
+            f"its weights do not fit {config['_target_']}, whose code may have been edited "
+            f"({str(error)[:200]}). Restore the code, or train again."
         ) from error
     return estimator
 
 
 def load_checkpoint(
-    checkpoint: str | Path | None, trust: str | None = None, like: nn.Module | None = None
+    checkpoint: str | Path | None, trust: Trust = None, like: nn.Module | None = None
 ) -> Checkpoint:
     path = locate(checkpoint)
     remedy = "Use the model.ckpt that `ppg2abp train` writes, or copy the file again."
-    try:
-        if not is_intact(path):
-            raise zipfile.BadZipFile
-        with warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # torch raises a dozen kinds for a damaged or unsafe file
-        raise UserError(
-            f"{path}: not a readable checkpoint: it is damaged, or holds more than weights and "
-            f"settings ({type(error).__name__}). {remedy}"
-        ) from error
+    content = load_tensors(path, remedy)
     if not isinstance(content, dict) or content.get("format") != "ppg2abp":
         raise UserError(f"{path}: not a ppg2abp checkpoint. {remedy}")
     try:
@@ -206,7 +181,7 @@ def load_checkpoint(
                 f"checkpoint format {content['format_version']} is newer than this release "
                 f"reads ({FORMAT_VERSION}). Upgrade ppg2abp."
             )
-        return Checkpoint(
+        loaded = Checkpoint(
             content["model"],
             _estimator(content, trust, like),
             Preprocess(**content["preprocess"]),
@@ -218,7 +193,13 @@ def load_checkpoint(
             content["state"].get("tracker") if content["format_version"] == 1 else None,
             hashlib.sha256(path.read_bytes()).hexdigest()[:16],
             path.absolute(),
+            content.get("files", {}),
         )
+        if then := content.get("behaviour"):
+            loaded.notes += edited(
+                loaded.name, then, behaviour(loaded.estimator, loaded.preprocess)
+            )
+        return loaded
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:

@@ -1,4 +1,4 @@
-"""A network as ONNX, with the settings that its input needs."""
+"""A network as ONNX, with the settings that its inputs need."""
 
 import logging
 import warnings
@@ -10,36 +10,71 @@ import torch
 from torch import Tensor, nn
 
 from ppg2abp.data.simulator import simulate
-from ppg2abp.dsp.preprocess import make_windows
+from ppg2abp.dsp.channels import ECG_LOW_HZ, with_channels
+from ppg2abp.dsp.inputs import ALLOWED
+from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.errors import UserError, require
 from ppg2abp.inference.checkpoint import Checkpoint
-from ppg2abp.models.network import Ensemble, NetworkEstimator
+from ppg2abp.models.example import example
+from ppg2abp.models.feed import batches
+from ppg2abp.models.network import FURTHER, Ensemble, NetworkEstimator
+from ppg2abp.recording import COLOURS
 
 FORMAT_VERSION = 1
 TOLERANCE_MMHG = 0.01
 OUTPUTS = ("abp", "sbp", "dbp", "map")
+SQUEEZED = ("ppg", "ecg", *COLOURS)  # (batch, samples) in the graph
+MEANINGS = {
+    "ppg": "systole up, resampled and zero-phase filtered as in `preprocess`, each window scaled "
+    "to 0..1",
+    "amplitude": "the filtered window's range in the sensor's units",
+    "ecg": f"at the PPG's rate, each window zero-phase high-passed at {ECG_LOW_HZ} Hz "
+    "(Butterworth, order 2) and divided by its largest absolute value",
+    "acc": "in g, at the PPG's rate",
+    **dict.fromkeys(COLOURS, "as ppg"),
+    "age": "years",
+    "male": "1 or 0",
+    "past_ppg": "the windows just before, oldest first, each as ppg",
+    "past_amplitude": "of those windows",
+    "cuff_ppg": "the window of each reading, latest first, as ppg",
+    "cuff_amplitude": "of those windows",
+    **dict.fromkeys(("cuff_sbp", "cuff_dbp"), "mmHg"),
+    "cuff_age_s": "from the reading's window to this one",
+}
+Feed = dict[str, Tensor]
 
 
 class _Positional(nn.Module):
-    def __init__(self, ensemble: Ensemble, names: list[str]) -> None:
+    def __init__(self, ensemble: Ensemble, inputs: list[str], outputs: list[str]) -> None:
         super().__init__()
-        self.ensemble, self.names = ensemble, names
+        self.ensemble, self.inputs, self.outputs = ensemble, inputs, outputs
 
-    def forward(self, ppg: Tensor) -> tuple[Tensor, ...]:
-        out = self.ensemble(ppg)
-        return tuple(out[name] for name in self.names)
+    def forward(self, given: list[Tensor]) -> tuple[Tensor, ...]:
+        named = zip(self.inputs, given, strict=True)
+        out = self.ensemble({name: x[:, None] if name in SQUEEZED else x for name, x in named})
+        return tuple(out[name] for name in self.outputs)
 
 
-def _convert(model: _Positional, example: Tensor) -> bytes:
+def _examples(estimator: NetworkEstimator, preprocess: Preprocess) -> list[Feed]:
+    """Simulated windows, and windows with every input known or not."""
+    recording = simulate(duration_s=9 * preprocess.window_s, motion=0.3, channels=["ecg"])
+    windows = make_windows(recording, preprocess, {})
+    windows = with_channels(windows, recording, preprocess, estimator.inputs.channels)
+    cases = [example(preprocess.fs_hz, preprocess.window_samples), (windows, None)]
+    return [next(batches(estimator.inputs, *case)) for case in cases]
+
+
+def _convert(model: _Positional, feed: Feed, names: list[str]) -> bytes:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    batch = torch.export.Dim("batch")
     try:
         with warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(
                 model,
-                (example,),
-                input_names=["ppg"],
-                output_names=model.names,
-                dynamic_shapes=({0: torch.export.Dim("batch")},),
+                ([values[-3:].clone() for values in feed.values()],),
+                input_names=model.inputs,
+                output_names=names,
+                dynamic_shapes=([{0: batch}] * len(feed),),
                 dynamo=True,
                 verbose=False,
             )
@@ -55,38 +90,62 @@ def _convert(model: _Positional, example: Tensor) -> bytes:
     return proto.SerializeToString()
 
 
-def export(checkpoint: Checkpoint) -> tuple[bytes, dict[str, Any]]:
+def _difference(session: Any, model: _Positional, feeds: list[Feed]) -> float:
+    """The largest between onnxruntime and torch. What torch leaves as NaN does not count."""
+    differences = []
+    taken = [each.name for each in session.get_inputs()]
+    for feed in (*feeds, {name: values[-1:] for name, values in feeds[0].items()}):
+        with torch.no_grad():
+            expected = [values.numpy() for values in model(list(feed.values()))]
+        found = session.run(None, {name: feed[name].numpy() for name in taken})
+        for ours, theirs in zip(expected, found, strict=True):
+            differences.append(np.where(np.isnan(ours), 0, np.abs(ours - theirs)).max())
+    return float(np.max(differences))
+
+
+def _graph_name(output: str) -> str:
+    name = output.removeprefix(FURTHER)
+    return f"model_{name}" if name != output and name in (*OUTPUTS, *ALLOWED) else name
+
+
+def export(checkpoint: Checkpoint, embeddings: bool = False) -> tuple[bytes, dict[str, Any]]:
     """The contents of model.onnx and preprocessing.json, if onnxruntime agrees with torch."""
-    if not isinstance(checkpoint.estimator, NetworkEstimator):
+    if not isinstance(estimator := checkpoint.estimator, NetworkEstimator):
         raise UserError(f"{checkpoint.name} is not a network, so it has no ONNX form. Use predict.")
     runtime = [require(name, "onnx", "export") for name in ("onnxruntime", "onnxscript")][0]
-    preprocess = checkpoint.preprocess
-    recording = simulate(duration_s=9 * preprocess.window_s, motion=0.3)
-    ppg = torch.from_numpy(make_windows(recording, preprocess, {}).ppg[:])
-    ensemble = Ensemble(checkpoint.estimator.members).eval()
+    preprocess, ensemble = checkpoint.preprocess, Ensemble(estimator.members).eval()
+    cases = _examples(estimator, preprocess)
     with torch.no_grad():
-        expected = ensemble(ppg)
-    names = [name for name in OUTPUTS if name in expected]
-    content = _convert(_Positional(ensemble, names).eval(), ppg[:3].clone())
+        given = ensemble(cases[0])
+    if embeddings and "embedding" not in given:
+        raise UserError(f"{checkpoint.name} gives no embedding. Leave embeddings=true out.")
+    outputs = [name for name in OUTPUTS if name in given]
+    outputs += [name for name in given if name.startswith(FURTHER)] + ["embedding"] * embeddings
+    names = list(map(_graph_name, outputs))
+    feeds = [{n: x[:, 0] if n in SQUEEZED else x for n, x in case.items()} for case in cases]
+    model = _Positional(ensemble, list(feeds[0]), outputs).eval()
+    content = _convert(model, feeds[0], names)
     session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
-    difference = max(
-        float(np.abs(found - expected[name][:count].numpy()).max())
-        for count in (1, len(ppg))
-        for name, found in zip(names, session.run(names, {"ppg": ppg[:count].numpy()}), strict=True)
-    )
-    if not difference <= TOLERANCE_MMHG:
+    if not (difference := _difference(session, model, feeds)) <= TOLERANCE_MMHG:
         raise UserError(
             f"{checkpoint.name}: onnxruntime differs from torch by {difference:.3g} mmHg, so "
             "nothing was written. Look for randomness or branches in the model."
         )
     own = next(iter(checkpoint.populations.values()))
+    inputs = {
+        name: {
+            "shape": f"({', '.join(map(str, ['batch', *values.shape[1:]]))})",
+            "meaning": MEANINGS.get(name, name) + "; NaN where unknown" * (name != "ppg"),
+        }
+        for name, values in feeds[0].items()
+    }
     settings = {
         "format_version": FORMAT_VERSION,
         "model": checkpoint.name,
-        "input": f"ppg: float32 (batch, {preprocess.window_samples}), systole up, resampled and "
-        "zero-phase filtered as in `preprocess`, each window scaled to 0..1",
+        "input": f"ppg: float32 {inputs['ppg']['shape']}, {MEANINGS['ppg']}",
+        "inputs": inputs,
         "outputs": names,
-        "units": "mmHg, uncalibrated",
+        "units": "mmHg" + ", uncalibrated" * (not estimator.uses_cuff),
         "preprocess": asdict(preprocess),
         "quality": checkpoint.quality,
         "interval_half_widths": own.intervals.half_widths.get("none", [None])[0],

@@ -15,6 +15,7 @@ from ppg2abp.recording import Readings, Recording
 
 LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", "sbp", "dbp", "map"]
 LEADING += ["sbp_low", "sbp_high", "dbp_low", "dbp_high"]
+OUTPUT = "output:"  # marks a model's further outputs, whose names may be taken
 CATEGORIES = ("normal", "elevated", "stage_1", "stage_2", "crisis")
 
 
@@ -43,7 +44,8 @@ def pressure_columns(result: Calibrated) -> pd.DataFrame:
         "dbp_high": estimate.dbp + dbp_half,
         "cuff_age_s": result.age_s,
     }
-    return pd.DataFrame(columns, dtype=float)
+    further = {OUTPUT + name: values for name, values in estimate.columns.items()}
+    return pd.DataFrame(columns | further, dtype=float)
 
 
 def window_table(
@@ -56,7 +58,13 @@ def window_table(
     joined["calibrated"] = joined["cuff_age_s"].notna()
     joined["category"] = categorise(joined["sbp"].to_numpy(), joined["dbp"].to_numpy())
     joined["population"] = population
-    return joined[LEADING + [name for name in joined if name not in LEADING]]
+    joined = joined[LEADING + [name for name in joined if name not in LEADING]]
+    for marked in [name for name in joined if name.startswith(OUTPUT)]:
+        name = marked.removeprefix(OUTPUT)
+        while name in (*joined, "scored", "fold") or name.startswith("ref_"):
+            name = f"model_{name}"
+        joined[name] = joined.pop(marked)
+    return joined
 
 
 @dataclass
@@ -89,6 +97,15 @@ class Prediction:
     @property
     def fs(self) -> float:
         return self.recording.fs
+
+    @property
+    def embeddings(self) -> np.ndarray | None:
+        """(windows, features), NaN where rejected. None if the model gave none."""
+        if self._observed is None or (own := self._observed.plain.embedding) is None:
+            return None
+        embeddings = np.full((len(self.windows), own.shape[1]), np.nan, np.float32)
+        embeddings[self.windows["accepted"]] = own
+        return embeddings
 
     @cached_property
     def abp(self) -> np.ndarray:

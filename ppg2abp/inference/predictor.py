@@ -1,5 +1,6 @@
 """From a recording to its pressures."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from ppg2abp.calibration.methods import Method
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import choose_population
 from ppg2abp.calibration.readings import REACH_S, account, as_readings, over_recording, place
+from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.preprocess import make_windows
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import Note, UserError
@@ -21,7 +23,9 @@ from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics, with_person
 from ppg2abp.inference.prediction import Prediction, pressure_columns, window_table
 from ppg2abp.inference.stream import Stream
+from ppg2abp.inference.trust import Trust
 from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.estimator import not_finite
 from ppg2abp.readers.cuff import read_cuff
 from ppg2abp.recording import Readings, Recording
 
@@ -84,6 +88,11 @@ class Predictor:
     def name(self) -> str:
         return self._checkpoint.name
 
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The further signals that it takes. Give them to `ppg2abp.read` as `channels=`."""
+        return self._checkpoint.estimator.inputs.channels
+
     def predict(
         self,
         signal: Any,
@@ -110,6 +119,7 @@ class Predictor:
         known |= as_demographics(person)
         history, notes = self._carried(carried, method, recording.start_unix_s, known)
         windows = make_windows(recording, checkpoint.preprocess, checkpoint.quality)
+        windows = with_channels(windows, recording, checkpoint.preprocess, self.channels)
         accepted = with_person(windows.take(windows.table["accepted"]), known)
         first_s = accepted.table["start_s"].iloc[0] if len(accepted) else 0.0
         readings = _readings(given, recording, first_s)
@@ -123,6 +133,8 @@ class Predictor:
                     "Check the readings' times and time zone."
                 )
             plain = checkpoint.estimator.predict(accepted.blind())
+            if not np.isfinite(plain.pressures).all():
+                raise not_finite(self.name, checkpoint.estimator)
             observed = Observed.of(accepted, plain, cuff).after(history)
             found, history = method(observed), observed.history
             columns = pressure_columns(found).assign(novelty=checkpoint.novelty.distance(accepted))
@@ -197,11 +209,15 @@ class Predictor:
 
 
 def load(
-    checkpoint: str | Path | None = None, *, trust: str | None = None, model: Any = None
+    checkpoint: str | Path | None = None, *, trust: Trust = None, model: Any = None
 ) -> Predictor:
     """Load a checkpoint by path or shipped name; by default the shipped `default`.
 
-    `trust` names a model class from outside ppg2abp that the checkpoint may import. `model` is an
-    nn.Module to load the weights into, for one that cannot be rebuilt from its settings.
+    `trust` names one or more classes or functions from outside ppg2abp that the checkpoint may
+    run. `model` is an nn.Module to load the weights into, for one that cannot be rebuilt from its
+    settings.
     """
-    return Predictor(load_checkpoint(checkpoint, trust, model))
+    loaded = load_checkpoint(checkpoint, trust, model)
+    for note in loaded.notes:
+        warnings.warn(note, stacklevel=2)
+    return Predictor(loaded)

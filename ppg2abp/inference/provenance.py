@@ -45,6 +45,7 @@ class Provenance:
 
     `until` is the end of each one's `time_spans`, where anything is known of it. `personal` says
     that the model was declared to be for later sessions of those people.
+    `outside` names the files of weights from other programs, whose subjects are not known.
     """
 
     data: list[str] = field(default_factory=list)
@@ -55,6 +56,29 @@ class Provenance:
     leaky: bool = False
     until: dict[str, list[float]] = field(default_factory=dict)
     personal: bool = False
+    outside: list[str] = field(default_factory=list)
+
+    def joined(self, other: "Provenance") -> "Provenance":
+        """What either has seen."""
+        lists = {
+            name: sorted({*own, *getattr(other, name)})
+            for name, own in vars(self).items()
+            if isinstance(own, list)
+        }
+        ends = {
+            name: [p.until.get(name, [np.nan] * 2) for p in (self, other) if p._has_met(name)]
+            for name in {*self.until, *other.until}
+        }
+        return Provenance(
+            simulated=self.simulated or other.simulated,
+            leaky=self.leaky or other.leaky,
+            until={name: np.max(each, axis=0).tolist() for name, each in ends.items()},
+            personal=self.personal or other.personal,
+            **lists,
+        )
+
+    def _has_met(self, name: str) -> bool:
+        return name in self.until or name in self.subjects or name in self.val_subjects
 
     def _until(self, data: Dataset) -> dict[str, list[float]]:
         met, until = {*self.subjects, *self.val_subjects}, dict(self.until)
@@ -80,4 +104,5 @@ class Provenance:
             self.leaky or train.window_splits is not None,
             self._until(train.joined(val)),
             self.personal or train.by_session,
+            self.outside,
         )

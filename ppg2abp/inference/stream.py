@@ -11,6 +11,7 @@ from ppg2abp.calibration.history import History, Observed
 from ppg2abp.calibration.methods import Method
 from ppg2abp.calibration.readings import REACH_S, place
 from ppg2abp.calibration.trace import Trace
+from ppg2abp.dsp.inputs import PAST
 from ppg2abp.dsp.preprocess import GAP_ROW, make_windows
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError
@@ -18,6 +19,7 @@ from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.person import with_person
 from ppg2abp.inference.prediction import pressure_columns, window_table
 from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.estimator import Estimate, not_finite
 from ppg2abp.readers.cuff import check_reading
 from ppg2abp.recording import Readings, Recording, check_extent
 
@@ -40,6 +42,12 @@ class Stream:
         history: History | None,
     ) -> None:
         check_extent("stream", 0, fs_hz)
+        inputs = checkpoint.estimator.inputs
+        if inputs.channels:
+            raise UserError(
+                f"{checkpoint.name} takes {', '.join(inputs.channels)}, and a stream carries only "
+                "the PPG. Use predict on a recording."
+            )
         if not method.remembers:
             raise UserError(f"A stream of {checkpoint.name} needs cuff_method='offset'.")
         self._checkpoint, self._fs_hz, self._method = checkpoint, fs_hz, method
@@ -47,6 +55,7 @@ class Stream:
         self._person, self._history = person, history
         self._waiting: list[tuple[float, float, float]] = []
         self._recent: Trace | None = None
+        self._past: Windows | None = None
         self._closed = False
         self._nothing = window_table(self._gaps(0).table, None, method.population.name)
 
@@ -118,8 +127,21 @@ class Stream:
         cuff = replace(cuff, row=np.maximum(cuff.row - before, 0), span=cuff.spans - before)
         return cuff if self._method.weighs_readings else cuff.merged()
 
+    def _plain(self, windows: Windows) -> Estimate:
+        """A model that looks back is shown the last windows of the earlier chunks again."""
+        estimator, count, windows = self._checkpoint.estimator, len(windows), windows.blind()
+        if estimator.inputs.among(PAST):
+            parts = [windows] if self._past is None else [self._past, windows]
+            table = pd.concat([each.table for each in parts], ignore_index=True)
+            windows = Windows(table, Rows([np.vstack([p.ppg[:] for p in parts])]), windows.fs_hz)
+            self._past = windows.take(np.arange(len(windows))[-estimator.inputs.past_windows :])
+        plain = estimator.predict(windows).take(slice(-count, None))
+        if not np.isfinite(plain.pressures).all():
+            raise not_finite(self._checkpoint.name, estimator)
+        return plain
+
     def _estimate(self, windows: Windows) -> pd.DataFrame:
-        plain = self._checkpoint.estimator.predict(windows)
+        plain = self._plain(windows)
         observed = Observed.of(windows, plain, self._due(windows), self._recent)
         observed = observed.after(self._history)
         trace = self._recent + observed.trace if self._recent else observed.trace

@@ -1,57 +1,51 @@
-"""A model from its config: `name`, `_target_`, and the constructor's arguments."""
+"""A model from its config: `name`, `_target_`, and the arguments of that class or function."""
 
 import copy
 import hashlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 from torch import nn
 
+from ppg2abp.dsp.inputs import CUFF, PAST, Inputs
 from ppg2abp.errors import UserError
+from ppg2abp.models.contract import input_names
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.network import NetworkEstimator
+from ppg2abp.targets import call, parameters, resolve
 
+#: Keys of a network's config that shape its inputs. Its constructor gets those that it names.
+CONTEXT = ("extra_inputs", "past_windows", "cuff_readings")
 # The classes and instances that this process was given, by target and by digest.
 _GIVEN: dict[str, Any] = {}
 
 
-def is_built_in(target: str) -> bool:
-    return target.startswith("ppg2abp.models.")
+def is_model_class(found: Any) -> bool:
+    return isinstance(found, type) and issubclass(found, nn.Module | Estimator)
 
 
-def _import(target: str) -> Any:
-    module, _, attribute = target.rpartition(".")
-    try:
-        return getattr(import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise UserError(
-            f"The model class '{target}' cannot be imported ({error}). Check model._target_, "
-            "and install its package or add its folder to PYTHONPATH."
-        ) from error
-
-
-def arguments_of(config: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in config.items() if key != "name" and key[:1] != "_"}
-
-
-def model_class(config: Mapping[str, Any]) -> Any:
+def model_class(config: Mapping[str, Any]) -> Callable[..., Any]:
+    """The class, or the function that makes the model."""
     target = str(config.get("_target_", ""))
-    kind = _GIVEN.get(target) or _import(target)
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module | Estimator)):
-        raise UserError(f"'{target}' is not a model. model._target_ must name an nn.Module class.")
-    return kind
+    return _GIVEN.get(target) or resolve(target, "model")
+
+
+def constructor_config(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the keys that are meant for ppg2abp."""
+    ours = {"name", *CONTEXT} - (parameters(model_class(config)).keys() - {"name"})
+    return {key: value for key, value in config.items() if key not in ours}
 
 
 def config_of(model: Any) -> dict[str, Any]:
-    """A config for a class or an instance given in Python, even one with no import path.
+    """A config for a class, a function or an instance given in Python, even with no import path.
 
     An instance's arguments are read from its attributes of the same names, where it has those.
     """
-    kind = model if isinstance(model, type) else type(model)
-    if not issubclass(kind, nn.Module):
+    kind = model if isinstance(model, type) or inspect.isfunction(model) else type(model)
+    if isinstance(kind, type) and not issubclass(kind, nn.Module):
         raise UserError(f"{model!r} is not a model. Give a config's name, or an nn.Module.")
     config = {"name": kind.__name__.lower(), "_target_": f"{kind.__module__}.{kind.__qualname__}"}
     _GIVEN[config["_target_"]] = kind
@@ -66,15 +60,36 @@ def config_of(model: Any) -> dict[str, Any]:
     return config | {n: v for n, v in known.items() if type(v) in (bool, int, float, str)}
 
 
-def build(config: Mapping[str, Any], like: nn.Module | None = None) -> Estimator:
-    """A network starts as a copy of `like`, or of the instance that the config was made from."""
+def _inputs(network: nn.Module, config: Mapping[str, Any], maker: Callable[..., Any]) -> Inputs:
+    found = parameters(maker).items()
+    given = {name: each.default for name, each in found if each.default is not each.empty}
+    given = {key: value for key, value in (given | dict(config)).items() if value is not None}
+    inputs = Inputs(input_names(network, given.get("extra_inputs", ())))
+    used = {"past_windows": inputs.among(PAST), "cuff_readings": inputs.among(CUFF)}
+    return replace(inputs, **{key: given[key] for key in used if used[key] and key in given})
+
+
+def build(
+    config: Mapping[str, Any], like: nn.Module | None = None, inputs: Inputs | None = None
+) -> Estimator:
+    """A network starts as a copy of `like`, or of the instance that the config was made from.
+
+    `inputs` are those that it was trained with, if it has been.
+    """
+    maker: Callable[..., Any]
+    make: Callable[[], Any]
     if (like := _GIVEN.get(config.get("_instance_", "")) if like is None else like) is not None:
-        return NetworkEstimator(partial(copy.deepcopy, like))
-    kind, arguments = model_class(config), arguments_of(config)
-    try:
-        inspect.signature(kind).bind(**arguments)
-        if issubclass(kind, Estimator):
-            return kind(**arguments)
-        return NetworkEstimator(partial(kind, **arguments))
-    except TypeError as error:
-        raise UserError(f"{config['_target_']}: {error}. Correct the model's config.") from error
+        maker, make = type(like), partial(copy.deepcopy, like)
+    else:
+        maker = model_class(config)
+        make = partial(call, maker, constructor_config(config), "model")
+    # A class that is no model is refused before it can do anything.
+    model = make() if is_model_class(maker) or not isinstance(maker, type) else None
+    if isinstance(model, Estimator):
+        return model
+    if not isinstance(model, nn.Module):
+        raise UserError(
+            f"'{config['_target_']}' is not a model. model._target_ must name an nn.Module class, "
+            "or a function that returns an nn.Module."
+        )
+    return NetworkEstimator(make, model, inputs or _inputs(model, config, maker))

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from ppg2abp.errors import UserError
+from ppg2abp.models.contract import Staged
 from ppg2abp.models.heads import make_head
 from ppg2abp.models.layers import fold, ppg_channels, unfold
 from ppg2abp.models.multires import MultiResUNet
+from ppg2abp.models.readout import level_and_change
 from ppg2abp.models.unet import UNet
 
-OWN_LEVEL_SCALE = 0.3
 
-
-class Cascade(nn.Module):
+class Cascade(Staged):
     """With the defaults, the network of Ibtehaz et al., PPG2ABP.
 
     `stride` runs it at a fraction of the rate, and `derivatives` adds the PPG's as inputs.
@@ -74,13 +74,6 @@ class Cascade(nn.Module):
         self.stage = stage
         self.requires_grad_(stage != "refine")
         self.refiner.requires_grad_(stage != "approximate")
-        self.train(self.training)
-
-    def train(self, mode: bool = True) -> "Cascade":
-        super().train(mode and self.stage != "refine")  # frozen batch norms keep their statistics
-        self.training = mode
-        self.refiner.train(mode)
-        return self
 
     def forward(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Any]:
         samples = ppg.shape[-1]
@@ -88,33 +81,35 @@ class Cascade(nn.Module):
             ppg = nn.functional.pad(ppg, (0, padding), mode="reflect")
         maps = self.unet.encode(ppg_channels(ppg[:, 0], self.stride, self.derivatives))
         features = [each.mean((2, 3)) for each in maps]
+        out: dict[str, Any] = {"embedding": torch.cat(features, dim=1)}
         if not wave_wanted and self.level is not None and not self.heads:
-            return self._levels(features)
+            return out | self._levels(out["embedding"])
         if self.training and self.level is not None:
             maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
         wave, coarse, last_map = self.unet.decode(maps)
-        out: dict[str, Any] = {}
-        if self.training and self.stage != "refine":
+        if self.training:
             # Each is a wave of block means, with the samples that one of its points covers.
             out["approximations"] = [
                 (unfold(each), ppg.shape[-1] // (each.shape[1] * each.shape[-1]))
                 for each in (wave, *coarse)
             ]
-        if self.stage != "approximate":
+        if self.stage == "approximate":
+            wave = wave.detach()  # it learns as the first of the approximations
+        else:
             refined = self.refiner(fold(unfold(wave), self.stride))
             wave = refined if self.level is None else wave + refined
         if self.level is None:
             return out | {"abp": unfold(wave)[:, :samples]}
+        features = [out["embedding"]]
+        head: Any
         for head in self.heads:
             pulse, loss = head(last_map[:, :, 0], ppg[:, 0])
             features.append(pulse)
             out["head_loss"] = out.get("head_loss", 0) + loss
-        return out | self._levels(features) | {"shape": unfold(wave)[:, :samples]}
+            out |= head.pulse_parameters(pulse)
+        return out | self._levels(torch.cat(features, dim=1)) | {"shape": unfold(wave)[:, :samples]}
 
-    def _levels(self, features: list[Tensor]) -> dict[str, Any]:
+    def _levels(self, features: Tensor) -> dict[str, Tensor]:
         assert self.level is not None
-        level = self.level(torch.cat(features, dim=1))
-        if not self.calibrated:
-            return {"pressures": level}
-        # The level leans on what moves pressure within a person, which cannot be memorised.
-        return {"pressures": level[:, 2:] + OWN_LEVEL_SCALE * level[:, :2], "change": level[:, 2:]}
+        level = self.level(features)
+        return level_and_change(level) if self.calibrated else {"pressures": level}

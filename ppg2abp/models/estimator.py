@@ -1,13 +1,16 @@
 """The one interface of networks, regressions and trivial guesses."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.reference import mean_pressure
 from ppg2abp.dsp.windows import Windows
+from ppg2abp.errors import UserError
 from ppg2abp.models.cuff import Cuff
 
 
@@ -16,6 +19,7 @@ class Estimate:
     """Pressures in mmHg, one a window. `abp` is (windows, samples) from waveform models.
 
     `change` is a calibrated network's SBP and DBP up to an unknown offset for each person.
+    `embedding` is (windows, features), and `columns` are a model's further outputs by name.
     """
 
     sbp: np.ndarray
@@ -23,10 +27,20 @@ class Estimate:
     map: np.ndarray
     abp: np.ndarray | None = None
     change: np.ndarray | None = None
+    embedding: np.ndarray | None = None
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def pressures(self) -> np.ndarray:
         return np.column_stack([self.sbp, self.dbp])
+
+    def take(self, rows: Any) -> "Estimate":
+        found: dict[str, Any] = {n: v[rows] for n, v in vars(self).items() if np.ndim(v)}
+        return Estimate(**found, columns={n: v[rows] for n, v in self.columns.items()})
+
+    def levels(self) -> "Estimate":
+        """Only the pressures and their change."""
+        return Estimate(self.sbp, self.dbp, self.map, change=self.change)
 
     def moved_to(self, pressures: np.ndarray) -> "Estimate":
         """The same shapes, stretched to these SBP and DBP."""
@@ -35,10 +49,10 @@ class Estimate:
         stretch = (sbp - dbp) / np.maximum(self.sbp - self.dbp, 1e-3)
         if self.abp is None:
             shift = mean_pressure(sbp, dbp) - mean_pressure(self.sbp, self.dbp)
-            return Estimate(sbp, dbp, self.map + shift)
+            return replace(self, sbp=sbp, dbp=dbp, map=self.map + shift)
         abp = self.abp * stretch[:, None].astype(np.float32)
         abp += (dbp - self.dbp * stretch)[:, None]
-        return Estimate(sbp, dbp, abp.mean(axis=1), abp)
+        return replace(self, sbp=sbp, dbp=dbp, map=abp.mean(axis=1), abp=abp)
 
 
 class Estimator(ABC):
@@ -47,12 +61,16 @@ class Estimator(ABC):
     #: True if `predict` uses cuff readings itself; other models are calibrated afterwards.
     uses_cuff: bool = False
 
-    #: The columns of DEMOGRAPHICS that it was fitted with.
-    demographics_used: tuple[str, ...] = ()
+    #: What it takes. Its windows then carry the channels among these.
+    inputs: Inputs = Inputs()
 
     @abstractmethod
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
         """Finite estimates for accepted windows of one or more records, without a reference."""
+
+    def levels(self, windows: Windows) -> Estimate:
+        """The uncalibrated pressures alone, which a model may find faster without its waveform."""
+        return self.predict(windows).levels()
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
@@ -68,3 +86,15 @@ class FittedEstimator(Estimator):
     @abstractmethod
     def fit(self, windows: Windows) -> None:
         """Learn from accepted windows that all have a reference."""
+
+
+def channels_of(models: Iterable[Estimator]) -> list[str]:
+    """The further signals that data must be prepared with for all of these."""
+    return [name for model in models for name in model.inputs.channels]
+
+
+def not_finite(name: str, model: Estimator) -> UserError:
+    remedy = "Train it with a lower training.lr"
+    if further := [each for each in model.inputs.names if each != "ppg"]:
+        remedy = f"Give it {', '.join(further)}, or have it replace the NaN where one is unknown"
+    return UserError(f"{name}: some estimates are not finite. {remedy}.")

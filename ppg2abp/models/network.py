@@ -1,22 +1,24 @@
 """Any nn.Module as an estimator: target scaling and ensembles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ppg2abp.dsp.inputs import CUFF, Inputs
 from ppg2abp.dsp.reference import mean_pressure, measure
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import UserError
-from ppg2abp.models.cascade import Cascade
+from ppg2abp.models.contract import Caller, Outputs, further_outputs, named_outputs
 from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.estimator import Estimate, Estimator
+from ppg2abp.models.feed import batches
 
-BATCH_WINDOWS = 64
 MIN_PULSE_MMHG = 10.0
 BEAT_BLOCK_SAMPLES = 204  # 1.6 s at 125 Hz, which holds a beat at any usual rate
+FURTHER = "further:"  # starts the names of a network's own outputs, which may be anything
 
 
 def _to_full_height(shape: Tensor) -> Tensor:
@@ -32,36 +34,40 @@ def _to_full_height(shape: Tensor) -> Tensor:
 
 
 class Scaled(nn.Module):
-    """A network with the scaling between its unit outputs and mmHg.
-
-    The network takes (batch, 1, samples) and returns a waveform, (batch, [1,] samples), or
-    SBP, DBP and perhaps MAP, (batch, 2 or 3).
-    """
+    """A network with the scaling between mmHg and its own standard units."""
 
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, inputs: Inputs) -> None:
         super().__init__()
-        self.network = network
+        self.network, self.inputs, self.call = network, inputs, Caller(network, inputs.names)
         self.register_buffer("centre", torch.zeros(3))  # SBP, DBP, and MAP or the waveform
         self.register_buffer("spread", torch.ones(3))
 
-    def unit(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Any]:
-        if isinstance(self.network, Cascade):
-            return self.network(ppg[:, None], wave_wanted)
-        out = self.network(ppg[:, None])
-        if isinstance(out, Tensor) and out.ndim > 1:
-            if out.shape[-1] == out.shape[1:].numel() == ppg.shape[-1]:
-                return {"abp": out.flatten(1)}
-            if out.shape[1:] in ((2,), (3,)):
-                return {"pressures": out}
-        raise UserError(
-            f"{type(self.network).__name__} returned {getattr(out, 'shape', type(out))}. A model "
-            f"must return a waveform (batch, 1, {ppg.shape[-1]}) or SBP and DBP (batch, 2)."
-        )
+    def train(self, mode: bool = True) -> "Scaled":
+        """A frozen part stays as in prediction, or its batch statistics would drift."""
+        super().train(mode)
+        for part in self.network.modules() if mode else ():
+            weights = list(part.parameters())
+            if weights and not any(each.requires_grad for each in weights):
+                part.eval()
+        return self
 
-    def in_mmhg(self, unit: dict[str, Any]) -> dict[str, Tensor]:
+    def standard_inputs(self, batch: Mapping[str, Any]) -> dict[str, Any]:
+        """Cuff readings are in the units of the `pressures` output, so a change adds to them."""
+        return {**batch} | {
+            name: (batch[name] - self.centre[column]) / self.spread[column]
+            for column, name in enumerate(("cuff_sbp", "cuff_dbp"))
+            if name in batch
+        }
+
+    def unit(self, batch: Mapping[str, Any], wave_wanted: bool = True) -> Outputs:
+        """The network's own outputs."""
+        returned = self.call(self.network, self.standard_inputs(batch), wave_wanted)
+        return named_outputs(returned, batch["ppg"].shape[-1], type(self.network).__name__)
+
+    def in_mmhg(self, unit: Outputs) -> dict[str, Tensor]:
         out = {}
         if "pressures" in unit:
             count = unit["pressures"].shape[1]
@@ -79,26 +85,31 @@ class Scaled(nn.Module):
             out["abp"] = unit["abp"] * self.spread[2] + self.centre[2]
         return out
 
-    def forward(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Tensor]:
-        return self.in_mmhg(self.unit(ppg, wave_wanted))
+    def forward(self, batch: Mapping[str, Any], wave_wanted: bool = True) -> dict[str, Tensor]:
+        unit = self.unit(batch, wave_wanted)
+        further = further_outputs(unit, batch["ppg"].shape[0])
+        out = self.in_mmhg(unit) | {FURTHER + name: value for name, value in further.items()}
+        return out | {name: unit[name] for name in unit.keys() & {"embedding"}}
 
 
 class Ensemble(nn.Module):
-    """The mean of its members: PPG (batch, samples) to named outputs in mmHg.
+    """The mean of its members: named inputs to named outputs, with pressures in mmHg.
 
-    Cascades differ in level far more than in shape, so only the first is asked for its shape.
+    Members differ in level far more than in shape, so only the first is asked for its waveform.
+    The embedding is the first's too, as each member has a space of its own.
     """
 
     def __init__(self, members: list[Scaled]) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
 
-    def forward(self, ppg: Tensor) -> dict[str, Tensor]:
+    def forward(self, batch: Mapping[str, Any], wave_wanted: bool = True) -> dict[str, Tensor]:
         first, *others = self.members
-        outs = [first(ppg), *(member(ppg, wave_wanted=False) for member in others)]
-        mean = {name: torch.stack([out[name] for out in outs]).mean(0) for name in outs[-1]}
-        if "abp" in outs[0] and "abp" not in mean:
-            own = outs[0]
+        own = first(batch, wave_wanted)
+        outs = [own, *(member(batch, wave_wanted=False) for member in others)]
+        shared = [name for name in outs[-1] if name != "embedding"]
+        mean = own | {name: torch.stack([out[name] for out in outs]).mean(0) for name in shared}
+        if "abp" in own and "abp" not in shared:
             stretch = (mean["sbp"] - mean["dbp"]) / (own["sbp"] - own["dbp"])
             mean["abp"] = mean["dbp"][:, None] + stretch[:, None] * (
                 own["abp"] - own["dbp"][:, None]
@@ -111,32 +122,46 @@ class Ensemble(nn.Module):
 
 
 class NetworkEstimator(Estimator):
-    def __init__(self, build: Callable[[], nn.Module]) -> None:
-        self.build = build
-        self.members = [Scaled(build())]
+    """`build` makes a new network, such as the `first` one."""
+
+    def __init__(self, build: Callable[[], nn.Module], first: nn.Module, inputs: Inputs) -> None:
+        self.build, self.inputs, self.uses_cuff = build, inputs, bool(inputs.among(CUFF))
+        self.members = [Scaled(first, inputs)]
+
+    def new_member(self) -> Scaled:
+        return Scaled(self.build(), self.inputs)
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        ensemble = Ensemble(self.members).eval()
-        device = self.members[0].centre.device
+        return self._estimate(windows, cuff, wave_wanted=True)
+
+    def levels(self, windows: Windows) -> Estimate:
+        return self._estimate(windows, None, wave_wanted=False).levels()
+
+    def _estimate(self, windows: Windows, cuff: Cuff | None, wave_wanted: bool) -> Estimate:
+        ensemble, device = Ensemble(self.members).eval(), self.members[0].centre.device
         outs: dict[str, np.ndarray] = {}
+        start = 0
         with torch.no_grad():
-            for start in range(0, len(windows), BATCH_WINDOWS):
-                rows = slice(start, start + BATCH_WINDOWS)
-                for name, value in ensemble(torch.from_numpy(windows.ppg[rows]).to(device)).items():
+            for batch in batches(self.inputs, windows, cuff):
+                rows = slice(start, start := start + len(batch["ppg"]))
+                given = {name: value.to(device) for name, value in batch.items()}
+                for name, value in ensemble(given, wave_wanted).items():
                     if name not in outs:
                         outs[name] = np.empty((len(windows), *value.shape[1:]), np.float32)
                     outs[name][rows] = value.cpu().numpy()
         if "sbp" not in outs:
             outs["sbp"], outs["dbp"], _ = measure(outs["abp"], windows.fs_hz).T
-        return Estimate(**outs)
+        further = [name for name in outs if name.startswith(FURTHER)]
+        columns = {name.removeprefix(FURTHER): outs.pop(name) for name in further}
+        return Estimate(columns=columns, **outs)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"members": [dict(member.cpu().state_dict()) for member in self.members]}
+        members = [dict(member.cpu().state_dict()) for member in self.members]
+        return {"members": members, "inputs": asdict(self.inputs)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if not state["members"]:
             raise ValueError("no weights")
-        self.members = []
-        for weights in state["members"]:
-            self.members.append(Scaled(self.build()))
-            self.members[-1].load_state_dict(weights)
+        self.members = [self.new_member() for _ in state["members"]]
+        for member, weights in zip(self.members, state["members"], strict=True):
+            member.load_state_dict(weights)

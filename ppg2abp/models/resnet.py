@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ppg2abp.models.layers import halve, normed_convolution, ppg_channels
+from ppg2abp.models.readout import Readout
 
 
 class _Block(nn.Module):
@@ -19,23 +20,35 @@ class _Block(nn.Module):
         return (self.shortcut(x) + self.second(self.first(x).relu())).relu()
 
 
+class Blocks(nn.ModuleList):
+    """Residual blocks, each at half the rate of the last, from a map to its mean features."""
+
+    def __init__(self, inputs: int, widths: Sequence[int], kernel: int) -> None:
+        super().__init__(
+            _Block(a, b, kernel) for a, b in zip([inputs, *widths], widths, strict=False)
+        )
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, x: Tensor) -> Tensor:
+        for level, block in enumerate(self):
+            x = block(halve(x) if level else x)
+        return x.mean((2, 3))
+
+
 class ResNet(nn.Module):
     def __init__(
-        self, widths: Sequence[int], kernel: int, stride: int, derivatives: int, dropout: float
+        self,
+        widths: Sequence[int],
+        kernel: int,
+        stride: int,
+        derivatives: int,
+        dropout: float,
+        calibrated: bool = False,
     ) -> None:
         super().__init__()
         self.stride, self.derivatives = stride, derivatives
-        self.blocks = nn.ModuleList(
-            _Block(a, b, kernel) for a, b in zip([1 + derivatives, *widths], widths, strict=False)
-        )
-        last = nn.Linear(widths[-1], 3)
-        nn.init.zeros_(last.weight)
-        self.out = nn.Sequential(nn.BatchNorm1d(widths[-1]), nn.Dropout(dropout), last)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.blocks = Blocks(1 + derivatives, widths, kernel)
+        self.out = Readout(widths[-1], dropout, calibrated)
 
-    def forward(self, ppg: Tensor) -> Tensor:
-        whole = ppg[:, 0, : ppg.shape[-1] // self.stride * self.stride]
-        x = ppg_channels(whole, self.stride, self.derivatives)
-        for level, block in enumerate(self.blocks):
-            x = block(halve(x) if level else x)
-        return self.out(x.mean((2, 3)))
+    def forward(self, ppg: Tensor) -> dict[str, Tensor]:
+        return self.out(self.blocks(ppg_channels(ppg[:, 0], self.stride, self.derivatives)))

@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 from lightning import Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.inference.checkpoint import save_tensors
+from ppg2abp.inference.tensor_files import save_tensors
 
 STRATEGIES = ("auto", "ddp")
 
@@ -48,7 +49,7 @@ def make_trainer(settings: dict[str, Any], **own: Any) -> Trainer:
     fixed: dict[str, Any] = {
         "strategy": "auto",
         "logger": False,
-        "enable_progress_bar": False,
+        "enable_progress_bar": any(isinstance(c, ProgressBar) for c in own.get("callbacks", ())),
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
         "use_distributed_sampler": False,
@@ -66,5 +67,5 @@ def make_trainer(settings: dict[str, Any], **own: Any) -> Trainer:
                 return trainer
             # A stage or a head may leave some outputs out of the loss.
             return build(strategy="ddp_find_unused_parameters_true")
-    except (MisconfigurationException, TypeError, ValueError) as error:
+    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise UserError(f"trainer: {error} Change the setting, or use trainer=cpu.") from error

@@ -11,14 +11,18 @@ import torch
 from ppg2abp.data.batches import Examples
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, subject_folds
+from ppg2abp.dsp.windows import CHANNELS
 from ppg2abp.errors import UserError
 from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.named_files import named_files
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.network import NetworkEstimator, Scaled
 from ppg2abp.training.held_out import fit_populations
 from ppg2abp.training.settings import Training
+from ppg2abp.training.transfer import Pretrained, encoder_keys
+from ppg2abp.training.trial import sample_of, try_network
 
 if TYPE_CHECKING:  # Lightning is slow to import, and regressions do without it
     from ppg2abp.training.loop import Loop
@@ -37,19 +41,12 @@ class Fitted:
     folds: list[tuple[Fold, Estimator]]
 
 
-def _scale(member: Scaled, train: Examples) -> None:
+def _scale(member: Scaled, train: Examples, crop_samples: int | None) -> None:
     """Fit the target scaling, and refuse a reference that cannot train this network."""
-    sample = train[np.linspace(0, len(train) - 1, 1000).astype(int)]
-    try:
-        with torch.no_grad():
-            outputs = member.eval().unit(sample["ppg"][:2])
-    except RuntimeError as error:
-        raise UserError(
-            f"{type(member.network).__name__} fails on windows of shape (batch, 1, samples): "
-            f"{error}. Check the model's settings."
-        ) from error
+    outputs = try_network(member, sample_of(train), crop_samples)
+    waves = train.batch(np.linspace(0, len(train) - 1, 1000).astype(int))["abp"].numpy()
     truth = train.index["pressures"][train.spaced(FITTED_WINDOWS)].astype(float)
-    spread, waves = np.maximum(truth.std(axis=0), 1.0), sample["abp"].numpy()
+    spread = np.maximum(truth.std(axis=0), 1.0)
     if np.isfinite(waves).any():
         spread[2] = max(np.nanstd(waves), 1.0)
     elif "pressures" not in outputs:
@@ -62,25 +59,44 @@ def _scale(member: Scaled, train: Examples) -> None:
         member.spread.copy_(torch.from_numpy(spread))
 
 
-def _weighted(data: Dataset, settings: Training) -> Dataset:
+def weighted(data: Dataset, settings: Training) -> Dataset:
     """Without the sources of weight 0, which serve only the calibration."""
     weights = data.records["source"].map(lambda source: settings.source_weights.get(source, 1.0))
     return data.where(weights > 0)
+
+
+def check_channels(model: Estimator, train: Dataset) -> None:
+    """Refuse to fit a model on a channel that is never there. It would only seem to use it."""
+    if lacking := [name for name in model.inputs.lacking(train.records) if name in CHANNELS]:
+        raise UserError(
+            f"The model takes {', '.join(lacking)}, which no accepted training window of "
+            f"{train.name} has. Use data with that channel, or a model without it."
+        )
 
 
 def fit_estimator(start: Estimator, train: Dataset) -> Estimator:
     """For a model that is fitted in one call."""
     estimator = copy.deepcopy(start)
     assert isinstance(estimator, FittedEstimator)
+    check_channels(start, train)
     estimator.fit(train.having("usable").sample(FITTED_WINDOWS).accepted().labelled())
     return estimator
+
+
+def load_encoder(member: Scaled, train: Examples, settings: Training, number: int) -> list[str]:
+    """The keys of the member's encoder, whose weights come from `encoder_from` if that is set."""
+    try_network(member, sample := sample_of(train), settings.crop_samples)
+    keys = encoder_keys(member, settings.encoder, sample)
+    if settings.encoder_from:
+        Pretrained.load(settings.encoder_from).fill(member, keys, number, train.fs_hz)
+    return keys
 
 
 def _fit_one(
     start: Estimator, fold: Fold, settings: Training, loop: "Loop | None", number: int | None
 ) -> Estimator:
     """A fold of a cross-validation has a `number`. Its `test` is logged, and chooses nothing."""
-    if not (train := _weighted(fold.train, settings).having("usable")):
+    if not (train := weighted(fold.train, settings).having("usable")):
         raise UserError(
             "The train split has no accepted window with a usable reference. "
             "Run `ppg2abp prepare` on the data to see what was dropped."
@@ -88,18 +104,30 @@ def _fit_one(
     if not isinstance(start, NetworkEstimator):
         return fit_estimator(start, train)
     assert loop is not None
+    check_channels(start, train)
     estimator, watched = copy.deepcopy(start), fold.val if number is None else fold.test
     if not estimator.members[0].centre.any():
         torch.manual_seed(loop.seed + 1000 * (number or 0))
-        estimator.members = [Scaled(estimator.build())]
+        estimator.members = [estimator.new_member()]
     elif number is not None:
         estimator.members = [estimator.members[number % len(estimator.members)]]
-    examples = Examples(train)
-    val = Examples(_weighted(watched or train.part(), settings))
+    examples = Examples(train, start.inputs)
+    if start.uses_cuff and not examples.index["earlier"].any():
+        raise UserError(
+            f"The model takes cuff readings, and nobody in {train.name} has a reference after "
+            "another to learn from. Give records their start times, or use a model without."
+        )
+    val = Examples(weighted(watched or train.part(), settings), start.inputs)
     for place, member in enumerate(estimator.members):
-        _scale(member, examples)
+        _scale(member, examples, settings.crop_samples)
         tag = place if number is None and len(estimator.members) > 1 else number
-        loop.fit(member, examples, val, tag, selects=number is None)
+        keys = []
+        if settings.encoder_from or settings.freeze_encoder:
+            keys = load_encoder(member, examples, settings, tag or 0)
+        if settings.pretrain_epochs:
+            unlabelled = Examples(weighted(fold.train, settings), start.inputs, labelled=False)
+            loop.pretrain(member, unlabelled, tag, settings.pretrain_epochs)
+        loop.fit(member, examples, val, tag, number is None, keys * settings.freeze_encoder)
     return estimator
 
 
@@ -126,8 +154,10 @@ def make_checkpoints(
 ) -> tuple[Checkpoint, list[tuple[Fold, Checkpoint]]]:
     """Add what is learnt after the weights: to the whole model, and to each fold's own."""
     train, recipe = fitted.train, fitted.train.recipe
+    if settings.encoder_from and isinstance(fitted.estimator, NetworkEstimator):
+        earlier = earlier.joined(Pretrained.load(settings.encoder_from).provenance)
     held_out = fitted.folds or [(Fold(train, fitted.val or train.part()), fitted.estimator)]
-    sizes = _weighted(train, settings).records.groupby("population")["usable"].sum()
+    sizes = weighted(train, settings).records.groupby("population")["usable"].sum()
     populations, by_fold = fit_populations(train, held_out, str(sizes.idxmax()))
     whole = Checkpoint(
         dict(model),
@@ -137,6 +167,7 @@ def make_checkpoints(
         populations,
         Novelty.fit(train.having("accepted").sample(NOVELTY_WINDOWS).accepted(["start_s"])),
         earlier.after(train, fitted.val),
+        files=named_files(model),
     )
     return whole, [
         (

@@ -3,7 +3,8 @@
 import copy
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,9 +49,9 @@ class HeldOut:
     def of(cls, estimator: Estimator, data: Dataset) -> "HeldOut":
         data = data.sample(HELD_WINDOWS).ordered("subject")
         pieces = (piece.accepted().blind() for piece in data.pieces())
-        parts = [vars(replace(estimator.predict(each), abp=None)) for each in pieces if len(each)]
+        parts = [vars(estimator.levels(each)) for each in pieces if len(each)]
         names = [name for name, value in parts[0].items() if isinstance(value, np.ndarray)]
-        joined = {name: np.concatenate([part[name] for part in parts]) for name in names}
+        joined: Any = {name: np.concatenate([part[name] for part in parts]) for name in names}
         # A model that takes readings itself is run again, and may need any column.
         columns = None if estimator.uses_cuff else [*TIMES_AND_PRESSURES, "amplitude", "hr_bpm"]
         windows = with_spans(data.accepted(columns), data.recipe.reading_span_s)
@@ -193,5 +194,5 @@ def fit_populations(
                 each, [e for n, e in errors.items() if n != number]
             )
     probe = train.having("accepted").where([0]).accepted()
-    has_change = held_out[0][1].predict(probe.take([0]).blind()).change is not None
+    has_change = held_out[0][1].levels(probe.take([0]).blind()).change is not None
     return _completed(whole, has_change), [_completed(each, has_change) for each in by_fold]

@@ -1,6 +1,7 @@
 """The LightningModule: one stage of one network."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,27 +13,32 @@ from ppg2abp.data.batches import Batch
 from ppg2abp.dsp.reference import measure
 from ppg2abp.errors import UserError
 from ppg2abp.models.network import Scaled
-from ppg2abp.training.losses import losses
-from ppg2abp.training.settings import Training
-
-WARM_UP_SHARE = 0.15
+from ppg2abp.training.components import Components
+from ppg2abp.training.losses import own_losses, standard_batch
 
 
-class PressureModule(LightningModule):
-    """It logs under `prefix`, and keeps the weights of its best validation epoch."""
+class StageModule(LightningModule):
+    """It logs under `prefix`. With `selects`, the val error may steer it."""
+
+    views = 1  # of each training window
 
     def __init__(
-        self, model: Scaled, settings: Training, fs_hz: float, seed: int, prefix: str
+        self, model: Scaled, components: Components, seed: int, prefix: str, selects: bool
     ) -> None:
         super().__init__()
-        self.model, self.settings, self.fs_hz = model, settings, fs_hz
-        self.seed, self.prefix = seed, prefix
-        self.best_error = math.inf
-        self.best_weights: dict[str, Tensor] | None = None
+        self.model, self.components = model, components
+        self.seed, self.prefix, self.selects = seed, prefix, selects
 
     @property
     def monitor(self) -> str:
-        return f"{self.prefix}val/error"
+        return self.prefix + ("val/error" if self.selects else "train/loss")
+
+    def terms(self, batch: Batch) -> dict[str, Tensor]:
+        """The parts of the loss, by the names that they are logged under."""
+        raise NotImplementedError
+
+    def kept_weights(self) -> dict[str, Tensor]:
+        return self.model.state_dict()
 
     def on_train_epoch_start(self) -> None:
         # A resumed run then draws what an unbroken one would have.
@@ -40,18 +46,56 @@ class PressureModule(LightningModule):
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        terms = losses(
-            self.model.unit(batch["ppg"].flatten(0, 1)), batch, self.model, self.settings
-        )
+        # A term that only frozen weights reach is a constant.
+        terms = {name: value for name, value in self.terms(batch).items() if value.requires_grad}
+        if not terms:
+            raise UserError("No trainable weight reaches the loss. Freeze less, or check the loss.")
         loss = torch.stack(list(terms.values())).sum()
         if not loss.isfinite():
-            raise UserError("The training loss is no longer finite. Lower training.lr.")
+            remedy = "Lower training.lr"
+            if unknown := [name for name in self.model.inputs.names if batch[name].isnan().any()]:
+                remedy += f", or have forward replace the NaN in {', '.join(unknown)}"
+            raise UserError(f"The training loss is no longer finite. {remedy}.")
         self._log("train", terms | {"loss": loss}, 1)
         return loss
 
+    def _log(self, part: str, values: dict[str, Tensor], windows: int) -> None:
+        named = {f"{self.prefix}{part}/{name}": value for name, value in values.items()}
+        self.log_dict(named, on_step=False, on_epoch=True, batch_size=windows, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        if not trainable:
+            raise UserError("The model has no weight left to train. Freeze less of it.")
+        steps = int(max(1, self.trainer.estimated_stepping_batches))
+        return self.components.make_optimizers(trainable, steps, self.monitor)
+
+
+class PressureModule(StageModule):
+    """Learns from the reference, and remembers the weights of its best validation epoch."""
+
+    def __init__(self, *stage: Any, fs_hz: float) -> None:
+        super().__init__(*stage)
+        self.fs_hz, self.loss = fs_hz, self.components.make_loss()
+        self.best_error = math.inf
+        self.best_weights: dict[str, Tensor] | None = None
+
+    def terms(self, batch: Batch) -> dict[str, Tensor]:
+        out = self.model.unit(batch)
+        found = self.loss(out, batch=standard_batch(batch, self.model))
+        terms = found if isinstance(found, Mapping) else {"main": found}
+        if not all(isinstance(value, Tensor) for value in terms.values()):
+            raise UserError("The loss must return a tensor, or a dict of them. Correct it.")
+        own = own_losses(out, self.components.settings.head_weight)
+        return {name: value.mean() for name, value in terms.items()} | own
+
+    def kept_weights(self) -> dict[str, Tensor]:
+        stops_early = self.selects and self.components.settings.patience is not None
+        return self.best_weights if stops_early and self.best_weights else super().kept_weights()
+
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        out = self.model(batch["ppg"][:, 0])
-        truth, abp = batch["pressures"][:, 0], batch["abp"][:, 0]
+        out = self.model(batch)
+        truth, abp = batch["pressures"], batch["abp"]
         if "sbp" not in out:
             measured = measure(out["abp"].float().cpu().numpy(), self.fs_hz)
             out["sbp"], out["dbp"], _ = torch.from_numpy(measured).to(truth).T
@@ -65,10 +109,6 @@ class PressureModule(LightningModule):
         errors = [value for name, value in found.items() if name.endswith("_mae")]
         self._log("val", found | {"error": torch.stack(errors).mean()}, len(truth))
 
-    def _log(self, part: str, values: dict[str, Tensor], windows: int) -> None:
-        named = {f"{self.prefix}{part}/{name}": value for name, value in values.items()}
-        self.log_dict(named, on_step=False, on_epoch=True, batch_size=windows, sync_dist=True)
-
     def on_validation_end(self) -> None:
         error = float(self.trainer.callback_metrics.get(self.monitor, math.inf))
         if error < self.best_error and not self.trainer.sanity_checking:
@@ -81,20 +121,3 @@ class PressureModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best_error, self.best_weights = checkpoint["best"]
-
-    def configure_optimizers(self) -> Any:
-        trainable = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimiser = torch.optim.AdamW(
-            trainable, self.settings.lr, weight_decay=self.settings.weight_decay, foreach=True
-        )
-        if self.settings.schedule == "constant":
-            return optimiser
-        steps = max(1, self.trainer.estimated_stepping_batches)
-        warm = max(1.0, WARM_UP_SHARE * steps)
-
-        def factor(step: int) -> float:
-            cooled = min(1.0, max(0.0, step - warm) / max(1.0, steps - warm))
-            return min(1.0, (step + 1) / warm) * (1 + math.cos(math.pi * cooled)) / 2
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -28,10 +28,15 @@ class Training:
     folds: int
     val_windows: int
     source_weights: dict[str, float] = field(default_factory=dict)
+    encoder: str | None = None
+    encoder_from: str | None = None
+    pretrain_epochs: int = 0
+    freeze_encoder: bool = False
 
     def __post_init__(self) -> None:
         least = {"batch_size": 2, "group": 1, "steps_per_epoch": 1, "patience": 0}
         least |= {"crop_samples": 256, "val_windows": 1, "folds": 0, "lr": 0, "weight_decay": 0}
+        least |= {"pretrain_epochs": 0}
         for name, lowest in least.items():
             if (value := getattr(self, name)) is not None and value < lowest:
                 raise UserError(f"training.{name}={value} is too small. Use {lowest} or more.")

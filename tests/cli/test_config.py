@@ -123,5 +123,5 @@ def test_the_papers_recipe_is_one_experiment():
     wanted = {"stages": "two", "folds": 10, "weight_decay": 0, "schedule": "constant"}
     assert found["training"] | wanted | {"crop_samples": None} == found["training"]
     assert found["model"]["name"] == "cascade_paper"
-    assert not any(found["augment"].values())
+    assert not any(value for key, value in found["augment"].items() if key != "_target_")
     assert yaml.safe_load(yaml.safe_dump(found)) == found

@@ -16,8 +16,9 @@ def test_a_group_is_from_one_record_and_batches_repeat(simulated_set):
         zip(windows.table["ref_sbp"].astype("f4"), windows.table["record"], strict=True)
     )
     batch = batches(simulated_set)[3]
-    assert batch["ppg"].shape == batch["abp"].shape == (16, 4, 1024)
-    assert all(len({record_of[sbp] for sbp in g}) == 1 for g in batch["pressures"][..., 0].numpy())
+    assert batch["ppg"][:, 0].shape == batch["abp"].shape == (64, 1024) and batch["group"] == 4
+    groups = batch["pressures"][:, 0].reshape(16, 4).numpy()
+    assert all(len({record_of[sbp] for sbp in group}) == 1 for group in groups)
     assert torch.equal(batch["ppg"], batches(simulated_set)[3]["ppg"])
     assert not torch.equal(batch["ppg"], batches(simulated_set, seed=1)[3]["ppg"])
 
@@ -27,7 +28,7 @@ def test_balance_moves_from_windows_to_subjects(simulated_set, balance, share):
     windows = simulated_set.accepted().labelled()
     first, second, *_ = windows.records()
     own = batches(simulated_set.at(windows.table["row"][np.r_[first[:2], second[:18]]]), balance)
-    drawn = torch.cat([own[step]["pressures"][:, 0, 0] for step in range(50)])
+    drawn = torch.cat([own[step]["pressures"][::4, 0] for step in range(50)])
     rare = np.isin(drawn, windows.table["ref_sbp"][:2].astype("f4"))
     assert rare.mean() == pytest.approx(share, abs=0.06)
 
@@ -39,7 +40,8 @@ def test_augmentation_changes_the_ppg_but_keeps_its_pulse_and_the_reference(simu
     torch.manual_seed(0)
     batch = batches(simulated_set)[0]
     reference = batch["abp"].nan_to_num()
-    ppg, abp = Augment(**setting)(batch["ppg"], reference, 125)
+    changed = Augment(**setting)(batch | {"abp": reference}, 125)
+    ppg, abp = changed["ppg"], changed["abp"]
     assert torch.equal(abp, reference)
     assert (ppg - batch["ppg"]).abs().mean() > 0.002
     assert ppg.min() == 0 and ppg.max() == pytest.approx(1)
@@ -49,6 +51,7 @@ def test_augmentation_changes_the_ppg_but_keeps_its_pulse_and_the_reference(simu
 def test_stretching_keeps_ppg_and_pressure_in_step(simulated_set):
     torch.manual_seed(0)
     before = batches(simulated_set)[0]["ppg"]
-    ppg, abp = Augment(stretch=0.2)(before, before, 125)
+    changed = Augment(stretch=0.2)({"ppg": before, "abp": before[:, 0], "group": 4}, 125)
+    ppg, abp = changed["ppg"], changed["abp"]
     assert np.corrcoef(ppg.flatten(), abp.flatten())[0, 1] > 0.99
     assert np.corrcoef(ppg.flatten(), before.flatten())[0, 1] < 0.6

@@ -106,7 +106,7 @@ def test_a_fold_s_calibration_is_fitted_on_the_other_folds(run, partition, monke
     monkeypatch.setattr(train, "_score", spy)
     # This model ignores the references, so only the calibration could carry them.
     words = ["train", *NETWORK, *STEPS, "training.folds=2", "trainer.max_epochs=1"]
-    monkeypatch.setattr("ppg2abp.training.fit._scale", lambda member, _: member.centre.fill_(90))
+    monkeypatch.setattr("ppg2abp.training.fit._scale", lambda member, *_: member.centre.fill_(90))
     monkeypatch.setattr(Loop, "fit", lambda *_, **__: None)
     for subjects in ((), held):
         run(words, subjects)

@@ -55,10 +55,15 @@ def test_loading_runs_no_code(tmp_path, content, monkeypatch):
 
     (tmp_path / "stranger.py").write_text(f"import os\nos.mkdir({str(mark)!r})")
     monkeypatch.syspath_prepend(tmp_path)
+    stranger = {"_target_": "stranger.Net"}
     for saved, cause in (
         (content | {"quality": Pickled()}, "more than weights"),
-        (content | {"model": {"_target_": "stranger.Net"}}, "trust=stranger.Net"),
-        (content | {"model": {"_target_": "ppg2abp.models.build.import_module"}}, "not a model"),
+        (content | {"model": stranger}, "trust=stranger.Net"),
+        (content | {"model": content["model"] | {"widths": [stranger]}}, "trust=stranger.Net"),
+        (content | {"model": content["model"] | {"_args_": [stranger]}}, "trust=stranger.Net"),
+        (content | {"model": {"_target_": "ppg2abp.models.build.call"}}, "trust="),
+        (content | {"model": {"_target_": "ppg2abp.models.build.inspect.Signature"}}, "trust="),
+        (content | {"model": {"_target_": "torch.nn.modules.module.torch.load"}}, "trust="),
     ):
         torch.save(saved, path)
         refused(path, cause)

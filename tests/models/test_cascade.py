@@ -7,8 +7,7 @@ from ppg2abp.data.batches import Examples, RandomBatches
 from ppg2abp.files import packaged
 from ppg2abp.models.build import build
 from ppg2abp.models.network import Ensemble
-from ppg2abp.training.losses import losses
-from ppg2abp.training.settings import Training
+from ppg2abp.training.losses import PressureLoss, standard_batch
 
 
 def member(name, **changes):
@@ -21,11 +20,8 @@ def count(module):
     return sum(parameter.numel() for parameter in module.parameters())
 
 
-@pytest.fixture
-def settings():
-    return Training(
-        **yaml.safe_load((packaged("configs") / "fitting.yaml").read_text())["training"]
-    )
+def loss(model, batch):
+    return sum(PressureLoss()(model.unit(batch), standard_batch(batch, model)).values())
 
 
 @pytest.fixture
@@ -40,41 +36,40 @@ def test_the_paper_s_sizes():
 
 
 @pytest.mark.parametrize("separate_level", [True, False])
-def test_a_small_cascade_overfits_one_batch(batch, settings, separate_level):
+def test_a_small_cascade_overfits_one_batch(batch, separate_level):
     changes = {"separate_level": separate_level, "calibrated": False}
     model = member("cascade", dropout=0.0, decoded_share=1.0, **changes)
     model.centre[:], model.spread[:] = torch.tensor([120, 70, 90]), 15
     optimiser = torch.optim.Adam(model.parameters(), 0.005)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 150)
-    ppg, abp = batch["ppg"].flatten(0, 1), batch["abp"].flatten(0, 1)
+    abp = batch["abp"]
     for _ in range(150):
         optimiser.zero_grad()
-        sum(losses(model.unit(ppg), batch, model, settings).values()).backward()
+        loss(model, batch).backward()
         optimiser.step()
         schedule.step()
     flat = (abp - abp.nanmean()).abs().nanmean()
-    assert (model(ppg)["abp"] - abp).abs().nanmean() < 0.15 * flat
+    assert (model(batch)["abp"] - abp).abs().nanmean() < 0.15 * flat
 
 
 @pytest.mark.parametrize("heads", [["sine"], ["sech"], ["sine", "sech"]])
 def test_a_head_s_loss_moves_the_unet_and_its_features_reach_the_level(batch, heads):
     model = member("cascade", heads=heads)
-    model.unit(batch["ppg"][:, 0])["head_loss"].backward()
+    model.unit(batch)["head_loss"].backward()
     assert model.network.unet.down[0][0].weight.grad.abs().sum() > 0
     model.zero_grad()
     torch.nn.init.normal_(model.network.level[-1].weight)
-    model.unit(batch["ppg"][:, 0])["pressures"].square().sum().backward()
+    model.unit(batch)["pressures"].square().sum().backward()
     for head in model.network.heads:
         assert any(p.grad is not None and p.grad.any() for p in head.parameters())
 
 
-def test_the_second_stage_leaves_the_first_untouched(batch, settings):
+def test_the_second_stage_leaves_the_first_untouched(batch):
     model = member("cascade")
     model.network.set_stage("refine")
     before = {name: value.clone() for name, value in model.state_dict().items()}
     optimiser = torch.optim.SGD(model.parameters(), 0.1)
-    out = model.train().unit(batch["ppg"].flatten(0, 1))
-    sum(losses(out, batch, model, settings).values()).backward()
+    loss(model.train(), batch).backward()
     optimiser.step()
     changed = [name for name, value in model.state_dict().items() if not value.equal(before[name])]
     assert changed and all("refiner" in name for name in changed)
@@ -82,8 +77,8 @@ def test_the_second_stage_leaves_the_first_untouched(batch, settings):
 
 @pytest.mark.parametrize("samples", [1024, 1000, 333])
 def test_any_length_and_no_window_depends_on_its_batch(samples):
-    model, ppg = member("cascade").eval(), torch.rand(3, samples)
-    together, alone = model(ppg)["abp"], model(ppg[:1])["abp"]
+    model, ppg = member("cascade").eval(), torch.rand(3, 1, samples)
+    together, alone = model({"ppg": ppg})["abp"], model({"ppg": ppg[:1]})["abp"]
     assert together.shape == (3, samples)
     np.testing.assert_allclose(together[:1].detach(), alone.detach(), atol=1e-4)
 
@@ -92,6 +87,6 @@ def test_an_ensemble_s_wave_spans_the_mean_of_its_members_levels(batch):
     members = [member("cascade"), member("cascade")]
     members[0].centre[:], members[1].centre[:] = torch.tensor([[110, 60, 0], [150, 80, 0]])
     torch.nn.init.normal_(members[0].network.unet.out.weight, std=30)
-    out = Ensemble(members).eval()(batch["ppg"][:, 0])
-    assert out["sbp"].tolist() == [130] * 4 and out["dbp"].tolist() == [70] * 4
+    out = Ensemble(members).eval()(batch)
+    assert out["sbp"].tolist() == [130] * 8 and out["dbp"].tolist() == [70] * 8
     assert 130 <= out["abp"].max() < 150 and 50 < out["abp"].min() <= 70

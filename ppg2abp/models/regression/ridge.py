@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
 from ppg2abp.models.cuff import Cuff
@@ -36,10 +37,10 @@ class Ridge(Regression):
     ) -> None:
         self.strength = None if strength is None else setting("strength", strength, 1e-9, 1e12)
         self.clip = setting("clip", clip, 0, 0.25)
-        self.demographics_used = DEMOGRAPHICS if demographics else ()
+        self.inputs = Inputs(("ppg", *(DEMOGRAPHICS if demographics else ())))
 
     def _columns(self, windows: Windows) -> Columns:
-        people = self.demographics_used
+        people = self.inputs.among(DEMOGRAPHICS)
         return window_features(windows, ["shape"]) | {n: numbers(windows.table, n) for n in people}
 
     def _weights(self, z: np.ndarray, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:

@@ -1,0 +1,11 @@
+defaults:
+  - run
+  - store
+  - fitting
+  - _self_
+  - data: simulated
+  - preprocess: default
+  - quality: default
+  - model: cascade
+  - trainer: cpu
+  - experiment: null

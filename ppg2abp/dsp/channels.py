@@ -1,0 +1,89 @@
+"""A recording's further channels, cut into the PPG's windows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import signal
+
+from ppg2abp.dsp.align import cut
+from ppg2abp.dsp.preprocess import Preprocess, make_windows
+from ppg2abp.dsp.resample import resample
+from ppg2abp.dsp.windows import CHANNELS, Rows, Windows
+from ppg2abp.errors import UserError
+from ppg2abp.recording import COLOURS, Channel, Recording
+
+ECG_LOW_HZ = 0.67  # the usual limit for removing baseline wander with zero phase
+SHORTFALL_S = 0.1  # a channel at another rate may end this much before the PPG
+BLOCK_WINDOWS = 512
+
+
+def _cut(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
+    values = resample(channel.values, channel.fs_hz, preprocess.fs_hz)
+    values = np.append(values, values[-1:].repeat(round(SHORTFALL_S * preprocess.fs_hz)))
+    size = preprocess.window_samples
+    return cut(values, np.arange(count) * size, size)
+
+
+def _ecg(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
+    """Without its baseline, and scaled so that its largest deflection is 1 or -1."""
+    ecg = _cut(channel, count, preprocess)
+    sections = signal.butter(2, ECG_LOW_HZ, "highpass", fs=preprocess.fs_hz, output="sos")
+    for first in range(0, count, BLOCK_WINDOWS):
+        block = ecg[first : first + BLOCK_WINDOWS]
+        block[np.ptp(block, axis=1) <= 1e-5 * np.abs(block).max(axis=1)] = np.nan  # a lead is off
+        level = signal.sosfiltfilt(sections, block, padtype="even", padlen=block.shape[1] - 1)
+        block[:] = level / np.abs(level).max(axis=1, keepdims=True)
+    return ecg
+
+
+def _colour(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
+    """Filtered and scaled as the PPG is."""
+    found = np.full((count, preprocess.window_samples), np.nan, np.float32)
+    try:
+        windows = make_windows(Recording(channel.values, channel.fs_hz), preprocess, {})
+    except UserError:  # flat or empty throughout
+        return found
+    rows = np.flatnonzero(windows.table["amplitude"].iloc[:count] > 0)
+    found[rows] = windows.ppg[rows]
+    return found
+
+
+def _channel(name: str, recording: Recording, count: int, preprocess: Preprocess) -> np.ndarray:
+    """(windows, axes, samples)"""
+    shape = (count, CHANNELS[name], preprocess.window_samples)
+    if name == "acc":
+        acc_g, fs_hz = recording.acc_g, recording.acc_fs_hz
+        if acc_g is None or not fs_hz or not len(acc_g) or np.shape(acc_g)[1:] != shape[1:2]:
+            return np.full(shape, np.nan, np.float32)
+        axes = [Channel(axis, fs_hz) for axis in np.transpose(acc_g)]
+        return np.stack([_cut(axis, count, preprocess) for axis in axes], axis=1)
+    channel = recording.channels.get(name)
+    if isinstance(channel, np.ndarray) and channel.shape == recording.ppg.shape:
+        channel = Channel(channel, recording.fs)
+    if channel is not None and not (isinstance(channel, Channel) and np.ndim(channel.values) == 1):
+        raise UserError(
+            f"{recording.name}: its {name} does not lie on the PPG's samples. Give it with its "
+            "own rate, as ppg2abp.recording.Channel(values, fs_hz)."
+        )
+    if channel is None or not len(channel.values):
+        return np.full(shape, np.nan, np.float32)
+    return (_colour if name in COLOURS else _ecg)(channel, count, preprocess)[:, None]
+
+
+def with_channels(
+    windows: Windows, recording: Recording, preprocess: Preprocess, names: Sequence[str]
+) -> Windows:
+    """All of a recording's windows, with these channels and a column `has_NAME` for each.
+
+    Where a channel has a gap, it is NaN for the whole window.
+    """
+    if not names:
+        return windows
+    channels, known = {}, {}
+    for name in names:
+        values = _channel(name, recording, len(windows), preprocess)
+        known[f"has_{name}"] = whole = np.isfinite(values).all(axis=(1, 2))
+        values[~whole] = np.nan
+        channels[name] = Rows([values])
+    return replace(windows, table=windows.table.assign(**known), channels=channels)

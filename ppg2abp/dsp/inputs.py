@@ -1,0 +1,106 @@
+"""All that a model may be given, by name. A name that is not listed here never reaches one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.dsp.windows import CHANNELS, Rows, Windows
+from ppg2abp.errors import Note, UserError, unknown
+from ppg2abp.recording import COLOURS, DEMOGRAPHICS
+
+PAST = ("past_ppg", "past_amplitude")
+CUFF = ("cuff_ppg", "cuff_amplitude", "cuff_sbp", "cuff_dbp", "cuff_age_s")
+ALLOWED = ("ppg", "amplitude", *CHANNELS, *DEMOGRAPHICS, *PAST, *CUFF)
+PULSES = ("ppg", *COLOURS, "past_ppg", "cuff_ppg")
+SIGNALS = (*PULSES, "ecg", "acc")
+MAX_CONTEXT = 256
+#: A row for each window. A signal is given as its rows in the stored signals, -1 where unknown.
+Index = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What one model takes, and how many earlier windows and readings it looks back on."""
+
+    names: tuple[str, ...] = ("ppg",)
+    past_windows: int = 4
+    cuff_readings: int = 1
+
+    def __post_init__(self) -> None:
+        for name in self.names:
+            if name not in ALLOWED:
+                raise unknown("input", name, ALLOWED)
+        for name in ("past_windows", "cuff_readings"):
+            if type(count := getattr(self, name)) is not int or not 1 <= count <= MAX_CONTEXT:
+                raise UserError(f"{name}={count} cannot be used. Give 1 to {MAX_CONTEXT}.")
+
+    def among(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(name for name in names if name in self.names)
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.among(list(CHANNELS))
+
+    def lacking(self, table: pd.DataFrame) -> list[str]:
+        """The channels and the person's details that no row of these windows or records has."""
+        found = table.reindex(columns=[*DEMOGRAPHICS, *(f"has_{name}" for name in CHANNELS)])
+        return [name for name in self.channels if not found[f"has_{name}"].any()] + [
+            name for name in self.among(DEMOGRAPHICS) if found[name].isna().all()
+        ]
+
+    def notes(self, model: str, table: pd.DataFrame) -> list[str]:
+        """A missing age has a note of its own, which stands for the person's other details too."""
+        lacking = self.lacking(table)
+        if "age" in lacking:
+            lacking = [name for name in lacking if name not in DEMOGRAPHICS]
+        text = (
+            f"MISSING INPUT: {model} takes {', '.join(lacking)}, which no accepted window has. "
+            "It was given NaN instead, so its estimates may be far worse than its intervals say."
+        )
+        return [Note("missing_input", text)] if lacking else []
+
+    def index(self, windows: Windows) -> Index:
+        """Of every input but the cuff's. `ppg` is always there."""
+        table, rows = windows.table, windows.ppg.index
+        index = dict.fromkeys(("ppg", *self.channels), rows)
+        for name in self.among(("amplitude", *DEMOGRAPHICS)):
+            index[name] = table.reindex(columns=[name])[name].to_numpy(np.float32)
+        if self.among(PAST):
+            past = _past_rows(windows, self.past_windows)
+            found = {"past_ppg": at(rows, past), "past_amplitude": at(table["amplitude"], past)}
+            index |= {name: found[name] for name in self.among(PAST)}
+        return index
+
+
+def at(values: np.ndarray | pd.Series, rows: np.ndarray) -> np.ndarray:
+    """`values[rows]`. A row of -1 gives NaN, or -1 again among whole numbers."""
+    values = np.asarray(values)
+    return np.where(rows < 0, -1 if values.dtype.kind == "i" else np.nan, values[rows])
+
+
+def _past_rows(windows: Windows, count: int) -> np.ndarray:
+    """(windows, count): the rows of the windows just before each, oldest first; -1 for a hole."""
+    start_s, record = windows.table["start_s"].to_numpy(), windows.record_numbers()
+    window_s = windows.ppg[:0].shape[1] / windows.fs_hz
+    past = np.full((len(windows), count), -1)
+    for back in range(1, count + 1):
+        rows = np.arange(back, len(windows))
+        steps = np.round((start_s[rows] - start_s[rows - back]) / window_s).astype(int)
+        near = (record[rows] == record[rows - back]) & (steps >= 1) & (steps <= count)
+        past[rows[near], count - steps[near]] = rows[near] - back
+    return past
+
+
+def gather(index: Index, signals: Mapping[str, Sequence[np.ndarray]]) -> dict[str, np.ndarray]:
+    """The inputs as float32. Signals are (batch, channels or windows, samples)."""
+    found = {}
+    for name, values in index.items():
+        if name not in SIGNALS:
+            found[name] = values.astype(np.float32)
+            continue
+        signal = Rows(signals[name if name in CHANNELS else "ppg"], np.maximum(values, 0))[...]
+        signal[values < 0] = np.nan
+        found[name] = signal if signal.ndim == 3 else signal[:, None]
+    return found
