@@ -113,19 +113,13 @@ def compare(config: Config) -> None:
     if config["runs"] is not None:
         _leaderboard(config)
         return
-    from ppg2abp.reports.compare import comparison_table, paper_tables
+    from ppg2abp.reports.compare_tables import all_notes, comparison_tables, paper_tables
 
     scores, folder = _run("compare", config)
     metrics = scores.metrics
-    for table in (*paper_tables(metrics.get("paper")), comparison_table(metrics)):
-        show_table(*table)
-    further = [
-        f"{key}: {text}"
-        for key, found in metrics["schemes"].items()
-        for text in found["cautions"]
-        if text not in metrics["notes"]
-    ]
-    for line in (*metrics["notes"], *further, f"Report: {folder / 'report.html'}"):
+    for table in (*paper_tables(metrics.get("paper")), *comparison_tables(metrics)):
+        show_table(table.title, table.header, table.rows)
+    for line in (*all_notes(metrics), f"Report: {folder / 'report.html'}"):
         say(line)
 
 

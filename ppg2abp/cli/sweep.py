@@ -60,6 +60,8 @@ def run(request: Request) -> None:
             raise UserError(f"A search cannot also sweep. Put {', '.join(axes)} in search.space.")
         search(request, jobs[0].config["search"], root)
         return
+    if "seed" in axes and any(job.config.get("seeds", 1) > 1 for job in jobs):
+        raise UserError("Jobs would share seeds. Give seeds=N or a sweep of seed, not both.")
     jobs = list({job.place(root).folder: job for job in jobs}.values())
     run_jobs(jobs, root)
     summarise(with_earlier(jobs, root), root)

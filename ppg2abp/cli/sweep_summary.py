@@ -1,5 +1,6 @@
 """One table for all the jobs of a sweep, each error beside the best trivial guess's."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +8,20 @@ import pandas as pd
 
 from ppg2abp.cli.console import show_table
 from ppg2abp.cli.sweep_jobs import Job
+from ppg2abp.errors import applying
 from ppg2abp.evaluation.ranking import has_leak, held_out_parts, mean_errors
+from ppg2abp.experiments.folder import run_key
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv
+from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.reports.compare_tables import result_label
 
 TARGETS = ("sbp", "dbp")
 REPEATS = ("split.fold", "seed", "split.seed")  # jobs that differ only in these repeat one recipe
+WHAT_IS_SCORED = (
+    *("data", "split", "part", "validation", "calibration", "reading_span_s", "quality"),
+    *("max_windows_per_record", "preprocess.window_samples", "preprocess.fs_hz"),
+)
 
 
 def figures(metrics: dict[str, Any]) -> dict[str, float]:
@@ -25,10 +34,57 @@ def figures(metrics: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def _caveats(metrics: dict[str, Any]) -> str:
+def _compared(metrics: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A row for each result and model of a comparison."""
+    for result in (metrics, *metrics["schemes"].values()) if "schemes" in metrics else ():
+        for name in (name for name in result["models"] if name not in TRIVIAL):
+            about = {"result": result_label(result), "model": name}
+            yield about | {"leak": name in result["audit"]["models"]} | mean_errors([result], name)
+
+
+def _scored_on(job: Job, metrics: dict[str, Any]) -> tuple[str, frozenset[str]]:
+    """The settings that choose a job's subjects, and the subjects that they chose."""
+    table = pd.read_csv(job.folder / "windows.csv", usecols=["subject"], dtype=str)
+    settings = {key: job.config[key] for key in ("data", "split")}
+    return run_key(metrics["part"], settings), frozenset(table["subject"].dropna())
+
+
+def _warnings(jobs: list[Job], table: pd.DataFrame, swept: list[str]) -> list[str]:
+    scored = {
+        _scored_on(job, metrics)
+        for job in jobs
+        if (job.folder / "windows.csv").is_file() and "part" in (metrics := job.metrics())
+    }
+    chooses = any(f"{part}_sbp_mae" in table for part in ("val", "cv")) and set(swept) - {*REPEATS}
+    rescoring = [key for key in swept if key.startswith(WHAT_IS_SCORED) and key not in REPEATS]
+    notes = {
+        "changed_data": (
+            len(scored) > len(dict(scored)),
+            "CHANGED DATA: jobs with the same data and split settings scored different subjects, "
+            "so they cannot be compared. If the data has changed, run again with overwrite=true.",
+        ),
+        "other_windows": (
+            rescoring and any(name.endswith("_mae") for name in table),
+            f"{', '.join(rescoring)} changes what is scored, so a lower error may only mean easier "
+            "windows. Read each beside its trivial guess's.",
+        ),
+        "test_subjects": (
+            chooses and "test_sbp_mae" in table and "split.fold" not in swept,
+            "Choose settings by the val or cv columns. score_test=false leaves the test unread.",
+        ),
+    }
+    return applying(notes)
+
+
+def _has_leak(metrics: dict[str, Any]) -> bool:
     models = [metrics["model"]] if "model" in metrics else metrics.get("models", [])
-    leak = "audit" in metrics and any(has_leak(metrics, name) for name in models)
-    found = {"LEAK": leak, "SIMULATED": "simulated" in metrics.get("note_codes", [])}
+    return "audit" in metrics and any(has_leak(metrics, name) for name in models)
+
+
+def _caveats(metrics: dict[str, Any]) -> str:
+    codes = metrics.get("note_codes", [])
+    found = {"LEAK": _has_leak(metrics), "SIMULATED": "simulated" in codes}
+    found["INCOMPLETE"] = "unpredicted" in codes
     names = [name for name, applies in found.items() if applies]
     return f"{', '.join(names)}: see the job's report." if names else ""
 
@@ -40,7 +96,8 @@ def _spread(table: pd.DataFrame, swept: list[str], errors: list[str]) -> pd.Data
         table[table["status"] == "finished"].assign(all=0).groupby(recipe or "all", sort=False)
     )
     columns = [grouped.size().rename("jobs"), grouped[errors].mean()]
-    spread = pd.concat([*columns, grouped[errors].std().add_suffix("_sd")], axis=1)
+    leak = grouped["leak"].any()
+    spread = pd.concat([*columns, grouped[errors].std().add_suffix("_sd"), leak], axis=1)
     return spread.reset_index(drop=not recipe)
 
 
@@ -56,6 +113,7 @@ def _show(title: str, table: pd.DataFrame, labels: list[str]) -> None:
     labels = [label for label in labels if label in table]
     rows = [
         [*(row[label] for label in labels), *(_cell(row, name) for name in names)]
+        + ["LEAK"] * bool(row.get("leak"))
         for row in table.to_dict("records")
     ]
     title += ": MAE in mmHg (the best trivial guess's)" if names else ""
@@ -63,23 +121,30 @@ def _show(title: str, table: pd.DataFrame, labels: list[str]) -> None:
 
 
 def summarise(jobs: list[Job], root: Path) -> None:
-    """Write and show summary.csv, and spread.csv where jobs repeat a recipe."""
-    rows = []
+    """Write and show summary.csv, models.csv for comparisons, and spread.csv for repeats."""
+    rows, models = [], []
     for job in jobs:
         metrics = job.metrics()
         about = {"job": job.folder.name, "status": "failed" if job.error else "finished"}
-        note = job.error or _caveats(metrics)
-        rows.append(about | job.values | figures(metrics) | {"note": note})
+        more = {"leak": _has_leak(metrics), "note": job.error or _caveats(metrics)}
+        rows.append(about | job.values | figures(metrics) | more)
+        models += [about | job.values | row for row in _compared(metrics)]
     table, swept = pd.DataFrame(rows), list(jobs[0].values)
-    table["note"] = table.pop("note")
+    table = table[[*table.columns.drop(["leak", "note"]), "leak", "note"]]
     write_csv(root / "summary.csv", table)
     _show(f"{len(jobs)} jobs", table, [*(swept or ["job"]), "status"])
-    errors = [name for name in table if name.endswith("_mae")]
+    scored, labels = table, swept
+    if models:
+        scored, labels = pd.DataFrame(models), [*swept, "result", "model"]
+        write_csv(root / "models.csv", scored)
+        _show("Models", scored, labels)
+    errors = [name for name in scored if name.endswith("_mae")]
     (root / "spread.csv").unlink(missing_ok=True)
     if errors and set(swept) & set(REPEATS):
-        spread = _spread(table, swept, errors)
+        spread = _spread(scored, labels, errors)
         write_csv(root / "spread.csv", spread)
-        _show("Mean ± SD over folds or seeds", spread, [*swept, "jobs"])
+        _show("Mean ± SD over folds or seeds", spread, [*labels, "jobs"])
     for note, names in table[table["note"] != ""].groupby("note")["job"]:
         say(f"{'Every job' if len(names) == len(jobs) else ', '.join(names)}: {note}")
-    say(f"Summary: {root / 'summary.csv'}")
+    for line in (*_warnings(jobs, scored, swept), f"Summary: {root / 'summary.csv'}"):
+        say(line)

@@ -126,7 +126,7 @@ def _fold_numbers(records: pd.DataFrame, folds: int) -> np.ndarray:
     return records["subject"].map(fold_of).to_numpy(dtype=int)
 
 
-def _draw(subjects: pd.Series, count: int, seed: int) -> list[str]:
+def _draw(subjects: pd.Series, count: int, seed: int | str) -> list[str]:
     def rank(name: str) -> bytes:
         return hashlib.sha256(f"{seed}/{name}".encode()).digest()
 
@@ -241,6 +241,24 @@ def with_val(fold: Fold, split: Split) -> Fold:
     inner = Split(seed=split.seed, val_fraction=split.val_fraction, test_fraction=0)
     data = Partition.draw(undeclared, inner).data
     return replace(fold, train=data.part("train"), val=data.part("val"))
+
+
+def with_fewer(folds: Folds, subjects: int, seed: int) -> Folds:
+    """The same tests, with only so many training subjects. Val subjects must come from those.
+
+    With one seed, a smaller number's subjects are among a larger number's.
+    """
+    given = []
+    for fold in folds:
+        usable = fold.train.having("usable").records["subject"]
+        if subjects > usable.nunique():
+            raise UserError(
+                f"learning_curve has {subjects}, and a fold has only {usable.nunique()} training "
+                "subjects with a reference. Use smaller numbers, or more folds."
+            )
+        chosen = fold.train.records["subject"].isin(_draw(usable, subjects, f"fewer {seed}"))
+        given.append(Fold(fold.train.where(chosen), fold.test))
+    return replace(folds, groups=[], given=given)
 
 
 def subject_folds(data: Dataset, count: int) -> list[Fold]:

@@ -1,8 +1,6 @@
 """Finished runs ranked against those, and only those, that were scored alike."""
 
-import json
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,37 +9,19 @@ import pandas as pd
 import yaml
 
 from ppg2abp.errors import NotFoundError, UserError, applying
-from ppg2abp.evaluation.ranking import Basis, basis, has_leak, in_sample, mean_errors
-from ppg2abp.evaluation.scores import FORMAT_VERSION
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.evaluation.finished_runs import Terms, read_entries
 
-SCORING_COMMANDS = ("train", "evaluate", "compare")
-UNSHOWN = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "model._target_", "paper")
-# The table shows these already.
-SHOWN = ("models", "model.name", "checkpoints", "validation", "calibration")
-
-
-@dataclass(frozen=True)
-class Terms:
-    """What two runs must share to be ranked against each other."""
-
-    data: str
-    data_settings: str
-    part: str
-    calibration: str
-    subjects: frozenset[str]
-    ranked_by: str
-
-    def __str__(self) -> str:
-        return (
-            f"{self.data}, {self.part}: {len(self.subjects)} subjects, calibration: "
-            f"{self.calibration}; ranked by {self.ranked_by}"
-        )
+ERRORS = [f"{part}_{kind}" for part in ("ranked", "sbp", "dbp") for kind in ("mae", "trivial_mae")]
+TARGET = "model._target_"  # the name stands for it
+DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, yaml.YAMLError)
 
 
 @dataclass
 class Leaderboard:
-    """`table` has a row a run and model; `left_out` says why a folder has none."""
+    """`table` has a row a run and model; `left_out` says why a folder has none.
+
+    Rows of one `setting` differ only in their seeds, and share the columns that end in `_mean`.
+    """
 
     table: pd.DataFrame
     groups: dict[int, str] = field(default_factory=dict)
@@ -49,58 +29,37 @@ class Leaderboard:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def _row(metrics: dict[str, Any], ranked: Basis, name: str) -> dict[str, Any]:
-    errors = mean_errors(ranked.parts, name)
-    row: dict[str, Any] = {"model": name}
-    for kind in ("mae", "trivial_mae"):
-        row[f"ranked_{kind}"] = (errors[f"sbp_{kind}"] + errors[f"dbp_{kind}"]) / 2
-    shown = errors if in_sample(metrics) else mean_errors([metrics], name)
-    sizes = {"windows": int(metrics["windows"]), "coverage": float(metrics["coverage"])}
-    return row | shown | sizes | {"leak": has_leak(metrics, name)}
-
-
-def _settings(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in node.items():
-        if (name := f"{prefix}{key}") not in UNSHOWN + SHOWN:
-            nested = isinstance(value, dict)
-            yield from _settings(value, f"{name}.") if nested else [(name, str(value))]
-
-
-def _read(folder: Path) -> tuple[Terms, list[dict[str, Any]]]:
-    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-    if metrics["format_version"] > FORMAT_VERSION:
-        raise UserError("written by a newer release; upgrade ppg2abp")
-    if not metrics["models"]:
-        raise UserError("scored no window")
-    config = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
-    windows = pd.read_csv(
-        folder / "windows.csv", usecols=["subject", "scored"], dtype=str, keep_default_na=False
-    )
-    data = {k: Path(v).as_posix() if k == "root" and v else v for k, v in config["data"].items()}
-    ranked = basis(metrics)
-    terms = Terms(
-        metrics["data"] + (f" ({data['root']})" if data.get("root") else ""),
-        json.dumps(data, sort_keys=True),
-        metrics["part"],
-        metrics["calibration"],
-        frozenset(windows["subject"][windows["scored"].str.lower() == "true"]),
-        ranked.about,
-    )
-    own = [metrics["model"]] if "model" in metrics else metrics["models"].keys() - set(TRIVIAL)
-    settings = {"settings": dict(_settings(config))}
-    return terms, [_row(metrics, ranked, name) | settings for name in sorted(own)]
+def _over_seeds(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The runs of one setting, with its means. A seed that was run twice counts once."""
+    by_seed = pd.DataFrame([each for row in rows for each in row["by_seed"]]).groupby("seed").mean()
+    shared = {f"{name}_mean": by_seed[name].mean() for name in ERRORS}
+    shared |= {"ranked_mae_sd": by_seed["ranked_mae"].std(), "seeds": len(by_seed)}
+    flags = {name: any(row[name] for row in rows) for name in ("leak", "incomplete")}
+    return [row | flags | shared | {"setting": (rows[0]["run"], row["model"])} for row in rows]
 
 
 def _ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """Best first. A leak has no rank. `settings` are those that tell the group's runs apart."""
-    table = pd.DataFrame(rows).sort_values(["leak", "ranked_mae", "run"], ignore_index=True)
-    settings = pd.DataFrame(table["settings"].tolist())
+    """Best first. `settings` are those that tell the group's settings apart."""
+    alike = defaultdict(list)
+    for row in rows:
+        alike[row["model"], row["inputs"], *sorted(row["settings"].items())].append(row)
+    rows = []
+    for own in alike.values():
+        seeds = {each["seed"] for row in own for each in row["by_seed"]}
+        for runs in [own] if len(seeds) > 1 else [[row] for row in own]:
+            rows += _over_seeds(runs)
+    table = pd.DataFrame(rows).drop(columns=["by_seed", "inputs"])
+    table["unranked"] = table["leak"] | table["incomplete"]
+    table = table.sort_values(["unranked", "ranked_mae_mean", "setting", "run"], ignore_index=True)
+    table["setting"] = pd.factorize(table["setting"])[0] + 1
+    means = table["ranked_mae_mean"].mask(table.pop("unranked")).groupby(table["setting"]).first()
+    table["rank"] = table["setting"].map(means.rank(method="min")).astype("Int64")
+    settings = pd.DataFrame(table["settings"].tolist()).drop(columns=TARGET, errors="ignore")
     varied = settings.loc[:, settings.nunique() > 1]
     table["settings"] = [
         " ".join(f"{key}={value}" for key, value in varied.loc[row].dropna().items())
         for row in table.index
     ]
-    table["rank"] = table["ranked_mae"].mask(table["leak"]).rank(method="min").astype("Int64")
     return table
 
 
@@ -120,23 +79,14 @@ def leaderboard(root: Path) -> Leaderboard:
         try:
             if not (folder / "run.json").exists():
                 raise UserError("unfinished; its command resumes it")
-            about = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-            if about["command"] in SCORING_COMMANDS:
-                terms, rows = _read(folder)
-                groups[terms] += [{"run": run} | row for row in rows]
+            for terms, row in read_entries(folder):
+                groups[terms].append({"run": run} | row)
         except UserError as error:
             left_out[run] = str(error)
-        except (
-            OSError,
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            yaml.YAMLError,
-        ) as error:
+        except DAMAGE as error:
             cause = " ".join(str(error).split())[:150]
             left_out[run] = f"unreadable ({type(error).__name__}: {cause})"
-    if not (groups := {terms: rows for terms, rows in groups.items() if rows}):
+    if not groups:
         causes = "".join(f" {run}: {why}." for run, why in list(left_out.items())[:3])
         raise UserError(
             f"{root}: holds no finished run with errors to rank.{causes} "
@@ -163,6 +113,23 @@ def _notes(table: pd.DataFrame, terms: Terms) -> list[str]:
         "leak": (
             table["leak"].any(),
             "LEAK marks a model that had met what it was scored on. It has no rank.",
+        ),
+        "incomplete": (
+            table["incomplete"].any(),
+            "INCOMPLETE marks predictions that leave some windows out. They have no rank.",
+        ),
+        "val_subjects": (
+            terms.val is not None,
+            "The val subjects also chose each network's epoch and fitted each calibration, so "
+            "their errors lean low. training.folds avoids that.",
+        ),
+        "test_subjects": (
+            terms.test_included,
+            "The test subjects are among these, so choose no model by this table.",
+        ),
+        "seeds": (
+            table["seeds"].nunique() > 1,
+            "A setting is ranked by its mean over seeds. One with few seeds may have been lucky.",
         ),
         "other_windows": (
             table["windows"].nunique() > 1,

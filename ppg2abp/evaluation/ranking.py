@@ -61,12 +61,20 @@ def has_leak(metrics: Metrics, name: str) -> bool:
     return any(leaks) or bool(metrics.get("optimistic"))
 
 
-def mean_errors(parts: list[Metrics], name: str) -> dict[str, float]:
-    """A model's and the best guess's MAE. Data sets are weighted by their windows."""
+def mean_errors(parts: list[Metrics], name: str, run: int | None = None) -> dict[str, float]:
+    """A model's and the best guess's MAE. Data sets are weighted by their windows.
+
+    `run` takes one of a comparison's several seeds, by its place, and None their mean.
+    """
+
+    def mae(errors: Metrics) -> float:
+        by_seed = errors.get("mae_by_seed")
+        return by_seed[run] if by_seed and run is not None else errors["mae"]
+
     found, windows = {}, [part["windows"] for part in parts]
     for target in ("sbp", "dbp"):
         own = [part["models"][name][target] for part in parts]
         trivial = [p["models"][o["trivial"]][target] for p, o in zip(parts, own, strict=True)]
         for kind, each in (("mae", own), ("trivial_mae", trivial)):
-            found[f"{target}_{kind}"] = float(np.average([e["mae"] for e in each], weights=windows))
+            found[f"{target}_{kind}"] = float(np.average([*map(mae, each)], weights=windows))
     return found

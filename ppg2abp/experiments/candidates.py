@@ -10,9 +10,9 @@ from ppg2abp.data.partition import Fold, with_val
 from ppg2abp.data.schemes import Scheme
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError
+from ppg2abp.evaluation.comparison import RECIPE
 from ppg2abp.evaluation.entrants import Entrant, distinct, same_length, scorable, times
 from ppg2abp.experiments.fitting import FittingSettings, checked_model
-from ppg2abp.experiments.model_entries import RECIPE
 from ppg2abp.experiments.processes import local_processes
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
@@ -69,6 +69,9 @@ class Candidate:
             return own
         table, wanted = (each.read(["start_s"]).table for each in (own, part))
         return own.at(table["row"][times(table).isin(times(wanted))].to_numpy())
+
+    def with_seed(self, seed: int) -> "Candidate":
+        return replace(self, settings=self.settings.model_copy(update={"seed": seed}))
 
     def with_hindsight(self, scheme: Scheme, person: Dataset) -> "Candidate":
         """A best-subset regression with its subset fixed on all of a person's windows."""

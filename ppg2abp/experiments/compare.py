@@ -4,21 +4,23 @@ import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset
-from ppg2abp.data.partition import Partition, scheme_folds
+from ppg2abp.data.partition import Folds, Partition, scheme_folds, with_fewer
 from ppg2abp.data.schemes import find_scheme
-from ppg2abp.errors import Note, UserError
+from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation import comparison, published
 from ppg2abp.evaluation.beat_fits import COMPARED_WINDOWS, fitted_beats, waveform_errors
 from ppg2abp.evaluation.entrants import Entrant, distinct, same_length, same_times, scorable
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring
+from ppg2abp.evaluation.seeds import contrasts, over_seeds
 from ppg2abp.experiments.candidates import Candidate, candidates_of, prepared_as
-from ppg2abp.experiments.cross_validation import CrossValidation
+from ppg2abp.experiments.cross_validation import CrossValidation, Runs
 from ppg2abp.experiments.fitting import FittingSettings
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.settings import Config
@@ -37,6 +39,9 @@ class Settings(FittingSettings):
     folds: int | None = Field(ge=2)
     calibration: list[str | None] | str | None
     part: Literal["train_val", "test", "all"]
+    seeds: int = Field(ge=1, le=100)
+    learning_curve: list[Annotated[int, Field(ge=2)]] | None
+    figures: Literal["svg", "pdf"] | None
     paper: Config | None
     runs: str | None
 
@@ -121,6 +126,62 @@ def _check_schedules(data: Dataset, scoring: Scoring) -> None:
             )
 
 
+def _seed_notes(settings: Settings, candidates: list[Candidate]) -> list[str]:
+    networks = any(each.is_network for each in candidates)
+    notes = {
+        "one_seed": (
+            networks and settings.seeds == 1,
+            "Each network was trained with one seed, so no interval allows for the luck of a "
+            "training. seeds=5 does.",
+        ),
+        "few_seeds": (
+            networks and 1 < settings.seeds < 4,
+            f"{settings.seeds} seeds say little of their spread, which widens the intervals.",
+        ),
+        "no_network": (
+            not networks and settings.seeds > 1 and not settings.learning_curve,
+            "Only networks vary with the seed, so these models were fitted once.",
+        ),
+    }
+    return applying(notes)
+
+
+def _curve_folds(settings: Settings, plans: list[Folds], models: list[Candidate]) -> Folds | None:
+    if not (sizes := settings.learning_curve):
+        return None
+    folds = next((each for each in plans if not each.scheme.personal), None)
+    if folds is None or not models:
+        raise UserError("learning_curve needs models to fit, and validation=leave_subject_out.")
+    if min(sizes) < (most := max(each.settings.training.folds for each in models)):
+        raise UserError(f"training.folds={most} needs {most} subjects. Raise learning_curve.")
+    with_fewer(folds, max(sizes), settings.seed)  # refuses before any fit
+    return folds
+
+
+def _results(
+    settings: Settings, validation: CrossValidation, plans: list[Folds], curved: Folds | None
+) -> tuple[dict[str, Scores], Runs]:
+    """Each scheme and calibration's mean over the seeds, and the seeds' own Scores."""
+    seeds = range(settings.seed, settings.seed + settings.seeds)
+    networks = any(each.is_network for each in validation.candidates)
+    used = list(seeds if networks else seeds[:1])
+    runs = {key: own for folds in plans for key, own in validation.by_seed(folds, used).items()}
+    listed = {key: list(own.values()) for key, own in runs.items()}
+    results = {key: over_seeds(own) for key, own in listed.items()}
+    for key, found in contrasts(listed).items():
+        results[key]._update(seeds=used, contrasts=found)
+    if curved:
+        everyone = round(np.mean([len(f.train.joined(f.val).subjects) for f in curved]))
+        sizes = sorted({size for size in settings.learning_curve or [] if size < everyone})
+        names = [each.name for each in validation.candidates]
+        points = validation.learning_curve(curved, sizes, seeds)
+        for key, scores in results.items():
+            if scores.metrics["validation"] == curved.scheme.name:
+                last = comparison.curve_points(everyone, scores, names)
+                scores._update(learning_curve=[*points[key], *last])
+    return results, runs
+
+
 def _paper(settings: Settings, data: Dataset, results: dict[str, Scores]) -> dict[str, Any]:
     """The sine paper's waveform comparison at a device's rate, and any published figures."""
     found: dict[str, Any] = {published.WAVEFORM: {}}
@@ -157,21 +218,25 @@ def run(config: Config, write: bool = True) -> tuple[Scores, Path | None]:
         for scheme in schemes
     ]
     _check_schedules(data, scoring)
+    curved = _curve_folds(settings, plans, candidates)
     notes += _prepare(settings, candidates, frozen, data)
+    notes += _seed_notes(settings, candidates)
     with ExitStack() as stack:
         if folder:
             state = stack.enter_context(folder.claim(inputs)).resume
         else:
             state = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         validation = CrossValidation(candidates, frozen, data, settings.part, scoring, state)
-        results = {key: own for folds in plans for key, own in validation.results(folds).items()}
-        scores = comparison.joined(results, data)
+        results, runs = _results(settings, validation, plans, curved)
+        scores = comparison.joined(results, runs, data)
         scores.notes += notes
         scores._update(**_paper(settings, data, results))
         if folder:
             write_csv(folder.file("windows.csv"), scores._pieces)
             write_csv(folder.file("results.csv"), comparison.results_table(results))
             write_json(folder.file("metrics.json"), scores.metrics)
+            if curved:
+                write_csv(folder.file("learning_curve.csv"), comparison.curve_table(results))
             beats = fitted_beats(data.having("accepted").sample(COMPARED_WINDOWS).accepted())
-            write_comparison_report(scores, results, beats, folder.file("report.html"))
+            write_comparison_report(scores, results, beats, folder.file(""), settings.figures)
     return scores, folder.path if folder else None

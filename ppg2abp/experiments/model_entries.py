@@ -7,12 +7,12 @@ import hydra
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from ppg2abp.errors import UserError
+from ppg2abp.evaluation.comparison import RECIPE
 from ppg2abp.experiments.fitting import FittingSettings
 from ppg2abp.experiments.folder import escaped
 from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.models.build import model_class
 
-RECIPE = "_recipe_"  # in a model's config: the sections of the run's that it has changed, in full
 SHARED = ("seed", "quality")  # one gate chooses the windows, and no model picks its own luck
 SECTIONS = FittingSettings.model_fields.keys() - {*ScoringSettings.model_fields, *SHARED}
 
@@ -35,8 +35,8 @@ def _apply(run: DictConfig, key: str, value: Any, groups: tuple[str, ...], find:
     """A group's name or another `_target_` replaces a section. Other settings change it."""
     whole = isinstance(value, dict) and "_target_" in value
     if key in groups and isinstance(value, str):
-        chosen = hydra.compose("run", [*find, f"+{key}={value}"])
-        value, whole = OmegaConf.to_container(chosen)[key], True  # type: ignore[index]
+        chosen: Any = OmegaConf.to_container(hydra.compose("run", [*find, f"+{key}={value}"]))
+        value, whole = chosen[key], True
     else:
         value = escaped(value)
     OmegaConf.update(run, key, value, merge=not whole, force_add=True)

@@ -1,84 +1,72 @@
-"""The pages of `ppg2abp compare`, and the tables that they share with the terminal."""
+"""The pages, tables and figures that `ppg2abp compare` writes."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
+from matplotlib.figure import Figure
 
 from ppg2abp.data.schemes import SCHEMES
 from ppg2abp.evaluation.beat_fits import FittedBeat
 from ppg2abp.evaluation.leaderboard import Leaderboard
 from ppg2abp.evaluation.scores import Scores
+from ppg2abp.files import write_bytes, write_text
 from ppg2abp.reports import compare_plots
+from ppg2abp.reports.compare_tables import (
+    METRIC_LABELS,
+    agreement_table,
+    all_notes,
+    comparison_tables,
+    paper_tables,
+)
 from ppg2abp.reports.error_plots import bland_altman
-from ppg2abp.reports.page import number, span, write_page
+from ppg2abp.reports.markup import as_latex, as_markdown
+from ppg2abp.reports.page import rendered, write_page
 
-METRIC_LABELS = {"mape": "MAPE, %", "r": "r", "r_within": "mean r within subjects"}
-LEADERBOARD_HEADER = ["rank", "run", "model", "ranked on", "SBP", "DBP", "coverage", "settings"]
-
-
-def paper_tables(paper: dict[str, Any] | None) -> Iterator[tuple[str, list[str], list[list[str]]]]:
-    """A title, header and rows for each validation that the paper and this run both have."""
-    if not paper or not paper["figures"]:
-        return
-    for validation, table in pd.DataFrame(paper["figures"]).groupby("validation", sort=False):
-        metrics, rows = table["metric"].unique(), []
-        for target, part in table.groupby("target", sort=False):
-            cells: dict[str, dict[str, str]] = {name: {} for name in [*part["model"], "mean"]}
-            for each in part.itertuples():
-                cells[each.model][each.metric] = f"{each.measured:.2f} [{each.published:.2f}]"
-                if pd.notna(each.trivial):
-                    cells["mean"].setdefault(each.metric, number(each.trivial, ".2f"))
-            rows += [
-                [f"{str(target).upper()} {name}", *(found.get(metric, "") for metric in metrics)]
-                for name, found in cells.items()
-                if found
-            ]
-        scheme = SCHEMES.get(str(validation))
-        mark = " (OPTIMISTIC)" if scheme and scheme.optimism else ""
-        header = ["", *(METRIC_LABELS.get(metric, metric.upper()) for metric in metrics)]
-        yield f"{validation}{mark}: measured here [published]", header, rows
+LEADERBOARD_HEADER = ["rank", "run", "model", "seeds", "ranked on", "SBP", "DBP", "coverage"]
+LEADERBOARD_HEADER += ["settings"]
 
 
-def comparison_table(metrics: dict[str, Any]) -> tuple[str, list[str], list[list[str]]]:
-    """A title, header and rows for every scheme and model."""
-    rows = []
-    for about in (metrics, *metrics["schemes"].values()):
-        label = about["validation"] + f"+{about['calibration']}".removesuffix("+none")
-        label += f" ({'OPTIMISTIC' if about['optimistic'] else 'personal'})" * about["personal"]
-        for name, found in about["models"].items():
-            sbp, dbp = found["sbp"], found["dbp"]
-            gaps = [
-                f"{each['difference']:+.1f}" + f" ({interval})" * bool(interval)
-                for each in (sbp, dbp)
-                for interval in [span(each["difference_ci"], "+.1f")]
-            ]
-            errors = [number(sbp["mae"]), number(dbp["mae"]), number(sbp["r2"], ".2f")]
-            marked = name + " LEAK" * (name in about["audit"]["models"])
-            rows.append([label, marked, *errors, *(["", ""] if name == sbp["trivial"] else gaps)])
-            label = ""
-    header = ["validation", "model", "SBP MAE", "DBP MAE", "SBP R2"]
-    header += ["SBP − trivial (95% CI)", "DBP − trivial (95% CI)"]
-    title = f"{metrics['data']}: {metrics['subjects']} subjects, {metrics['windows']} windows; mmHg"
-    return title, header, rows
+def _figures(results: Mapping[str, Scores]) -> dict[str, Figure]:
+    """Those that a paper may want, by the names of their files."""
+    first = next(iter(results.values()))
+    figures = {"gains": compare_plots.gains(results)}
+    if curves := {key: own for key, own in results.items() if "learning_curve" in own.metrics}:
+        figures["learning_curve"] = compare_plots.learning_curves(curves)
+    for place, name in enumerate(first._names, 1):
+        label = re.sub(r"\W+", "_", name, flags=re.ASCII)[:40]
+        figures[f"bland_altman_{place}_{label}"] = bland_altman(first, name, ("sbp", "dbp"))
+    return figures
 
 
 def write_comparison_report(
-    scores: Scores, results: Mapping[str, Scores], beats: list[FittedBeat], path: Path
+    scores: Scores,
+    results: Mapping[str, Scores],
+    beats: list[FittedBeat],
+    folder: Path,
+    figure_format: str | None,
 ) -> None:
-    metrics, first = scores.metrics, next(iter(results.values()))
+    """report.html, tables.md and tables.tex; and with a format, the figures as files."""
+    metrics, first, figures = scores.metrics, next(iter(results.values())), _figures(results)
+    tables, published = comparison_tables(metrics), list(paper_tables(metrics.get("paper")))
+    for name, markup in {"tables.md": as_markdown, "tables.tex": as_latex}.items():
+        every = [*tables, agreement_table(metrics), *published]
+        write_text(folder / name, markup(every, all_notes(metrics)))
+    for name, figure in figures.items() if figure_format else ():
+        write_bytes(folder / f"{name}.{figure_format}", rendered(figure, figure_format or ""))
+    plots = (figure for name, figure in figures.items() if name.startswith("bland_altman"))
     write_page(
-        path,
+        folder / "report.html",
         "compare.html",
         metrics=metrics,
         notes=scores.notes,
         results=results,
         schemes=SCHEMES,
         labels=METRIC_LABELS,
-        paper_tables=list(paper_tables(metrics.get("paper"))),
-        gains=compare_plots.gains(results),
-        agreement={name: bland_altman(first, name, ("sbp", "dbp")) for name in first._names},
+        tables=tables,
+        paper_tables=published,
+        figures=figures,
+        agreement=dict(zip(first._names, plots, strict=True)),
         coefficients={
             name: compare_plots.coefficients(rows)
             for name, rows in first.metrics["coefficients"].items()
@@ -88,21 +76,20 @@ def write_comparison_report(
 
 
 def leaderboard_rows(board: Leaderboard, group: int) -> list[list[str]]:
-    """The cells under LEADERBOARD_HEADER. Each error has the trivial guess's in brackets."""
-    return [
-        [
-            "LEAK" if row["leak"] else str(row["rank"]),
-            row["run"],
-            row["model"],
-            *(
-                f"{row[f'{kind}_mae']:.2f} ({row[f'{kind}_trivial_mae']:.2f})"
-                for kind in ("ranked", "sbp", "dbp")
-            ),
-            f"{row['coverage']:.0%}",
-            row["settings"],
+    """The cells under LEADERBOARD_HEADER, a row a setting. The guess's errors are in brackets."""
+    rows = []
+    for _, runs in board.table[board.table["group"] == group].groupby("setting"):
+        row, more = runs.iloc[0], len(runs) - 1
+        spreads = {"ranked": f" ± {row['ranked_mae_sd']:.2f}" * bool(row["ranked_mae_sd"] > 1e-9)}
+        errors = [
+            f"{row[f'{part}_mae_mean']:.2f}{spreads.get(part, '')} "
+            f"({row[f'{part}_trivial_mae_mean']:.2f})"
+            for part in ("ranked", "sbp", "dbp")
         ]
-        for row in board.table[board.table["group"] == group].to_dict("records")
-    ]
+        rank = "LEAK" if row["leak"] else "INCOMPLETE" if row["incomplete"] else str(row["rank"])
+        about = [row["run"] + f" and {more} more" * bool(more), row["model"], str(row["seeds"])]
+        rows.append([rank, *about, *errors, f"{row['coverage']:.0%}", row["settings"]])
+    return rows
 
 
 def write_leaderboard_report(board: Leaderboard, root: Path, path: Path) -> None:

@@ -1,6 +1,7 @@
 """Figures of a comparison."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import pandas as pd
@@ -18,25 +19,50 @@ SHOWN_COEFFICIENTS = 12
 def gains(results: Mapping[str, Scores]) -> Figure:
     """Each model's MAE less the best trivial guess's, with its interval."""
     rows = [
-        (key, name, found)
+        (key, name)
         for key, result in results.items()
-        for name, found in result.metrics["models"].items()
+        for name in result.metrics["models"]
         if name not in TRIVIAL
     ]
     figure = new_figure(0.9 + 0.22 * len(rows))
     for axes, target in zip(figure.subplots(1, 2, sharey=True), ("sbp", "dbp"), strict=True):
         axes.axvline(0, color=INK, lw=0.8)
-        for place, (key, name, found) in enumerate(rows):
+        for place, (key, name) in enumerate(rows):
             metrics = results[key].metrics
+            own = (e for e in metrics["contrasts"] if (e["model"], e["target"]) == (name, target))
+            found = next(each for each in own if each["against"] in TRIVIAL)
             colour = RED if metrics["optimistic"] or name in metrics["audit"]["models"] else BLUE
-            axes.plot(found[target]["difference"], place, "o", color=colour, ms=5)
-            if interval := found[target]["difference_ci"]:
+            axes.plot(found["difference"], place, "o", color=colour, ms=5)
+            if interval := found["difference_ci"]:
                 axes.plot(interval, [place, place], color=colour)
             if place and key != rows[place - 1][0]:
                 axes.axhline(place - 0.5, color=PALE, lw=0.8)
         axes.set(title=target.upper(), xlabel="MAE − the trivial guess's (mmHg); left is better")
-    labels = [f"{key}: {name}" if len(results) > 1 else name for key, name, _ in rows]
+    labels = [f"{key}: {name}" if len(results) > 1 else name for key, name in rows]
     figure.axes[0].set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5))
+    return figure
+
+
+@styled
+def learning_curves(results: Mapping[str, Scores]) -> Figure:
+    """MAE by the number of training subjects, a row of panels for each result."""
+    figure = new_figure(3.0 * len(results))
+    panels = figure.subplots(len(results), 2, squeeze=False)
+    for row, (key, result) in zip(panels, results.items(), strict=True):
+        points = pd.DataFrame(result.metrics["learning_curve"]).fillna({"mae_seed_sd": 0.0})
+        for axes, target in zip(row, ("sbp", "dbp"), strict=True):
+            lines, dashes = {}, cycle(["--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))])
+            for name, own in points[points["target"] == target].groupby("model", sort=False):
+                x, y, spread = own[["train_subjects", "mae", "mae_seed_sd"]].to_numpy(float).T
+                if name in TRIVIAL:
+                    (lines[name],) = axes.plot(x, y, color=GREY, ls=next(dashes), marker=".")
+                else:
+                    lines[name] = axes.errorbar(x, y, spread, marker="o")
+            sizes = points["train_subjects"].unique()
+            axes.set(title=f"{target.upper()}, {key}", xscale="log", ylabel="MAE (mmHg)")
+            axes.set(xlabel="subjects fitted on", xticks=sizes, xticklabels=sizes)
+            axes.minorticks_off()
+        axes.legend(lines.values(), lines, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

@@ -34,6 +34,7 @@ STYLE: Any = {
     "svg.fonttype": "none",  # the browser sets the text, in any script
     "svg.hashsalt": "ppg2abp",
     "svg.image_inline": True,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "font.size": 9,
     "text.color": INK,
     "axes.titlesize": 10,
@@ -72,13 +73,18 @@ def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
 
 
 @styled
-def embed(figure: Figure) -> str:
-    """The figure as a data address."""
-    image = io.BytesIO()
+def rendered(figure: Figure, kind: str, dpi: int = 300) -> bytes:
+    """An SVG or PDF file, with no date in it. `dpi` is for what is rasterized."""
+    image, undated = io.BytesIO(), {"Date" if kind == "svg" else "CreationDate": None}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(image, format="svg", dpi=130, metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+        figure.savefig(image, format=kind, dpi=dpi, metadata=undated)
+    return image.getvalue()
+
+
+def embed(figure: Figure) -> str:
+    """The figure as a data address."""
+    return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg", 130)).decode()
 
 
 def number(value: Any, spec: str = ".1f") -> str:

@@ -134,6 +134,10 @@ def test_the_leaderboard_ranks_like_with_like(ridge, compared, tmp_path, capsys)
     copy("deep/lucky_on_test", lucky)
     copy("=leaky", lambda metrics: metrics["audit"].update(leak=True))
     copy("calibrated", lambda metrics: metrics.update(calibration="first"))
+    copy("other_val", lambda m: m["val"]["audit"].update(checkpoint_val_subjects=["someone"]))
+    copy("partial", lambda metrics: metrics["note_codes"].append("unpredicted"))
+    with (copy("starts_only") / "config.yaml").open("a") as config:
+        config.write("max_windows_per_record: 3\n")
     copy("newer", lambda metrics: metrics.update(format_version=99))
     others = copy("others") / "windows.csv"
     pd.read_csv(others).assign(subject="someone").to_csv(others)
@@ -148,7 +152,9 @@ def test_the_leaderboard_ranks_like_with_like(ridge, compared, tmp_path, capsys)
     board = pd.read_csv(tmp_path / "runs/board/leaderboard.csv").fillna({"rank": 0})
     groups = {tuple(own["run"]): own["rank"].tolist() for _, own in board.groupby("group")}
     assert groups == {
-        ("plain", "deep/lucky_on_test", "'=leaky"): [1, 2, 0],
+        ("plain", "deep/lucky_on_test", "'=leaky", "partial"): [1, 2, 0, 0],
+        ("other_val",): [1],
+        ("starts_only",): [1],
         ("compared",) * 3: [1, 1, 0],
         ("calibrated",): [1],
         ("others",): [1],

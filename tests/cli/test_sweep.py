@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 from ppg2abp.cli import main
+from ppg2abp.data import partition
 from ppg2abp.data.store import is_complete
 from ppg2abp.evaluation import scoring
 
@@ -152,3 +153,17 @@ def test_a_wider_sweep_reuses_its_jobs_and_a_narrower_one_keeps_their_rows(tmp_p
     jobs = summary[["split.seed", "split.val_fraction"]].to_numpy().tolist()
     assert sorted(jobs) == [[0, 0.15], [0, 0.3], [1, 0.15], [1, 0.3]]
     assert summary["test_sbp_mae"].notna().all()
+
+
+def test_a_sweep_says_when_its_jobs_cannot_be_compared(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("ppg2abp.experiments.evaluate.write_evaluation_report", lambda *_: None)
+    words = ["train", "-m", *SMALL, "model=ridge", f"output_dir={tmp_path}"]
+    assert main([*words, "quality=default,none"]) == 0
+    said = capsys.readouterr().out
+    assert "easier windows" in said and "Choose settings by the val" in said
+    assert "CHANGED DATA" not in said
+    # As if the study's table had since put other people in the test split.
+    draw = partition._draw
+    monkeypatch.setattr(partition, "_draw", lambda subjects, count, _: draw(subjects, count, 1))
+    assert main([*words, "model.clip=0.01,0.02"]) == 0
+    assert "CHANGED DATA" in capsys.readouterr().out

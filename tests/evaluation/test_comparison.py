@@ -57,7 +57,7 @@ def run():
         candidates = [Candidate(label, {}, model, settings) for label, model in models.items()]
         scoring = settings.scoring(calibration, headline=False)
         validation = CrossValidation(candidates, [], data, "all", scoring, Path())
-        return list(validation.results(scheme_folds(data, SCHEMES[name], None)).values())
+        return list(validation.results(scheme_folds(data, SCHEMES[name], None), 0).values())
 
     return run
 

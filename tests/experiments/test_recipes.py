@@ -8,10 +8,10 @@ from torch import nn
 import ppg2abp
 from ppg2abp.cli import main
 from ppg2abp.cli.arguments import parse
+from ppg2abp.evaluation.comparison import RECIPE
 from ppg2abp.evaluation.entrants import nearest_times
 from ppg2abp.experiments.config import compose
 from ppg2abp.experiments.folder import write_config
-from ppg2abp.experiments.model_entries import RECIPE
 
 STEPS = {"training.batch_size": 8, "training.steps_per_epoch": 2, "trainer.max_epochs": 1}
 TINY = {"model": "cascade", "widths": [4, 4], "refiner_widths": [4]}
