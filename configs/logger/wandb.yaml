@@ -1,6 +1,6 @@
 # Weights & Biases. docs/scaling.md lists what is sent.
 name: wandb
-mode: online # or offline, as it is anyway with no API key
+mode: online # as far as wandb has a key and is not set to offline or disabled. Or offline
 project: ppg2abp
 entity: null
 group: null # null in a sweep: the sweep's folder name

@@ -1,15 +1,14 @@
 """Where a training run is shown: nowhere but its folder, TensorBoard, or Weights & Biases."""
 
-import netrc
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import pandas as pd
 import yaml
+from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
 from matplotlib.figure import Figure
 
 from ppg2abp.errors import UserError, require, unknown
@@ -18,8 +17,12 @@ from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import plain
 from ppg2abp.reports.error_plots import bland_altman, waveforms
+from ppg2abp.training.curves import Curves, Relay
+from ppg2abp.training.diagnostics import Diagnostics
+from ppg2abp.training.loop import Loop
 
 FIGURES = ("mae", "me", "sd", "rmse", "r", "skill")
+UNSENT = ("offline", "dryrun", "disabled")  # wandb's modes that reach no server
 
 
 def results_table(metrics: dict[str, Any]) -> pd.DataFrame:
@@ -42,14 +45,24 @@ class Dashboard:
 
     def __init__(self, settings: dict[str, Any]) -> None:
         """Fail here if a package or a setting is missing, before any work is done."""
-        self.settings, self.step = settings, 0
+        self.settings = settings
+        self.logger: Any = None  # one of Lightning's, while it is open
 
     @contextmanager
     def open(self, folder: Path, config: Config) -> Iterator[None]:
         yield
 
-    def log(self, step: int, values: dict[str, float]) -> None:
-        self.step = step
+    def watch(self, loop: Loop, table: Path, state: Path) -> None:
+        """Have the training write its curves to `table`, and send them here."""
+        self.curves = Curves(table, state, self.logger)
+        loop.callbacks.append(self.curves)
+        if self.logger:
+            loop.logger, loop.trainer = Relay(self.curves), {"log_every_n_steps": 1} | loop.trainer
+            loop.callbacks.append(Diagnostics())
+
+    @property
+    def last_step(self) -> int:
+        return max((row["step"] for row in self.curves.rows), default=0)
 
     def report(self, scores: Scores, checkpoint: Path) -> None:
         """Show a finished run."""
@@ -75,40 +88,23 @@ class TensorBoard(Dashboard):
 
     @contextmanager
     def open(self, folder: Path, config: Config) -> Iterator[None]:
-        from torch.utils.tensorboard import SummaryWriter
-
         for earlier in (folder / "tensorboard").glob("events.out.tfevents.*"):
             earlier.unlink()  # a resumed run sends its curves again
-        with SummaryWriter(folder / "tensorboard") as self.writer:
+        self.logger = TensorBoardLogger(folder, "tensorboard", version="", flush_secs=10)
+        self.config = config
+        with self.logger.experiment as writer:
             text = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
-            self.writer.add_text("config", f"```\n{text}```")
+            writer.add_text("config", f"```\n{text}```")
             yield
 
-    def log(self, step: int, values: dict[str, float]) -> None:
-        super().log(step, values)
-        for name, value in values.items():
-            self.writer.add_scalar(name, value, step)
-        self.writer.flush()
-
     def report(self, scores: Scores, checkpoint: Path) -> None:
-        table = results_table(scores.metrics)
-        self.log(self.step, _headline(table))
+        table, writer, step = results_table(scores.metrics), self.logger.experiment, self.last_step
+        self.logger.log_hyperparams(self.config, _headline(table), step)
         text = "\n".join([table.round(2).to_string(index=False), *scores.metrics["notes"]])
-        self.writer.add_text("results", f"```\n{text}\n```", self.step)
-        self.writer.add_text("checkpoint", f"`{checkpoint.absolute()}`", self.step)
+        writer.add_text("results", f"```\n{text}\n```", step)
+        writer.add_text("checkpoint", f"`{checkpoint.absolute()}`", step)
         for name, figure in _plots(scores, signals=True).items():
-            self.writer.add_figure(name, figure, self.step)
-
-
-def _has_wandb_key() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlsplit(os.environ.get("WANDB_BASE_URL", "")).netloc or "api.wandb.ai"
-    named = os.environ.get("NETRC")
-    for file in [Path(named)] if named else [Path.home() / ".netrc", Path.home() / "_netrc"]:
-        with suppress(OSError, netrc.NetrcParseError):
-            return host in netrc.netrc(file.expanduser()).hosts
-    return False
+            writer.add_figure(name, figure, step)
 
 
 class Wandb(Dashboard):
@@ -132,45 +128,50 @@ class Wandb(Dashboard):
         self.wandb = require("wandb", "wandb", "logger=wandb")
 
     def _mode(self) -> str:
-        if (chosen := os.environ.get("WANDB_MODE")) in ("offline", "disabled"):
+        """wandb knows its own mode and key, from its variables and its files. It never prompts."""
+        if (chosen := self.wandb.setup().settings.mode) in UNSENT:
             return chosen
-        if self.settings["mode"] == "online" and not _has_wandb_key():
-            say("wandb has no API key, so it logs offline. `wandb login` stores one.")
+        if self.settings["mode"] == "offline":
             return "offline"
-        return self.settings["mode"]
+        if self.wandb.run or self.wandb.login(prompt=False, verify=False):
+            return chosen
+        say("wandb has no API key, so it logs offline. `wandb login` stores one.")
+        return "offline"
 
-    def _start(self, mode: str, folder: Path, config: Config) -> Any:
+    def _start(self, folder: Path, config: Config, mode: str | None = None) -> Any:
         try:
-            return self.wandb.init(
+            self.logger = WandbLogger(
                 **{name: self.settings[name] for name in ("project", "entity", "group", "tags")},
                 name=folder.absolute().name,
-                dir=folder,
+                save_dir=folder,
                 config=config,
-                mode=mode,
+                mode=(mode := mode or self._mode()),
+                resume=None,
                 settings=self.wandb.Settings(**self.PRIVATE),
             )
+            return self.logger.experiment
         except (self.wandb.Error, ValueError) as error:
-            if mode != "online":
+            if mode in UNSENT:
                 raise UserError(f"wandb: {error} Correct the logger's settings.") from error
             say(f"wandb cannot log online, so it logs offline: {error}")
-            return self._start("offline", folder, config)
+            return self._start(folder, config, "offline")
 
     @contextmanager
     def open(self, folder: Path, config: Config) -> Iterator[None]:
-        self.run, failed = self._start(self._mode(), folder, config), True
+        callers = self.wandb.run  # a program that calls `train` may have started one
+        self.run, failed = self._start(folder, config), True
         try:
-            if self.run.offline:
+            if self.run.disabled:
+                say("wandb is disabled, so it gets nothing. `wandb enabled` undoes that.")
+            elif self.run.offline:
                 say(f'wandb: upload later with `wandb sync "{Path(self.run.dir).parent}"`')
-            elif self.run.url:
+            else:
                 say(f"wandb: {self.run.url}")
             yield
             failed = False
         finally:
-            self.run.finish(exit_code=int(failed))  # or a sweep's next job would join this run
-
-    def log(self, step: int, values: dict[str, float]) -> None:
-        super().log(step, values)
-        self.run.log(values, step=step, commit=True)
+            if callers is None:
+                self.run.finish(exit_code=int(failed))  # or a sweep's next job would join this run
 
     def report(self, scores: Scores, checkpoint: Path) -> None:
         table = results_table(scores.metrics)
@@ -180,7 +181,7 @@ class Wandb(Dashboard):
         plots = _plots(scores, signals)
         shown: dict[str, Any] = {name: self.wandb.Image(plot) for name, plot in plots.items()}
         shown["results"] = self.wandb.Table(list(table), plain(table.to_numpy()))
-        self.log(self.step + 1, shown | _headline(table))
+        self.logger.log_metrics(shown | _headline(table), self.last_step)
         self.run.summary["leak"] = scores.metrics["audit"]["leak"]
         if self.settings["weights"]:
             self.run.log_artifact(checkpoint, f"model-{self.run.id}", "model")

@@ -54,7 +54,7 @@ def _pretrain(config: Config) -> None:
             f"{data.name} ({len(examples)} windows) in {folder.path}"
         )
         table, state = folder.live_file("curves.csv"), folder.resume / "curves.json"
-        loop.callbacks.append(Curves(table, state, lambda *_: None))
+        loop.callbacks.append(Curves(table, state))
         loop.pretrain(member, examples, None)
         earlier = training.encoder_from and Pretrained.load(training.encoder_from).provenance
         seen = (earlier or Provenance()).after(train)

@@ -23,7 +23,6 @@ from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.inference.trust import remember
-from ppg2abp.training.curves import Curves
 from ppg2abp.training.fit import fit_weights, make_checkpoints
 from ppg2abp.validation import CLOSED, validated
 
@@ -128,7 +127,7 @@ def _train(config: Config) -> None:
         say(f"Training {settings.model['name']} on {data.name} (subjects: {who}) in {folder.path}")
         with dashboard.open(folder.path, config):
             table, state = folder.live_file("curves.csv"), folder.resume / "curves.json"
-            loop.callbacks.append(Curves(table, state, dashboard.log))
+            dashboard.watch(loop, table, state)
             fitted = fit_weights(start, fold, settings.training, loop)
             say("Fitting the calibration and the intervals, and scoring")
             seen = earlier.provenance if earlier else Provenance()

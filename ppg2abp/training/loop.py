@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from lightning import Callback
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers.logger import DummyLogger, Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ppg2abp.data.batches import Examples
@@ -67,6 +68,7 @@ class Loop:
     folder: Path
     callbacks: list[Callback] = field(default_factory=list)
     say: Callable[[str], None] = lambda _: None
+    logger: Logger = field(default_factory=DummyLogger)  # some of Lightning's callbacks need one
 
     def __post_init__(self) -> None:
         self.components.check()
@@ -155,6 +157,7 @@ class Loop:
             self.trainer | stage.limits,
             callbacks=self._callbacks(module, stage, last),
             default_root_dir=self.folder,
+            logger=self.logger,
         )
         steps = max(MIN_STEPS, len(stage.train) // (settings.batch_size * trainer.world_size))
         sampling = {

@@ -93,7 +93,8 @@ class PressureModule(StageModule):
         stops_early = self.selects and self.components.settings.patience is not None
         return self.best_weights if stops_early and self.best_weights else super().kept_weights()
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
+    def validation_step(self, batch: Batch, batch_index: int) -> Tensor:
+        """SBP and DBP, for callbacks."""
         out = self.model(batch)
         truth, abp = batch["pressures"], batch["abp"]
         if "sbp" not in out:
@@ -108,6 +109,7 @@ class PressureModule(StageModule):
             found["waveform_mae_mean"] = (self.model.centre[2] - abp).abs().nanmean().nan_to_num()
         errors = [value for name, value in found.items() if name.endswith("_mae")]
         self._log("val", found | {"error": torch.stack(errors).mean()}, len(truth))
+        return torch.stack([out["sbp"], out["dbp"]], 1)
 
     def on_validation_end(self) -> None:
         error = float(self.trainer.callback_metrics.get(self.monitor, math.inf))

@@ -3,8 +3,10 @@
 import json
 import struct
 import sys
-from pathlib import Path
+from itertools import product
+from urllib.parse import urlsplit
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -14,6 +16,7 @@ from ppg2abp.experiments import dashboards, train
 SMALL = ["data.subjects=8", "data.duration_s=40", "workers=1", "trainer.max_epochs=2"]
 SMALL += ["model.widths=[4,4]", "model.refiner_widths=[4]"]
 SMALL += ["training.batch_size=8", "training.steps_per_epoch=2"]
+KEY = "0" * 40
 BLOCK_BYTES, HEADER_BYTES = 32768, 7
 
 
@@ -26,11 +29,12 @@ def wandb(tmp_path, monkeypatch):
         monkeypatch.setenv(f"WANDB_{name}", str(tmp_path / "home"))
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    monkeypatch.chdir(tmp_path)
     client = pytest.importorskip("wandb")
     init = client.init
 
     def offline_only(**settings):
-        if settings["mode"] != "offline":
+        if settings["mode"] not in dashboards.UNSENT:
             raise client.errors.CommError("the test allows no connection")
         return init(**settings)
 
@@ -78,7 +82,10 @@ def test_each_job_of_a_sweep_is_its_own_wandb_run(wandb, tmp_path, capsys):
     assert run.run_id != failed["run"][0].run_id
     assert run.run_group == failed["run"][0].run_group == "rates"
     assert values(run.config.update)["training"]["lr"] == 0.01
-    *epochs, last = (values(row.item) for row in records["history"])
+    *rows, last = (values(row.item) for row in records["history"])
+    steps = [row["trainer/global_step"] for row in rows if "train/grad_norm" in row]
+    epochs = [row for row in rows if "train/loss" in row]
+    assert steps == [1, 2, 3, 4]
     curves = pd.read_csv(folders[1] / "curves.csv")
     for name in ("train/loss", "val/sbp_mae", "val/sbp_mae_mean"):
         assert [row[name] for row in epochs] == pytest.approx(list(curves[name]))
@@ -102,7 +109,7 @@ def test_wandb_gets_no_recorded_signal_unasked_and_survives_a_lost_server(
         return evaluation
 
     monkeypatch.setattr(train, "_score", as_if_recorded)
-    monkeypatch.setattr(dashboards, "_has_wandb_key", lambda: True)
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
     words = ["logger=wandb", "logger.weights=false", f"output_dir={tmp_path / 'out'}"]
     assert main(["train", *SMALL, *words]) == 0
     said = capsys.readouterr().out
@@ -111,32 +118,80 @@ def test_wandb_gets_no_recorded_signal_unasked_and_survives_a_lost_server(
     assert "model" not in [each.type for each in read_run(tmp_path / "out").get("artifact", [])]
 
 
-def test_a_stored_key_is_found(wandb, tmp_path):
-    Path(tmp_path / "netrc").write_text("machine example.org login user password none\n")
-    assert not dashboards._has_wandb_key()
-    Path(tmp_path / "netrc").write_text("machine api.wandb.ai login user password made-up\n")
-    assert dashboards._has_wandb_key()
+@pytest.mark.parametrize(
+    ("stored", "logged_in", "wanted"),
+    [
+        ("", True, "online"),
+        ("base_url = https://wandb.lab.invalid", True, "online"),
+        ("base_url = https://wandb.lab.invalid", False, "offline"),
+        ("mode = offline", True, "offline"),
+        ("mode = dryrun", True, "dryrun"),
+        ("mode = disabled", True, "disabled"),
+    ],
+)
+def test_wandb_decides_its_mode_and_finds_its_key(wandb, tmp_path, stored, logged_in, wanted):
+    """The files are those that `wandb login` and `wandb offline` write. No run is started."""
+    (tmp_path / "home").mkdir()
+    (tmp_path / "home/settings").write_text(f"[default]\n{stored}\n")
+    own = logged_in and stored.partition("base_url = ")[2]
+    host = urlsplit(own or wandb.Settings().base_url).netloc
+    (tmp_path / "netrc").write_text(f"machine {host} login user password {KEY}\n")
+    assert dashboards.Wandb({"mode": "online"})._mode() == wanted
+
+
+def test_a_disabled_wandb_gets_nothing(wandb, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    words = ["model=mean", "logger=wandb", "logger.mode=offline", f"output_dir={tmp_path / 'out'}"]
+    assert main(["train", *SMALL[:3], *words]) == 0
+    assert "disabled" in capsys.readouterr().out and not list(tmp_path.rglob("*.wandb"))
+
+
+def scalars(folder):
+    events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    return events.EventAccumulator(str(folder / "tensorboard")).Reload()
+
+
+def test_a_dashboard_gets_more_than_curves_csv_and_changes_nothing(tmp_path):
+    monitor = "+callbacks.rate._target_=lightning.pytorch.callbacks.LearningRateMonitor"
+    for logger in ("csv", "tensorboard"):
+        words = [f"logger={logger}", monitor, "training.patience=null", "score_test=false"]
+        assert main(["train", *SMALL, *words, f"output_dir={tmp_path / logger}"]) == 0
+    plain, watched = (
+        pd.read_csv(tmp_path / name / "curves.csv") for name in ("csv", "tensorboard")
+    )
+    pd.testing.assert_frame_equal(plain, watched.drop(columns="lr-AdamW"), check_exact=True)
+    events = scalars(folder := tmp_path / "tensorboard")
+    found = {tag: [each.value for each in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+    assert np.reshape(found["train/loss_step"], (2, 2)).mean(1) == pytest.approx(
+        found["train/loss"]
+    )
+    for name in ("train/grad_norm", "train/windows_per_s", "lr-AdamW"):
+        assert len(found[name]) == 4 and max(found[name]) > 0
+    scored = json.loads((folder / "metrics.json").read_text())["models"]["cascade"]
+    for target, name in product(("sbp", "dbp"), ("me", "sd", "r")):
+        assert found[f"val/{target}_{name}"][-1] == pytest.approx(scored[target][name], abs=1e-2)
 
 
 def test_tensorboard_gets_every_stage_and_member_once_across_a_resume(tmp_path, monkeypatch):
-    events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     words = ["train", *SMALL, "logger=tensorboard", "training.stages=two", "training.folds=2"]
     words.append(f"output_dir={tmp_path}")
-    log = dashboards.TensorBoard.log
+    log = dashboards.TensorBoardLogger.log_metrics
 
-    def interrupted(self, step, values):
-        log(self, step, values)
-        if step == 12:
+    def interrupted(self, values, step):
+        log(self, values, step)
+        if step == 12 and any(name.endswith("train/loss") for name in values):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(dashboards.TensorBoard, "log", interrupted)
+        patch.setattr(dashboards.TensorBoardLogger, "log_metrics", interrupted)
         assert main(words) == 130
     assert main(words) == 0
     curves = pd.read_csv(tmp_path / "curves.csv")
     assert list(curves["step"]) == list(range(2, 17, 2))
-    found = events.EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    found = scalars(tmp_path)
     for phase, rows in curves.groupby("phase"):
+        steps = [point.step for point in found.Scalars(f"{phase}/train/grad_norm")]
+        assert steps == list(range(rows["step"].min() - 1, rows["step"].max() + 1))
         for name in ("train/loss", "val/sbp_mae", "val/sbp_mae_mean"):
             points = found.Scalars(f"{phase}/{name}")
             assert [point.step for point in points] == list(rows["step"])
