@@ -24,4 +24,4 @@ weight_kg: null
 workers: null # processes for a folder or a study; null: one a core
 abp: true # write the waveform to abp.csv, about 100 MB a day at 64 Hz
 embeddings: false # write each window's embedding to embeddings.csv
-beats: false # write each beat's pulse features to beats.csv
+beats: false # write each beat's interval, landmarks, pressures and fits to beats.csv

@@ -11,6 +11,7 @@ import pandas as pd
 from ppg2abp.dsp.batches import Batch
 from ppg2abp.dsp.learnt.findings import Findings
 from ppg2abp.dsp.learnt.strips import CONTEXT_S, Strips
+from ppg2abp.dsp.marks import Marks, joined, marks_of
 from ppg2abp.dsp.mending import from_beats
 from ppg2abp.dsp.quality.beatwise import CleanBeats
 from ppg2abp.dsp.quality.gate import Gate
@@ -25,23 +26,11 @@ if TYPE_CHECKING:
 RINGING = 2.0
 MENDING_MARGIN_S = 8.0  # a mended wave has no drift, so the filter settles sooner
 SAME_PULSE = 0.3  # two colours that correlate by this much show the same pulse
-MARKS = {
-    "window": np.intp,
-    "upstroke_s": float,
-    "length_s": float,
-    "quality": np.float32,
-    "clean": bool,
-    "colour": np.int8,
-}
 
 
 @dataclass
 class GatedWindows(Windows):
-    """With the `marks` of the beats that the gate found, or None if it looks for none.
-
-    They have a row a beat: its `window`, the time of its steepest rise, the time until the next
-    one, its `quality`, whether it is `clean`, and the `colour` that it was found in.
-    """
+    """With the `marks` of the beats that the gate found, or None if it looks for none."""
 
     marks: pd.DataFrame | None = None
 
@@ -72,7 +61,7 @@ class Sheet:
             name: np.full(count, value, object if name == "reason" else None)
             for name, value in gap_row.items()
         }
-        self._marks = [{name: np.zeros(0, kind) for name, kind in MARKS.items()}]
+        self._marks: list[Marks] = []
 
     @property
     def wanting(self) -> np.ndarray:
@@ -104,15 +93,7 @@ class Sheet:
         self._write(batch.rows, judged, saved, colour)
 
     def marks(self) -> pd.DataFrame | None:
-        if "beats" not in self._gate.checks:
-            return None
-        marks = {
-            name: np.concatenate([part[name] for part in self._marks], dtype=kind)
-            for name, kind in MARKS.items()
-        }
-        kept = np.flatnonzero(marks["colour"] == self.columns["colour"][marks["window"]])
-        kept = kept[np.argsort(marks["upstroke_s"][kept], kind="stable")]
-        return pd.DataFrame({name: values[kept] for name, values in marks.items()})
+        return joined(self._marks, self.columns["colour"]) if "beats" in self._gate.checks else None
 
     def _judge(self, batch: Batch) -> _Judged:
         preprocess = self._preprocess
@@ -121,10 +102,7 @@ class Sheet:
         segments = Segments(
             ppg[:, : self._real], preprocess.fs_hz, batch.raw, self._raw_fs_hz, batch.acc_g
         )
-        found = None
-        if self._gate.is_learnt:
-            strips = Strips(batch.unfiltered, preprocess.fs_hz, batch.seen_s, preprocess.window_s)
-            found = Findings(strips)
+        found = findings(batch, preprocess) if self._gate.is_learnt else None
         verdicts = self._gate.judge(segments, found)
         columns, clean = verdicts.columns, verdicts.clean
         if clean is not None:
@@ -169,18 +147,12 @@ class Sheet:
         for name, values in judged.columns.items():
             self.columns[name][rows[which]] = values[which]
         if judged.clean is not None:
-            found, window_s = judged.clean.found, self._preprocess.window_s
-            row, time_s = found.cycles.row, found.cycles.time_s - CONTEXT_S
-            own = which[row] & (time_s >= 0) & (time_s < window_s)
-            marks = {
-                "window": rows[row],
-                "upstroke_s": rows[row] * window_s + time_s,
-                "length_s": found.cycles.interval_s,
-                "quality": found.quality,
-                "clean": judged.clean.is_clean,
-                "colour": np.full(len(row), colour),
-            }
-            self._marks.append({name: values[own] for name, values in marks.items()})
+            clean, windows = judged.clean, np.where(which, rows, -1)
+            self._marks.append(marks_of(clean.found, windows, clean.is_clean, colour))
+
+
+def findings(batch: Batch, preprocess: "Preprocess") -> Findings:
+    return Findings(Strips(batch.unfiltered, preprocess.fs_hz, batch.seen_s, preprocess.window_s))
 
 
 def _scaled(filtered: np.ndarray, moves: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:

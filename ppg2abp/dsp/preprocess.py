@@ -10,7 +10,8 @@ from scipy import signal
 
 from ppg2abp.dsp import filters
 from ppg2abp.dsp.batches import batches
-from ppg2abp.dsp.gated import GatedWindows, Sheet
+from ppg2abp.dsp.gated import GatedWindows, Sheet, findings
+from ppg2abp.dsp.marks import joined, marks_of
 from ppg2abp.dsp.quality.gate import Gate
 from ppg2abp.dsp.resample import BLOCK_SAMPLES, bridge_gaps, samples_before
 from ppg2abp.dsp.settings import check_numbers
@@ -140,10 +141,8 @@ def make_windows(
     """
     gate = Gate(quality, _by_camera(recording))
     check_signal(recording)
-    total = samples_before((recording.duration_s - origin / recording.fs) * preprocess.fs_hz)
-    short = total < preprocess.window_samples
-    count = max(1, total // preprocess.window_samples)
-    real = min(total, preprocess.window_samples)
+    count, real = _extent(recording, preprocess, origin)
+    short = real < preprocess.window_samples
 
     sheet = Sheet(GAP_ROW, count, real, recording.fs, preprocess, gate)
     for batch in batches(in_colour(recording, 0), preprocess, count, real, origin):
@@ -165,6 +164,24 @@ def make_windows(
     )
     table.insert(table.columns.get_loc("amplitude"), "short", short)
     return GatedWindows(table, Rows([sheet.ppg]), preprocess.fs_hz, marks=sheet.marks())
+
+
+def find_marks(windows: GatedWindows, recording: Recording, preprocess: Preprocess) -> pd.DataFrame:
+    """The marks of a recording's windows. If their gate looked for none, all count as clean."""
+    if windows.marks is not None:
+        return windows.marks
+    count, real = _extent(recording, preprocess, 0.0)
+    parts = []
+    for batch in batches(in_colour(recording, 0), preprocess, count, real, 0.0):
+        found = findings(batch, preprocess)
+        parts.append(marks_of(found, batch.rows, np.ones(len(found.quality), bool)))
+    return joined(parts, np.zeros(count, int))
+
+
+def _extent(recording: Recording, preprocess: Preprocess, origin: float) -> tuple[int, int]:
+    """The number of windows, and of real samples in each."""
+    total = samples_before((recording.duration_s - origin / recording.fs) * preprocess.fs_hz)
+    return max(1, total // preprocess.window_samples), min(total, preprocess.window_samples)
 
 
 def in_colour(recording: Recording, colour: int) -> Recording:

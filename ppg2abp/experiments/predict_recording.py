@@ -15,7 +15,6 @@ from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.inference.predictor import Predictor
-from ppg2abp.models.features import beat_features
 from ppg2abp.reports.prediction import write_prediction_report
 from ppg2abp.reports.summary import summarise_prediction
 from ppg2abp.reports.waveform_csv import write_waveform
@@ -70,7 +69,8 @@ def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
         if folder.config["abp"]:
             write_waveform(folder.file("abp.csv"), prediction.abp, prediction.fs)
         if folder.config["beats"]:
-            write_csv(folder.file("beats.csv"), beat_features(prediction._signals), BEAT_DECIMALS)
+            write_csv(folder.file("beats.csv"), prediction.beats, BEAT_DECIMALS)
+        write_csv(folder.file("hrv.csv"), prediction.hrv)
         if folder.config["embeddings"] and (values := prediction.embeddings) is not None:
             table = prediction.windows[["start_s"]].join(pd.DataFrame(values).add_prefix("e"))
             write_csv(folder.file("embeddings.csv"), table, BEAT_DECIMALS)

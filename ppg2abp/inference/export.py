@@ -58,8 +58,8 @@ class _Positional(nn.Module):
 def _examples(estimator: NetworkEstimator, preprocess: Preprocess) -> list[Feed]:
     """Simulated windows, and windows with every input known or not."""
     recording = simulate(duration_s=9 * preprocess.window_s, motion=0.3, channels=["ecg"])
-    windows = make_windows(recording, preprocess, {})
-    windows = with_channels(windows, recording, preprocess, estimator.inputs.channels)
+    plain = make_windows(recording, preprocess, {})
+    windows = with_channels(plain, recording, preprocess, estimator.inputs.channels)
     cases = [example(preprocess.fs_hz, preprocess.window_samples), (windows, None)]
     return [next(batches(estimator.inputs, *case)) for case in cases]
 

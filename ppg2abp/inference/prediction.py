@@ -1,6 +1,8 @@
 """A recording's result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +12,10 @@ from ppg2abp.calibration.history import Observed
 from ppg2abp.calibration.methods import Calibrated
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
+from ppg2abp.dsp.hrv import hrv_table
+from ppg2abp.dsp.series import beat_series
 from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.inference.beats import beat_table
 from ppg2abp.recording import Readings, Recording
 
 LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", "sbp", "dbp", "map"]
@@ -67,11 +72,21 @@ def window_table(
     return joined
 
 
+def with_clock_time(table: pd.DataFrame, start: datetime | None) -> pd.DataFrame:
+    """With the time on the recording's clock at each `start_s`; empty if it has no start time."""
+    if start is None:
+        return table.assign(clock_time="")
+    times = pd.Timestamp(start) + pd.to_timedelta(table["start_s"].to_numpy(), unit="s")
+    shown = [time.isoformat(timespec="milliseconds") for time in times.round("us").to_pydatetime()]
+    return table.assign(clock_time=shown)
+
+
 @dataclass
 class Prediction:
     """`windows` is windows.csv and `readings` readings.csv; `warnings` say how far to trust them.
 
-    `calibration` carries the person's readings to a later recording.
+    `calibration` carries the person's readings to a later recording. `beats` is beats.csv and
+    `hrv` hrv.csv; each is computed when first asked for.
 
     `abp` is in mmHg on the input's own samples, at `fs`, NaN where rejected or where the model
     gives no waveform. The attributes that start with an underscore serve the report.
@@ -89,6 +104,7 @@ class Prediction:
     _signals: Windows  # every window's PPG
     _waves: Rows | None  # the estimated ABP of each accepted window, at the model's rate
     _observed: Observed | None  # the accepted windows, as calibration saw them
+    _marks: Callable[[], pd.DataFrame]  # gives the upstrokes, as dsp.marks has them
 
     @property
     def population(self) -> str:
@@ -119,3 +135,17 @@ class Prediction:
             places = (np.arange(first, last) / self.fs - spans_s[row, 0]) * self._signals.fs_hz
             abp[first:last] = np.interp(places, np.arange(len(wave)), wave)
         return abp
+
+    @cached_property
+    def beats(self) -> pd.DataFrame:
+        height_cm = self.calibration.person.get("height_cm", np.nan)
+        return beat_table(self._series, self._signals, self._waves, height_cm)
+
+    @cached_property
+    def hrv(self) -> pd.DataFrame:
+        table = hrv_table(self._series, self.recording.duration_s)
+        return with_clock_time(table, self.recording.start_time)
+
+    @cached_property
+    def _series(self) -> pd.DataFrame:
+        return beat_series(self._marks(), self._signals.table)

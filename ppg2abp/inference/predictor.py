@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,13 +16,18 @@ from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import choose_population
 from ppg2abp.calibration.readings import REACH_S, account, as_readings, over_recording, place
 from ppg2abp.dsp.channels import with_channels
-from ppg2abp.dsp.preprocess import make_windows
+from ppg2abp.dsp.preprocess import find_marks, make_windows
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import Note, UserError
 from ppg2abp.inference.cautions import cautions
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics, with_person
-from ppg2abp.inference.prediction import Prediction, pressure_columns, window_table
+from ppg2abp.inference.prediction import (
+    Prediction,
+    pressure_columns,
+    window_table,
+    with_clock_time,
+)
 from ppg2abp.inference.stream import Stream
 from ppg2abp.inference.trust import Trust
 from ppg2abp.models.cuff import Cuff
@@ -118,8 +124,8 @@ class Predictor:
         known = recording.person | (carried.person if carried is not None else {})
         known |= as_demographics(person)
         history, notes = self._carried(carried, method, recording.start_unix_s, known)
-        windows = make_windows(recording, checkpoint.preprocess, checkpoint.quality)
-        windows = with_channels(windows, recording, checkpoint.preprocess, self.channels)
+        gated = make_windows(recording, checkpoint.preprocess, checkpoint.quality)
+        windows = with_channels(gated, recording, checkpoint.preprocess, self.channels)
         accepted = with_person(windows.take(windows.table["accepted"]), known)
         first_s = accepted.table["start_s"].iloc[0] if len(accepted) else 0.0
         readings = _readings(given, recording, first_s)
@@ -141,7 +147,7 @@ class Predictor:
             waves = None if found.estimate.abp is None else Rows([found.estimate.abp])
             observed = replace(observed, plain=replace(plain, abp=None))
         name = method.population.name
-        table = window_table(windows.table, columns, name)
+        table = with_clock_time(window_table(windows.table, columns, name), recording.start_time)
         result = Prediction(
             table,
             [],
@@ -155,6 +161,7 @@ class Predictor:
             windows,
             waves,
             observed,
+            partial(find_marks, gated, recording, checkpoint.preprocess),
         )
         result.warnings = cautions(result, checkpoint) + notes
         return result

@@ -17,7 +17,7 @@ from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.person import with_person
-from ppg2abp.inference.prediction import pressure_columns, window_table
+from ppg2abp.inference.prediction import pressure_columns, window_table, with_clock_time
 from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.estimator import Estimate, not_finite
 from ppg2abp.readers.cuff import check_reading
@@ -57,7 +57,7 @@ class Stream:
         self._recent: Trace | None = None
         self._past: Windows | None = None
         self._closed = False
-        self._nothing = window_table(self._gaps(0).table, None, method.population.name)
+        self._nothing = self._table(self._gaps(0), None)
 
     @property
     def delay_s(self) -> float:
@@ -113,7 +113,11 @@ class Stream:
         self._dropped, self._emitted = keep_from, ready
         accepted = windows.take(windows.table["accepted"])
         estimated = self._estimate(with_person(accepted, self._person)) if len(accepted) else None
-        return window_table(windows.table, estimated, self._method.population.name)
+        return self._table(windows, estimated)
+
+    def _table(self, windows: Windows, estimated: pd.DataFrame | None) -> pd.DataFrame:
+        table = window_table(windows.table, estimated, self._method.population.name)
+        return with_clock_time(table, None)
 
     def _due(self, windows: Windows) -> Cuff | None:
         """The readings that these windows are the first to come after."""

@@ -3,6 +3,7 @@
 import hashlib
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -43,7 +44,7 @@ _cache: OrderedDict[bytes, bytes] = OrderedDict()
 
 
 def beat_features(windows: Windows) -> pd.DataFrame:
-    """A row for each whole beat of the accepted windows, with times on the recording's axis.
+    """A row for each beat that lies within one accepted window, timed on the recording's axis.
 
     `window` is the row in `windows`. Amplitudes and the sine's features are in the sensor's units.
     """
@@ -59,14 +60,21 @@ def beat_features(windows: Windows) -> pd.DataFrame:
         columns = {"window": window}
         for name in ("onset", "peak", "end"):
             columns[f"{name}_s"] = start_s[window] + getattr(beats, name) / windows.fs_hz
-        curves = _centred_beats(ppg, beats)
-        columns |= _morphology(curves, beats, windows.fs_hz)
-        length_s = (beats.end - beats.onset) / windows.fs_hz
-        for family in ("sine", "sech"):
-            fitted, converged = _fit(family, curves, length_s, LAYERS)
-            columns |= fitted | {f"{family}_converged": converged}
-        parts.append(pd.DataFrame(_in_sensor_units(columns, windows.table, window)))
+        columns |= describe_beats(
+            _centred_beats(ppg, beats), replace(beats, window=window), windows
+        )
+        parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)
+
+
+def describe_beats(curves: np.ndarray, beats: Beats, windows: Windows) -> dict[str, np.ndarray]:
+    """The features of beats that were cut about their window's mean, in units of its range."""
+    columns = _morphology(curves, beats, windows.fs_hz)
+    length_s = (beats.end - beats.onset) / windows.fs_hz
+    for family in ("sine", "sech"):
+        fitted, converged = _fit(family, curves, length_s, LAYERS)
+        columns |= fitted | {f"{family}_converged": converged}
+    return _in_sensor_units(columns, windows.table, beats.window)
 
 
 def window_features(

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from ppg2abp.dsp.wear import wear_s
 from ppg2abp.errors import Note, codes
 from ppg2abp.inference.prediction import CATEGORIES, Prediction
 from ppg2abp.reports.clock import LONG_S, clock_name, night_dip
@@ -34,6 +35,8 @@ def summarise_prediction(prediction: Prediction) -> dict[str, Any]:
         "format": recording.format,
         "fs_hz": recording.fs,
         "duration_s": recording.duration_s,
+        "wear_s": wear_s(windows),
+        "left_out_s": max(0.0, round(recording.duration_s - windows["end_s"].iloc[-1], 3)),
         "start_time": start and start.isoformat(timespec="seconds"),
         "clock": clock_name(start),
         "wearers_clock": recording.wearers_clock,
@@ -49,6 +52,7 @@ def summarise_prediction(prediction: Prediction) -> dict[str, Any]:
         "counts": {
             "total": len(windows),
             "accepted": len(accepted),
+            "partial": int(accepted["partial"].sum()),
             "irregular": int(accepted["irregular"].sum()),
             "rejected_ppg": windows.loc[~windows["accepted"], "reason"].value_counts().to_dict(),
         },

@@ -83,6 +83,10 @@ def test_files_hold_what_the_python_api_gives(predict, trained, tmp_path, out, c
     np.testing.assert_allclose(abp["abp"], result.abp, atol=0.006)
     assert windows["reason"][2] == "gap" and abp["abp"][1100:1200].isna().all()
     assert windows["accepted"][beats["window"]].all() and "sech_converged" in beats
+    assert list(beats) == list(result.beats) and beats["after_break"].sum() == 2
+    np.testing.assert_allclose(
+        pd.read_csv(out / "hrv.csv").rmssd_ms, result.hrv.rmssd_ms, atol=1e-3
+    )
     assert beats["hr_bpm"].median() == pytest.approx(windows["hr_bpm"].median(), abs=2)
     report = page(out / "report.html")
     assert report.index("UNCALIBRATED") < report.index("Median SBP")

@@ -31,6 +31,7 @@ def worn(start, days=1.0, accept=lambda hour: hour >= 0, cuff_s=np.inf):
     accepted, asleep = accept(hour), (hour >= 23) | (hour < 7)
     table = pd.DataFrame({"start_s": start_s, "end_s": start_s + 8, "accepted": accepted})
     table = table.assign(reason=np.where(accepted, "", "motion"), hr_bpm=60.0, irregular=False)
+    table = table.assign(partial=False, pulse_score=1.0, impostor_score=0.0)
     sbp, dbp = np.where(asleep, 104.0, 130.0), np.where(asleep, 72.0, 80.0)
     columns = pd.DataFrame({"sbp": sbp, "dbp": dbp, "map": dbp + 10})
     columns = columns.assign(sbp_low=sbp - 9, sbp_high=sbp + 9, dbp_low=dbp - 5, dbp_high=dbp + 5)
@@ -42,7 +43,7 @@ def worn(start, days=1.0, accept=lambda hour: hour >= 0, cuff_s=np.inf):
     readings = account(as_readings([], 0), windows, recording.duration_s)
     person = Calibration("", "awake", {}, np.nan), Population.unmet("awake", Intervals(), False)
     about = ("ridge", "none", None, readings, *person)
-    return Prediction(windows, [], recording, *about, signals, None, None)
+    return Prediction(windows, [], recording, *about, signals, None, None, pd.DataFrame)
 
 
 def report(prediction, tmp_path):

@@ -59,6 +59,7 @@ class CleanBeats:
         if motion is not None:
             self.is_clean &= ~self._moving(segments, motion.max_sd_g)
         self.is_used = self.is_clean & (inside_s >= cycles.interval_s / 2)
+        self._is_shown = self.is_clean & (inside_s > 0) & np.isfinite(cycles.interval_s)
         self.mean_quality = ratio(
             *(np.bincount(row, inside_s * x, count) for x in (found.quality, 1))
         )
@@ -91,11 +92,11 @@ class CleanBeats:
         self.hopeless = poor & ~self.enough & ~cycles.strips.grainy
 
     def spans_s(self, row: int | np.integer) -> np.ndarray:
-        """Rows of (start, end) of a window's used beats, in seconds from the window's start."""
+        """Rows of (start, end) of the clean, whole beats that show in a window, from its start."""
         cycles = self.found.cycles
-        own = slice(*np.searchsorted(cycles.row, [row, row + 1]))
+        own = slice(*np.searchsorted(cycles.row, np.array([row, row + 1])))
         spans_s = np.column_stack([cycles.start_s[own], cycles.end_s[own]])
-        return spans_s[self.is_used[own]] - CONTEXT_S
+        return spans_s[self._is_shown[own]] - CONTEXT_S
 
     def without_the_rest(self, segments: Segments) -> Segments:
         """The windows with only the clean beats' samples in the partial ones."""
