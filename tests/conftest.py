@@ -86,3 +86,38 @@ def with_references():
         return Changed(**vars(data))
 
     return changed
+
+
+@pytest.fixture(scope="session")
+def set_with_channels(tmp_path_factory, default_recipe):
+    """Six simulated people with an ECG, an accelerometer, an age and a sex."""
+    from dataclasses import replace
+
+    from ppg2abp.data.dataset import load_dataset
+
+    options = {"name": "simulated", "subjects": 6, "duration_s": 100, "demographics": True}
+    recipe = replace(default_recipe, channels=("acc", "ecg"))
+    return load_dataset(options, recipe, tmp_path_factory.mktemp("channels"))
+
+
+@pytest.fixture
+def fit(set_with_channels, tmp_path_factory):
+    """Fits a model for a few steps as `train` does, on four of those people, and scores nothing."""
+    from ppg2abp.data.partition import Fold
+    from ppg2abp.experiments import api, train
+    from ppg2abp.experiments.fitting import checked_model
+    from ppg2abp.models.build import config_of
+    from ppg2abp.training.fit import fit_weights
+    from ppg2abp.validation import validated
+
+    def fit(model, changes=None, data=set_with_channels):
+        brief = {"training.batch_size": 8, "training.steps_per_epoch": 3, "trainer.max_epochs": 1}
+        given = {"model": model if isinstance(model, str | dict) else config_of(model)}
+        settings = validated(train.Settings, api._config("train", given, brief, changes))
+        fold = Fold(data.where(range(4)), data.where([5]), data.where([4]))
+        loop = settings.loop(tmp_path_factory.mktemp("loop"))
+        fitted = fit_weights(checked_model(settings.model), fold, settings.training, loop)
+        fitted.settings = settings
+        return fitted
+
+    return fit

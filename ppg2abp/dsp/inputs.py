@@ -83,11 +83,10 @@ def at(values: np.ndarray | pd.Series, rows: np.ndarray) -> np.ndarray:
 def _past_rows(windows: Windows, count: int) -> np.ndarray:
     """(windows, count): the rows of the windows just before each, oldest first; -1 for a hole."""
     start_s, record = windows.table["start_s"].to_numpy(), windows.record_numbers()
-    window_s = windows.ppg[:0].shape[1] / windows.fs_hz
     past = np.full((len(windows), count), -1)
     for back in range(1, count + 1):
         rows = np.arange(back, len(windows))
-        steps = np.round((start_s[rows] - start_s[rows - back]) / window_s).astype(int)
+        steps = np.round((start_s[rows] - start_s[rows - back]) / windows.window_s).astype(int)
         near = (record[rows] == record[rows - back]) & (steps >= 1) & (steps <= count)
         past[rows[near], count - steps[near]] = rows[near] - back
     return past

@@ -78,6 +78,10 @@ class Windows:
     def __len__(self) -> int:
         return len(self.table)
 
+    @property
+    def window_s(self) -> float:
+        return self.ppg.arrays[0].shape[1] / self.fs_hz
+
     def take(self, rows: Any) -> "Windows":
         """The windows at these positions, or where this mask is true."""
         index = np.arange(len(self))[np.asarray(rows)]

@@ -3,6 +3,8 @@
 On a CPU this trains about twice as fast as Conv1d on (batch, channels, time).
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +15,14 @@ def convolution(inputs: int, width: int, kernel: int, bias: bool = True) -> nn.C
 
 def normed_convolution(inputs: int, width: int, kernel: int) -> nn.Sequential:
     return nn.Sequential(convolution(inputs, width, kernel, bias=False), nn.BatchNorm2d(width))
+
+
+def downsampler(inputs: int, widths: Sequence[int], kernel: int) -> nn.Sequential:
+    """Convolutions that each halve the rate."""
+    layers = nn.Sequential()
+    for a, b in zip([inputs, *widths], widths, strict=False):
+        layers.extend([normed_convolution(a, b, kernel), nn.MaxPool2d((1, 2)), nn.ReLU()])
+    return layers.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
 def halve(x: Tensor) -> Tensor:
@@ -36,6 +46,7 @@ def ppg_channels(ppg: Tensor, stride: int, derivatives: int) -> Tensor:
     """PPG (batch, time) as a map at 1/stride of its rate, with derivatives of unit spread."""
     if stride == 1 and not derivatives:
         return fold(ppg, 1)
+    ppg = ppg[:, : ppg.shape[1] // stride * stride]
     signals = [ppg.reshape(ppg.shape[0], -1, stride).mean(-1)]
     for _ in range(derivatives):
         slope = signals[-1][:, 1:] - signals[-1][:, :-1]

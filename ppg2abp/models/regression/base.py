@@ -74,6 +74,12 @@ def reference(windows: Windows) -> np.ndarray:
     return np.column_stack([numbers(windows.table, f"ref_{target}") for target in TARGETS])
 
 
+def within_records(values: np.ndarray, windows: Windows) -> np.ndarray:
+    """(windows, columns) less each record's mean."""
+    table = pd.DataFrame(values)
+    return (table - table.groupby(windows.record_numbers()).transform("mean")).to_numpy()
+
+
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
     if name not in table:
         return np.full(len(table), np.nan)

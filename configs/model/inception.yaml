@@ -1,0 +1,10 @@
+# InceptionTime. The paper's has 2 blocks, width 32 and kernels [39, 19, 9].
+name: inception
+_target_: ppg2abp.models.rivals.inception.InceptionTime
+blocks: 1
+width: 8
+kernels: [23, 11, 5]
+stride: 4
+derivatives: 3
+dropout: 0.2
+calibrated: true # adds the cascade's output for change within a person

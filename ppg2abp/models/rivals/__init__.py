@@ -1,0 +1,1 @@
+"""The models that a paper is expected to compare with, at about the cascade's cost."""
