@@ -3,7 +3,7 @@ defaults:
   - _self_
   - quality: null
 
-input: null # a recording or a folder of them; `input=` may be left off
+input: null # a recording, a folder of them, or a study's table; `input=` may be left off
 fs: null # the rate in Hz, for files with no rate or timestamps
 column: null # the PPG's name, or its position from 0
 polarity: auto # up or down: the way the file's values go in systole
@@ -13,8 +13,11 @@ timezone: null # the wearer's, as Europe/Berlin or +02:00, for files whose clock
 start: null # the time of the first sample, as 2025-03-14 06:10
 checkpoint: default # a path or a shipped name
 cuff: null # 120/80, a file of readings, a calibration.json, or `beside` for each NAME_cuff.csv
-calibration: null # an earlier calibration.json, to use together with new readings in cuff=
-subject: null # whose readings to take from a cuff file of several people
+# An earlier calibration.json, to use together with new readings in cuff=. For a study, the readings
+# that calibrate: all (null), none, first, first_of_subject, every_2h... The others are scored.
+calibration: null
+reading_span_s: 120 # a scored cuff reading is compared with the mean estimate in this span around it
+subject: null # whose readings to take from a cuff file of several people, or whom to run of a study
 cuff_method: auto # or model: the checkpoint's own choice. Or tracker, offset, scaling
 population: auto # awake or bedside; auto: bedside for a patient monitor's formats
 age: null # in years

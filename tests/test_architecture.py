@@ -10,9 +10,9 @@ import pytest
 import ppg2abp
 
 ROOT = Path(ppg2abp.__file__).parent
-ORDER = ["errors", "files", "plugins", "validation", "targets", "recording", "tables", "readers"]
-ORDER += ["dsp", "pulse", "models", "calibration", "data", "inference", "evaluation", "training"]
-ORDER += ["reports", "experiments", "cli", "__main__"]
+ORDER = ["errors", "files", "workers", "plugins", "validation", "targets", "recording", "tables"]
+ORDER += ["readers", "dsp", "pulse", "models", "calibration", "data", "inference", "evaluation"]
+ORDER += ["training", "reports", "experiments", "cli", "__main__"]
 ONLY_IN = {
     "hydra": {"experiments", "cli"},
     "omegaconf": {"experiments", "cli"},

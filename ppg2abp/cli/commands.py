@@ -1,7 +1,6 @@
 """Each command: run its experiment, and show the result."""
 
 import re
-from collections import Counter
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -42,6 +41,32 @@ def _show_scores(metrics: Metrics, folder: Path) -> None:
 def evaluate(config: Config) -> None:
     scores, folder = _run("evaluate", config)
     _show_scores(scores.metrics, folder)
+
+
+def adapt(config: Config) -> None:
+    from ppg2abp.reports.page import span
+
+    scores, folder = _run("adapt", config)
+    metrics = scores.metrics
+    results = {metrics["calibration"]: metrics, "none": metrics["uncalibrated"] or metrics}
+    rows = [
+        (
+            schedule,
+            pair["against"],
+            pair["target"].upper(),
+            f"{pair['difference']:+z.1f}",
+            span(pair["difference_ci"], "+z.1f"),
+        )
+        for schedule, found in results.items()
+        for pair in found.get("differences") or ()
+        if pair["model"] == metrics["model"] and pair["target"] in ("sbp", "dbp")
+        if pair["against"] in (metrics["start"], "hold_cuff")
+    ]
+    title = f"Did adapting help? The MAE of {metrics['model']} less another's; below 0 is better"
+    show_table(title, ["readings", "against", "", "mmHg", "paired 95% interval"], rows)
+    _show_scores(metrics, folder)
+    if metrics["kept"]:
+        say(f"Adapted model: {folder / 'model.ckpt'}")
 
 
 def train(config: Config) -> None:
@@ -149,6 +174,7 @@ def _show_recording(summary: Metrics, folder: Path) -> None:
 
 
 def _show_folder(outcome: Any, folder: Path) -> None:
+    from ppg2abp.experiments.predict_batch import common_warnings
     from ppg2abp.reports.page import number
 
     done = outcome.index[outcome.index["error"] == ""]
@@ -164,21 +190,51 @@ def _show_folder(outcome: Any, folder: Path) -> None:
     header = ["recording", "accepted", "bpm", "SBP", "DBP", "calibrated"]
     shown = f"; the first {ROWS_SHOWN}" if len(done) > ROWS_SHOWN else ""
     show_table(f"{len(done)} of {len(outcome.index)} recordings gave a result{shown}", header, rows)
-    warnings = [
-        dict(zip(s["warning_codes"], s["warnings"], strict=True)) for s in outcome.summaries
-    ]
-    examples = {code: text for own in warnings for code, text in own.items()}
-    for code, count in Counter(code for own in warnings for code in own).most_common():
-        start = re.sub(r"^\d+ ", "Some ", re.split(r"[:.]", examples[code])[0])
+    for warning, count in common_warnings(outcome.summaries):
+        start = re.sub(r"^\d+ ", "Some ", re.split(r"[:.]", warning)[0])
         say(f"{start}: {count} recording(s).")
     say(f"Index: {folder / 'index.html'}")
 
 
+def _show_study(outcome: Any, folder: Path) -> None:
+    from ppg2abp.evaluation.ledger import in_words
+    from ppg2abp.reports.page import number
+
+    metrics, people = outcome.metrics, outcome.participants.head(ROWS_SHOWN).to_dict("records")
+    rows = [
+        (
+            row["subject"],
+            row["sessions"],
+            number(row["worn_h"]),
+            number(row["coverage"], ".0%"),
+            *("/".join(number(row[k + t], ".0f") for t in ("sbp", "dbp")) for k in ("", "cuff_")),
+            *(number(row[f"{kind}sbp_dip_percent"], "z.1f") for kind in ("", "cuff_")),
+        )
+        for row in people
+    ]
+    header = ["person", "sessions", "worn, h", "accepted", "estimate", "cuff", "dip, %", "cuff's"]
+    title = "{participants} people, {sessions} sessions, calibration: {calibration}"
+    title += ", population: {population}" + f"; the first {ROWS_SHOWN}" * (
+        len(rows) < metrics["participants"]
+    )
+    show_table(title.format(**metrics), header, rows)
+    if metrics["models"]:
+        scored = (
+            f"Against the references: {metrics['subjects']} people, {metrics['windows']} windows"
+        )
+        show_errors(scored, metrics["models"])
+    if metrics["readings"]["total"]:
+        say(f"{in_words(metrics['readings'])}.")
+    for line in (*metrics["notes"], f"Report: {folder / 'report.html'}"):
+        say(line)
+
+
 def predict(config: Config) -> None:
     outcome, folder = _run("predict", config)
-    (_show_recording if isinstance(outcome, dict) else _show_folder)(outcome, folder)
+    shown = {"dict": _show_recording, "FolderOutcome": _show_folder, "StudyOutcome": _show_study}
+    shown[type(outcome).__name__](outcome, folder)
 
 
 def execute(command: str, config: Config) -> None:
-    commands = (predict, train, pretrain, evaluate, compare, prepare, export)
+    commands = (predict, train, pretrain, evaluate, adapt, compare, prepare, export)
     next(each for each in commands if each.__name__ == command)(config)

@@ -4,10 +4,11 @@ from ppg2abp.files import packaged
 
 COMMANDS = {
     "predict": (
-        "Estimate pressure from a recording, or from each one in a folder",
+        "Estimate pressure from a recording, a folder of them, or a study",
         "ppg2abp predict session.zip cuff=120/80 output_dir=out",
         "ppg2abp predict signal.csv fs=64 column=green cuff=cuff.csv",
         "ppg2abp predict study_folder checkpoint=runs/mine/model.ckpt",
+        "ppg2abp predict study/manifest.csv timezone=Europe/Berlin calibration=first_of_subject",
     ),
     "train": (
         "Train a model, then score it on the test split",
@@ -24,6 +25,11 @@ COMMANDS = {
         "Score a checkpoint beside the trivial guesses",
         "ppg2abp evaluate data=vitaldb data.root=DIR calibration=first",
         "ppg2abp evaluate checkpoint=runs/mine/model.ckpt data=manifest data.root=DIR",
+    ),
+    "adapt": (
+        "Fine-tune a checkpoint on a study, and say whether that helped",
+        "ppg2abp adapt data=manifest data.root=DIR output_dir=runs/adapted",
+        "ppg2abp adapt data=manifest data.root=DIR split.by=session split.train_sessions=1",
     ),
     "compare": (
         "Compare models on the same windows and folds, or rank finished runs",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ppg2abp.data.days import DAY, day_columns, hour_of
+from ppg2abp.data.days import Day, day_columns, hour_of
 from ppg2abp.data.prepare import Progress, Recipe, prepare
 from ppg2abp.data.readings import once_each
 from ppg2abp.data.sources import list_entries
@@ -163,7 +163,7 @@ class Dataset:
     def clock(self, table: pd.DataFrame) -> pd.DataFrame:
         """`days.day_columns` for some of these windows."""
         about = self.records.set_index("record").reindex(table["record"].astype(str))
-        return day_columns(table, *(about[name].to_numpy() for name in DAY))
+        return day_columns(table, Day(*(about[name].to_numpy() for name in Day._fields)))
 
     @property
     def groups(self) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """The wearer's clock: what it showed at a moment, and whether they were asleep."""
 
 from datetime import UTC, time, timezone
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ import pandas as pd
 from ppg2abp.recording import Recording
 from ppg2abp.tables.zones import find_zone
 
-DAY = ("start_unix_s", "zone", "sleep_h", "wake_h")  # what places a record in its wearer's day
 LOCAL = "local"  # the wearer's clock, in a zone that is not named
 # People go to bed and rise at different times, so the hours between these count as neither.
 CLOCK_PERIODS_H = {"awake": (9, 21), "asleep": (1, 6)}
@@ -73,13 +72,24 @@ def periods(hour: Any, sleep_h: Any = np.nan, wake_h: Any = np.nan) -> np.ndarra
     return np.select(rules, list(CLOCK_PERIODS_H), "")
 
 
-def day_columns(
-    windows: pd.DataFrame, start_unix_s: Any, zone: Any, sleep_h: Any, wake_h: Any
-) -> pd.DataFrame:
+class Day(NamedTuple):
+    """What places a recording in its wearer's day: a value each, or one for each of some rows."""
+
+    start_unix_s: Any = np.nan
+    zone: Any = ""
+    sleep_h: Any = np.nan
+    wake_h: Any = np.nan
+
+    @classmethod
+    def of(cls, recording: Recording, sleep: time | None = None, wake: time | None = None) -> "Day":
+        return cls(recording.start_unix_s, zone_of(recording), hour_of(sleep), hour_of(wake))
+
+
+def day_columns(windows: pd.DataFrame, day: Day) -> pd.DataFrame:
     """Each window's `hour` and `period`, with the times of sleep. A reading's has its time."""
     time_s = windows["start_s"]
     if "ref_time_s" in windows:
         time_s = windows["ref_time_s"].fillna(time_s)
-    hour = clock_hours(start_unix_s + time_s.to_numpy(), zone)
-    columns = {"hour": hour, "period": periods(hour, sleep_h, wake_h)}
-    return pd.DataFrame(columns | {"sleep_h": sleep_h, "wake_h": wake_h}, windows.index)
+    hour = clock_hours(day.start_unix_s + time_s.to_numpy(float), day.zone)
+    columns = {"hour": hour, "period": periods(hour, day.sleep_h, day.wake_h)}
+    return pd.DataFrame(columns | {"sleep_h": day.sleep_h, "wake_h": day.wake_h}, windows.index)

@@ -5,12 +5,8 @@ import hashlib
 import inspect
 import itertools
 import json
-import multiprocessing
-import os
 import shutil
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -32,6 +28,7 @@ from ppg2abp.dsp.windows import CHANNELS, Windows
 from ppg2abp.errors import TransientError, UserError, codes, readable, unknown
 from ppg2abp.files import stamps
 from ppg2abp.recording import Recording
+from ppg2abp.workers import in_workers
 
 REVISION = 4  # raise it when the same records and settings would give other windows or labels
 PART_RECORDS = 64
@@ -192,33 +189,6 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
         store.finish(part, tables, meta | {"channels": recipe.channels}, readings)
 
 
-def die_with_parent() -> None:
-    """In a child process: end when the parent does, even if that was killed."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _run(work: Callable[[Any], None], jobs: list[Any], workers: int) -> Iterator[None]:
-    if workers < 2 or len(jobs) < 4:  # starting workers takes seconds
-        yield from map(work, jobs)
-        return
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), die_with_parent)
-    try:
-        yield from pool.map(work, jobs)
-    except BrokenExecutor as error:
-        raise TransientError(
-            "A worker ended while preparing the data, often for lack of memory. Run the same "
-            "command to go on, with workers=1 if it happens again."
-        ) from error
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 def prepare(
     name: str,
     entries: Sequence[Entry],
@@ -244,7 +214,7 @@ def prepare(
     mine = list(enumerate(parts))[shard[0] :: shard[1]]
     jobs = [job for job in mine if not store.is_sound(paths[job[0]])]
     done = len(mine) - len(jobs)
-    for _ in _run(partial(_write_part, folder, recipe), jobs, workers):
+    for _ in in_workers(partial(_write_part, folder, recipe), jobs, workers):
         done += 1
         if progress:
             progress(done, len(mine))

@@ -72,13 +72,18 @@ def simulate(
     motion: float = 0.0,
     seed: int = 0,
     channels: Sequence[str] = (),
+    change: np.ndarray | None = None,
 ) -> Recording:
-    """One subject's recording. `motion` is the share of time spent swinging the arm."""
+    """One subject's recording. `motion` is the share of time spent swinging the arm.
+
+    `change` is each sample's departure from the person's level, in steps of 9/5 mmHg.
+    """
     rng = np.random.default_rng([seed, subject])
     sbp_level, ratio = rng.uniform(*SBP_LEVELS), rng.uniform(0.55, 0.66)
     hr_bpm, quirk = rng.uniform(58, 92), rng.normal(0, 0.2)
     time_s = np.arange(round(duration_s * fs_hz)) / fs_hz
-    change = _drift(rng, time_s, 90)
+    drift = _drift(rng, time_s, 90)
+    change = drift if change is None else change
     breath = np.sin(2 * np.pi * 0.25 * time_s)
     sbp = sbp_level + 9 * change + 1.5 * breath
     dbp = ratio * sbp_level + 5 * change + breath

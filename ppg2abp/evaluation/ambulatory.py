@@ -4,19 +4,26 @@ Every half hour has one vote, since rest gives more accepted windows and day mor
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ppg2abp.data.days import Day, day_columns
+from ppg2abp.evaluation.ledger import NO_READING
 from ppg2abp.evaluation.tracking import PRESSURES, STILL
 
 MEASURES = ("24h", "awake", "asleep", "dip")
 #: Half hours that must have a value: of estimates, half of the clock's day and of its night.
 MIN_ESTIMATED = {"awake": 12, "asleep": 5}
 MIN_MEASURED = {"awake": 8, "asleep": 4}
+MIN_WINDOWS = 5  # for a half hour of estimates
+SLOT_S = 1800
+NEAR_S = 12 * 3600.0  # a cuff may go on after the sensor has stopped
+ESTIMATED = ("sbp", "dbp", "hr_bpm", "held_sbp", "held_dbp")
 THRESHOLDS_MMHG = {"24h": (130, 80), "awake": (135, 85), "asleep": (120, 70)}
 DIPPER_PERCENT = 10
+DIPPING = {"riser": 0, "non_dipper": DIPPER_PERCENT, "dipper": 20, "extreme_dipper": np.inf}
 UTC_DAYS = (
     "CHECK THE CLOCKS: day and night are on UTC for recordings that do not give their wearer's "
     "zone. The awake and asleep means and the dip hold only if that was their clock: give timezone."
@@ -36,6 +43,69 @@ def day_means(slots: pd.DataFrame, least: Mapping[str, int]) -> pd.DataFrame:
     found["dip"] = 100 * (1 - found["asleep"] / found["awake"])
     found["24h"] = values.groupby(slots["hour"] // 1).mean().mean().where(found["dip"].notna())
     return pd.DataFrame(found)[list(MEASURES)].T
+
+
+def summarised(windows: pd.DataFrame) -> pd.DataFrame:
+    """The accepted windows, less those before the first cuff reading: their level is another."""
+    return windows[windows["calibrated" if windows["calibrated"].any() else "accepted"]]
+
+
+def measured(readings: pd.DataFrame) -> pd.DataFrame:
+    """The sound readings that belong to a recording, whatever became of them."""
+    rows = readings.reindex(columns=["time_s", *PRESSURES, "reason", "away_s"])
+    far = (rows["away_s"] > NEAR_S) | rows["reason"].isin(["before_recording", "after_recording"])
+    return rows[~far & ~rows["reason"].isin(NO_READING)]
+
+
+def _half_hours(values: pd.DataFrame, time_s: pd.Series, day: Day, least: int) -> pd.DataFrame:
+    if values.empty or np.isnan(day.start_unix_s):
+        return pd.DataFrame(columns=[*values, "hour"], dtype=float).assign(period="")
+    clock = day_columns(time_s.to_frame("start_s"), day)
+    slot = ((day.start_unix_s + time_s).round(3) // SLOT_S).rename("slot")
+    grouped = values.assign(hour=clock["hour"]).groupby([slot, clock["period"]])
+    return grouped.mean()[grouped.size() >= least].reset_index("period")
+
+
+class Slots(NamedTuple):
+    """Half hours for `day_means`: of the ESTIMATED columns, and of the cuff's own readings."""
+
+    estimated: pd.DataFrame
+    measured: pd.DataFrame
+
+    @classmethod
+    def of(cls, windows: pd.DataFrame, readings: pd.DataFrame, day: Day) -> "Slots":
+        used, cuff = summarised(windows), measured(readings)
+        return cls(
+            _half_hours(used[list(ESTIMATED)], used["start_s"], day, MIN_WINDOWS),
+            _half_hours(cuff[list(PRESSURES)].add_prefix("cuff_"), cuff["time_s"], day, 1),
+        )
+
+
+def recorded_means(slots: Slots, stale: bool) -> pd.DataFrame:
+    """`day_means` of the estimates, the held reading and the cuff, side by side.
+
+    Estimates that are `stale` drift as a reading ages, which would pass for a dip.
+    """
+    means = day_means(slots.estimated, MIN_ESTIMATED).join(day_means(slots.measured, MIN_MEASURED))
+    return means.assign(sbp=np.nan, dbp=np.nan) if stale else means
+
+
+def dipping(sbp_dip_percent: float) -> str:
+    return next((name for name, below in DIPPING.items() if sbp_dip_percent < below), "")
+
+
+def above(means: pd.DataFrame) -> list[str]:
+    """The measures whose SBP or DBP, the two columns, reaches its ambulatory threshold."""
+    return [name for name, limits in THRESHOLDS_MMHG.items() if (means.loc[name] >= limits).any()]
+
+
+def cohort_means(participants: pd.DataFrame) -> dict[str, Any] | None:
+    """Of the people with a whole day of estimates, and of readings too if any has."""
+    whole = participants[participants["sbp_24h"].notna()]
+    whole = whole[whole["cuff_sbp_24h"].notna()] if whole["cuff_sbp_24h"].count() else whole
+    whole = whole[whole["calibrated"]] if whole["calibrated"].any() else whole
+    means = whole.filter(regex=r"^(cuff_|held_)?[sd]bp_(24h|awake|asleep|dip)").mean(skipna=False)
+    return {"subjects": len(whole), **means} if len(whole) else None
 
 
 def slot_keys(table: pd.DataFrame) -> list[pd.Series]:

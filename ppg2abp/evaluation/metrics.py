@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG, grades
-from ppg2abp.evaluation.sums import TARGETS, by
+from ppg2abp.evaluation.sums import TARGETS, Terms, by, unpacked
 from ppg2abp.evaluation.tracking import PRESSURES, STILL, tracking
 from ppg2abp.models.trivial import GUESSES, STRETCHED
 
@@ -41,6 +41,10 @@ class Bootstrap:
         return np.quantile(ratios, [0.025, 0.975]).tolist() if len(ratios) else None
 
 
+def _totals(own: Terms) -> dict[str, Any]:
+    return {term: values.sum() for term, values in own.items()}
+
+
 def _correlation(own: Any, truth: Any, count: Any) -> Any:
     """Of estimate and truth, from their sums in all or by subject."""
     me, mean = own["me"] / count, truth["t"] / count
@@ -51,10 +55,9 @@ def _correlation(own: Any, truth: Any, count: Any) -> Any:
     return np.where(varies, shared / np.sqrt(np.where(varies, variance * own_variance, 1)), np.nan)
 
 
-def _errors(sums: pd.DataFrame, name: str, target: str) -> dict[str, Any]:
-    own, truth, counts = sums[name][target], sums["ref"][target], sums[COUNT]
-    total, whole, count = own.sum(), truth.sum(), counts.sum()
-    mean = total / count
+def _errors(own: Terms, truth: Terms, counts: np.ndarray) -> dict[str, Any]:
+    total, whole, count = _totals(own), _totals(truth), counts.sum()
+    mean = {term: value / count for term, value in total.items()}
     variance = whole["t2"] / count - (whole["t"] / count) ** 2
     spread = max(mean["mse"] - mean["me"] ** 2, 0)
     found = {
@@ -70,13 +73,13 @@ def _errors(sums: pd.DataFrame, name: str, target: str) -> dict[str, Any]:
     if total.get("widths") == count:
         found |= {"interval_coverage": mean["inside"], "interval_width": 2 * mean["half_width"]}
     found = {key: float(value) for key, value in found.items()}
-    shares = mean[[f"within_{limit}" for limit in BHS_LIMITS_MMHG]].to_numpy()
-    return found | grades(found, shares, (own["me"] / counts).to_numpy())
+    shares = np.array([mean[f"within_{limit}"] for limit in BHS_LIMITS_MMHG])
+    return found | grades(found, shares, own["me"] / counts)
 
 
-def _wave_errors(sums: pd.DataFrame, name: str) -> dict[str, Any]:
-    total = sums[name]["waveform"].sum()
-    mae, me, mse, unaligned = total[["mae", "me", "mse", "mae_unaligned"]] / total["n"]
+def _wave_errors(own: Terms) -> dict[str, Any]:
+    total = _totals(own)
+    mae, me, mse, unaligned = (total[t] / total["n"] for t in ("mae", "me", "mse", "mae_unaligned"))
     r = float(total["r"] / total["n_r"]) if total["n_r"] else np.nan
     spread = {"sd": max(mse - me**2, 0) ** 0.5, "rmse": mse**0.5}
     return {"mae": mae, "me": me, "r": r, "mae_unaligned": unaligned} | spread
@@ -108,7 +111,7 @@ def with_stretched(sums: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFra
 def summarise(sums: pd.DataFrame, names: Sequence[str]) -> dict[str, dict[str, Any]]:
     """The `models` part of metrics.json. `names` must include a trivial guess."""
     sums, names = with_stretched(by(sums, "subject"), names)
-    sums, everyone = sums.sort_index(axis=1), Bootstrap(len(sums))
+    terms, everyone, windows = unpacked(sums), Bootstrap(len(sums)), sums[COUNT].to_numpy()
     models: dict[str, dict[str, Any]] = {n: dict.fromkeys((*TARGETS, "waveform")) for n in names}
     for target in (*TARGETS, "waveform"):
         absolute, counts = _absolute(sums, names, target)
@@ -119,7 +122,10 @@ def summarise(sums: pd.DataFrame, names: Sequence[str]) -> dict[str, dict[str, A
         best = min((n for n in absolute if n in rivals), key=lambda n: absolute[n].sum())
         for name, own in absolute.items():
             rival = absolute[best]
-            found = _errors(sums, name, target) if target in TARGETS else _wave_errors(sums, name)
+            if target in TARGETS:
+                found = _errors(terms[name, target], terms["ref", target], windows)
+            else:
+                found = _wave_errors(terms[name, target])
             models[name][target] = found | {
                 "mae_ci": bootstrap.interval(own, counts),
                 "trivial": best,
@@ -130,7 +136,7 @@ def summarise(sums: pd.DataFrame, names: Sequence[str]) -> dict[str, dict[str, A
             }
     for name, model in models.items():
         followed = {
-            t: tracking(sums[name][t], sums["ref"][t], sums[COUNT], everyone) for t in PRESSURES
+            t: tracking(terms[name, t], terms["ref", t], windows, everyone) for t in PRESSURES
         }
         model["tracking"] = followed if followed["sbp"] else None
     return models

@@ -180,15 +180,39 @@ def _add(
     tally.windows.add(table.assign(fold=piece.fold)[piece.wanted])
 
 
+def _with_earlier(fold: Fold, test: Dataset, by: str) -> Dataset:
+    """A person's calibration starts in their first session, even if that one has trained."""
+    earlier = replace(fold, test=test).earlier()
+    return test.joined(earlier) if earlier and by == "subject" else test
+
+
+def can_score(fold: Fold, schedule: Schedule) -> bool:
+    """Whether any reference of the fold's test is left once the schedule has taken its readings."""
+    for piece in _with_earlier(fold, fold.test, schedule.by).pieces(schedule.by):
+        windows = piece.accepted(TIMES_AND_PRESSURES)
+        timeline = schedule.timeline(windows)
+        rows = scored_rows(timeline, schedule.readings(timeline))
+        if windows.table["record"].iloc[rows].isin(fold.test.records["record"]).any():
+            return True
+    return False
+
+
+def check_schedule(folds: Iterable[Fold], schedule: Schedule) -> None:
+    """For refusing before any fit, which may take hours."""
+    if not any(can_score(fold, schedule) for fold in folds):
+        raise UserError(
+            f"calibration={schedule.name} leaves no window to score: every one with a "
+            "reference is a reading. Use a longer period, first_of_subject or none."
+        )
+
+
 def _pieces(
     trial: Trial, test: Dataset, number: int, population: str, scoring: Scoring, clocked: bool
 ) -> Iterator[_Piece]:
     fold, entrants = trial
     # A calibrated estimate needs the person's earlier readings, whichever fold they are in.
     whole = fold.personal and any(each.period_s for each in scoring.schedules)
-    given = replace(test, mask=None) if whole else test
-    if scoring.by == "subject" and (earlier := replace(fold, test=test).earlier()):
-        given = given.joined(earlier)
+    given = _with_earlier(fold, replace(test, mask=None) if whole else test, scoring.by)
     for piece in given.ordered("subject").pieces(scoring.by):
         every = piece.read()
         windows = with_spans(every.take(every.table["accepted"]), test.recipe.reading_span_s)

@@ -97,6 +97,7 @@ def summary(
     lost = counts["valid_reference"] - counts["usable"] + tally.unpredicted
     if len(readings):
         metrics["readings"] = ledger.counts(readings)
+        metrics["reading_span_s"] = data.recipe.reading_span_s
         windowless = readings["reason"].isin(ledger.LOST) & (readings["row"] < 0)
         lost += (windowless & readings["record"].isin([*records, ""])).sum()
     if sums is not None:

@@ -17,6 +17,7 @@ TARGETS = ("sbp", "dbp", "map")
 WAVE_PARTS = ("mae", "me", "mse", "r", "mae_unaligned")
 CENTRE_MMHG = 100.0  # taken off before squaring, which keeps the sums exact enough
 MAX_WAITING = 16
+Terms = dict[str, np.ndarray]
 
 
 def wave_errors(
@@ -91,6 +92,14 @@ class Sums:
     def table(self) -> pd.DataFrame:
         joined = pd.concat(self._parts)
         return joined.groupby(level=joined.index.names, observed=True, sort=False).sum()
+
+
+def unpacked(sums: pd.DataFrame) -> dict[tuple[str, str], Terms]:
+    """The columns by model and target, as arrays: pandas is slow to pick from three levels."""
+    found: dict[tuple[str, str], Terms] = {}
+    for (name, target, term), values in zip(sums.columns, sums.to_numpy(float).T, strict=True):
+        found.setdefault((name, target), {})[term] = values
+    return found
 
 
 def by(sums: pd.DataFrame, *keys: str) -> pd.DataFrame:

@@ -23,12 +23,12 @@ EXAMPLES_KEPT = 21
 
 
 class Tally:
-    """`columns` holds the study's own groups of each record.
+    """`columns` holds the study's own groups of each record. With None, only `sums` are kept.
 
     `fates` is for what became of the windows that cuff readings label.
     """
 
-    def __init__(self, columns: Mapping[str, pd.Series]) -> None:
+    def __init__(self, columns: Mapping[str, pd.Series] | None) -> None:
         self.names: dict[str, None] = {}
         self.windows, self.sample = Spool(), pd.DataFrame()
         self.scored = self.unpredicted = self.novel = 0
@@ -53,12 +53,14 @@ class Tally:
         table = table.astype(dict.fromkeys(("source", "subject", "record"), str))
         changes = self._changes.of(table, list(self.names))
         table = pd.concat([table, changes], axis=1)
-        if "hour" in table and table["hour"].notna().any():
-            means = table[[name.removesuffix("_change") for name in changes]].assign(n=1)
-            self._slots.add(means, [table["subject"], *slot_keys(table)])
         names = dict.fromkeys([*self.names, *GUESSES, *(f"{STRETCHED}:{n}" for n in GUESSES)])
         values = terms(table, list(names))
         self._sums.add(values, [table[key] for key in ("source", "fold", "subject")])
+        if self._columns is None:
+            return
+        if "hour" in table and table["hour"].notna().any():
+            means = table[[name.removesuffix("_change") for name in changes]].assign(n=1)
+            self._slots.add(means, [table["subject"], *slot_keys(table)])
         groups = {f"by_{name}": table["record"].map(own) for name, own in self._columns.items()}
         errors = values.loc[:, values.columns.isin(["n", "mae", "me"], level=2)]
         for key, group in (groups | groups_of(table)).items():

@@ -12,6 +12,7 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from ppg2abp.evaluation.metrics import Bootstrap
+    from ppg2abp.evaluation.sums import Terms
 
 PRESSURES = ("sbp", "dbp")
 STEP_S = 60.0
@@ -52,7 +53,7 @@ def change_terms(estimated: np.ndarray, true: np.ndarray) -> dict[str, np.ndarra
     }
 
 
-def _within(own: pd.DataFrame, truth: pd.DataFrame, counts: pd.Series) -> np.ndarray:
+def _within(own: "Terms", truth: "Terms", counts: np.ndarray) -> np.ndarray:
     """By subject, about their own means: the sum of products, and the two sums of squares."""
     true_squares = truth["t2"] - truth["t"] ** 2 / counts
     products = true_squares + own["et"] - own["me"] * truth["t"] / counts
@@ -61,7 +62,7 @@ def _within(own: pd.DataFrame, truth: pd.DataFrame, counts: pd.Series) -> np.nda
 
 
 def tracking(
-    own: pd.DataFrame, truth: pd.DataFrame, counts: pd.Series, bootstrap: "Bootstrap"
+    own: "Terms", truth: "Terms", counts: np.ndarray, bootstrap: "Bootstrap"
 ) -> dict[str, Any] | None:
     """One model's figures for one pressure, from its sums and the reference's by subject."""
     if "changes" not in own or not (changes := own["changes"].sum()):

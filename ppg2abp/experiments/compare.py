@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset
+from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Folds, Partition, scheme_folds, with_fewer
 from ppg2abp.data.schemes import find_scheme
 from ppg2abp.errors import Note, UserError, applying
@@ -17,7 +17,7 @@ from ppg2abp.evaluation import comparison, published
 from ppg2abp.evaluation.beat_fits import COMPARED_WINDOWS, fitted_beats, waveform_errors
 from ppg2abp.evaluation.entrants import Entrant, distinct, same_length, same_times, scorable
 from ppg2abp.evaluation.scores import Scores
-from ppg2abp.evaluation.scoring import Scoring
+from ppg2abp.evaluation.scoring import check_schedule
 from ppg2abp.evaluation.seeds import contrasts, over_seeds
 from ppg2abp.experiments.candidates import Candidate, candidates_of, prepared_as
 from ppg2abp.experiments.cross_validation import CrossValidation, Runs
@@ -26,7 +26,6 @@ from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import write_csv, write_json
 from ppg2abp.inference.checkpoint import load_checkpoint
-from ppg2abp.models.cuff import scored_rows
 from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.compare import write_comparison_report
 from ppg2abp.validation import validated
@@ -112,18 +111,6 @@ def _subjects(settings: Settings, channels: list[str]) -> tuple[Partition, Datas
     fate = "were left out" if left_out else "are included: choose no model by this"
     text = f"The {count} test subject(s) {fate}."
     return partition, data, [Note("test_subjects", text)] if count else []
-
-
-def _check_schedules(data: Dataset, scoring: Scoring) -> None:
-    """Refuse before any fit, which may take hours."""
-    for schedule in scoring.schedules:
-        pieces = (each.accepted(TIMES_AND_PRESSURES) for each in data.pieces(schedule.by))
-        timelines = map(schedule.timeline, pieces)
-        if not any(len(scored_rows(each, schedule.readings(each))) for each in timelines):
-            raise UserError(
-                f"calibration={schedule.name} leaves no window to score: every one with a "
-                "reference is a reading. Use a longer period, first_of_subject or none."
-            )
 
 
 def _seed_notes(settings: Settings, candidates: list[Candidate]) -> list[str]:
@@ -217,7 +204,8 @@ def run(config: Config, write: bool = True) -> tuple[Scores, Path | None]:
         else scheme_folds(data, scheme, settings.folds)
         for scheme in schemes
     ]
-    _check_schedules(data, scoring)
+    for schedule in scoring.schedules:
+        check_schedule([Partition(data).holdout("all")], schedule)
     curved = _curve_folds(settings, plans, candidates)
     notes += _prepare(settings, candidates, frozen, data)
     notes += _seed_notes(settings, candidates)

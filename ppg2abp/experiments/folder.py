@@ -31,6 +31,7 @@ FORMAT_1_FILES = {
     "predict": [*SCORED, "index.csv", "index.html"],
     "export": ["model.onnx", "preprocessing.json"],
     "prepare": ["prepared.json"],
+    "adapt": [*SCORED, "model.ckpt", "per_subject.csv"],
     "pretrain": ["encoder.pt"],
 }
 # These do not change a result, so a run may resume with others.

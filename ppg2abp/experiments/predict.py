@@ -1,12 +1,21 @@
-"""Estimating pressure from a recording, or from each one in a folder."""
+"""Estimating pressure from a recording, or from each one in a folder or a study."""
 
 from pathlib import Path
 from typing import Any
 
+from ppg2abp.data.study.manifest import is_manifest
+from ppg2abp.data.study.people import find_file
 from ppg2abp.dsp.quality.gate import Gate
 from ppg2abp.errors import NotFoundError, UserError
 from ppg2abp.experiments.folder import RunFolder
-from ppg2abp.experiments.predict_input import BESIDE, PERSON, Settings, cuff_beside, read_input
+from ppg2abp.experiments.predict_input import (
+    BESIDE,
+    PERSON,
+    Settings,
+    cuff_beside,
+    read_input,
+    read_study_input,
+)
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import user_path
@@ -39,13 +48,20 @@ def _run_one(settings: Settings, path: Path, folder: RunFolder) -> dict[str, Any
 
 
 def run(config: Config) -> tuple[Any, Path]:
-    """One recording's metrics.json or a FolderOutcome, and the output folder."""
+    """One recording's metrics.json or a FolderOutcome or StudyOutcome, and the output folder."""
     settings = validated(Settings, config)
     if settings.input is None:
         raise UserError("No recording was given. Run `ppg2abp predict FILE`, or give a folder.")
     parse_zone(settings.timezone)
     Gate(settings.quality or {})
     path, folder = user_path(settings.input), RunFolder("predict", config)
+    if is_manifest(path):
+        study, schedule = read_study_input(path, settings)
+        from ppg2abp.experiments.predict_study import run_study
+
+        return run_study(study, schedule, settings, folder), folder.path
+    if path.is_dir() and (manifest := find_file(path, "manifest.csv")):
+        say(f"The folder's table is not used. To run it as a study: ppg2abp predict {manifest}")
     found = find_recordings(path) if path.is_dir() else [path]
     if not found:
         raise UserError(f"{path}: holds no recording. Check the folder, or name a file in it.")

@@ -1,18 +1,21 @@
 """What `predict` is given: a recording, the wearer's clock and cuff readings. Needs no torch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from pydantic import NonNegativeInt
+from pydantic import NonNegativeInt, PositiveFloat
 
+from ppg2abp.calibration.personal import Calibration
+from ppg2abp.calibration.schedules import Schedule
+from ppg2abp.data.study import Study, read_study
 from ppg2abp.dsp.preprocess import check_signal
 from ppg2abp.errors import Note, NotFoundError, UserError
 from ppg2abp.experiments.settings import Config, Population, RunSettings
 from ppg2abp.files import user_path
 from ppg2abp.readers import read
-from ppg2abp.readers.base import Polarity
+from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.cuff import check_reading, parse_reading, read_cuff, read_sheet
 from ppg2abp.recording import Readings, Recording
 
@@ -44,6 +47,7 @@ class Settings(RunSettings):
     subject: str | None
     cuff_method: str
     population: Population
+    reading_span_s: PositiveFloat
     age: float | None
     sex: str | None
     height_cm: float | None
@@ -62,8 +66,8 @@ class Settings(RunSettings):
 @dataclass
 class Input:
     recording: Recording
-    readings: Readings | list[tuple[None, float, float]] | None = None
-    carried: str | None = None  # an earlier calibration.json
+    readings: Readings | Sequence[tuple[float | None, float, float]] | None = None
+    carried: Calibration | None = None
     warnings: list[str] = field(default_factory=list)
 
 
@@ -86,15 +90,21 @@ def cuff_beside(path: Path, alone: bool) -> Path | None:
 
 def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
     """The one recording that the settings name. They are checked before the long read."""
-    path, cuff, carried = str(settings.input), settings.cuff, settings.calibration
+    path, cuff, saved = str(settings.input), settings.cuff, settings.calibration
     if reading := cuff and parse_reading(cuff):
         check_reading(*reading, "cuff")
     elif cuff and not user_path(cuff).is_file():
         raise NotFoundError(f"cuff={cuff}: no such file, and no reading such as cuff=120/80.")
     elif cuff and cuff.lower().endswith(".json"):
-        if carried:
+        if saved:
             raise UserError(f"cuff={cuff} and calibration= both name a calibration. Keep one.")
-        cuff, carried = None, cuff
+        cuff, saved = None, cuff
+    if saved and not user_path(saved).exists() and not user_path(saved).suffix:
+        raise NotFoundError(
+            f"calibration={saved}: no such file. For one recording it is an earlier "
+            "calibration.json; a schedule needs a study's table."
+        )
+    carried = Calibration.load(saved) if saved else None
     options = {name: getattr(settings, name) for name in READING}
     recording = read(path, settings.fs, channels=channels, **options)
     try:
@@ -108,3 +118,56 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
     recording.notes.append(f"{len(readings.time_s)} cuff reading(s) from {Path(cuff).name}.")
     unsure = start and not recording.wearers_clock and read_sheet(cuff).on_local_clock
     return Input(recording, readings, carried, [CUFF_CLOCK] * bool(unsure))
+
+
+def _schedule(calibration: str | None) -> Schedule:
+    if calibration in (None, "all"):
+        return Schedule("all", 0.0)
+    if str(calibration).lower().endswith(".json"):
+        raise UserError(
+            f"calibration={calibration} is one person's. For a study, give a schedule such as "
+            "first_of_subject, and list the earlier sessions in its table."
+        )
+    return Schedule.parse(calibration)
+
+
+def read_study_input(path: Path, settings: Settings) -> tuple[Study, Schedule]:
+    """A study, and which of its readings calibrate. Settings apply where a row gives none."""
+    cuff, schedule = settings.cuff, _schedule(settings.calibration)
+    for name in ("start", *PERSON):
+        if (value := getattr(settings, name)) is not None:
+            raise UserError(
+                f"{path}: is a study, so {name}={value} is ambiguous. Make it a column."
+            )
+    if cuff and (cuff.lower().endswith(".json") or not user_path(cuff).is_file()):
+        raise NotFoundError(
+            f"cuff={cuff}: is no sheet of readings. For a study, give a table of subject, time, "
+            "sbp and dbp, or put sbp and dbp in its manifest."
+        )
+    clock = {"time_column": settings.time_column, "time_unit": settings.time_unit}
+    study = read_study(path, cuff, settings.timezone, **clock)  # type: ignore[arg-type]
+    known: dict[str, dict[str, float]] = {}
+    for session in study.sessions:  # a table often describes a person in their first row alone
+        known[session.subject] = session.person.demographics | known.get(session.subject, {})
+    sessions = [
+        replace(
+            session,
+            person=replace(
+                session.person, demographics=known[session.subject] | session.person.demographics
+            ),
+            options=_with_defaults(session.options, settings),
+            shared_fs=session.options.fs is None and settings.fs is not None,
+        )
+        for session in study.sessions
+    ]
+    study = replace(study, sessions=tuple(sessions))
+    return (study.only(settings.subject) if settings.subject else study), schedule
+
+
+def _with_defaults(own: Options, settings: Settings) -> Options:
+    return replace(
+        own,
+        fs=own.fs or settings.fs,
+        column=own.column or settings.column,
+        polarity=settings.polarity if own.polarity == "auto" else own.polarity,
+    )

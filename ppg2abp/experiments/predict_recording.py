@@ -1,16 +1,16 @@
 """`predict` on one recording: its result and its files."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from ppg2abp.calibration.personal import Calibration
+from ppg2abp.data.days import Day
 from ppg2abp.errors import Note, UserError
-from ppg2abp.evaluation.one_recording import against_reference
+from ppg2abp.evaluation.one_recording import Compared, against_reference
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.predict_input import Input, Settings
-from ppg2abp.files import write_csv, write_json
+from ppg2abp.files import atomic, write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics
 from ppg2abp.inference.prediction import Prediction
@@ -34,6 +34,7 @@ class Outcome:
     prediction: Prediction
     reference: pd.DataFrame | None  # each window's, where the recording has one
     summary: dict[str, Any]  # metrics.json
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # Parquet files, by name
 
 
 def load_model(settings: Settings) -> Checkpoint:
@@ -44,22 +45,33 @@ def load_model(settings: Settings) -> Checkpoint:
     return checkpoint
 
 
-def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome:
+def estimate(given: Input, checkpoint: Checkpoint, settings: Settings) -> Prediction:
     quality = checkpoint.quality if settings.quality is None else settings.quality
-    carried = given.carried and Calibration.load(given.carried)
+    carried = given.carried
     prediction = Predictor(replace(checkpoint, quality=quality)).predict(
         given.recording,
-        calibration=(carried, given.readings) if given.carried else given.readings,
+        calibration=(carried, given.readings) if carried is not None else given.readings,
         cuff_method=settings.cuff_method,
         person=settings.person,
         population=settings.population,
     )
-    reference, errors = against_reference(prediction, checkpoint)
     prediction.warnings += given.warnings + [OTHER_GATE] * (quality != checkpoint.quality)
-    prediction.warnings += [LEAK] * errors["leak"]
     if settings.embeddings and prediction.embeddings is None and prediction._observed:
         raise UserError(f"{checkpoint.name} gives no embedding. Leave embeddings=true out.")
-    return Outcome(prediction, reference, summarise_prediction(prediction) | errors)
+    return prediction
+
+
+def outcome_of(prediction: Prediction, compared: Compared, day: Day | None = None) -> Outcome:
+    prediction.warnings += [LEAK] * compared.errors["leak"]
+    summary = summarise_prediction(prediction, day) | compared.errors
+    return Outcome(prediction, compared.reference, summary)
+
+
+def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome:
+    prediction = estimate(given, checkpoint, settings)
+    return outcome_of(
+        prediction, against_reference(prediction, checkpoint, settings.reading_span_s)
+    )
 
 
 def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
@@ -78,5 +90,8 @@ def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
             write_csv(folder.file("readings.csv"), prediction.readings)
         if prediction.calibration:
             prediction.calibration.save(folder.file("calibration.json"))
+        for name, table in outcome.tables.items():
+            with atomic(folder.file(name)) as temporary, temporary.open("wb") as file:
+                table.to_parquet(file)
         write_json(folder.file("metrics.json"), summary)
         write_prediction_report(prediction, summary, outcome.reference, folder.file("report.html"))

@@ -17,6 +17,7 @@ from ppg2abp.errors import UserError
 from ppg2abp.experiments.folder import is_main_process, is_one_of_many
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import usable_cores
+from ppg2abp.workers import die_with_parent
 
 Work = Callable[[Config], object]
 
@@ -36,8 +37,6 @@ def local_processes(trainer: dict[str, Any]) -> int:
 
 def _rank(work: Work, config: Config, environment: dict[str, str], pipe: Connection) -> None:
     os.environ.update(environment)
-    from ppg2abp.data.prepare import die_with_parent
-
     die_with_parent()
     try:
         work(config)

@@ -131,7 +131,9 @@ def _train(config: Config) -> None:
             fitted = fit_weights(start, fold, settings.training, loop)
             say("Fitting the calibration and the intervals, and scoring")
             seen = earlier.provenance if earlier else Provenance()
-            checkpoint, folds = make_checkpoints(settings.model, fitted, settings.training, seen)
+            checkpoint, folds = make_checkpoints(
+                settings.model, fitted, settings.training, seen, earlier
+            )
             if earlier:
                 checkpoint.files = earlier.files
                 remember(settings.model)

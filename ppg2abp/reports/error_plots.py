@@ -9,21 +9,48 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ppg2abp.reports.page import BLUE, GREY, INK, PALE, RED, new_figure, styled
+from ppg2abp.reports.page import (
+    AMBER,
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PALE,
+    PINK,
+    RED,
+    SKY,
+    new_figure,
+    styled,
+)
 
 if TYPE_CHECKING:
     from ppg2abp.evaluation.scores import Example, Scores
 
 MAX_POINTS = 5000
 PRESSURES = ("sbp", "dbp", "map")
+GUESS_COLOURS = {
+    "hold_cuff": GREY,
+    "blend": INK,
+    "mean": PALE,
+    "demographics": "#aab4be",
+    "hr_clock": AMBER,
+}
+AXIS_CHARACTERS = 75  # that fit side by side under one panel
 
 
-def _cloud(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
+def colours(names: Sequence[str]) -> list[str]:
+    """A guess has the same colour in every figure."""
+    own = cycle([BLUE, SKY, GREEN, PINK])
+    return [GUESS_COLOURS.get(name) or next(own) for name in names]
+
+
+def cloud(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str = BLUE) -> None:
     """A seeded sample of the points, and always the extremes."""
     sample = np.random.default_rng(0).permutation(len(x))[:MAX_POINTS]
-    shown = np.union1d(sample, [x.argmin(), x.argmax(), y.argmin(), y.argmax()])
+    ends = [x.argmin(), x.argmax(), y.argmin(), y.argmax()] if len(x) else sample
+    shown = np.union1d(sample, ends)
     size, alpha = (5, 0.7) if len(shown) < 300 else (3, 0.25)
-    axes.plot(x[shown], y[shown], "o", ms=size, mew=0, alpha=alpha, color=BLUE, rasterized=True)
+    axes.plot(x[shown], y[shown], "o", ms=size, mew=0, alpha=alpha, color=colour, rasterized=True)
 
 
 def _panels(
@@ -42,7 +69,7 @@ def bland_altman(scores: "Scores", name: str, targets: Sequence[str] = PRESSURES
     figure, panels = _panels(scores._sample, name, targets)
     for axes, title, estimate, truth in panels:
         error, found = estimate - truth, scores.metrics["models"][name][title.lower()]
-        _cloud(axes, (estimate + truth) / 2, error)
+        cloud(axes, (estimate + truth) / 2, error)
         axes.axhline(0, color=GREY, lw=0.6)
         axes.axhline(found["me"], color=RED)
         title += f": bias {found['me']:+.1f}"
@@ -60,7 +87,7 @@ def bland_altman(scores: "Scores", name: str, targets: Sequence[str] = PRESSURES
 def scatter(scored: pd.DataFrame, name: str, targets: Sequence[str] = PRESSURES) -> Figure:
     figure, panels = _panels(scored, name, targets)
     for axes, title, estimate, truth in panels:
-        _cloud(axes, truth, estimate)
+        cloud(axes, truth, estimate)
         ends = (min(truth.min(), estimate.min()) - 5, max(truth.max(), estimate.max()) + 5)
         axes.plot(ends, ends, color=GREY, lw=0.9)
         axes.set(title=title, xlabel="reference (mmHg)", xlim=ends, ylim=ends)
@@ -95,10 +122,19 @@ def by_group(rows: Sequence[dict[str, Any]], names: Sequence[str]) -> Figure:
     sizes = table["windows"].xs(names[0])
     figure, width = new_figure(2.5), 0.8 / len(names)
     for axes, target in zip(figure.subplots(1, 2), ("sbp", "dbp"), strict=True):
-        for number, (name, colour) in enumerate(zip(names, cycle([BLUE, GREY, PALE, INK]))):
+        for number, (name, colour) in enumerate(zip(names, colours(names), strict=True)):
             places = np.arange(len(sizes)) - 0.4 + (number + 0.5) * width
             axes.bar(places, table[f"{target}_mae"].xs(name), width, color=colour, label=name)
-        axes.set_xticks(range(len(sizes)), [f"{group}\nn = {n:,}" for group, n in sizes.items()])
+        labels = [f"{group[:20]}\nn = {n:,}" for group, n in sizes.items()]
+        if (
+            len(labels) * max(len(line) for each in labels for line in each.split("\n"))
+            < AXIS_CHARACTERS
+        ):
+            axes.set_xticks(range(len(sizes)), labels)
+        else:
+            labels = [label.replace("\n", ", ") for label in labels]
+            axes.set_xticks(range(len(sizes)), labels, rotation=35, ha="right", size=8)
+            figure.set_figheight(3.3)
         axes.set_ylabel(f"{target.upper()} MAE (mmHg)")
     bars, _ = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles=bars, loc="outside upper left", ncols=len(names))
@@ -111,7 +147,7 @@ def by_subject(subjects: Sequence[dict[str, Any]], own: dict[str, Any]) -> Figur
     table, figure = pd.DataFrame(subjects), new_figure(3.2)
     for axes, target in zip(figure.subplots(1, 2), ("sbp", "dbp"), strict=True):
         rival, model = table[f"{target}_trivial"].to_numpy(), table[f"{target}_mae"].to_numpy()
-        _cloud(axes, rival, model)
+        cloud(axes, rival, model)
         ends = (0, 1.05 * max(rival.max(), model.max(), 1))
         axes.plot(ends, ends, color=GREY, lw=0.9)
         axes.set(xlim=ends, ylim=ends, ylabel="the model's MAE (mmHg)")

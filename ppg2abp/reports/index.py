@@ -35,7 +35,13 @@ def index_table(results: Sequence[tuple[str, str, dict[str, Any] | str]]) -> pd.
     return table.astype({"windows": "Int64", "accepted": "Int64", **numbers})
 
 
-def write_index(table: pd.DataFrame, name: str, model: str, path: Path) -> None:
+def write_index(
+    table: pd.DataFrame, name: str, summaries: Sequence[dict[str, Any]], path: Path
+) -> None:
     failed = table["error"] != ""
     done, skipped = (table[rows].to_dict("records") for rows in (~failed, failed))
-    write_page(path, "index.html", name=name, model=model, done=done, skipped=skipped)
+    about = {
+        key: list(dict.fromkeys(summary[key] for summary in summaries))
+        for key in ("model", "population", "evidence")
+    }
+    write_page(path, "index.html", name=name, done=done, skipped=skipped, **about)

@@ -18,7 +18,7 @@ from ppg2abp import __version__
 from ppg2abp.files import write_text
 
 WIDTH_IN = 11.0
-INK, GREY, PALE = "#1f2933", "#7b8794", "#d9dee3"
+INK, GREY, PALE, WASH = "#1f2933", "#7b8794", "#d9dee3", "#eef0f2"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREEN, AMBER, PINK, SKY = (
     "#0072b2",

@@ -5,12 +5,33 @@ from typing import Any
 
 import pandas as pd
 
+from ppg2abp.data.days import clock_times, zone_of
+from ppg2abp.evaluation import ambulatory, ledger
+from ppg2abp.inference.cautions import UNUSED
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports import clock
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS
 from ppg2abp.reports.time_plots import heat_map, timeline, windows_a_step
-from ppg2abp.reports.window_plots import choose_windows, window_figure
+from ppg2abp.reports.window_plots import choose_windows, window_panels
+
+MAX_READINGS = 200
+LISTED_WINDOWS = 8  # so few say more as a table than as a plot
+
+
+def _readings(prediction: Prediction) -> list[dict[str, Any]]:
+    """Those nearest to the recording, each with what became of it in words."""
+    table, recording = prediction.readings, prediction.recording
+    if table.empty:
+        return []
+    away_s = (table["time_s"] - recording.duration_s / 2).abs().clip(recording.duration_s / 2)
+    table = table.loc[away_s.sort_values(kind="stable").index[:MAX_READINGS]].sort_index()
+    times = clock_times(recording.start_unix_s + table["time_s"], zone_of(recording))
+    words = ledger.REASONS | {code: f"It is {why}." for code, why in UNUSED.items()}
+    words["after_last_window"] = (
+        "It follows the last accepted window, so it is for later recordings."
+    )
+    return table.assign(time=times, why=table["reason"].map(words)).to_dict("records")
 
 
 def write_prediction_report(
@@ -18,7 +39,7 @@ def write_prediction_report(
 ) -> None:
     """`summary` is metrics.json; `reference` has ref_sbp and ref_dbp for each window."""
     windows = prediction.windows
-    rows = choose_windows(windows)
+    few = len(windows) <= LISTED_WINDOWS
     long = summary["duration_s"] >= clock.LONG_S and summary["counts"]["accepted"]
     write_page(
         path,
@@ -27,9 +48,14 @@ def write_prediction_report(
         has_reference=reference is not None,
         step_s=windows_a_step(windows) * windows["end_s"].iloc[0],
         stepped=windows_a_step(windows) > 1,
-        timeline=timeline(prediction, reference),
+        listed=windows.to_dict("records") if few else None,
+        timeline=None if few else timeline(prediction, reference),
         heat_map=heat_map(prediction) if long else None,
-        samples=window_figure(prediction, rows) if rows else None,
+        samples=[window_panels(prediction, row) for row in choose_windows(windows)],
+        has_waveform=prediction.recording.abp is not None,
         ppg_reasons=PPG_REASONS,
         clock=clock,
+        readings=_readings(prediction),
+        reading_count=len(prediction.readings),
+        days=ambulatory,
     )

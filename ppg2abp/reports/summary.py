@@ -2,33 +2,54 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ppg2abp.data.days import Day
 from ppg2abp.dsp.wear import wear_s
 from ppg2abp.errors import Note, codes
+from ppg2abp.evaluation.ambulatory import Slots, recorded_means, summarised
 from ppg2abp.inference.prediction import CATEGORIES, Prediction
-from ppg2abp.reports.clock import LONG_S, clock_name, night_dip
+from ppg2abp.reports.clock import LONG_S, clock_name
 
 FORMAT_VERSION = 1
 SIMULATED = Note("simulated", "The recording is SIMULATED.")
 NO_WAVEFORM = "This model gives pressures but no waveform, so the ABP in abp.csv is empty."
 
 
-def summarised(windows: pd.DataFrame) -> pd.DataFrame:
-    """The accepted windows, less those before the first cuff reading: their level is another."""
-    return windows[windows["calibrated" if windows["calibrated"].any() else "accepted"]]
+def with_held(prediction: Prediction) -> pd.DataFrame:
+    """The windows, each beside the latest calibrating reading: the estimate without a PPG."""
+    windows, observed = prediction.windows, prediction._observed
+    held = np.full((len(windows), 2), np.nan)
+    if observed is not None:
+        held[windows["accepted"]] = observed.held[:, :2]
+    return windows.assign(held_sbp=held[:, 0], held_dbp=held[:, 1])
 
 
-def summarise_prediction(prediction: Prediction) -> dict[str, Any]:
+def _day_and_night(prediction: Prediction, day: Day, stale: bool) -> dict[str, Any]:
+    """metrics.json's `night_dip`, and `ambulatory` with the cuff's own figures."""
+    slots = Slots.of(with_held(prediction), prediction.readings, day)
+    means, counts = recorded_means(slots, stale), slots.estimated["period"].value_counts()
+    periods = {"day": "awake", "night": "asleep"}
+    dip: dict[str, Any] = {"half_hours": {n: int(counts.get(p, 0)) for n, p in periods.items()}}
+    if np.isfinite(means.loc["dip", "sbp"]):
+        own = means[["sbp", "dbp", "hr_bpm"]]
+        dip |= {
+            name: own.loc[row].to_dict() for name, row in (periods | {"percent": "dip"}).items()
+        }
+    sleep = {"sleep_h": day.sleep_h, "wake_h": day.wake_h}
+    return {"night_dip": dip, "ambulatory": means.to_dict() | sleep}
+
+
+def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict[str, Any]:
     recording, windows = prediction.recording, prediction.windows
     accepted, used = windows[windows["accepted"]], summarised(windows)
-    start, dip = recording.start_time, None
+    start, days = recording.start_time, dict.fromkeys(("night_dip", "ambulatory"))
     warnings = [SIMULATED] * recording.simulated + prediction.warnings
     if start and recording.duration_s >= LONG_S and len(used):
-        dip = night_dip(used, start)
-        if "stale_cuff" in codes(warnings):  # the fading of a morning reading would pass for a dip
-            dip = {"half_hours": dip["half_hours"]}
+        days = _day_and_night(prediction, day or Day.of(recording), "stale_cuff" in codes(warnings))
     no_waveform = len(accepted) > 0 and prediction._waves is None
+    notes = recording.notes + [NO_WAVEFORM] * no_waveform
     return {
         "format_version": FORMAT_VERSION,
         "recording": recording.name,
@@ -47,7 +68,8 @@ def summarise_prediction(prediction: Prediction) -> dict[str, Any]:
         "calibrated": bool(windows["calibrated"].any()),
         "warnings": warnings,
         "warning_codes": codes(warnings),
-        "notes": recording.notes + [NO_WAVEFORM] * no_waveform,
+        "notes": notes,
+        "note_codes": codes(notes),
         "accepted_share": len(accepted) / len(windows),
         "counts": {
             "total": len(windows),
@@ -64,5 +86,5 @@ def summarise_prediction(prediction: Prediction) -> dict[str, Any]:
             if used[f"{target}_low"].notna().any()
         },
         "categories": {name: int((used["category"] == name).sum()) for name in CATEGORIES},
-        "night_dip": dip,
+        **days,
     }

@@ -13,12 +13,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ppg2abp.calibration.readings import REACH_S
+from ppg2abp.evaluation.ambulatory import summarised
+from ppg2abp.evaluation.ledger import NO_READING
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.recording import Recording
 from ppg2abp.reports.clock import DAY_S, HOUR_S, clock_name, slot_means, wall_s
-from ppg2abp.reports.page import BLUE, GREEN, GREY, INK, PINK, RED, new_figure, styled
+from ppg2abp.reports.page import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    PINK,
+    RED,
+    WASH,
+    WIDTH_IN,
+    new_figure,
+    styled,
+)
 from ppg2abp.reports.reasons import PPG_REASONS
-from ppg2abp.reports.summary import summarised
 
 MAX_STEPS = 480
 MAX_MARKS = 1000
@@ -26,6 +38,26 @@ TICK_STEPS_S = np.array([1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 1
 TICK_STEPS_S = np.append(TICK_STEPS_S, DAY_S * np.array([0.5, 1, 2, 4]))
 CLOCK_FROM_S = 600  # a shorter recording reads better in seconds
 MIN_SPAN = 20  # mmHg or bpm
+# An automatic layout would draw the timeline twice.
+MARGINS = {
+    "left": 0.06,
+    "right": 0.98,
+    "bottom": 0.1,
+    "top": 0.945,
+    "hspace": 0.22,
+    "height_ratios": [5, 2, 1],
+}
+READING_MARKS: dict[str, dict[str, Any]] = {
+    "calibration": {
+        "label": "calibrating reading",
+        "marker": "D",
+        "color": INK,
+        "mec": "white",
+        "mew": 0.6,
+    },
+    "scored": {"label": "scored reading", "marker": "o", "color": INK, "mfc": "white"},
+    "left_out": {"label": "unused reading", "marker": "x", "color": GREY},
+}
 
 
 def windows_a_step(windows: pd.DataFrame) -> int:
@@ -56,30 +88,48 @@ def _thinned(count: int) -> slice:
     return slice(None, None, max(1, math.ceil(count / MAX_MARKS)))
 
 
+def _readings(axes: Axes, readings: pd.DataFrame, edges: np.ndarray) -> None:
+    """A reading just outside the recording is used too, so it is drawn at the edge."""
+    rows = readings[~readings["reason"].isin(NO_READING)]
+    rows = rows[rows["time_s"].between(edges[0] - REACH_S, edges[-1] + REACH_S)]
+    uses = rows["use"] if "use" in rows else np.where(rows["used"], "calibration", "left_out")
+    for use, style in READING_MARKS.items():
+        if len(own := rows[uses == use]):
+            own = own.iloc[_thinned(len(own))]
+            time_s = np.tile(np.clip(own["time_s"], edges[0], edges[-1]), 2)
+            axes.plot(time_s, [*own["sbp"], *own["dbp"]], ls="", ms=5, clip_on=False, **style)
+
+
 def _pressures(axes: Axes, prediction: Prediction, steps: pd.DataFrame, edges: np.ndarray) -> None:
+    calibrated = steps["calibrated"] > 0
     for target, colour in (("sbp", RED), ("dbp", BLUE)):
-        low, high = (steps[f"{target}_{side}"].to_numpy() for side in ("low", "high"))
-        band = np.repeat(edges, 2)[1:-1], np.repeat(low, 2), np.repeat(high, 2)
-        axes.fill_between(*band, color=colour, alpha=0.13, lw=0)
-        _steps(axes, edges, steps[target], color=colour, lw=1.5, label=target.upper())
+        kinds = (
+            (calibrated, {"color": colour, "label": target.upper()}),
+            (
+                ~calibrated,
+                {"color": GREY, "ls": (0, (2, 1)), "label": "uncalibrated" * (target == "dbp")},
+            ),
+        )
+        for chosen, style in kinds:
+            if (own := steps.where(chosen))[target].notna().any():
+                low, high = (
+                    np.repeat(own[f"{target}_{end}"].to_numpy(), 2) for end in ("low", "high")
+                )
+                axes.fill_between(
+                    np.repeat(edges, 2)[1:-1], low, high, color=style["color"], alpha=0.13, lw=0
+                )
+                _steps(axes, edges, own[target], lw=1.5, **style)
         if f"ref_{target}" in steps:
             label = "reference" if target == "dbp" else None
             _steps(axes, edges, steps[f"ref_{target}"], color=INK, lw=0.8, label=label)
-    if (cuff := prediction.cuff) is None:
+    if not calibrated.any():
         for mean, label in zip(
             prediction._population.guesses.mean[:2], ("training mean", None), strict=True
         ):
             axes.axhline(mean, color=GREY, ls=":", label=label)
-    else:
-        # A reading just outside the recording is used too, so it is drawn at the edge.
-        shown = _thinned(len(cuff.time_s))
-        time_s = np.clip(cuff.time_s[shown], edges[0], edges[-1])
-        near = np.abs(time_s - cuff.time_s[shown]) <= REACH_S
-        values = np.concatenate([cuff.sbp[shown][near], cuff.dbp[shown][near]])
-        marks: Any = {"ms": 5, "color": INK, "mec": "white", "mew": 0.6, "clip_on": False}
-        axes.plot(np.tile(time_s[near], 2), values, "D", label="cuff reading", **marks)
-    calibrated = prediction.windows["calibrated"].any()
-    axes.set_ylabel("mmHg" if calibrated else "mmHg (uncalibrated)")
+    if len(prediction.readings):
+        _readings(axes, prediction.readings, edges)
+    axes.set_ylabel("mmHg" if calibrated.any() else "mmHg (uncalibrated)")
 
 
 def _steps(axes: Axes, edges: np.ndarray, values: pd.Series, **style: Any) -> None:
@@ -105,12 +155,16 @@ def timeline(prediction: Prediction, reference: pd.DataFrame | None) -> Figure:
     step = np.arange(len(windows)) // size
     edges = np.append(windows["start_s"].to_numpy()[::size], windows["end_s"].iloc[-1])
     if windows["accepted"].any():
-        figure = new_figure(5.8)
-        pressure, rate, verdicts = figure.subplots(3, sharex=True, height_ratios=[5, 2, 1])
+        figure = Figure(figsize=(WIDTH_IN, 5.8))
+        pressure, rate, verdicts = figure.subplots(3, sharex=True, gridspec_kw=MARGINS)
+        marked = "scored" in list(prediction.readings.get("use", ()))  # the reference is a cuff's
         drawn = windows.filter(regex="^(sbp|dbp|hr_bpm)").astype(float)
-        if reference is not None and reference.notna().any(axis=None):
+        drawn["calibrated"] = windows["calibrated"].astype(float)
+        if reference is not None and reference.notna().any(axis=None) and not marked:
             drawn = drawn.join(reference)
-        steps = drawn.groupby(step).median()
+        # A step is never a mixture of calibrated windows and others.
+        alike = drawn["calibrated"] == drawn["calibrated"].groupby(step).transform("max")
+        steps = drawn.where(alike).groupby(step).median()
         _pressures(pressure, prediction, steps, edges)
         _steps(rate, edges, steps["hr_bpm"], color=GREEN, lw=1.5)
         low, high = rate.get_ylim()
@@ -119,13 +173,13 @@ def timeline(prediction: Prediction, reference: pd.DataFrame | None) -> Figure:
             rate.set_yticks([])
         rejected = np.repeat(steps["sbp"].isna().to_numpy(), 2)
         for axes in (pressure, rate):
-            shade = {"color": "#eef0f2", "lw": 0, "transform": axes.get_xaxis_transform()}
-            label = "rejected" if rejected.any() else None
+            shade = {"color": WASH, "lw": 0, "transform": axes.get_xaxis_transform()}
+            label = "no estimate" if rejected.any() else None
             axes.fill_between(np.repeat(edges, 2)[1:-1], rejected, zorder=0, label=label, **shade)
         if tags_s := recording.tags_s[_thinned(len(recording.tags_s))]:
             top = pressure.get_xaxis_transform()
             pressure.plot(tags_s, [0.98] * len(tags_s), "v", color=PINK, transform=top, label="tag")
-        pressure.legend(ncols=7, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+        pressure.legend(ncols=9, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     else:
         figure = new_figure(1.5)
         verdicts = figure.subplots()

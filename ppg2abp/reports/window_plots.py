@@ -1,20 +1,37 @@
-"""Sample windows, as the gate and the model saw them."""
+"""Sample windows, as the gate and the model saw them.
+
+They are bare traces, which the browser draws: as Matplotlib axes they took longer than the rest of
+a short recording's work.
+"""
+
+import base64
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.image import imsave
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ppg2abp.inference.prediction import Prediction
-from ppg2abp.reports.page import AMBER, GREEN, GREY, INK, RED, WIDTH_IN, styled
+from ppg2abp.reports.page import AMBER, GREEN, GREY, INK, RED
 
 ACCEPTED_SHOWN, REASONS_SHOWN = 2, 3
 TOP_HZ = 8.0
 FRAME_S = 0.5  # short enough to show each beat as a burst
-ROW_IN, FOOT_IN = 1.4, 0.45
-MAX_POINTS = 2048
+MAX_POINTS = 1024
+SIZE = 1000  # of a panel, in the units of its paths
+
+
+class Panel(NamedTuple):
+    """`lines` are colours with SVG paths. `end` labels the right end of the x axis."""
+
+    title: str
+    end: str
+    lines: Sequence[tuple[str, str]] = ()
+    scale: str = ""
+    image: str = ""
 
 
 def choose_windows(windows: pd.DataFrame) -> list[int]:
@@ -35,68 +52,58 @@ def _spectrum(frames: np.ndarray, fs_hz: float, points: int) -> np.ndarray:
     return magnitude / max(magnitude.max(), 1e-12)
 
 
-def _recorded(axes: Axes, signal: np.ndarray, fs_hz: float, window: pd.Series, colour: str) -> None:
-    samples = np.arange(round(window["start_s"] * fs_hz), round(window["end_s"] * fs_hz))
-    samples = samples[samples < len(signal)][:: len(samples) // MAX_POINTS + 1]
-    axes.plot(samples / fs_hz - window["start_s"], signal[samples], color=colour, lw=0.8)
+def _lines(*traces: tuple[str, np.ndarray]) -> list[tuple[str, str]]:
+    """Traces over the same span, on one scale. NaN leaves a gap."""
+    values = np.concatenate([own[np.isfinite(own)] for _, own in traces])
+    low, span = (values.min(), np.ptp(values) or 1) if len(values) else (0, 1)
+    lines = []
+    for colour, own in traces:
+        own = own[:: len(own) // MAX_POINTS + 1]
+        known = np.flatnonzero(np.isfinite(own))
+        x, y = SIZE * known / max(len(own) - 1, 1), SIZE * (1 - (own[known] - low) / span)
+        moves = np.where(np.diff(known, prepend=-2) > 1, "M", "L")
+        points = zip(moves.tolist(), x.tolist(), y.tolist(), strict=True)
+        lines.append((colour, "".join(f"{move}{x:.1f} {y:.0f}" for move, x, y in points)))
+    return lines
 
 
-def _outcome(axes: Axes, prediction: Prediction, row: int) -> None:
+def _image(power: np.ndarray) -> str:
+    imsave(file := io.BytesIO(), power, cmap="magma", origin="lower", format="png")
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _outcome(prediction: Prediction, row: int, end: str) -> Panel:
     windows, recording = prediction.windows, prediction.recording
-    window = windows.iloc[row]
+    window, fs_hz = windows.iloc[row], prediction._signals.fs_hz
+    samples = slice(*(round(window[edge] * recording.fs) for edge in ("start_s", "end_s")))
     if not window["accepted"]:
-        _recorded(axes, recording.ppg, recording.fs, window, GREY)
-        axes.set(title="no estimate; the unfiltered PPG", yticks=[])
-        return
-    if recording.abp is not None:
-        _recorded(axes, recording.abp, recording.fs, window, INK)
+        return Panel("no estimate; the unfiltered PPG", end, _lines((GREY, recording.ppg[samples])))
+    traces = [] if recording.abp is None else [(INK, recording.abp[samples])]
+    kind, colour = ("estimated", RED) if window["calibrated"] else ("uncalibrated", GREY)
     if prediction._waves is None:
-        axes.hlines(window[["sbp", "dbp"]], 0, window["end_s"] - window["start_s"], color=RED)
+        traces += [(colour, np.full(2, window[target])) for target in ("sbp", "dbp")]
     else:
         wave = prediction._waves[int(windows["accepted"].iloc[:row].sum())]
-        axes.plot(np.arange(len(wave)) / prediction._signals.fs_hz, wave, color=RED)
-    axes.set_title(f"estimated ABP: {window['sbp']:.0f}/{window['dbp']:.0f} mmHg")
-    axes.yaxis.set_major_locator(MaxNLocator(3))
+        traces.append((colour, wave[: round((window["end_s"] - window["start_s"]) * fs_hz)]))
+    values = np.concatenate([own for _, own in traces])
+    scale = f"height: {np.nanmin(values):.0f} to {np.nanmax(values):.0f} mmHg"
+    title = f"{kind} ABP: {window['sbp']:.0f}/{window['dbp']:.0f} mmHg"
+    return Panel(title, end, _lines(*traces), scale)
 
 
-@styled
-def window_figure(prediction: Prediction, rows: list[int]) -> Figure:
-    """A row a window: filtered PPG, FFT, spectrogram and estimated ABP."""
-    # Fixed margins: an automatic layout of twenty panels takes longer than drawing them.
-    height_in = FOOT_IN + ROW_IN * len(rows)
-    figure = Figure(figsize=(WIDTH_IN, height_in))
-    margins = {"left": 0.015, "right": 0.99, "wspace": 0.18, "hspace": 0.45}
-    margins |= {"bottom": FOOT_IN / height_in, "top": 1 - 0.3 / height_in}
-    grid = figure.subplots(
-        len(rows), 4, squeeze=False, width_ratios=[4, 2.2, 2.8, 4], gridspec_kw=margins
-    )
-    fs_hz = prediction._signals.fs_hz
-    for panels, row in zip(grid, rows, strict=True):
-        wave, fft, stft, outcome = panels
-        window = prediction.windows.iloc[row]
-        length_s = window["end_s"] - window["start_s"]
-        ppg = prediction._signals.ppg[row][: round(length_s * fs_hz)]
-        colour = GREEN if window["accepted"] else AMBER
-        verdict = "accepted" if window["accepted"] else f"rejected: {window['reason']}"
-        wave.plot(np.arange(len(ppg)) / fs_hz, ppg, color=colour)
-        wave.set(title=f"PPG at {window['start_s']:.0f} s, {verdict}", yticks=[])
-        spectrum = _spectrum(ppg, fs_hz, 256)
-        fft.plot(np.linspace(0, TOP_HZ, len(spectrum)), spectrum, color=colour)
-        rate = f"; pulse {window['hr_bpm']:.0f} bpm" if pd.notna(window["hr_bpm"]) else ""
-        fft.set(title=f"FFT{rate}", yticks=[])
-        frame = round(FRAME_S * fs_hz)
-        power = _spectrum(sliding_window_view(ppg, frame)[:: frame // 10], fs_hz, 32).T
-        extent = (FRAME_S / 2, length_s - FRAME_S / 2, 0, TOP_HZ)
-        stft.imshow(
-            power, "magma", origin="lower", aspect="auto", extent=extent, interpolation="none"
-        )
-        stft.set(title="spectrogram (Hz)", yticks=[0, TOP_HZ / 2, TOP_HZ])
-        _outcome(outcome, prediction, row)
-        for axes in panels:
-            axes.set_xlim(0, TOP_HZ if axes is fft else length_s)
-            if row == rows[-1]:
-                axes.xaxis.set_major_locator(MaxNLocator(5))
-                axes.set_xlabel("Hz" if axes is fft else "s")
-            else:
-                axes.set_xticks([])
-    return figure
+def window_panels(prediction: Prediction, row: int) -> list[Panel]:
+    """A window's filtered PPG, FFT, spectrogram and estimated ABP."""
+    window, fs_hz = prediction.windows.iloc[row], prediction._signals.fs_hz
+    length_s = window["end_s"] - window["start_s"]
+    ppg, end = prediction._signals.ppg[row][: round(length_s * fs_hz)], f"{length_s:.1f} s"
+    colour = GREEN if window["accepted"] else AMBER
+    verdict = "accepted" if window["accepted"] else f"rejected: {window['reason']}"
+    rate = f"; pulse {window['hr_bpm']:.0f} bpm" if pd.notna(window["hr_bpm"]) else ""
+    frame = round(FRAME_S * fs_hz)
+    power = _spectrum(sliding_window_view(ppg, frame)[:: frame // 10], fs_hz, 32).T
+    return [
+        Panel(f"PPG at {window['start_s']:.0f} s, {verdict}", end, _lines((colour, ppg))),
+        Panel(f"FFT{rate}", f"{TOP_HZ:g} Hz", _lines((colour, _spectrum(ppg, fs_hz, 256)))),
+        Panel("spectrogram", end, scale=f"height: 0 to {TOP_HZ:g} Hz", image=_image(power)),
+        _outcome(prediction, row, end),
+    ]

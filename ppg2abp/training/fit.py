@@ -20,6 +20,7 @@ from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.network import NetworkEstimator, Scaled
 from ppg2abp.training.held_out import fit_populations
+from ppg2abp.training.inherit import inherited
 from ppg2abp.training.settings import Training
 from ppg2abp.training.transfer import Pretrained, encoder_keys
 from ppg2abp.training.trial import sample_of, try_network
@@ -150,15 +151,29 @@ def fit_weights(start: Estimator, fold: Fold, settings: Training, loop: "Loop | 
 
 
 def make_checkpoints(
-    model: Mapping[str, Any], fitted: Fitted, settings: Training, earlier: Provenance
+    model: Mapping[str, Any],
+    fitted: Fitted,
+    settings: Training,
+    earlier: Provenance,
+    start: Checkpoint | None = None,
 ) -> tuple[Checkpoint, list[tuple[Fold, Checkpoint]]]:
-    """Add what is learnt after the weights: to the whole model, and to each fold's own."""
+    """Add what is learnt after the weights: to the whole model, and to each fold's own.
+
+    `start` is the checkpoint that was fine-tuned, whose populations a small study cannot replace.
+    """
     train, recipe = fitted.train, fitted.train.recipe
     if settings.encoder_from and isinstance(fitted.estimator, NetworkEstimator):
         earlier = earlier.joined(Pretrained.load(settings.encoder_from).provenance)
     held_out = fitted.folds or [(Fold(train, fitted.val or train.part()), fitted.estimator)]
     sizes = weighted(train, settings).records.groupby("population")["usable"].sum()
     populations, by_fold = fit_populations(train, held_out, str(sizes.idxmax()))
+    if start is not None:
+        held = train if fitted.folds else fitted.val or train.part()
+        populations = inherited(populations, start.populations, fitted.estimator, train, held)
+        by_fold = [
+            inherited(own, start.populations, member, fold.train, fold.train)
+            for (fold, member), own in zip(fitted.folds, by_fold, strict=False)
+        ]
     whole = Checkpoint(
         dict(model),
         fitted.estimator,

@@ -15,6 +15,7 @@ from ppg2abp.cli import main
 from ppg2abp.data.simulator import simulate
 from ppg2abp.experiments import predict_folder
 from ppg2abp.experiments.config import Request, compose
+from ppg2abp.experiments.predict_batch import folder_names
 from ppg2abp.experiments.predict_input import Settings, read_input
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.provenance import subject_hash
@@ -244,14 +245,14 @@ def test_a_folder_gives_a_run_each_and_an_index(predict, study, out, unplotted):
 def test_an_interrupted_folder_resumes(predict, study, out, unplotted, monkeypatch):
     read = []
 
-    def interrupting(settings):
+    def interrupting(settings, channels):
         read.append(Path(settings.input).name)
         if len(read) == 2:
             raise KeyboardInterrupt
-        return read_input(settings)
+        return read_input(settings, channels)
 
     monkeypatch.setattr(predict_folder, "read_input", interrupting)
-    assert predict(study) == 130 and predict(study) == 0
+    assert predict(study, "workers=1") == 130 and predict(study, "workers=1") == 0
     assert read.count("=wrist") == 1 and pd.read_csv(out / "index.csv")["sbp"].count() == 3
 
 
@@ -271,7 +272,7 @@ def test_folder_refusals(predict, study, tmp_path, out, capsys):
 
 def test_folder_names_are_plain_and_distinct():
     labels = ["a/b.csv", "A_b.zip", "a_b-2.csv", "resume.csv", "?.csv", "x" * 300, "index.html.csv"]
-    names = predict_folder.folder_names([Path(label) for label in labels])
+    names = folder_names([Path(label) for label in labels])
     assert names == ["a_b", "A_b-2", "a_b-2-2", "resume-2", "recording", "x" * 56, "index_html"]
 
 

@@ -21,6 +21,7 @@ from ppg2abp.readers import e4
 from ppg2abp.readers.clock import parse_zone
 from ppg2abp.readers.cuff import CuffSheet
 from ppg2abp.readers.cuff.pressures import drop_reason
+from ppg2abp.tables.people import matching
 
 __all__ = ["Session", "Span", "Study", "read_session", "read_study"]
 _READING_COLUMNS = ["time", "record", "time_s", "sbp", "dbp", "reason", "where"]
@@ -74,6 +75,11 @@ class Study:
         if found := [session for session in self.sessions if session.subject == subject]:
             return found
         raise unknown("subject", subject, self.subjects)
+
+    def only(self, subject: str) -> "Study":
+        """The study of one of its people, without what it says of the others."""
+        name = next(iter(matching(subject, self.subjects)), subject)
+        return Study(self.path, tuple(self.sessions_of(name)))
 
     def readings(self, subject: str, spans: Mapping[str, Span] | None = None) -> pd.DataFrame:
         """Each of a person's cuff readings once, failed ones too, session by session.

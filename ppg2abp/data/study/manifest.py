@@ -16,6 +16,7 @@ from ppg2abp.files import user_path
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.clock import parse_zone
 from ppg2abp.readers.cuff import parse_reading
+from ppg2abp.tables.cells import is_value
 from ppg2abp.tables.demographics import demographic_field
 from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS
 from ppg2abp.tables.table import Table
@@ -52,6 +53,7 @@ _NUMERIC_TIME = re.compile(
     r"\d{10}(\d{3}|[.,]\d*)?|[4-6]\d{4}[.,]\d{3,}"
 )  # Unix, or a sheet's days
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_MAX_BYTES = 20_000_000  # a larger table is taken for a recording
 # Studies use these names for other things too, such as a cuff's size or the hours slept. Such a
 # column is a setting only if one of its cells looks like one.
 _LOOKS_LIKE_SETTING: dict[str, Callable[[str], object]] = {
@@ -152,9 +154,32 @@ def _row(columns: dict[str, list], row: int) -> dict[str, Any]:
     return {name: column[row] for name, column in columns.items()}
 
 
+def _open(path: Path) -> Table:
+    return read_table(path, header_hint=[name for names in _COLUMNS.values() for name in names])
+
+
+def is_manifest(path: Path) -> bool:
+    """Whether a file lists people and their recordings, and is no recording itself."""
+    if not path.is_file() or path.suffix.lower() not in _TABLES or path.stat().st_size > _MAX_BYTES:
+        return False
+    try:
+        table = _open(path)
+    except UserError:
+        return path.stem.lower() == "manifest"
+    column = table.find(*_COLUMNS["ppg"])
+    cells = table.head(column) if column else []
+    if path.stem.lower() == "manifest":
+        return not (cells and all(map(is_value, cells)))
+    listed = table.find(*SUBJECT_COLUMNS) and 2 * len(set(cells)) > len(cells)
+    return bool(listed) and any(
+        _locate(path.parent, cell).exists() or Path(cell).suffix[1:].isalpha()
+        for cell in cells[:50]
+    )
+
+
 def read_manifest(path: Path) -> tuple[list[Session], list[str]]:
     """A session a row, and notes on the table."""
-    table = read_table(path, header_hint=[name for names in _COLUMNS.values() for name in names])
+    table = _open(path)
     files, people = required(table, *_COLUMNS["ppg"]), read_people(table)
     found = _find_columns(table)
     starts = _starts(table, found.get("start"))

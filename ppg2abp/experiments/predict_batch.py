@@ -1,0 +1,126 @@
+"""`predict` on many recordings: a sub-folder each, on every core, resumed where it stopped."""
+
+import hashlib
+import itertools
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ppg2abp.errors import Note, UserError, readable
+from ppg2abp.experiments.folder import FINISHED, RunFolder, read_run, remove_run, run_key
+from ppg2abp.experiments.predict_input import Settings
+from ppg2abp.experiments.predict_recording import Outcome, write
+from ppg2abp.experiments.progress import progress
+from ppg2abp.experiments.settings import Config
+from ppg2abp.files import plain, usable_cores
+from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.workers import Job, Result, in_workers
+
+NAME_CHARACTERS = 56  # at most four bytes each, within a file system's 255
+LISTINGS = ("index.csv", "sessions.csv")
+#: A recording's metrics.json, or why it has none.
+Summary = dict[str, Any] | str
+
+
+def folder_names(labels: Iterable[Path]) -> list[str]:
+    """A plain name for each recording, distinct even where letter case is ignored."""
+    names, taken = [], {"resume"}
+    for label in labels:
+        plain = re.sub(r"[^\w-]+", "_", readable(str(label.parent / label.stem)))[-NAME_CHARACTERS:]
+        plain = plain.strip("_-") or "recording"
+        options = (plain if n == 1 else f"{plain}-{n}" for n in itertools.count(1))
+        names.append(next(name for name in options if name.casefold() not in taken))
+        taken.add(names[-1].casefold())
+    return names
+
+
+def cause_of(error: Exception, path: Path) -> str:
+    """Why a recording is skipped. Whatever one bad file raises must not stop the rest."""
+    if isinstance(error, OSError | MemoryError) and not isinstance(error, UserError):
+        raise error  # the output cannot be written, for this recording or the next
+    return str(error) if isinstance(error, UserError) else f"{path}: {error!r}"
+
+
+def common_warnings(summaries: Iterable[dict[str, Any]]) -> list[tuple[Note, int]]:
+    """Each kind of warning, as its first recording has it, and how many have it."""
+    found: dict[str, list[str]] = {}
+    for summary in summaries:
+        own = dict(zip(summary["warning_codes"], summary["warnings"], strict=True))
+        for code, text in own.items():
+            found.setdefault(code, []).append(text)
+    counted = [(Note(code, texts[0]), len(texts)) for code, texts in found.items()]
+    return sorted(counted, key=lambda each: -each[1])
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What every worker needs. `resumed` says that `path` holds this same run, unfinished."""
+
+    settings: Settings
+    config: Config
+    model: Checkpoint
+    path: Path
+    resumed: bool
+
+    @classmethod
+    def of(cls, settings: Settings, model: Checkpoint, claimed: RunFolder) -> "Batch":
+        return cls(settings, claimed.config, model, claimed.path, claimed.resumed)
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.model.estimator.inputs.channels
+
+    def key(self, *inputs: Any) -> str:
+        """It changes with the settings, the model and these."""
+        about = [run_key("predict", self.config), self.model.fingerprint, plain(inputs)]
+        return hashlib.sha256(json.dumps(about).encode()).hexdigest()
+
+    def once(self, name: str, key: str, own: Config, make: Callable[[], Outcome]) -> dict[str, Any]:
+        """The metrics.json in the sub-folder `name`, made now unless it was for this `key`.
+
+        `own` are the settings that its config.yaml has in place of the batch's.
+        """
+        out = self.path / name
+        earlier = read_run(out) if self.resumed else {}
+        if earlier.get("inputs") != key or not all((out / f).exists() for f in earlier["files"]):
+            # What the interrupted run wrote is replaced if its files have changed since.
+            where = {"output_dir": str(out), "overwrite": self.settings.overwrite or self.resumed}
+            folder, outcome = RunFolder("predict", self.config | own | where), make()
+            (self.path / FINISHED).unlink(missing_ok=True)  # it no longer stands whole
+            write(outcome, folder, key)
+        return json.loads((out / "metrics.json").read_bytes())
+
+    def each(self, work: Callable[["Batch", Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+        workers = self.settings.workers or usable_cores()
+        results: Any = in_workers(partial(work, self), jobs, workers, fork=True)
+        with progress("Predicting") as update, closing(results):
+            for done, result in enumerate(results, 1):
+                update(done, len(jobs))
+                yield result
+
+    def clear_stale(self, names: Iterable[str], kept: Iterable[str]) -> None:
+        """An overwritten run's results must not stand beside this one's."""
+        earlier = set(names if self.resumed else ())
+        for listing in LISTINGS:
+            with suppress(OSError, ValueError):
+                table = pd.read_csv(self.path / listing, dtype=str, na_filter=False)
+                earlier.update(table.get("folder", []))
+        earlier.difference_update(kept)
+        for folder in self.path.iterdir():
+            if folder.name in earlier:
+                remove_run(folder)
+
+
+def check_any(source: Path, summaries: Sequence[Summary]) -> None:
+    if all(isinstance(each, str) for each in summaries):
+        raise UserError(
+            f"{source}: none of its {len(summaries)} recordings gave a result. "
+            f"The first: {summaries[0]}"
+        )

@@ -1,0 +1,38 @@
+"""The report on a study's cohort."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from ppg2abp.evaluation.scores import Scores
+from ppg2abp.reports import study_plots
+from ppg2abp.reports.evaluation import scores_content
+from ppg2abp.reports.page import write_page
+
+MAX_SESSIONS = 2000
+
+
+def write_study_report(
+    scores: Scores,
+    participants: pd.DataFrame,
+    sessions: pd.DataFrame,
+    hours: Sequence[pd.DataFrame],
+    path: Path,
+) -> None:
+    """`hours` has the hourly means of each person with a whole day."""
+    done = sessions[sessions["error"] == ""]
+    repeated = done[done["subject"].duplicated(keep=False)]
+    whole_days = participants.dropna(subset=["sbp_24h", "cuff_sbp_24h"], how="all")
+    write_page(
+        path,
+        "study.html",
+        people=participants.to_dict("records"),
+        whole_days=whole_days.to_dict("records"),
+        totals=participants[["recorded_h", "worn_h", "accepted_h"]].sum(min_count=1),
+        sessions=done[:MAX_SESSIONS].to_dict("records"),
+        day_plot=study_plots.days(participants, hours) if hours else None,
+        session_plot=study_plots.sessions(repeated) if len(repeated) else None,
+        max_panels=study_plots.MAX_PANELS,
+        **scores_content(scores),
+    )

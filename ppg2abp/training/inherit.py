@@ -1,0 +1,53 @@
+"""What a fine-tuned model keeps of its starting checkpoint's populations."""
+
+import copy
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.calibration.population import Population
+from ppg2abp.data.dataset import Dataset
+from ppg2abp.models.estimator import Estimator
+from ppg2abp.models.trivial import reference
+from ppg2abp.training.held_out import HeldOut
+
+MIN_HELD_OUT = 10  # people, for what is fitted on them to replace what the checkpoint knew
+LEVEL_PEOPLE = 4  # the checkpoint's level weighs as much as this many of the study's people
+
+
+def _move_level(population: Population, estimator: Estimator, train: Dataset) -> None:
+    """Towards the study's people, who all count alike."""
+    part = HeldOut.of(estimator, train)
+    observed, rows = part.observed("none")
+    errors = reference(part.windows)[:, :2] - population.tracker.alone(observed.trace)
+    people = pd.DataFrame(errors[rows]).groupby(part.subjects[rows]).mean()
+    shift = people.sum().to_numpy() / (len(people) + LEVEL_PEOPLE)
+    level = population.tracker.level
+    level["intercept"] = np.add(level["intercept"], shift).tolist()
+
+
+def inherited(
+    fitted: Mapping[str, Population],
+    start: Mapping[str, Population],
+    estimator: Estimator,
+    train: Dataset,
+    held_out: Dataset,
+) -> dict[str, Population]:
+    """Each population as `fitted` on the study if enough people were held out, else `start`'s."""
+
+    def of(data: Dataset, name: str) -> Dataset:
+        return data.where(data.records["population"] == name).having("usable")
+
+    found = dict(fitted)
+    for name in (name for name in fitted if len(of(held_out, name).subjects) < MIN_HELD_OUT):
+        found[name] = kept = copy.deepcopy(start[name])
+        kept.evidence = ""  # it was about other weights
+        if not (own := of(train, name)):
+            continue
+        if kept.subjects:
+            _move_level(kept, estimator, own)
+        else:  # it had met no such people, so only its intervals are worth keeping
+            found[name] = copy.copy(fitted[name])
+            found[name].intervals = kept.intervals
+    return found
