@@ -6,6 +6,8 @@ from typing import Any
 
 from ppg2abp.errors import UserError
 
+DATASETS = "ppg2abp.datasets"
+
 
 @cache
 def installed(group: str) -> dict[str, EntryPoint]:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from ppg2abp import __version__
+from ppg2abp.cli.options import split_options
 from ppg2abp.cli.usage import COMMANDS, overview, usage
 from ppg2abp.errors import UserError, unknown
 
@@ -12,15 +13,19 @@ from ppg2abp.errors import UserError, unknown
 def _dispatch(command: str, arguments: list[str]) -> int:
     if command not in COMMANDS:
         raise unknown("command", command, COMMANDS)
+    options = split_options(arguments)
     if {"-h", "--help"} & set(arguments):
-        print(usage(command))
+        print(usage(command, options))
         return 0
     from ppg2abp.cli.arguments import parse
     from ppg2abp.cli.commands import execute
     from ppg2abp.experiments.config import compose
+    from ppg2abp.experiments.folder import config_text
 
     request = parse(command, arguments)
-    if request.multirun or "search" in (config := compose(request)):
+    if options.show_config:
+        print(config_text(compose(request)), end="")
+    elif request.multirun or "search" in (config := compose(request)):
         from ppg2abp.cli.sweep import run
 
         run(request)

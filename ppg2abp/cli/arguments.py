@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.cli.options import split_options
+from ppg2abp.errors import UserError
 from ppg2abp.experiments.config import HYDRA, Request, key_of, quoted, search_path
-from ppg2abp.files import user_path
 
 # Values of these keys are taken as typed: Hydra's grammar would trip over most file names.
 TEXT_KEYS = {"input", "root", "output_dir", "cache_dir", "checkpoint", "init_from", "cuff", "runs"}
@@ -39,22 +39,10 @@ def _protect(word: str, request: Request) -> str:
 
 
 def parse(command: str, arguments: list[str]) -> Request:
-    request = Request(command, multirun=bool({"-m", "--multirun"} & set(arguments)))
-    words = iter(word for word in arguments if word not in ("-m", "--multirun"))
-    search: list[str] = []
-    for word in words:
-        option, _, value = word.partition("=")
-        if option in ("--config-dir", "-cd", "--config"):
-            path = user_path(value or next(words, "")).resolve()
-            if not (path.is_file() if option == "--config" else path.is_dir()):
-                raise NotFoundError(f"{path}: not found. Check the path after {option}.")
-            if option == "--config":
-                request.config_file = path
-            else:
-                search = [search_path(path)]
-        elif word.startswith("--"):
-            raise UserError(f"Unknown option {option}. Settings are written key=value; see --help.")
-        elif command == "predict" and (Path(word).exists() or not OVERRIDE.fullmatch(word)):
+    options = split_options(arguments)
+    request = Request(command, [], options.config_file, options.multirun)
+    for word in options.words:
+        if command == "predict" and (Path(word).exists() or not OVERRIDE.fullmatch(word)):
             if any(override.startswith("input=") for override in request.overrides):
                 raise UserError(f"{word}: predict takes one file. For several, give their folder.")
             request.overrides.append(f"input={quoted(word)}")
@@ -65,5 +53,5 @@ def parse(command: str, arguments: list[str]) -> Request:
         if HYDRA.match(key) and key != "hydra.searchpath" and not (launcher and request.multirun):
             remedy = "Add --multirun." if launcher else "The run's folder is set by output_dir."
             raise UserError(f"{key} would have no effect. {remedy}")
-    request.overrides += search
+    request.overrides += [search_path(*options.config_dirs)] * bool(options.config_dirs)
     return request

@@ -1,5 +1,7 @@
 """Help texts."""
 
+from ppg2abp.cli.config_help import config_help
+from ppg2abp.cli.options import Options
 from ppg2abp.files import packaged
 
 COMMANDS = {
@@ -51,7 +53,9 @@ OPTIONS = """\
 Settings are Hydra overrides, key=value. Options:
   --config-dir DIR   also look for configs in DIR
   --config FILE      start from the config.yaml of an earlier run
-  --multirun         run once for each value in key=a,b,c"""
+  --multirun         run once for each value in key=a,b,c
+  --cfg job          print the resolved config, and run nothing
+  --help             with GROUP=NAME: show that choice's settings, set as GROUP.KEY=VALUE"""
 
 
 def overview() -> str:
@@ -64,27 +68,7 @@ def overview() -> str:
     )
 
 
-def usage(command: str) -> str:
+def usage(command: str, options: Options) -> str:
     summary, *examples = COMMANDS[command]
-    configs = packaged("configs")
-    settings = (configs / f"{command}.yaml").read_text(encoding="utf-8")
-    defaults, _, own = settings.partition("\n\n")
-    groups = [
-        f"  {group.name}={'|'.join(sorted(file.stem for file in group.glob('*.yaml')))}"
-        for group in sorted(configs.iterdir())
-        if f"- {group.name}:" in defaults
-    ]
-    shared = [
-        (configs / f"{name}.yaml").read_text(encoding="utf-8")
-        for name in ("run", "store", "scoring", "fitting")
-        if f"- {name}\n" in defaults
-    ]
-    parts = [
-        f"{summary}.",
-        "Examples:\n  " + "\n  ".join(examples),
-        OPTIONS,
-        "Groups:\n" + "\n".join(groups) if groups else "",
-        "Settings, with their defaults:\n" + own.strip(),
-        *shared,
-    ]
-    return "\n\n".join(part.strip() for part in parts if part)
+    settings = config_help(command, [packaged("configs"), *options.config_dirs], options.words)
+    return "\n\n".join([f"{summary}.", "Examples:\n  " + "\n  ".join(examples), OPTIONS, *settings])

@@ -53,8 +53,8 @@ def quoted(text: str) -> str:
     return QuotedString(escaped(text), Quote.single).with_quotes()
 
 
-def search_path(config_dir: Path) -> str:
-    return f"hydra.searchpath=[{quoted(f'file://{config_dir}')}]"
+def search_path(*config_dirs: Path) -> str:
+    return f"hydra.searchpath=[{','.join(quoted(f'file://{each}') for each in config_dirs)}]"
 
 
 def leaves(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -78,10 +78,13 @@ def _anchored(value: Any, key: str = "") -> Any:
     return str(path.absolute()) if key in FOLDERS or os.path.isfile(path) else value  # noqa: PTH113
 
 
+def config_text(config: dict[str, Any]) -> str:
+    """That of a file for --config."""
+    return yaml.safe_dump(escaped(_anchored(config)), sort_keys=False, allow_unicode=True)
+
+
 def write_config(path: Path, config: dict[str, Any]) -> None:
-    """A file for --config."""
-    text = yaml.safe_dump(escaped(_anchored(config)), sort_keys=False, allow_unicode=True)
-    write_text(path, text)
+    write_text(path, config_text(config))
 
 
 def run_key(command: str, config: dict[str, Any]) -> str:

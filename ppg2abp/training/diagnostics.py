@@ -36,7 +36,7 @@ class Diagnostics(Callback):
     def on_train_epoch_start(self, *_: Any) -> None:
         self._restart_clock()
 
-    def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:
+    def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any) -> None:
         if (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
             grads = [each.grad for each in module.parameters() if each.grad is not None]
             self.grad_norm = float(torch.nn.utils.get_total_norm(grads))

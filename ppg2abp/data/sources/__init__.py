@@ -18,7 +18,7 @@ from ppg2abp.validation import check_arguments
 
 __all__ = ["Entry", "Listing", "list_entries"]
 
-GROUP = "ppg2abp.datasets"
+GROUP = plugins.DATASETS
 # Imported on use, so that a data set needs only its own packages.
 _SOURCES = {
     "simulated": "simulated:list_simulated",
