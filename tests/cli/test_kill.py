@@ -65,7 +65,7 @@ def test_training_killed_while_it_saves_ends_with_the_same_weights(tmp_path, cap
     assert main([*words, f"output_dir={unbroken}"]) == 0
     words.append(f"output_dir={killed}")
     run_killed(
-        "ppg2abp.inference.checkpoint", "write_bytes", 5, words
+        "ppg2abp.inference.tensor_files", "write_bytes", 5, words
     )  # after the second stage's first epoch
     saved = torch.load(killed / "resume" / "refine-last.ckpt", weights_only=True)
     assert saved["global_step"] == 3 and saved["optimizer_states"][0]["state"]
