@@ -1,42 +1,46 @@
 """Windows a second of the default checkpoint and of the cascade at the paper's size.
 
-    python scripts/benchmark_inference.py
+    python scripts/benchmark_inference.py [--markdown FILE]
 
-Both run through the same estimator on the same windows; speed does not depend on the weights.
+Both run through the same estimator, on one thread. Speed does not depend on the weights.
 """
 
-import sys
 import time
 
-import yaml
+import torch
+from result_tables import Tables, config, run
 
 from ppg2abp.data.simulator import simulate
 from ppg2abp.dsp.preprocess import make_windows
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.files import packaged
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.models.build import build
 from ppg2abp.models.estimator import Estimator
 
-TARGET = 30
+TARGET, WINDOWS = 100, 128
 
 
-def windows_a_second(estimator: Estimator, windows: Windows) -> float:
-    """The best of three passes, after one that warms up."""
-    seconds = []
-    for _ in range(4):
-        start = time.perf_counter()
+def seconds(estimator: Estimator, windows: Windows, passes: int) -> float:
+    start_s = time.process_time()
+    for _ in range(passes):
         estimator.predict(windows)
-        seconds.append(time.perf_counter() - start)
-    return len(windows) / min(seconds[1:])
+    return (time.process_time() - start_s) / passes
+
+
+def benchmark(tables: Tables) -> None:
+    torch.set_num_threads(1)
+    default = load_checkpoint("default")
+    paper = build(config("model", "cascade_paper") | {"fs_hz": default.preprocess.fs_hz})
+    recording = simulate(duration_s=(WINDOWS + 0.5) * default.preprocess.window_s)
+    windows = make_windows(recording, default.preprocess, default.quality)
+    # Turn by turn, so that the machine's load falls on both alike. The best of three counts.
+    turns = [(seconds(default.estimator, windows, 8), seconds(paper, windows, 1)) for _ in range(3)]
+    fast, slow = (len(windows) / min(each) for each in zip(*turns, strict=True))
+    header = ["`default`, windows/s", "`cascade_paper`, windows/s", "Ratio"]
+    tables.add(
+        header, [([f"{fast:.0f}", f"{slow:.1f}", f"{fast / slow:.0f}"], fast >= TARGET * slow)]
+    )
 
 
 if __name__ == "__main__":
-    default = load_checkpoint("default")
-    config = yaml.safe_load((packaged("configs") / "model" / "cascade_paper.yaml").read_text())
-    paper = build(config | {"fs_hz": default.preprocess.fs_hz})
-    recording = simulate(duration_s=128.5 * default.preprocess.window_s)
-    windows = make_windows(recording, default.preprocess, default.quality)
-    fast, slow = (windows_a_second(each, windows) for each in (default.estimator, paper))
-    print(f"default {fast:.0f} windows/s, cascade_paper {slow:.1f}: {fast / slow:.0f} times")
-    sys.exit(fast / slow < TARGET)
+    run(benchmark, __doc__, on_data=False)

@@ -1,4 +1,4 @@
-"""What the signal benchmarks share: their options, their tables and the gates to compare."""
+"""What the benchmarks share: their options and their tables."""
 
 import argparse
 import sys
@@ -37,14 +37,18 @@ class Tables:
         print(self.lines[-1], flush=True)
 
 
-def run(benchmark: Callable[[Path, Tables], None], description: str) -> None:
-    """Run a benchmark from the command line, and exit with 1 if it misses a target."""
+def run(benchmark: Callable[..., None], description: str, on_data: bool = True) -> None:
+    """Run a benchmark from the command line, and exit with 1 if it misses a target.
+
+    It is given the data folder if it runs `on_data`, and then the tables.
+    """
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
-    parser.add_argument("data", type=Path)
+    if on_data:
+        parser.add_argument("data", type=Path)
     parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the tables here")
     arguments, tables = parser.parse_args(), Tables()
     try:
-        benchmark(arguments.data, tables)
+        benchmark(*[arguments.data] if on_data else [], tables)
     except (UserError, OSError) as error:
         sys.exit(str(error))
     if arguments.markdown:

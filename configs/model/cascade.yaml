@@ -14,4 +14,5 @@ heads: [] # sine, sech or both
 level_width: 64
 dropout: 0.2
 decoded_share: 0.125
+detach_decoder: true # the encoder learns from the pressures alone
 fs_hz: ${preprocess.fs_hz}

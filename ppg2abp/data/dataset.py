@@ -19,6 +19,7 @@ from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.store import SIGNAL_ROW, SIGNALS, Store, open_store
 from ppg2abp.dsp.windows import PRESSURES, Rows, Windows
 from ppg2abp.errors import Note, UserError, codes, readable
+from ppg2abp.files import user_path
 from ppg2abp.recording import DEMOGRAPHICS
 
 PIECE_WINDOWS = 2000
@@ -188,6 +189,9 @@ def sources(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     if data["name"] != "combined":
         return {data["name"]: dict(data)}
     chosen = {label: dict(options) for label, options in data["sets"].items() if options}
+    for label, options in list(chosen.items()):
+        if options.pop("optional", False) and not user_path(options.get("root", "")).exists():
+            del chosen[label]
     if not chosen or not all("name" in options for options in chosen.values()):
         raise UserError(
             "data=combined needs data sets, each with a name and a root, such as "

@@ -23,7 +23,8 @@ class Cascade(Staged):
     With `separate_level` the wave is a shape from 0 (DBP) to 1 (SBP), and the two pressures
     are read from the encoder and the pulse `heads`. `calibrated` adds an output for change
     within a person, which cuff readings anchor. The shape is far easier to learn than the
-    level, so training may decode only `decoded_share` of each batch.
+    level, so training may decode only `decoded_share` of each batch, and with `detach_decoder`
+    the shape does not train the encoder.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Cascade(Staged):
         dropout: float = 0.0,
         decoded_share: float = 1.0,
         fs_hz: float = 125.0,
+        detach_decoder: bool = False,
     ) -> None:
         super().__init__()
         sizes = (min(widths, default=0), min(refiner_widths, default=0), convolutions, stride)
@@ -52,6 +54,7 @@ class Cascade(Staged):
             )
         self.stride, self.derivatives, self.calibrated = stride, derivatives, calibrated
         self.decoded_share = 1.0 if heads else decoded_share
+        self.detach_decoder = detach_decoder and not heads  # the heads read the decoder's map
         self.multiple = stride * 2 ** (max(len(widths), len(refiner_widths)) - 1)
         self.unet = UNet(1 + derivatives, stride, widths, kernel, convolutions)
         self.refiner = MultiResUNet(stride, refiner_widths, alpha)
@@ -86,6 +89,7 @@ class Cascade(Staged):
             return out | self._levels(out["embedding"])
         if self.training and self.level is not None:
             maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
+            maps = [each.detach() if self.detach_decoder else each for each in maps]
         wave, coarse, last_map = self.unet.decode(maps)
         if self.training:
             # Each is a wave of block means, with the samples that one of its points covers.

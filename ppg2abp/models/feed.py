@@ -10,7 +10,7 @@ from ppg2abp.dsp.inputs import CUFF, Index, Inputs, at, gather
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.models.cuff import Cuff
 
-BATCH_WINDOWS = 64
+BATCH_WINDOWS = 128
 
 
 def _readings(windows: Windows, cuff: Cuff | None, count: int) -> Index:

@@ -5,6 +5,8 @@ On a CPU this trains about twice as fast as Conv1d on (batch, channels, time).
 
 from collections.abc import Sequence
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -13,8 +15,22 @@ def convolution(inputs: int, width: int, kernel: int, bias: bool = True) -> nn.C
     return nn.Conv2d(inputs, width, (1, kernel), padding=(0, kernel // 2), bias=bias)
 
 
+class _Normed(nn.Sequential):
+    """A convolution and its batch norm, which prediction folds into one pass."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        layer: Any
+        norm: Any
+        layer, norm = self
+        if norm.training or torch.is_grad_enabled():
+            return norm(layer(x))
+        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+        weight, bias = layer.weight * scale.view(-1, 1, 1, 1), norm.bias - norm.running_mean * scale
+        return nn.functional.conv2d(x, weight, bias, layer.stride, layer.padding)
+
+
 def normed_convolution(inputs: int, width: int, kernel: int) -> nn.Sequential:
-    return nn.Sequential(convolution(inputs, width, kernel, bias=False), nn.BatchNorm2d(width))
+    return _Normed(convolution(inputs, width, kernel, bias=False), nn.BatchNorm2d(width))
 
 
 def downsampler(inputs: int, widths: Sequence[int], kernel: int) -> nn.Sequential:
@@ -26,7 +42,9 @@ def downsampler(inputs: int, widths: Sequence[int], kernel: int) -> nn.Sequentia
 
 
 def halve(x: Tensor) -> Tensor:
-    return nn.functional.max_pool2d(x, (1, 2))
+    if torch.is_grad_enabled():
+        return nn.functional.max_pool2d(x, (1, 2))
+    return torch.maximum(x[..., :-1:2], x[..., 1::2])  # far faster, as it keeps no indices
 
 
 def double(x: Tensor) -> Tensor:
@@ -47,7 +65,7 @@ def ppg_channels(ppg: Tensor, stride: int, derivatives: int) -> Tensor:
     if stride == 1 and not derivatives:
         return fold(ppg, 1)
     ppg = ppg[:, : ppg.shape[1] // stride * stride]
-    signals = [ppg.reshape(ppg.shape[0], -1, stride).mean(-1)]
+    signals = [ppg.reshape(ppg.shape[0], -1, stride) @ ppg.new_full((stride,), 1 / stride)]
     for _ in range(derivatives):
         slope = signals[-1][:, 1:] - signals[-1][:, :-1]
         signals.append(torch.cat([slope[:, :1], slope], dim=1))
