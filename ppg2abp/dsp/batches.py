@@ -76,7 +76,8 @@ def batches(
             parts.append((filtered, *_with_context(x, left, len(part), preprocess)))
         raw = sliding_window_view(recording.ppg, width)[bounds[rows]].astype(np.float64)
         filtered, unfiltered, seen_s = map(np.concatenate, zip(*parts, strict=True))
-        acc_g = _acceleration(recording, rows * preprocess.window_s, real / preprocess.fs_hz)
+        start_s = rows * preprocess.window_s + origin / recording.fs
+        acc_g = _acceleration(recording, start_s, real / preprocess.fs_hz)
         yield Batch(rows, raw, filtered, unfiltered, seen_s, acc_g)
 
 

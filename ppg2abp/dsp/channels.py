@@ -18,16 +18,16 @@ SHORTFALL_S = 0.1  # a channel at another rate may end this much before the PPG
 BLOCK_WINDOWS = 512
 
 
-def _cut(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
-    values = resample(channel.values, channel.fs_hz, preprocess.fs_hz)
+def _cut(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
+    values = resample(channel.values, channel.fs_hz, preprocess.fs_hz, origin)
     values = np.append(values, values[-1:].repeat(round(SHORTFALL_S * preprocess.fs_hz)))
     size = preprocess.window_samples
     return cut(values, np.arange(count) * size, size)
 
 
-def _ecg(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
+def _ecg(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
     """Without its baseline, and scaled so that its largest deflection is 1 or -1."""
-    ecg = _cut(channel, count, preprocess)
+    ecg = _cut(channel, count, preprocess, origin)
     sections = signal.butter(2, ECG_LOW_HZ, "highpass", fs=preprocess.fs_hz, output="sos")
     for first in range(0, count, BLOCK_WINDOWS):
         block = ecg[first : first + BLOCK_WINDOWS]
@@ -37,11 +37,11 @@ def _ecg(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
     return ecg
 
 
-def _colour(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
+def _colour(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
     """Filtered and scaled as the PPG is."""
     found = np.full((count, preprocess.window_samples), np.nan, np.float32)
     try:
-        windows = make_windows(Recording(channel.values, channel.fs_hz), preprocess, {})
+        windows = make_windows(Recording(channel.values, channel.fs_hz), preprocess, {}, origin)
     except UserError:  # flat or empty throughout
         return found
     rows = np.flatnonzero(windows.table["amplitude"].iloc[:count] > 0)
@@ -49,7 +49,9 @@ def _colour(channel: Channel, count: int, preprocess: Preprocess) -> np.ndarray:
     return found
 
 
-def _channel(name: str, recording: Recording, count: int, preprocess: Preprocess) -> np.ndarray:
+def _channel(
+    name: str, recording: Recording, count: int, preprocess: Preprocess, origin: float
+) -> np.ndarray:
     """(windows, axes, samples)"""
     shape = (count, CHANNELS[name], preprocess.window_samples)
     if name == "acc":
@@ -57,7 +59,7 @@ def _channel(name: str, recording: Recording, count: int, preprocess: Preprocess
         if acc_g is None or not fs_hz or not len(acc_g) or np.shape(acc_g)[1:] != shape[1:2]:
             return np.full(shape, np.nan, np.float32)
         axes = [Channel(axis, fs_hz) for axis in np.transpose(acc_g)]
-        return np.stack([_cut(axis, count, preprocess) for axis in axes], axis=1)
+        return np.stack([_cut(axis, count, preprocess, origin) for axis in axes], axis=1)
     channel = recording.channels.get(name)
     if isinstance(channel, np.ndarray) and channel.shape == recording.ppg.shape:
         channel = Channel(channel, recording.fs)
@@ -68,21 +70,26 @@ def _channel(name: str, recording: Recording, count: int, preprocess: Preprocess
         )
     if channel is None or not len(channel.values):
         return np.full(shape, np.nan, np.float32)
-    return (_colour if name in COLOURS else _ecg)(channel, count, preprocess)[:, None]
+    return (_colour if name in COLOURS else _ecg)(channel, count, preprocess, origin)[:, None]
 
 
 def with_channels(
-    windows: Windows, recording: Recording, preprocess: Preprocess, names: Sequence[str]
+    windows: Windows,
+    recording: Recording,
+    preprocess: Preprocess,
+    names: Sequence[str],
+    origin: float = 0.0,
 ) -> Windows:
     """All of a recording's windows, with these channels and a column `has_NAME` for each.
 
-    Where a channel has a gap, it is NaN for the whole window.
+    Where a channel has a gap, it is NaN for the whole window. `origin` is as in `make_windows`,
+    for channels on the PPG's samples.
     """
     if not names:
         return windows
     channels, known = {}, {}
     for name in names:
-        values = _channel(name, recording, len(windows), preprocess)
+        values = _channel(name, recording, len(windows), preprocess, origin)
         known[f"has_{name}"] = whole = np.isfinite(values).all(axis=(1, 2))
         values[~whole] = np.nan
         channels[name] = Rows([values])

@@ -15,23 +15,24 @@ LONGEST_CYCLE = 256
 BRIDGED_S = 0.05  # a pulse hardly bends in this time
 
 
-def resample(x: np.ndarray, from_hz: float, to_hz: float) -> np.ndarray:
-    """`x` at another rate, as float64. Sample 0 stays at time 0 and gaps (NaN, inf) stay NaN."""
+def resample(x: np.ndarray, from_hz: float, to_hz: float, origin: float = 0.0) -> np.ndarray:
+    """`x` at another rate, as float64, from sample `origin` on. Gaps (NaN, inf) stay NaN."""
     x = np.asarray(x)
-    if from_hz == to_hz:
+    if from_hz == to_hz and not origin:
         return np.where(np.isfinite(x), x, np.nan).astype(np.float64, copy=False)
     step = from_hz / to_hz
-    out = np.full(samples_before(len(x) / step), np.nan)
+    out = np.full(samples_before((len(x) - origin) / step), np.nan)
     block = max(1, int(BLOCK_SAMPLES / max(step, 1)))
     for start, stop in finite_runs(x):
-        first = samples_before(start / step)
-        last = len(out) if stop == len(x) else math.floor((stop - 1) / step + 1e-6) + 1
+        first = max(0, samples_before((start - origin) / step))
+        last = len(out) if stop == len(x) else math.floor((stop - 1 - origin) / step + 1e-6) + 1
         if stop < len(x) and step > 1:
             # A gap narrower than one new sample must still show.
-            last = min(last, int(stop / step + 0.5))
+            last = min(last, int((stop - origin) / step + 0.5))
         for low in range(first, last, block):
             high = min(low + block, last)
-            out[low:high] = interpolate(x[start:stop], np.arange(low, high) * step - start, step)
+            positions = np.arange(low, high) * step + origin - start
+            out[low:high] = interpolate(x[start:stop], positions, step)
     return out
 
 

@@ -1,6 +1,7 @@
 """Prediction on samples that arrive in chunks."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,19 +12,23 @@ from ppg2abp.calibration.history import History, Observed
 from ppg2abp.calibration.methods import Method
 from ppg2abp.calibration.readings import REACH_S, place
 from ppg2abp.calibration.trace import Trace
-from ppg2abp.dsp.inputs import PAST
+from ppg2abp.dsp.channels import with_channels
+from ppg2abp.dsp.inputs import CUFF
 from ppg2abp.dsp.preprocess import GAP_ROW, make_windows
-from ppg2abp.dsp.windows import Rows, Windows
-from ppg2abp.errors import UserError
+from ppg2abp.dsp.windows import CHANNELS, Rows, Windows
+from ppg2abp.errors import UserError, unknown
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.person import with_person
 from ppg2abp.inference.prediction import pressure_columns, window_table, with_clock_time
+from ppg2abp.inference.stream_context import KEPT_WINDOWS, Context
 from ppg2abp.models.cuff import Cuff
-from ppg2abp.models.estimator import Estimate, not_finite
+from ppg2abp.models.estimator import not_finite
 from ppg2abp.readers.cuff import check_reading
-from ppg2abp.recording import Readings, Recording, check_extent
+from ppg2abp.recording import Channel, Readings, Recording, check_extent
 
-KEPT_WINDOWS = 200  # for a reading that is given late
+
+def _unknown(channel: str, samples: int) -> np.ndarray:
+    return np.full((samples, axes) if (axes := CHANNELS[channel]) > 1 else samples, np.nan)
 
 
 class Stream:
@@ -42,20 +47,15 @@ class Stream:
         history: History | None,
     ) -> None:
         check_extent("stream", 0, fs_hz)
-        inputs = checkpoint.estimator.inputs
-        if inputs.channels:
-            raise UserError(
-                f"{checkpoint.name} takes {', '.join(inputs.channels)}, and a stream carries only "
-                "the PPG. Use predict on a recording."
-            )
-        if not method.remembers:
+        if not method.remembers and not checkpoint.estimator.inputs.among(CUFF):
             raise UserError(f"A stream of {checkpoint.name} needs cuff_method='offset'.")
+        self._context = Context(checkpoint.estimator, with_readings=not method.remembers)
         self._checkpoint, self._fs_hz, self._method = checkpoint, fs_hz, method
         self._buffer, self._dropped, self._emitted = np.zeros(0), 0, 0
         self._person, self._history = person, history
         self._waiting: list[tuple[float, float, float]] = []
         self._recent: Trace | None = None
-        self._past: Windows | None = None
+        self._channels: dict[str, np.ndarray] = {}  # beside the buffer
         self._closed = False
         self._nothing = self._table(self._gaps(0), None)
 
@@ -70,11 +70,20 @@ class Stream:
             raise UserError(f"calibration at {time_s:g} s: is too long before the first sample.")
         self._waiting.append((time_s, sbp, dbp))
 
-    def push(self, samples: Any) -> pd.DataFrame:
-        """Add samples (systole up). Returns the windows that they complete, often none."""
+    def push(self, samples: Any, channels: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Add samples (systole up). Returns the windows that they complete, often none.
+
+        `channels` are further signals on the same samples, such as `ecg`. `acc` is (samples, 3).
+        """
         chunk = np.atleast_1d(np.asarray(samples, dtype=float))
         if self._closed or chunk.ndim != 1:
             raise UserError("push takes one channel of samples, and none after close().")
+        further = self._checked(channels or {}, len(chunk))
+        for name in further.keys() | self._channels.keys():
+            before = self._channels.get(name)
+            before = _unknown(name, len(self._buffer)) if before is None else before
+            new = further.get(name, _unknown(name, len(chunk)))
+            self._channels[name] = np.concatenate([before, new])
         self._buffer = np.concatenate([self._buffer, chunk])
         return self._emit(self.delay_s)
 
@@ -83,15 +92,44 @@ class Stream:
         self._closed = True
         return self._emit(0.0)
 
+    def _checked(self, channels: Mapping[str, Any], count: int) -> dict[str, np.ndarray]:
+        found = {name: np.atleast_1d(np.asarray(x, dtype=float)) for name, x in channels.items()}
+        for name, values in found.items():
+            if name not in CHANNELS:
+                raise unknown("channel", name, CHANNELS)
+            if values.shape != (shape := _unknown(name, count).shape):
+                raise UserError(
+                    f"push: {name} has shape {values.shape}. Give it on the PPG's samples: {shape}."
+                )
+        for name in set(self._checkpoint.estimator.inputs.channels) - found.keys():
+            raise UserError(
+                f"{self._checkpoint.name} takes {name}. Give it to the stream as push(ppg, "
+                f"channels={{'{name}': ...}}), with NaN where it is missing."
+            )
+        return found
+
+    def _windows(self, origin: float) -> Windows:
+        """Of the buffer."""
+        checkpoint, fs_hz = self._checkpoint, self._fs_hz
+        channels = {n: Channel(x, fs_hz) for n, x in self._channels.items() if n != "acc"}
+        recording = Recording(
+            self._buffer, fs_hz, acc_g=self._channels.get("acc"), acc_fs_hz=fs_hz, channels=channels
+        )
+        windows = make_windows(recording, checkpoint.preprocess, checkpoint.quality, origin)
+        names = checkpoint.estimator.inputs.channels
+        return with_channels(windows, recording, checkpoint.preprocess, names, origin)
+
     def _gaps(self, count: int) -> Windows:
         preprocess = self._checkpoint.preprocess
         table = pd.DataFrame({"start_s": 0.0, "end_s": 0.0, "accepted": False, **GAP_ROW}, [0])
         table.insert(len(table.columns) - 2, "short", False)
         rows = Rows([np.zeros((1, preprocess.window_samples))])
+        for name in self._checkpoint.estimator.inputs.channels:
+            table[f"has_{name}"] = False
         return Windows(table, rows, preprocess.fs_hz).take(np.zeros(count, int))
 
     def _emit(self, delay_s: float) -> pd.DataFrame:
-        preprocess, quality = self._checkpoint.preprocess, self._checkpoint.quality
+        preprocess = self._checkpoint.preprocess
         window = preprocess.window_s * self._fs_hz
         behind = math.ceil(preprocess.margin_s / preprocess.window_s)
         ready = int((self._dropped + len(self._buffer) - delay_s * self._fs_hz) / window + 1e-9)
@@ -100,16 +138,16 @@ class Stream:
         first, numbers = max(0, self._emitted - behind), np.arange(self._emitted, ready)
         values = self._buffer[np.isfinite(self._buffer)]
         if values.size and np.ptp(values):
-            recording = Recording(self._buffer, self._fs_hz)
-            origin = first * window - self._dropped
-            windows = make_windows(recording, preprocess, quality, origin).take(numbers - first)
+            windows = self._windows(first * window - self._dropped).take(numbers - first)
         else:  # a sensor that is off must not end the stream
             windows = self._gaps(len(numbers))
             windows.table["reason"] = "flat" if values.size else "gap"
         edges_s = np.column_stack([numbers, numbers + 1]) * preprocess.window_samples
         windows.table[["start_s", "end_s"]] = edges_s / preprocess.fs_hz
         keep_from = int(max(0, ready - behind) * window)
-        self._buffer = self._buffer[keep_from - self._dropped :]
+        kept = slice(keep_from - self._dropped, None)
+        self._buffer = self._buffer[kept]
+        self._channels = {name: values[kept] for name, values in self._channels.items()}
         self._dropped, self._emitted = keep_from, ready
         accepted = windows.take(windows.table["accepted"])
         estimated = self._estimate(with_person(accepted, self._person)) if len(accepted) else None
@@ -131,24 +169,16 @@ class Stream:
         cuff = replace(cuff, row=np.maximum(cuff.row - before, 0), span=cuff.spans - before)
         return cuff if self._method.weighs_readings else cuff.merged()
 
-    def _plain(self, windows: Windows) -> Estimate:
-        """A model that looks back is shown the last windows of the earlier chunks again."""
-        estimator, count, windows = self._checkpoint.estimator, len(windows), windows.blind()
-        if estimator.inputs.among(PAST):
-            parts = [windows] if self._past is None else [self._past, windows]
-            table = pd.concat([each.table for each in parts], ignore_index=True)
-            windows = Windows(table, Rows([np.vstack([p.ppg[:] for p in parts])]), windows.fs_hz)
-            self._past = windows.take(np.arange(len(windows))[-estimator.inputs.past_windows :])
-        plain = estimator.predict(windows).take(slice(-count, None))
-        if not np.isfinite(plain.pressures).all():
-            raise not_finite(self._checkpoint.name, estimator)
-        return plain
-
     def _estimate(self, windows: Windows) -> pd.DataFrame:
-        plain = self._plain(windows)
-        observed = Observed.of(windows, plain, self._due(windows), self._recent)
+        cuff = self._due(windows)
+        plain, own = self._context.estimates(windows.blind(), cuff)
+        if not np.isfinite(own.pressures).all():
+            raise not_finite(self._checkpoint.name, self._checkpoint.estimator)
+        observed = Observed.of(windows, plain, cuff, self._recent)
         observed = observed.after(self._history)
         trace = self._recent + observed.trace if self._recent else observed.trace
         self._history, self._recent = observed.history, trace[-KEPT_WINDOWS:]
+        if not self._method.remembers:  # the model has had its readings, and must not run again
+            observed = replace(observed, plain=own, cuff=observed.cuff.take(np.zeros(0, int)))
         columns = pressure_columns(self._method(observed))
         return columns.assign(novelty=self._checkpoint.novelty.distance(windows))

@@ -1,5 +1,6 @@
 """Inputs by name: what a network is given in training, and that prediction gives it the same."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -9,21 +10,28 @@ import torch
 from torch import nn
 
 import ppg2abp
+from ppg2abp.calibration.schedules import Schedule
+from ppg2abp.cli import main
 from ppg2abp.data.augment import Augment
 from ppg2abp.data.batches import Examples
+from ppg2abp.data.dataset import Dataset
+from ppg2abp.data.partition import Fold
 from ppg2abp.data.prepare import Recipe
 from ppg2abp.data.simulator import simulate
 from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.inputs import CUFF, Inputs
 from ppg2abp.dsp.preprocess import make_windows
+from ppg2abp.dsp.resample import resample
 from ppg2abp.dsp.windows import Rows
 from ppg2abp.errors import UserError, codes
+from ppg2abp.evaluation.entrants import Entrant
+from ppg2abp.evaluation.scoring import Scoring, score
 from ppg2abp.inference.predictor import Predictor
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.build import build, config_of
 from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.feed import batches
-from ppg2abp.recording import Channel
+from ppg2abp.recording import Channel, Recording
 from ppg2abp.training.fit import make_checkpoints
 
 
@@ -59,6 +67,24 @@ class Holds(Level):
     def forward(self, ppg, cuff_sbp, cuff_dbp):
         held = torch.cat([cuff_sbp, cuff_dbp], dim=1)
         return torch.where(held.isnan(), self.level(ppg), held)
+
+
+class Everything(Level):
+    """Each of its further outputs tells what it was given of one input."""
+
+    def __init__(self, cuff_readings=2, past_windows=2):
+        super().__init__()
+
+    def forward(self, ppg, ecg, acc, red, age, past_ppg, cuff_ppg, cuff_sbp, cuff_age_s):
+        signals = {"ecg": ecg, "acc": acc, "red": red, "past": past_ppg, "cuff": cuff_ppg}
+        wave = torch.sin(torch.arange(ppg.shape[-1]) / 17)
+        seen = {name: (x * wave).mean(2) for name, x in signals.items()}
+        seen |= {"age": age[:, None], "sbp": cuff_sbp, "stale": cuff_age_s}
+        out = {
+            f"saw_{name}": (x.nan_to_num(-1) * torch.arange(1, x.shape[1] + 1)).sum(1)
+            for name, x in seen.items()
+        }
+        return out | {"pressures": self.level(ppg) + cuff_sbp[:, :1].nan_to_num()}
 
 
 def predictor(fitted):
@@ -151,8 +177,6 @@ def test_readings_are_in_the_units_of_the_output(fit):
     found = result.windows.query("calibrated")[["sbp", "dbp"]].to_numpy()
     assert result.cuff_method == "model" and len(found) == 3
     np.testing.assert_allclose(found, [[151, 93]] * 3, atol=1e-3)
-    with pytest.raises(UserError, match="stream.*cuff_method"):
-        model.stream(125)
 
 
 def test_every_signal_is_cropped_and_stretched_in_step(fit, set_with_channels):
@@ -203,8 +227,14 @@ def test_further_outputs_are_columns_and_a_missing_input_is_said(fit):
     assert "model_ref_sbp" in result.windows and "ref_sbp" not in result.windows
     bare = model.predict(recording.ppg, 125)
     assert {"missing_input", "no_demographics"} <= set(codes(bare.warnings))
-    with pytest.raises(UserError, match="takes ecg.*stream"):
-        model.stream(125)
+    stream = model.stream(125)
+    for channels, cause in (
+        (None, "takes ecg.*channels="),
+        ({"ecg": np.zeros(9)}, r"ecg has shape \(9,\)"),
+        ({"ecg": np.zeros(5), "abp": np.zeros(5)}, "Unknown channel 'abp'"),
+    ):
+        with pytest.raises(UserError, match=cause):
+            stream.push(np.zeros(5), channels)
 
 
 def test_a_model_is_not_trained_on_a_channel_that_is_never_there():
@@ -230,3 +260,84 @@ def test_a_stream_looks_back_as_predict_does(fit):
     found, expected = pd.concat([r for r in rows if len(r)]), model.predict(ppg, 125).windows
     assert expected["holes"].fillna(9).tolist() == [3, 2, 1, 0, 9, 1, 1, 1, 0, 0]
     np.testing.assert_allclose(found[["sbp", "holes"]], expected[["sbp", "holes"]], atol=0.01)
+
+
+@pytest.fixture
+def everything(fit, monkeypatch, tmp_path):
+    """A saved model, and a recording with its inputs, whose windows start between samples."""
+    monkeypatch.setattr("ppg2abp.training.fit.check_channels", lambda *_: None)
+    monkeypatch.setattr(  # the simulator has no red
+        "ppg2abp.data.dataset.Dataset.signals",
+        property(lambda data, own=Dataset.signals.fget: own(data) | {"red": own(data)["ecg"]}),
+    )
+    predictor(fit(Everything))._checkpoint.save(tmp_path / "model.ckpt")
+    simulated = simulate(9, 100, channels=["ecg"])
+    ppg, ecg = (resample(x, 125, 90) for x in (simulated.ppg, simulated.channels["ecg"].values))
+    ppg[3100:3300], ecg[5000:5100] = np.nan, np.nan
+    acc = 0.002 * np.sin(np.arange(len(ppg))[:, None] / [9, 14, 20])
+    channels = {"ecg": Channel(ecg, 90), "red": Channel(np.roll(ppg, 9), 90)}
+    return tmp_path, Recording(ppg, 90, acc_g=acc, acc_fs_hz=90, channels=channels)
+
+
+def test_every_input_reaches_a_stream_as_it_reaches_predict(everything):
+    model, recording = ppg2abp.load(everything[0]), everything[1]
+    readings, person = [(10, 151, 93), (36, 120, 70), (60, 133, 80), (62, 137, 80)], {"age": 61}
+    expected = model.predict(recording, calibration=readings, person=person).windows
+    signals = {name: each.values for name, each in recording.channels.items()}
+    stream, rows = model.stream(90, person=person), []
+    for reading in readings:
+        stream.calibrate(*reading)
+    for part in np.array_split(np.arange(len(recording.ppg)), 23):
+        given = {name: x[part] for name, x in (signals | {"acc": recording.acc_g}).items()}
+        rows.append(stream.push(recording.ppg[part], given))
+    found = pd.concat([each for each in (*rows, stream.close()) if len(each)], ignore_index=True)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=2e-3, rtol=1e-3)
+    varied = expected.filter(like="saw_").nunique()
+    assert varied.pop("saw_age") == 1 and len(varied) == 7 and varied.min() > 3
+
+
+def test_a_stream_finds_the_window_of_a_reading_that_is_given_late(everything):
+    model, ppg = ppg2abp.load(everything[0]), everything[1].ppg
+    expected = model.predict(ppg, 90, calibration=[(10, 151, 93)]).windows
+    stream, nothing = model.stream(90), np.full((4500, 3), np.nan)
+    missing = {"ecg": nothing[:, 0], "red": nothing[:, 0], "acc": nothing}
+    early = stream.push(ppg[:4500], missing)
+    stream.calibrate(10, 151, 93)
+    late, names = stream.push(ppg[4500:], missing), ["sbp", "saw_cuff", "saw_stale"]
+    assert len(early) == 3 and not early["calibrated"].any()
+    np.testing.assert_allclose(late[names], expected[names][3 : 3 + len(late)], atol=2e-3)
+
+
+def test_every_input_reaches_onnx_as_it_reaches_predict(everything):
+    onnxruntime, (folder, recording) = pytest.importorskip("onnxruntime"), everything
+    assert main(["export", f"checkpoint={folder}", f"output_dir={folder / 'onnx'}"]) == 0
+    about = json.loads((folder / "onnx/preprocessing.json").read_text())
+    model = ppg2abp.load(folder)
+    result = model.predict(recording, calibration=[(10, 151, 93)], person={"age": 61})
+    observed, inputs = result._observed, model._checkpoint.estimator.inputs
+    (batch,) = batches(inputs, observed.windows, observed.cuff)
+    feed = {name: batch[name].squeeze(1).numpy() for name in ("ppg", "ecg", "red")}
+    feed = {name: batch[name].numpy() for name in about["inputs"]} | feed
+    found = onnxruntime.InferenceSession(folder / "onnx/model.onnx").run(about["outputs"], feed)
+    expected = result.windows.query("accepted")[about["outputs"]]
+    assert about["inputs"]["acc"]["shape"] == "(batch, 3, 1024)" and len(about["outputs"]) == 11
+    np.testing.assert_allclose(np.transpose(found), expected, atol=0.01)
+
+
+def test_a_scored_window_sees_earlier_readings_and_no_other_reference(
+    fit, set_with_channels, with_references
+):
+    entrant = Entrant.of(predictor(fit(Holds))._checkpoint)
+    schedules = Scoring([Schedule.parse("every_30s"), Schedule.parse("every_30s_of_subject")])
+
+    def scored(data):
+        fold = Fold(data.where(range(4)), data.where([4]))
+        return [each.windows for each in score([(fold, [entrant])], fold.test, "test", schedules)]
+
+    marked = with_references(set_with_channels, lambda table: table["row"] % 12 * 1.0)
+    for table in scored(marked):
+        usable = table.dropna(subset="ref_sbp").query("accepted")
+        readings = usable["ref_sbp"].where(~usable["scored"])
+        assert readings.count() == 3 and usable["scored"].sum() > 5
+        np.testing.assert_allclose(usable["sbp"], readings.ffill(), atol=1e-3)
+        assert (usable["sbp"] - usable["ref_sbp"])[usable["scored"]].abs().min() > 0.01
