@@ -5,14 +5,14 @@ defaults:
   - override /data: vitaldb
 
 models:
-  - {model: fusion, name: ppg}
+  - {model: resnet, calibrated: true}
   - {model: fusion, name: with_person, extra_inputs: [age, male, height_cm, weight_kg]}
   - {model: fusion, name: with_past, extra_inputs: [past_ppg], past_windows: 3}
   - {model: fusion, name: pretrained, training: {pretrain_epochs: 1}}
-folds: 4
+folds: 3
 calibration: [none, first, every_30min]
 training:
-  steps_per_epoch: 500
+  steps_per_epoch: 400
   patience: null
   val_windows: 500
 trainer:

@@ -5,10 +5,10 @@ defaults:
   - override /data: mimic3
 
 models:
-  - {model: fusion, name: ppg}
+  - {model: resnet, calibrated: true}
   - {model: fusion, name: with_ecg, extra_inputs: [ecg]}
   - pat
-folds: 5
+folds: 3
 calibration: [none, first]
 training:
   steps_per_epoch: 300

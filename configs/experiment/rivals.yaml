@@ -17,10 +17,10 @@ models:
   - trees
   - ridge
   - ridge_calibrated
-folds: 4
+folds: 3
 calibration: [none, first, every_30min]
 training:
-  steps_per_epoch: 500
+  steps_per_epoch: 400
   patience: null
   val_windows: 500
 trainer:
