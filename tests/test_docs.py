@@ -25,12 +25,18 @@ def name(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if QUICK.search(p.read_text("utf-8"))], ids=name)
 def test_quick_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)  # as python -m does
     for language, block in QUICK.findall(page.read_text("utf-8")):
+        if named := re.match(r"# (\S+\.(py|yaml))\n", block):
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(block, "utf-8")
+            continue
         if language == "python":
             exec(block, {})
             continue
         for program, *arguments in (
-            shlex.split(line, comments=True) for line in block.splitlines()
+            shlex.split(line.removeprefix("python -m "), comments=True)
+            for line in block.splitlines()
         ):
             if program == "make":
                 assert arguments == ["demo"]
