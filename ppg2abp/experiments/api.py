@@ -1,5 +1,6 @@
 """The experiments for Python. Each builds its command's config, and runs the same code."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -27,7 +28,22 @@ from ppg2abp.validation import validated
 
 Settings = Mapping[str, Any] | None
 Folder = str | Path | None
+RECIPE = ("loss", "optimizer", "scheduler", "augment", "callbacks")
 SPLITS = ("train", "val", "test")
+
+
+def _named(group: str, value: Any) -> Any:
+    """A class or a function as its config. A run's config.yaml could not hold an object."""
+    if inspect.isclass(value) or inspect.isfunction(value):
+        target = f"{value.__module__}.{value.__qualname__}"
+        if "<" not in target:  # a lambda, or one defined inside a function
+            return {"_target_": target}
+    elif isinstance(value, dict | list | None):
+        return value
+    raise UserError(
+        f"settings: {group} cannot be this {type(value).__name__}. Give a config's name, a class "
+        "or function that can be imported, or {'_target_': 'MODULE.NAME', 'ARGUMENT': ...}."
+    )
 
 
 def _config(command: str, *layers: Settings) -> Config:
@@ -41,7 +57,7 @@ def _config(command: str, *layers: Settings) -> Config:
             request.overrides = [o for o in request.overrides if not o.startswith(f"{key}=")]
             request.overrides.append(f"{key}={quoted(value)}")
         else:
-            request.values[key] = value
+            request.values[key] = _named(key, value) if key in RECIPE else value
     if "search" in (config := compose(request)):
         raise UserError("A search runs from the command line: ppg2abp train search=default.")
     return config
@@ -203,11 +219,12 @@ def compare(
     """
     items = [models] if isinstance(models, str | nn.Module) else list(models)
     fitted = [each for each in items if not isinstance(each, Predictor)]
+    loaded = [each._checkpoint for each in items if isinstance(each, Predictor)]
     given = {
         "models": [_entry(each) for each in fitted],
-        "checkpoints": [each._checkpoint.path for each in items if isinstance(each, Predictor)],
+        "checkpoints": [each.path for each in loaded],
         "calibration": calibration,
         "output_dir": output_dir,
     }
     config = _config("compare", _of(data), given, settings)
-    return comparing.run(config, write=config["output_dir"] is not None)[0]
+    return comparing.run(config, config["output_dir"] is not None, loaded)[0]

@@ -1,6 +1,7 @@
 """Several models on the same windows and folds, beside the trivial guesses."""
 
 import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -25,7 +26,7 @@ from ppg2abp.experiments.fitting import FittingSettings
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import write_csv, write_json
-from ppg2abp.inference.checkpoint import load_checkpoint
+from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.compare import write_comparison_report
 from ppg2abp.validation import validated
@@ -51,10 +52,13 @@ class Settings(FittingSettings):
         return list(dict.fromkeys(values)) if isinstance(values, list) else [values]
 
 
-def _checkpoints(settings: Settings, candidates: list[Candidate]) -> list[Entrant]:
+def _checkpoints(
+    settings: Settings, candidates: list[Candidate], loaded: Sequence[Checkpoint]
+) -> list[Entrant]:
     frozen, taken = list[Entrant](), [each.name for each in candidates]
     for given in settings.checkpoints or []:
-        checkpoint = load_checkpoint(given, settings.trust)
+        known = [each for each in loaded if str(each.path) == given]
+        checkpoint = known[0] if known else load_checkpoint(given, settings.trust)
         scorable(given, checkpoint.preprocess, settings.preprocess)
         taken.append(distinct(checkpoint.label, taken))
         frozen.append(Entrant.of(checkpoint, taken[-1], had_train=settings.part == "test"))
@@ -186,7 +190,10 @@ def _paper(settings: Settings, data: Dataset, results: dict[str, Scores]) -> dic
     return found
 
 
-def run(config: Config, write: bool = True) -> tuple[Scores, Path | None]:
+def run(
+    config: Config, write: bool = True, loaded: Sequence[Checkpoint] = ()
+) -> tuple[Scores, Path | None]:
+    """Those of `checkpoints` that are `loaded` already are not read again."""
     settings = validated(Settings, config)
     folder = RunFolder("compare", config) if write else None
     schemes = [find_scheme(name) for name in settings.several("validation")]
@@ -194,7 +201,7 @@ def run(config: Config, write: bool = True) -> tuple[Scores, Path | None]:
     if settings.paper:
         published.read_published(settings.paper)
     candidates = candidates_of(config, schemes)
-    frozen = _checkpoints(settings, candidates)
+    frozen = _checkpoints(settings, candidates, loaded)
     channels = channels_of([*(c.start for c in candidates), *(e.estimator for e in frozen)])
     partition, data, notes = _subjects(settings, channels)
     inputs = partition.data.key + "".join(each.settings.encoder_key() for each in candidates)

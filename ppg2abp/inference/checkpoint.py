@@ -141,10 +141,19 @@ def locate(checkpoint: str | Path | None) -> Path:
     )
 
 
-def _estimator(content: dict[str, Any], trust: Trust, like: nn.Module | None) -> Estimator:
+def _not_rebuilt(config: dict[str, Any]) -> UserError:
+    return UserError(
+        f"was trained from {config['_target_']} as given in Python, which cannot be rebuilt here. "
+        "Make one like it, and give it as ppg2abp.load(path, model=...)."
+    )
+
+
+def _estimator(content: dict[str, Any], trust: Trust, like: Any) -> Estimator:
     config, state = content["model"], content["state"]
     if like is None:
         check_trust(config, trust)
+    elif not isinstance(like, nn.Module):  # the user's class still gets the file's arguments
+        check_trust({key: value for key, value in config.items() if key != "_target_"}, trust)
     # Before inputs had names, a network was given the PPG alone.
     saved = state.get("inputs", {"names": ["ppg"]})
     inputs = Inputs(**saved | {"names": tuple(saved["names"])})
@@ -153,22 +162,24 @@ def _estimator(content: dict[str, Any], trust: Trust, like: nn.Module | None) ->
             estimator = build(standing_alone, like, inputs)
             estimator.load_state_dict(state)
     except (UserError, RuntimeError) as error:
-        if "_instance_" in config:
+        cause, target = " ".join(str(error).split())[:200], str(config.get("_target_"))
+        if like is not None:
             raise UserError(
-                f"was trained from an instance of {config['_target_']}, which cannot be rebuilt "
-                "from its settings. Make one like it, and give it as ppg2abp.load(path, model=...)."
+                f"does not fit the model that was given ({cause}). Give one like its {target}."
             ) from error
+        if "_instance_" in config or target.startswith("__main__.") or "<locals>" in target:
+            raise _not_rebuilt(config) from error
         if isinstance(error, UserError) or not outside_nodes(config):
             raise
         raise UserError(
-            f"its weights do not fit {config['_target_']}, whose code may have been edited "
-            f"({str(error)[:200]}). Restore the code, or train again."
+            f"its weights do not fit {target}, whose code may have been edited ({cause}). "
+            "Restore the code, or train again."
         ) from error
     return estimator
 
 
 def load_checkpoint(
-    checkpoint: str | Path | None, trust: Trust = None, like: nn.Module | None = None
+    checkpoint: str | Path | None, trust: Trust = None, like: Any = None
 ) -> Checkpoint:
     path = locate(checkpoint)
     remedy = "Use the model.ckpt that `ppg2abp train` writes, or copy the file again."
@@ -199,6 +210,8 @@ def load_checkpoint(
             loaded.notes += edited(
                 loaded.name, then, behaviour(loaded.estimator, loaded.preprocess)
             )
+        if loaded.notes and like is None and "_instance_" in loaded.model:
+            raise _not_rebuilt(loaded.model)  # it had an argument that the config could not hold
         return loaded
     except UserError as error:
         raise UserError(f"{path}: {error}") from error

@@ -221,8 +221,8 @@ def load(
     """Load a checkpoint by path or shipped name; by default the shipped `default`.
 
     `trust` names one or more classes or functions from outside ppg2abp that the checkpoint may
-    run. `model` is an nn.Module to load the weights into, for one that cannot be rebuilt from its
-    settings.
+    run. `model` is an nn.Module or its class to load the weights into, for one that cannot be
+    imported or rebuilt from its settings.
     """
     loaded = load_checkpoint(checkpoint, trust, model)
     for note in loaded.notes:

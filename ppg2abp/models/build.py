@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ppg2abp.dsp.inputs import CUFF, PAST, Inputs
 from ppg2abp.errors import UserError
@@ -33,9 +33,9 @@ def model_class(config: Mapping[str, Any]) -> Callable[..., Any]:
     return _GIVEN.get(target) or resolve(target, "model")
 
 
-def constructor_config(config: Mapping[str, Any]) -> dict[str, Any]:
+def constructor_config(config: Mapping[str, Any], maker: Callable[..., Any]) -> dict[str, Any]:
     """Without the keys that are meant for ppg2abp."""
-    ours = {"name", *CONTEXT} - (parameters(model_class(config)).keys() - {"name"})
+    ours = {"name", *CONTEXT} - (parameters(maker).keys() - {"name"})
     return {key: value for key, value in config.items() if key not in ours}
 
 
@@ -53,7 +53,8 @@ def config_of(model: Any) -> dict[str, Any]:
         return config
     digest = hashlib.sha256(repr(model).encode())
     for weights in model.state_dict().values():
-        digest.update(weights.cpu().double().numpy().tobytes())
+        if isinstance(weights, Tensor) and not nn.parameter.is_lazy(weights):
+            digest.update(weights.detach().cpu().double().numpy().tobytes())
     config["_instance_"] = digest.hexdigest()[:16]
     _GIVEN[config["_instance_"]] = copy.deepcopy(model)
     known = {name: getattr(model, name, None) for name in inspect.signature(kind).parameters}
@@ -69,20 +70,19 @@ def _inputs(network: nn.Module, config: Mapping[str, Any], maker: Callable[..., 
     return replace(inputs, **{key: given[key] for key in used if used[key] and key in given})
 
 
-def build(
-    config: Mapping[str, Any], like: nn.Module | None = None, inputs: Inputs | None = None
-) -> Estimator:
+def build(config: Mapping[str, Any], like: Any = None, inputs: Inputs | None = None) -> Estimator:
     """A network starts as a copy of `like`, or of the instance that the config was made from.
 
-    `inputs` are those that it was trained with, if it has been.
+    A class as `like` stands in for the config's. `inputs` are those that it was trained with.
     """
     maker: Callable[..., Any]
     make: Callable[[], Any]
-    if (like := _GIVEN.get(config.get("_instance_", "")) if like is None else like) is not None:
+    like = _GIVEN.get(config.get("_instance_", "")) if like is None else like
+    if isinstance(like, nn.Module):
         maker, make = type(like), partial(copy.deepcopy, like)
     else:
-        maker = model_class(config)
-        make = partial(call, maker, constructor_config(config), "model")
+        maker = like or model_class(config)
+        make = partial(call, maker, constructor_config(config, maker), "model")
     # A class that is no model is refused before it can do anything.
     model = make() if is_model_class(maker) or not isinstance(maker, type) else None
     if isinstance(model, Estimator):

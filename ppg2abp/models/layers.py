@@ -4,7 +4,6 @@ On a CPU this trains about twice as fast as Conv1d on (batch, channels, time).
 """
 
 from collections.abc import Sequence
-
 from typing import Any
 
 import torch

@@ -1,5 +1,6 @@
 """A linear layer on any encoder, ours or another package's."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,9 +37,21 @@ class Probe(nn.Module):
         super().__init__()
         self.encoder, self.standardise = encoder, standardise
         ramps = torch.linspace(0, 1, window_samples).repeat(2, 1, 1)
-        with torch.no_grad():
-            width = _features(encoder.eval()(ramps)).shape[1]
-        self.out = Readout(width, 0.0, calibrated)
+        trial = copy.deepcopy(encoder).eval().requires_grad_()
+        with torch.enable_grad():
+            features = _features(trial(ramps.requires_grad_()))
+            if features.requires_grad:
+                features.sum().backward()
+        self.used = {name for name, each in trial.named_parameters() if each.grad is not None}
+        self.out = Readout(features.shape[1], 0.0, calibrated)
+
+    def train(self, mode: bool = True) -> "Probe":
+        """An encoder counts as frozen in spite of weights that it never uses, as PaPaGei has."""
+        super().train(mode)
+        weights = self.encoder.named_parameters()
+        if not any(each.requires_grad for name, each in weights if name in self.used):
+            self.encoder.eval()
+        return self
 
     def forward(self, ppg: Tensor) -> dict[str, Tensor]:
         if self.standardise:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ppg2abp import __version__
 from ppg2abp.data.batches import Batch
 from ppg2abp.dsp.preprocess import Preprocess
-from ppg2abp.errors import UserError, unknown
+from ppg2abp.errors import NotFoundError, UserError, unknown
 from ppg2abp.files import user_path
 from ppg2abp.inference.checkpoint import FORMAT_VERSION as CHECKPOINT_VERSION
 from ppg2abp.inference.checkpoint import locate
@@ -82,7 +82,13 @@ class Pretrained:
 
     @staticmethod
     def locate(given: str) -> Path:
-        return path if (path := user_path(given) / FILE).is_file() else locate(given)
+        try:
+            return path if (path := user_path(given) / FILE).is_file() else locate(given)
+        except NotFoundError as error:
+            raise NotFoundError(
+                f"{given}: holds no weights. Set training.encoder_from to a file of weights, a "
+                "checkpoint, or the folder of a finished run."
+            ) from error
 
     @classmethod
     def fingerprint(cls, given: str | None) -> str:

@@ -26,11 +26,16 @@ class Net(nn.Module):
     def __init__(self, start=None, activation=None):
         super().__init__()
         self.first, self.out = nn.Conv1d(1, 3, 5), nn.Linear(3, 2)
+        self.last = activation or nn.Identity()
         if start:
             self.first.load_state_dict(torch.load(start))
 
     def forward(self, ppg):
-        return self.out(squashed(self.first(ppg)).mean(2))
+        return self.out(self.last(squashed(self.first(ppg))).mean(2))
+
+
+def soft():
+    return nn.Softplus()
 
 
 def make(start=None):
@@ -50,6 +55,7 @@ def write(tmp_path, monkeypatch):
 
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setenv("PPG2ABP_CACHE", str(tmp_path / "author"))
+    monkeypatch.setattr("ppg2abp.models.build._GIVEN", {})
     monkeypatch.syspath_prepend(tmp_path)
     write(MODULE)
     yield write
@@ -106,13 +112,31 @@ def test_a_function_is_trusted_only_with_the_arguments_that_it_was_trained_with(
 
 
 def test_nothing_is_imported_until_every_target_is_trusted(save, write, tmp_path, monkeypatch):
-    path = save(NET | {"activation": {"_target_": "own_code.make"}})
+    path = save(NET | {"activation": {"_target_": "own_code.soft"}})
     monkeypatch.setenv("PPG2ABP_CACHE", str(tmp_path / "colleague"))
     write(MODULE)
     for trust in (None, "own_code.Net", "own_code"):
-        with pytest.raises(UserError, match=r"trust=\[own_code.Net,own_code.make\]"):
+        with pytest.raises(UserError, match=r"trust=\[own_code.Net,own_code.soft\]"):
             ppg2abp.load(path, trust=trust)
     assert "own_code" not in sys.modules
-    assert ppg2abp.load(path, trust=["own_code.Net", "own_code.make"]).name == "net"
+    assert ppg2abp.load(path, trust=["own_code.Net", "own_code.soft"]).name == "net"
     with pytest.raises(UserError, match="trust="):  # for that once only
         ppg2abp.load(path)
+    net = sys.modules["own_code"].Net
+    with pytest.raises(UserError, match="add trust=own_code.soft"):
+        ppg2abp.load(path, model=net)
+    assert ppg2abp.load(path, model=net, trust="own_code.soft").name == "net"
+
+
+def test_an_instance_that_its_config_cannot_rebuild_must_be_given(save, monkeypatch):
+    net = importlib.import_module("own_code").Net
+    before = predicted(path := save(net(activation=torch.nn.Softplus()))).windows["sbp"]
+    monkeypatch.setattr("ppg2abp.models.build._GIVEN", {})  # as in a new process
+    with pytest.raises(UserError, match=r"load\(path, model="):
+        ppg2abp.load(path)
+    with pytest.raises(UserError, match="does not fit the model that was given"):
+        ppg2abp.load(path, model=torch.nn.Linear(1, 1))
+    model = ppg2abp.load(path, model=net(activation=torch.nn.Softplus()))
+    assert np.array_equal(model.predict(simulate(9, 20)).windows["sbp"], before)
+    data = ppg2abp.dataset("simulated", subjects=3, duration_s=20, seed=5, settings={"workers": 1})
+    assert model._checkpoint.label in ppg2abp.compare([model], data).metrics["models"]

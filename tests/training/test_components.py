@@ -183,6 +183,17 @@ def test_a_fault_gets_one_line(fit, model, changes, cause):
         fit(model, changes)
 
 
+def test_python_s_settings_take_a_class_but_no_object(steps):
+    assert type(steps({"optimizer": torch.optim.Adagrad})[0][0]) is torch.optim.Adagrad
+    for loss in (nn.MSELoss(), lambda outputs, batch: 0):
+        with pytest.raises(UserError, match="loss cannot be this.*_target_"):
+            steps({"loss": loss})
+
+
+def test_an_instance_with_lazy_layers_trains(fit):
+    assert weights(fit(nn.Sequential(nn.LazyConv1d(1, 1)))).shape == (2,)
+
+
 def test_the_older_keys_still_change_a_saved_run(tmp_path):
     saved = compose(parse("train", ["augment={noise:0.2}"]))
     write_config(tmp_path / "config.yaml", saved)

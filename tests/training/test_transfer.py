@@ -33,6 +33,12 @@ class Foreign(nn.Module):
         return self.dense(pooled), self.expert(pooled)
 
 
+class WithSpare(Foreign):
+    def __init__(self):
+        super().__init__()
+        self.body[2].spare = nn.BatchNorm1d(4)
+
+
 class FrozenByHand(nn.Module):
     def __init__(self):
         super().__init__()
@@ -136,6 +142,13 @@ def test_an_outside_encoder_is_loaded_and_frozen_with_its_statistics(fit, foreig
             assert torch.allclose(found[key], state[key], atol=0.05) or "running" in key
 
 
+def test_a_frozen_encoder_s_dropout_is_off_though_some_of_its_weights_are_unused(fit):
+    encoder = {"model.encoder": {"_target_": f"{__name__}.WithSpare"}}
+    for frozen in (True, False):
+        member = fit("probe", encoder | {"training.freeze_encoder": frozen}).estimator.members[0]
+        assert member.train().network.encoder.body[3].training != frozen
+
+
 def test_a_part_that_a_network_freezes_itself_keeps_its_statistics(fit, foreign):
     assert not network(fit(FrozenByHand)).front.body[1].running_mean.any()
     changes = {"training.encoder_from": foreign[1], "training.encoder": "front"}
@@ -167,5 +180,7 @@ def test_weights_that_do_not_fit_or_hold_code_are_refused(fit, foreign, tmp_path
         with pytest.raises(UserError, match=cause):
             fit("probe", PROBE | {"training.encoder_from": path})
     assert not (tmp_path / "ran").exists()
+    with pytest.raises(UserError, match="absent.pt: holds no weights"):
+        fit("probe", {"training.encoder_from": "absent.pt"})
     with pytest.raises(UserError, match="training.encoder to one of: front, out"):
         fit(FrozenByHand, {"training.freeze_encoder": True})
