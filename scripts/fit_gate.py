@@ -1,15 +1,16 @@
-"""Fit the default gate's three networks, and write them into the package.
+"""Fit the default gate's three networks, and write them into the package as a new version.
 
     python scripts/fit_gate.py DATA
 
 DATA holds mimic-uci, vitaldb, icu-alarms, wrist-month and phone-cuff, all openly licensed.
 Each network is fitted on what the ones before it give. This takes about 20 minutes on one core.
+`quality.networks.version` chooses the new fit. Earlier ones stay, since checkpoints name them.
 """
 
 import argparse
+import itertools
 import json
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +20,9 @@ from gate_signals import FS_HZ
 from scipy import ndimage
 from torch import nn
 
-from ppg2abp.dsp.learnt import networks
 from ppg2abp.dsp.learnt.cycles import Cycles
 from ppg2abp.dsp.learnt.kinds import KINDS, kind_inputs, time_inside
+from ppg2abp.dsp.learnt.networks import Networks
 from ppg2abp.dsp.learnt.rises import Rises, find_rises, rise_inputs
 from ppg2abp.dsp.learnt.strips import Strips, around
 from ppg2abp.dsp.rows import ratio, row_median
@@ -40,8 +41,8 @@ Layers = list[dict[str, list]]
 class Batch:
     """Examples as the gate sees them, with the right answers at each of its three steps."""
 
-    def __init__(self, given: list[Example]) -> None:
-        self.given = given
+    def __init__(self, given: list[Example], networks: Networks) -> None:
+        self.given, self.networks = given, networks
         self.kind = np.array([example.kind for example in given])
         self.bpm = np.array([example.bpm for example in given])
         seen_s = np.array([example.seen_s for example in given])
@@ -69,7 +70,8 @@ class Batch:
         return rise_inputs(self.strips, rises)[used], _two_classes(right[used])
 
     def cycles(self) -> Cycles:
-        chance = networks.probabilities("upstroke", rise_inputs(self.strips, self.rises))[:, 1]
+        inputs = rise_inputs(self.strips, self.rises)
+        chance = self.networks.probabilities("upstroke", inputs)[:, 1]
         return Cycles(self.strips, self.rises, chance)
 
     def _cleanness(self, cycles: Cycles) -> np.ndarray:
@@ -99,7 +101,7 @@ class Batch:
 
     def kinds(self) -> Labelled:
         cycles, count = self.cycles(), len(self.given)
-        quality = networks.probabilities("quality", cycles.inputs())[:, 1]
+        quality = self.networks.probabilities("quality", cycles.inputs())[:, 1]
         cleanness = self._cleanness(cycles)
         phone, taken = self.kind == "phone", quality > CLEAN
         taken_s = time_inside(cycles) * taken
@@ -126,10 +128,10 @@ def _two_classes(chance: np.ndarray) -> np.ndarray:
     return np.column_stack([1.0 - chance, chance]).astype(np.float32)
 
 
-def batches(given: list[Example]) -> Iterator[Batch]:
+def batches(given: list[Example], networks: Networks) -> Iterator[Batch]:
     order = np.random.default_rng(0).permutation(len(given))
     for rows in np.array_split(order, len(order) // BATCH):
-        yield Batch([given[row] for row in rows])
+        yield Batch([given[row] for row in rows], networks)
 
 
 def fit(parts: list[Labelled], widths: tuple[int, ...], epochs: int, decay: float) -> Layers:
@@ -138,7 +140,10 @@ def fit(parts: list[Labelled], widths: tuple[int, ...], epochs: int, decay: floa
     inputs, targets = (torch.from_numpy(np.concatenate(x)) for x in zip(*parts, strict=True))
     mean, spread = inputs.mean(0), inputs.std(0) + 1e-3
     inputs = inputs.sub_(mean).div_(spread)
-    layers = [nn.Linear(*pair) for pair in pairwise((inputs.shape[1], *widths, targets.shape[1]))]
+    layers = [
+        nn.Linear(*pair)
+        for pair in itertools.pairwise((inputs.shape[1], *widths, targets.shape[1]))
+    ]
     model = nn.Sequential(*(part for layer in layers for part in (layer, nn.ReLU())))[:-1]
     checked, size = len(inputs) // 20, 256 if len(inputs) < 500_000 else 1024
     optimiser = torch.optim.AdamW(model.parameters(), weight_decay=decay, fused=True)
@@ -170,12 +175,13 @@ STEPS = {
 }
 
 
-def fit_step(name: str, given: list[Example], fitted: dict[str, Layers]) -> None:
+def fit_step(
+    name: str, given: list[Example], fitted: dict[str, Layers], networks: Networks
+) -> None:
     labelled, *settings = STEPS[name]
-    fitted[name] = fit([labelled(batch) for batch in batches(given)], *settings)
+    fitted[name] = fit([labelled(batch) for batch in batches(given, networks)], *settings)
     text = json.dumps(fitted, separators=(",", ":")).replace("],", "],\n")
-    networks.WEIGHTS.write_text(f"{text}\n", encoding="utf-8")
-    networks.layers.cache_clear()
+    networks.path.write_text(f"{text}\n", encoding="utf-8")
 
 
 def main() -> None:
@@ -183,8 +189,10 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     given = examples(Recorded(parser.parse_args().data), EXAMPLES, seed=0)
     fitted: dict[str, Layers] = {}
+    networks = next(each for each in map(Networks, itertools.count(1)) if not each.path.exists())
     for name in STEPS:
-        fit_step(name, given, fitted)
+        fit_step(name, given, fitted, networks)
+    print(f"Wrote {networks.path}. Use it with quality.networks.version={networks.version}.")
 
 
 if __name__ == "__main__":

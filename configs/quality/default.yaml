@@ -11,6 +11,8 @@ motion:
 swing:
   min_sd_g: 0.02
   max_share: 0.6
+networks:  # which fit of the learnt networks `impostor`, `beats` and `camera` use
+  version: 1
 impostor:
   max_score: 0.4
 stft: null  # the paper's fixed count; `count` is the same idea at any heart rate

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ppg2abp.dsp.batches import Batch
 from ppg2abp.dsp.learnt.findings import Findings
+from ppg2abp.dsp.learnt.networks import Networks
 from ppg2abp.dsp.learnt.strips import CONTEXT_S, Strips
 from ppg2abp.dsp.marks import Marks, joined, marks_of
 from ppg2abp.dsp.mending import from_beats
@@ -102,7 +103,7 @@ class Sheet:
         segments = Segments(
             ppg[:, : self._real], preprocess.fs_hz, batch.raw, self._raw_fs_hz, batch.acc_g
         )
-        found = findings(batch, preprocess) if self._gate.is_learnt else None
+        found = findings(batch, preprocess, self._gate.networks) if self._gate.is_learnt else None
         verdicts = self._gate.judge(segments, found)
         columns, clean = verdicts.columns, verdicts.clean
         if clean is not None:
@@ -151,8 +152,9 @@ class Sheet:
             self._marks.append(marks_of(clean.found, windows, clean.is_clean, colour))
 
 
-def findings(batch: Batch, preprocess: "Preprocess") -> Findings:
-    return Findings(Strips(batch.unfiltered, preprocess.fs_hz, batch.seen_s, preprocess.window_s))
+def findings(batch: Batch, preprocess: "Preprocess", networks: Networks) -> Findings:
+    strips = Strips(batch.unfiltered, preprocess.fs_hz, batch.seen_s, preprocess.window_s)
+    return Findings(strips, networks)
 
 
 def _scaled(filtered: np.ndarray, moves: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from scipy import signal
 from ppg2abp.dsp import filters
 from ppg2abp.dsp.batches import batches
 from ppg2abp.dsp.gated import GatedWindows, Sheet, findings
+from ppg2abp.dsp.learnt.networks import Networks
 from ppg2abp.dsp.marks import joined, marks_of
 from ppg2abp.dsp.quality.gate import Gate
 from ppg2abp.dsp.resample import BLOCK_SAMPLES, bridge_gaps, samples_before
@@ -173,7 +174,7 @@ def find_marks(windows: GatedWindows, recording: Recording, preprocess: Preproce
     count, real = _extent(recording, preprocess, 0.0)
     parts = []
     for batch in batches(in_colour(recording, 0), preprocess, count, real, 0.0):
-        found = findings(batch, preprocess)
+        found = findings(batch, preprocess, Networks())
         parts.append(marks_of(found, batch.rows, np.ones(len(found.quality), bool)))
     return joined(parts, np.zeros(count, int))
 

@@ -92,4 +92,4 @@ def test_the_clock_follows_summer_time():
 
 
 def test_every_reason_is_explained():
-    assert set(PPG_REASONS) == {"gap", *CHECKS, *IMPOSTORS} - {"impostor", "camera"}
+    assert set(PPG_REASONS) == {"gap", *CHECKS, *IMPOSTORS} - {"impostor", "camera", "networks"}

@@ -4,7 +4,7 @@ import numpy as np
 
 from ppg2abp.dsp.learnt.cycles import Cycles
 from ppg2abp.dsp.learnt.kinds import IMPOSTORS, KINDS, kind_inputs
-from ppg2abp.dsp.learnt.networks import probabilities
+from ppg2abp.dsp.learnt.networks import Networks
 from ppg2abp.dsp.learnt.rises import find_rises, rise_inputs
 from ppg2abp.dsp.learnt.strips import Strips
 
@@ -12,12 +12,12 @@ from ppg2abp.dsp.learnt.strips import Strips
 class Findings:
     """The beats, each one's chance of being clean, and each window's chance of each kind."""
 
-    def __init__(self, strips: Strips) -> None:
+    def __init__(self, strips: Strips, networks: Networks) -> None:
         rises = find_rises(strips)
-        chance = probabilities("upstroke", rise_inputs(strips, rises))[:, 1]
+        chance = networks.probabilities("upstroke", rise_inputs(strips, rises))[:, 1]
         self.cycles = Cycles(strips, rises, chance)
-        self.quality = probabilities("quality", self.cycles.inputs())[:, 1]
-        kinds = probabilities("kind", kind_inputs(self.cycles, self.quality))
+        self.quality = networks.probabilities("quality", self.cycles.inputs())[:, 1]
+        kinds = networks.probabilities("kind", kind_inputs(self.cycles, self.quality))
         self.pulse_score = kinds[:, KINDS.index("pulse")]
         self.inverted = kinds[:, KINDS.index("inverted")] > 0.5
         impostors = kinds[:, [KINDS.index(name) for name in IMPOSTORS]]

@@ -62,13 +62,13 @@ def kind_inputs(cycles: Cycles, quality: np.ndarray) -> np.ndarray:
 def _whole_window(strips: Strips) -> list[np.ndarray]:
     """The spectrum and the moments, which need no beats."""
     first = round(CONTEXT_S * FINE_HZ)
-    fine = strips.fine[:, first : first + round(strips.window_s * FINE_HZ)]
-    fine = fine[:, : fine.shape[1] // 2 * 2]
-    slope = fine[:, ::2] + fine[:, 1::2]
-    seen = strips.seen[:, first // 2 :][:, : slope.shape[1]]
+    window = np.s_[:, first // 2 : (first + round(strips.window_s * FINE_HZ)) // 2]
+    # One step or spike must not decide what a whole window looks like.
+    limit = 2 * strips.usual(np.abs(strips.rough))[:, None]
+    slope, seen = strips.rough[window].clip(-limit, limit), strips.seen[window]
     count = seen.sum(axis=1, keepdims=True, dtype=np.float32)
     slope = (slope - slope.sum(axis=1, keepdims=True) / count) * seen
-    smooth = strips.slope[:, first // 2 :][:, : slope.shape[1]]
+    smooth = strips.slope[window].clip(-4, 4)
 
     taper = signal.get_window(("tukey", 0.5), slope.shape[1]).astype(np.float32)
     power = np.abs(fft.rfft(slope * taper)) ** 2

@@ -22,8 +22,9 @@ class Strips:
     """Rows at `fs_hz` that start `CONTEXT_S` before their windows and end as long after.
 
     `seen_s` gives each row's first and last real sample, in seconds from the row's start.
-    `fine` is the signal's slope at `FINE_HZ`; `slope` and `broad` are smoothed, without drift,
-    at `SLOPE_HZ`, and about 1 at the row's usual upstroke. All three are 0 where not seen.
+    `fine` is the signal's slope at `FINE_HZ`, and `rough` at `SLOPE_HZ`. `slope` and `broad` are
+    the latter smoothed, without drift, and about 1 at the row's usual upstroke. All are 0 where
+    the signal is not seen.
     """
 
     def __init__(self, x: np.ndarray, fs_hz: float, seen_s: np.ndarray, window_s: float) -> None:
@@ -37,13 +38,12 @@ class Strips:
         self.seen = seen[:, 1::2]
 
         # A pair of differences is centred on the sample between them.
-        paired = np.pad(self.fine, ((0, 0), (0, 1)))
-        paired = (paired[:, 0:-2:2] + paired[:, 1:-1:2])[:, : self.seen.shape[1]]
-        slope = ndimage.gaussian_filter1d(paired, SMOOTHING_S * SLOPE_HZ, axis=1, truncate=3)
-        limit = self._usual(np.abs(slope))[:, None]
+        self.rough = self.fine[:, :-1:2] + self.fine[:, 1::2]
+        slope = ndimage.gaussian_filter1d(self.rough, SMOOTHING_S * SLOPE_HZ, axis=1, truncate=3)
+        limit = self.usual(np.abs(slope))[:, None]
         drift = ratio(_running_mean(slope.clip(-limit, limit)), _running_mean(self.seen).round(4))
         slope = np.where(self.seen, slope - drift, 0)
-        self.slope = _scaled(slope, np.maximum(self._usual(slope), 0.05 * limit[:, 0]))
+        self.slope = _scaled(slope, np.maximum(self.usual(slope), 0.05 * limit[:, 0]))
         self.broad = ndimage.gaussian_filter1d(
             self.slope, BROAD_SMOOTHING_S * SLOPE_HZ, axis=1, truncate=3
         )
@@ -62,7 +62,7 @@ class Strips:
         """Most of the slope is fast noise, under which a weak pulse can still show as a whole."""
         return np.abs(self.broad).sum(axis=1) < GRAINY_SHARE * np.abs(self.slope).sum(axis=1)
 
-    def _usual(self, x: np.ndarray) -> np.ndarray:
+    def usual(self, x: np.ndarray) -> np.ndarray:
         """The median over each row of the highest value nearby, which one bump hardly moves."""
         step = 8
         blocks = x[:, : x.shape[1] // step * step]

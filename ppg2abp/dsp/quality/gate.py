@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.dsp.learnt.findings import Findings
+from ppg2abp.dsp.learnt.networks import Networks
 from ppg2abp.dsp.quality.beatwise import ByBeat, CleanBeats, Impostor
 from ppg2abp.dsp.quality.motion import Motion, Swing, motion_g
 from ppg2abp.dsp.quality.pulse import Correlation, Noise, Rate, Rhythm, Shape
@@ -36,6 +37,7 @@ CHECKS: dict[str, Any] = {
     "beats": ByBeat,
     "camera": ByBeat,
     **WHOLE_CHECKS,
+    "networks": Networks,
 }
 
 
@@ -60,6 +62,8 @@ class Gate:
         self.checks = {
             name: _build(name, quality[name]) for name in CHECKS if quality.get(name) is not None
         }
+        self.networks: Networks = self.checks.pop("networks", Networks())
+        self.networks.check_present()
         if by_camera and self.checks.keys() >= {"beats", "camera"}:
             self.checks["beats"] = self.checks["camera"]
 

@@ -1,9 +1,12 @@
 """The learnt checks: pulses of every shape pass, also in part, and nothing else does."""
 
+import hashlib
+
 import numpy as np
 import pytest
 
 from ppg2abp import Recording, read
+from ppg2abp.dsp.learnt.networks import Networks
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.recording import Channel
 
@@ -108,8 +111,10 @@ def test_bigeminy_has_its_full_rate_and_is_irregular(windows_of, intervals_s, ea
         lambda t, x: x + 8 * np.exp(-(((t - 12.5) / 0.1) ** 2)),
         lambda t, x: x + 3 * (abs(t - 13) < 1.2) * np.convolve(hiss(t), np.hanning(16), "same"),
         lambda t, x: np.where(abs(t - 12) < 1, 0.4, x),
+        lambda t, x: x + 100 * (t > 12.5),
+        lambda t, x: x - 40 * (t == 12.5),
     ],
-    ids=["knock", "shaking", "stuck"],
+    ids=["knock", "shaking", "stuck", "step", "spike"],
 )
 def test_a_partly_clean_window_is_made_of_its_clean_beats(pulse, windows_of, spoil):
     whole, spoilt = windows_of(pulse(34)), windows_of(spoil(times(64, 34), pulse(34)))
@@ -144,7 +149,7 @@ def test_a_wave_that_follows_the_arm_is_no_pulse(pulse, windows_of, swing_hz, re
 
 def test_another_colour_saves_a_window_and_keeps_the_first_ones_units(pulse, windows_of):
     time_s, x = times(30, 25), pulse(25, 30)
-    red = np.where(abs(time_s - 12.3) < 4, x.clip(max=0.5), x)
+    red = np.where(abs(time_s - 12.3) < 4.2, x.clip(max=0.5), x)
     alone = windows_of(red, 30).table
     table = windows_of(red, 30, channels={"green": Channel(50 * x, 30)}).table
     assert alone.accepted.tolist() == [True, False, True]
@@ -167,3 +172,15 @@ def test_the_models_rate_does_not_matter(pulse, config, fs_hz):
     table = make_windows(Recording(x, 64), preprocess, config("quality")).table
     assert table.accepted.all() and table.partial.tolist() == [False, True, False, False]
     np.testing.assert_allclose(table.hr_bpm, 70, atol=1)
+
+
+def test_a_released_fit_gives_the_scores_that_it_always_gave(windows_of, config):
+    """Checkpoints name a version. If this fails, add a new version and leave this one as it was."""
+    weights = Networks(1).path.read_text("utf-8").encode()
+    assert hashlib.sha256(weights).hexdigest()[:16] == "07a9221bd6a66ea3"
+    time_s = times(64, 34)
+    x = deep_notch(time_s) + time_s / 30 * np.sin(time_s**2 / 2) + 0.1 * np.sin(997 * time_s**2)
+    table = windows_of(x, quality=config("quality") | {"networks": {"version": 1}}).table
+    scores = table[["beat_quality", "pulse_score", "impostor_score"]].to_numpy().T
+    then = [[0.983, 0.139, 0.021, 0.056], [0.999, 0.019, 0, 0], [0, 0.426, 0.974, 0.984]]
+    np.testing.assert_allclose(scores, then, atol=0.003)

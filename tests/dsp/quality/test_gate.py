@@ -128,6 +128,7 @@ def test_no_gate_rejects_only_what_cannot_be_scaled(windows_of):
         ({"motion": {"max_g": 1}}, "max_sd_g"),
         ({"motion": {"max_sd_g": "high"}}, "Give a number"),
         ({"noise": {"mine": {"min_luck": 1}}}, "min_luck"),
+        ({"networks": {"version": 99}}, "Upgrade ppg2abp"),
         ({"noise": {"mine": None}}, "needs patterns"),
     ],
 )
