@@ -164,6 +164,8 @@ def _show_recording(summary: Metrics, folder: Path) -> None:
         ]
         rows.append(("heart rate, bpm", number(median["hr_bpm"], ".0f"), ""))
         show_table(title, ["mmHg", "median", "a window's 90% interval"], rows)
+        if summary["evidence"]:
+            say(summary["evidence"])
     else:
         show_table(title, ["rejected as", "windows"], counts["rejected_ppg"].items())
     if summary["models"]:
@@ -214,10 +216,10 @@ def _show_study(outcome: Any, folder: Path) -> None:
     ]
     header = ["person", "sessions", "worn, h", "accepted", "estimate", "cuff", "dip, %", "cuff's"]
     title = "{participants} people, {sessions} sessions, calibration: {calibration}"
-    title += ", population: {population}" + f"; the first {ROWS_SHOWN}" * (
-        len(rows) < metrics["participants"]
-    )
-    show_table(title.format(**metrics), header, rows)
+    shown = f"; the first {ROWS_SHOWN}" if len(rows) < metrics["participants"] else ""
+    show_table(f"{title}, population: {{population}}{shown}".format(**metrics), header, rows)
+    if metrics["evidence"]:
+        say(metrics["evidence"])
     if metrics["models"]:
         scored = (
             f"Against the references: {metrics['subjects']} people, {metrics['windows']} windows"

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ppg2abp.data.days import Day, day_columns, hour_of
 from ppg2abp.data.prepare import Progress, Recipe, prepare
-from ppg2abp.data.readings import once_each
+from ppg2abp.data.readings import once_each, with_listed
 from ppg2abp.data.sources import list_entries
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.store import SIGNAL_ROW, SIGNALS, Store, open_store
@@ -242,9 +242,7 @@ def _readings(
     if listing.readings is None:
         return rows
     doubted = {record for record, said in notes.items() if "reference_implausible" in codes(said)}
-    listed = listing.readings(skipped, doubted)
-    unplaced = listed[~listed["where"].map(readable).isin(rows["where"])]
-    return pd.concat([rows, unplaced.assign(record="", window=-1)], ignore_index=True)
+    return with_listed(rows, listing.readings(skipped, doubted).assign(window=-1))
 
 
 def _with_readings(data: Dataset, rows: pd.DataFrame) -> Dataset:

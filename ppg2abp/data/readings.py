@@ -3,8 +3,23 @@
 import numpy as np
 import pandas as pd
 
+from ppg2abp.errors import readable
+
 SAME_READING = ["subject", "where"]
 MIN_OVERLAP_S = 1.0
+
+
+def with_listed(placed: pd.DataFrame, listed: pd.DataFrame) -> pd.DataFrame:
+    """The readings that were placed by a record, and then those of `Study.listed` that were not.
+
+    One that lies outside a person's other recordings may lie in the one that could not be read.
+    """
+    where = listed["where"].map(readable)
+    unread = placed["where"].map(readable).isin(where[listed["reason"] == "unreadable_recording"])
+    unread &= placed["reason"] == "outside_recordings"
+    placed = placed.assign(reason=placed["reason"].mask(unread, "unreadable_recording"))
+    others = listed[~where.isin(placed["where"].map(readable))]
+    return pd.concat([placed, others.assign(record="")], ignore_index=True)
 
 
 def once_each(rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:

@@ -96,7 +96,8 @@ def dipping(sbp_dip_percent: float) -> str:
 
 def above(means: pd.DataFrame) -> list[str]:
     """The measures whose SBP or DBP, the two columns, reaches its ambulatory threshold."""
-    return [name for name, limits in THRESHOLDS_MMHG.items() if (means.loc[name] >= limits).any()]
+    reached = means.loc[list(THRESHOLDS_MMHG)] >= np.array([*THRESHOLDS_MMHG.values()])
+    return list(reached.index[reached.any(axis=1)])
 
 
 def cohort_means(participants: pd.DataFrame) -> dict[str, Any] | None:

@@ -16,6 +16,7 @@ from ppg2abp.evaluation.tracking import PRESSURES
 
 #: What a table's own column may not be called; it gets this prefix instead.
 OWN = "table_"
+HRV = ("rmssd_ms", "sdnn_ms")
 Row = dict[str, Any]
 
 
@@ -57,7 +58,7 @@ def read_back(path: Path, rows: pd.DataFrame) -> pd.DataFrame:
     """A session's readings, with what its readings.csv says became of each."""
     if rows.empty:
         return pd.DataFrame()
-    saved = pd.read_csv(path).fillna({"reason": ""})
+    saved = pd.read_csv(path, dtype={"reason": str}).fillna({"reason": ""})
     return saved.assign(**rows[["time_s", "where", "away_s", "duration_s"]])
 
 
@@ -75,16 +76,20 @@ def _readings(visits: Sequence[Visit]) -> pd.DataFrame:
 
 
 def _counts(summaries: Sequence[Row], readings: pd.DataFrame) -> Row:
+    """`coverage` is of the time worn, or of the time recorded where the gate cannot tell that."""
     windows, accepted = (sum(s["counts"][key] for s in summaries) for key in ("total", "accepted"))
-    found = {
-        "recorded_h": sum(summary["duration_s"] for summary in summaries) / 3600,
+    gaps = [s["counts"]["rejected_ppg"].get("gap", 0) / s["counts"]["total"] for s in summaries]
+    found: Row = {
+        "recorded_h": np.dot([s["duration_s"] for s in summaries], 1 - np.array(gaps)) / 3600,
         "worn_h": np.array([summary.get("wear_s") for summary in summaries], float).sum() / 3600,
         "accepted_h": sum(s["accepted_share"] * s["duration_s"] for s in summaries) / 3600,
         "windows": windows,
         "accepted": accepted,
+        "population": "+".join(dict.fromkeys(summary["population"] for summary in summaries)),
         "calibrated": any(summary["calibrated"] for summary in summaries),
     }
-    found["coverage"] = found["accepted_h"] / found["worn_h"] if found["worn_h"] else np.nan
+    worn_h = found["recorded_h" if np.isnan(found["worn_h"]) else "worn_h"]
+    found["coverage"] = min(found["accepted_h"] / worn_h, 1.0) if worn_h else np.nan
     measured = ambulatory.measured(readings)
     return found | {f"cuff_{target}": measured[target].mean() for target in PRESSURES}
 
@@ -120,9 +125,9 @@ def _session_row(visit: Visit, slots: ambulatory.Slots) -> Row:
     session, summary = visit.session, visit.summary
     names: Row = {"subject": session.subject, "session": session.name, "record": session.record}
     names |= {"folder": visit.folder if summary else "", "start_time": summary.get("start_time")}
-    median = summary.get("median", {})
+    median = summary.get("median", {}) | (summary.get("hrv") or {})
     figures = _counts([summary] if summary else [], visit.readings)
-    figures |= {key: median.get(key) for key in ("hr_bpm", *PRESSURES)}
+    figures |= {key: median.get(key) for key in ("hr_bpm", *PRESSURES, *HRV)}
     means = ambulatory.recorded_means(slots, "stale_cuff" in summary.get("warning_codes", ()))
     figures |= _day_columns(means, figures["calibrated"])
     figures |= {"warnings": " | ".join(summary.get("warnings", ())), "error": visit.error}
@@ -148,8 +153,8 @@ def person(visits: Sequence[Visit], out: Path) -> Person:
     figures |= _counts(summaries, readings)
     # Sessions before the person's first reading are on another level.
     alike = [row["calibrated"] == figures["calibrated"] for row in sessions]
-    medians = pd.DataFrame(sessions)[["hr_bpm", *PRESSURES]].astype(float)
-    figures |= medians[alike].mean().to_dict()
+    medians = pd.DataFrame(sessions)[["hr_bpm", *PRESSURES, *HRV]].astype(float)
+    figures |= medians.mean().to_dict() | medians.loc[alike, list(PRESSURES)].mean().to_dict()
     whole = ambulatory.Slots(
         pd.concat(own.estimated for own, kept in zip(slots, alike, strict=True) if kept),
         pd.concat(own.measured for own in slots),

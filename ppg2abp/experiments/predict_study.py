@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.calibration.schedules import Schedule
+from ppg2abp.data.days import day_columns
+from ppg2abp.data.readings import with_listed
 from ppg2abp.data.study import Study
 from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation import ambulatory, ledger
@@ -55,19 +57,22 @@ def _jobs(study: Study) -> list[list[Visit]]:
     return list(jobs.values())
 
 
-def _pooled_windows(visits: Sequence[Visit], out: Path) -> Iterator[pd.DataFrame]:
-    for visit in visits:
-        session, table = visit.session, pd.read_csv(out / visit.folder / "windows.csv")
+def _pooled(visits: Sequence[Visit], out: Path, name: str) -> Iterator[pd.DataFrame]:
+    """Each session's table `name`. One with no estimate lacks the model's further columns."""
+    files = [out / visit.folder / name for visit in visits]
+    columns = max((pd.read_csv(file, nrows=0).columns for file in files), key=len)
+    for visit, file in zip(visits, files, strict=True):
+        session, table = visit.session, pd.read_csv(file).reindex(columns=columns)
         names = {"subject": session.subject, "session": session.name, "record": session.record}
-        yield pd.concat([pd.DataFrame(names, table.index), table], axis=1)
+        table = pd.concat([pd.DataFrame(names, table.index), table], axis=1)
+        yield table.assign(period=day_columns(table, visit.day)["period"])
 
 
 def _readings(study: Study, people: Sequence[Person], skipped: Sequence[str]) -> pd.DataFrame:
     """With those that reached no session."""
     placed = [person.readings for person in people if len(person.readings)]
-    listed = study.listed(skipped).assign(record="", use="left_out")
-    listed = listed[~listed["where"].isin({where for own in placed for where in own["where"]})]
-    rows = pd.concat([*placed, listed], ignore_index=True)
+    listed = study.listed(skipped).assign(use="left_out")
+    rows = with_listed(pd.concat(placed or [listed[:0]], ignore_index=True), listed)
     needed = ["session", "zone", "start_unix_s", "time_s", *BEFORE, *ledger.ESTIMATES]
     return ledger.completed(rows.assign(**{name: np.nan for name in needed if name not in rows}))
 
@@ -109,6 +114,17 @@ def _score(batch: Batch, visits: Sequence[Visit]) -> Scores:
     return Scores(metrics, notes, [], shown_names(tally), sums, tally.sample, _days=days)
 
 
+def _warnings(visits: Sequence[Visit]) -> Iterator[Note]:
+    """Each kind once. Its text has the figures of one session, which is therefore named."""
+    for note, count in common_warnings(visit.summary for visit in visits):
+        same = [visit.folder for visit in visits if note in visit.summary["warnings"]]
+        where = f"In {count} of {len(visits)} sessions" + f", such as {same[0]}" * (
+            len(same) < count
+        )
+        if note.code not in RESTATED:
+            yield note if len(same) == len(visits) else Note(note.code, f"{where}: {note}")
+
+
 def _notes(
     study: Study, visits: Sequence[Visit], participants: pd.DataFrame, readings: pd.DataFrame
 ) -> list[str]:
@@ -133,22 +149,24 @@ def _notes(
         ),
         "unpooled": (unpooled, f"{unpooled} uncalibrated session(s) are left out of the errors."),
     }
-    warnings = [
-        Note(note.code, f"In {count} session(s), as in the first of them: {note}")
-        for note, count in common_warnings(visit.summary for visit in done)
-        if note.code not in RESTATED
-    ]
     clocks = ledger.with_clock_notes(study.notes, record_notes)
-    return [*ledger.loss_notes(readings), *clocks, *applying(notes), *warnings]
+    return [*ledger.loss_notes(readings), *clocks, *applying(notes), *_warnings(done)]
+
+
+def _with_readings(table: pd.DataFrame, readings: pd.DataFrame, key: str) -> pd.DataFrame:
+    """With each row's count of readings by their use."""
+    counts = {
+        f"readings_{use}": table[key].map(readings[key][readings["use"] == use].value_counts())
+        for use in ("calibration", "scored", "left_out")
+    }
+    return table.join(pd.DataFrame(counts).fillna(0).astype(int))
 
 
 def _participants(people: Sequence[Person], readings: pd.DataFrame, scores: Scores) -> pd.DataFrame:
     """With each one's readings by their use, and their errors beside the held reading's."""
     table = pd.DataFrame([person.row for person in people])
     table = table.loc[:, (table != "").any() | table.columns.str.contains("dipping|threshold")]
-    for use in ("calibration", "scored", "left_out"):
-        counts = readings["subject"][readings["use"] == use].value_counts()
-        table[f"readings_{use}"] = counts.reindex(table["subject"], fill_value=0).to_numpy()
+    table = _with_readings(table, readings, "subject")
     errors = scores._per_subject().reindex(columns=["subject", "model", "sbp_mae", "dbp_mae"])
     for prefix, name in (("", scores.metrics["model"]), ("held_", "hold_cuff")):
         own = errors[errors["model"] == name].set_index("subject").drop(columns="model")
@@ -202,16 +220,13 @@ def run_study(
                 say(f"Skipped {visit.error}")
         visits = [visit for person in people for visit in person.visits]
         check_any(study.path, [visit.summary or visit.error for visit in visits])
-        done, about = (
-            [visit for visit in visits if visit.summary],
-            _about(batch, study, schedule, visits),
-        )
-        readings, scores = (
-            _readings(study, people, list(about["skipped"])),
-            _score(batch, _scored(done)),
-        )
+        done = [visit for visit in visits if visit.summary]
+        about = _about(batch, study, schedule, visits)
+        readings = _readings(study, people, list(about["skipped"]))
+        scores = _score(batch, _scored(done))
         participants = _participants(people, readings, scores)
         sessions = pd.DataFrame([row for person in people for row in person.sessions])
+        sessions = _with_readings(sessions, readings, "record")
         scores.metrics = about | scores.metrics
         scores.notes += _notes(study, visits, participants, readings)
         scores._update(
@@ -221,7 +236,8 @@ def run_study(
         scores.readings = readings[[*ledger.COLUMNS, *BEFORE, *ledger.ESTIMATES, "where"]]
         write_csv(folder.file("participants.csv"), participants)
         write_csv(folder.file("sessions.csv"), sessions)
-        write_csv(folder.file("windows.csv"), _pooled_windows(done, batch.path))
+        for name in ("windows.csv", "hrv.csv"):
+            write_csv(folder.file(name), _pooled(done, batch.path, name))
         write_csv(folder.file("readings.csv"), scores.readings)
         write_json(folder.file("metrics.json"), scores.metrics)
         hours = [

@@ -19,6 +19,7 @@ def _row(summary: dict[str, Any]) -> dict[str, Any]:
         **{key: summary["median"][key] for key in ("hr_bpm", "sbp", "dbp", "map")},
         "warnings": " | ".join(summary["warnings"]),
         "error": "",
+        "population": summary["population"],
     }
 
 

@@ -10,9 +10,11 @@ from matplotlib.ticker import MaxNLocator
 
 from ppg2abp.evaluation.ambulatory import DIPPER_PERCENT
 from ppg2abp.reports.page import BLUE, GREY, INK, RED, new_figure, styled
+from ppg2abp.reports.time_plots import READING_MARKS
 
 MAX_PEOPLE, MAX_PANELS, PANELS_A_ROW = 40, 24, 4
 COLOURS = {"sbp": RED, "dbp": BLUE}
+CUFF_LABELS = {"calibration": "cuff, given to the model", "scored": "cuff, not given"}
 
 
 def _label(name: object) -> str:
@@ -60,6 +62,7 @@ def sessions(table: pd.DataFrame) -> Figure:
     panels = figure.subplots(rows, columns, squeeze=False, sharey=True).ravel()
     for axes, (subject, own) in zip(panels, people, strict=False):
         place, calibrated = np.arange(len(own)) + 1, own["calibrated"].to_numpy(bool)
+        given = own["readings_calibration"] > 0
         for target, colour in COLOURS.items():
             values = own[target].astype(float)
             label = f"estimated {target.upper()}"
@@ -69,19 +72,15 @@ def sessions(table: pd.DataFrame) -> Figure:
                 axes.plot(
                     place, values.mask(calibrated), "o", ms=4, color=GREY, mfc="none", label=label
                 )
-            axes.plot(
-                place,
-                own[f"cuff_{target}"],
-                "D",
-                ms=3.5,
-                color=INK,
-                label="cuff" * (target == "dbp"),
-            )
+            for use, chosen in (("calibration", given), ("scored", ~given)):
+                style = READING_MARKS[use] | {"label": CUFF_LABELS[use] * (target == "dbp")}
+                if (table["readings_calibration"] > 0).eq(use == "calibration").any():
+                    axes.plot(place, own[f"cuff_{target}"].where(chosen), ls="", ms=4.5, **style)
         axes.set(title=_label(subject), xlim=(0.5, len(own) + 0.5))
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     for axes in panels[len(people) :]:
         axes.set_axis_off()
     figure.supxlabel("session, in order of time", size=9)
     figure.supylabel("mmHg", size=9)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper left", ncols=4)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper left", ncols=5)
     return figure

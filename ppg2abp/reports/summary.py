@@ -9,10 +9,12 @@ from ppg2abp.data.days import Day
 from ppg2abp.dsp.wear import wear_s
 from ppg2abp.errors import Note, codes
 from ppg2abp.evaluation.ambulatory import Slots, recorded_means, summarised
+from ppg2abp.evaluation.cohort import HRV
 from ppg2abp.inference.prediction import CATEGORIES, Prediction
 from ppg2abp.reports.clock import LONG_S, clock_name
 
 FORMAT_VERSION = 1
+MIN_HRV_BEATS = 30
 SIMULATED = Note("simulated", "The recording is SIMULATED.")
 NO_WAVEFORM = "This model gives pressures but no waveform, so the ABP in abp.csv is empty."
 
@@ -39,6 +41,15 @@ def _day_and_night(prediction: Prediction, day: Day, stale: bool) -> dict[str, A
         }
     sleep = {"sleep_h": day.sleep_h, "wake_h": day.wake_h}
     return {"night_dip": dip, "ambulatory": means.to_dict() | sleep}
+
+
+def _hrv(prediction: Prediction) -> dict[str, Any] | None:
+    """The medians of hrv.csv's spans. In an irregular rhythm they would mean nothing."""
+    spans = prediction.hrv.dropna(subset=list(HRV))
+    spans = spans[spans["beats"] >= MIN_HRV_BEATS]
+    if spans.empty or "irregular" in codes(prediction.warnings):
+        return None
+    return {"spans": len(spans), **spans[list(HRV)].median()}
 
 
 def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict[str, Any]:
@@ -85,6 +96,7 @@ def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict
             for target in ("sbp", "dbp")
             if used[f"{target}_low"].notna().any()
         },
+        "hrv": _hrv(prediction) if len(accepted) else None,
         "categories": {name: int((used["category"] == name).sum()) for name in CATEGORIES},
         **days,
     }

@@ -12,13 +12,14 @@ from ppg2abp.calibration.readings import account, as_readings
 from ppg2abp.dsp.learnt.kinds import IMPOSTORS
 from ppg2abp.dsp.quality.gate import CHECKS
 from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.errors import Note
 from ppg2abp.inference.prediction import Prediction, window_table
 from ppg2abp.recording import Recording
 from ppg2abp.reports.clock import wall_s
 from ppg2abp.reports.prediction import write_prediction_report
 from ppg2abp.reports.reasons import PPG_REASONS
 from ppg2abp.reports.summary import summarise_prediction
-from ppg2abp.reports.time_plots import heat_map
+from ppg2abp.reports.time_plots import heat_map, timeline
 
 START = datetime(2024, 6, 15, 3, tzinfo=UTC)
 TOKYO = START.astimezone(ZoneInfo("Asia/Tokyo"))  # noon
@@ -43,7 +44,10 @@ def worn(start, days=1.0, accept=lambda hour: hour >= 0, cuff_s=np.inf):
     readings = account(as_readings([], 0), windows, recording.duration_s)
     person = Calibration("", "awake", {}, np.nan), Population.unmet("awake", Intervals(), False)
     about = ("ridge", "none", None, readings, *person)
-    return Prediction(windows, [], recording, *about, signals, None, None, pd.DataFrame)
+    prediction = Prediction(windows, [], recording, *about, signals, None, None, pd.DataFrame)
+    spans = {"beats": [300, 29, 300, 200], "rmssd_ms": [20, 99, 30, 50], "sdnn_ms": 40}
+    prediction.hrv = pd.DataFrame(spans)
+    return prediction
 
 
 def report(prediction, tmp_path):
@@ -72,6 +76,35 @@ def test_a_clock_that_may_not_be_the_wearers_is_named(tmp_path):
 def test_windows_before_the_first_reading_are_left_out_of_the_summary():
     summary = summarise_prediction(worn(TOKYO, days=0.6, cuff_s=12 * 3600))
     assert summary["median"]["sbp"] == 104 and summary["categories"]["stage_1"] == 0
+
+
+def test_hrv_is_the_median_of_spans_with_enough_beats_and_a_regular_rhythm():
+    prediction = worn(TOKYO, days=0.01)
+    assert summarise_prediction(prediction)["hrv"] == {"spans": 3, "rmssd_ms": 30, "sdnn_ms": 40}
+    prediction.warnings.append(Note("irregular", ""))
+    assert summarise_prediction(prediction)["hrv"] is None
+
+
+def test_uncalibrated_stretches_and_unused_readings_are_drawn_differently():
+    prediction = worn(TOKYO, days=0.1, cuff_s=4000)
+    given = as_readings([(4000, 140, 90), (9000, 150, 95)], 0)
+    prediction.readings = account(given, prediction.windows, 8640)
+    lines = {line.get_label(): line for line in timeline(prediction, None).axes[0].lines}
+    drawn_s = {
+        name: line.get_xdata()[np.isfinite(line.get_ydata())] for name, line in lines.items()
+    }
+    assert drawn_s["uncalibrated"].max() == drawn_s["SBP"].min() == pytest.approx(4000, abs=24)
+    assert lines["uncalibrated"].get_color() != lines["DBP"].get_color()
+    used, unused = lines["calibrating reading"], lines["unused reading"]
+    assert (list(used.get_ydata()), list(unused.get_ydata())) == ([140, 90], [150, 95])
+    assert used.get_marker() != unused.get_marker()
+
+
+def test_the_population_and_its_evidence_stand_beside_the_headline(tmp_path):
+    prediction = worn(TOKYO, days=0.01)
+    prediction._population.evidence = "No better than the held reading."
+    headline = report(prediction, tmp_path).split("<h2>")[0]
+    assert "population awake" in headline and "No better than the held reading." in headline
 
 
 def test_the_heat_map_has_a_row_a_day_and_a_column_an_hour():
