@@ -75,23 +75,24 @@ def _readings(visits: Sequence[Visit]) -> pd.DataFrame:
     return ledger.completed(pd.concat(parts[::-1], ignore_index=True)) if parts else pd.DataFrame()
 
 
-def _counts(summaries: Sequence[Row], readings: pd.DataFrame) -> Row:
+def _counts(summaries: Sequence[Row]) -> Row:
     """`coverage` is of the time worn, or of the time recorded where the gate cannot tell that."""
-    windows, accepted = (sum(s["counts"][key] for s in summaries) for key in ("total", "accepted"))
-    gaps = [s["counts"]["rejected_ppg"].get("gap", 0) / s["counts"]["total"] for s in summaries]
+    counts = pd.DataFrame([s["counts"] for s in summaries], columns=["total", "accepted"])
+    window_h = [(s["duration_s"] - s["left_out_s"]) / 3600 for s in summaries] / counts["total"]
+    gaps = [summary["counts"]["rejected_ppg"].get("gap", 0) for summary in summaries]
     found: Row = {
-        "recorded_h": np.dot([s["duration_s"] for s in summaries], 1 - np.array(gaps)) / 3600,
-        "worn_h": np.array([summary.get("wear_s") for summary in summaries], float).sum() / 3600,
-        "accepted_h": sum(s["accepted_share"] * s["duration_s"] for s in summaries) / 3600,
-        "windows": windows,
-        "accepted": accepted,
+        "recorded_h": window_h @ (counts["total"] - gaps),
+        "worn_h": np.array([summary["wear_s"] for summary in summaries], float).sum() / 3600,
+        "accepted_h": window_h @ counts["accepted"],
+    }
+    worn_h = found["recorded_h" if np.isnan(found["worn_h"]) else "worn_h"]
+    return found | {
+        "coverage": found["accepted_h"] / worn_h if worn_h else np.nan,
+        "windows": counts["total"].sum(),
+        "accepted": counts["accepted"].sum(),
         "population": "+".join(dict.fromkeys(summary["population"] for summary in summaries)),
         "calibrated": any(summary["calibrated"] for summary in summaries),
     }
-    worn_h = found["recorded_h" if np.isnan(found["worn_h"]) else "worn_h"]
-    found["coverage"] = min(found["accepted_h"] / worn_h, 1.0) if worn_h else np.nan
-    measured = ambulatory.measured(readings)
-    return found | {f"cuff_{target}": measured[target].mean() for target in PRESSURES}
 
 
 def _day_columns(means: pd.DataFrame, calibrated: bool) -> Row:
@@ -126,8 +127,10 @@ def _session_row(visit: Visit, slots: ambulatory.Slots) -> Row:
     names: Row = {"subject": session.subject, "session": session.name, "record": session.record}
     names |= {"folder": visit.folder if summary else "", "start_time": summary.get("start_time")}
     median = summary.get("median", {}) | (summary.get("hrv") or {})
-    figures = _counts([summary] if summary else [], visit.readings)
-    figures |= {key: median.get(key) for key in ("hr_bpm", *PRESSURES, *HRV)}
+    figures = _counts([summary] if summary else [])
+    figures |= {key: median.get(key) for key in ("hr_bpm", *HRV, *PRESSURES)}
+    measured = ambulatory.measured(visit.readings)
+    figures |= {f"cuff_{target}": measured[target].mean() for target in PRESSURES}
     means = ambulatory.recorded_means(slots, "stale_cuff" in summary.get("warning_codes", ()))
     figures |= _day_columns(means, figures["calibrated"])
     figures |= {"warnings": " | ".join(summary.get("warnings", ())), "error": visit.error}
@@ -150,11 +153,13 @@ def person(visits: Sequence[Visit], out: Path) -> Person:
     sessions, readings = list(map(_session_row, visits, slots)), _readings(visits)
     summaries = [visit.summary for visit in visits if visit.summary]
     figures = {"sessions": len(summaries), "skipped": len(visits) - len(summaries)}
-    figures |= _counts(summaries, readings)
+    figures |= _counts(summaries)
     # Sessions before the person's first reading are on another level.
     alike = [row["calibrated"] == figures["calibrated"] for row in sessions]
-    medians = pd.DataFrame(sessions)[["hr_bpm", *PRESSURES, *HRV]].astype(float)
-    figures |= medians.mean().to_dict() | medians.loc[alike, list(PRESSURES)].mean().to_dict()
+    # Every session counts once, for the cuff as for the estimates.
+    levels = pd.DataFrame(sessions)[["hr_bpm", *HRV, *PRESSURES, "cuff_sbp", "cuff_dbp"]]
+    levels = levels.astype(float)
+    figures |= levels.mean().to_dict() | levels.loc[alike, list(PRESSURES)].mean().to_dict()
     whole = ambulatory.Slots(
         pd.concat(own.estimated for own, kept in zip(slots, alike, strict=True) if kept),
         pd.concat(own.measured for own in slots),

@@ -45,6 +45,10 @@ def groups_of(scored: pd.DataFrame) -> dict[str, pd.Series]:
 def study_groups(column: pd.Series) -> pd.Series | None:
     """A study's own column as groups: its values, or the quarters of a measure with many."""
     column = column.where(column != "")
+    # Control and control are one group, typed twice.
+    typed = column.dropna().unique()
+    first = {str(label).casefold(): label for label in typed[::-1]}
+    column = column.map({label: first[str(label).casefold()] for label in typed})
     if column.nunique() <= MAX_GROUPS:
         return column
     numbers = pd.to_numeric(column, errors="coerce")

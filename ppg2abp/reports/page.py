@@ -50,7 +50,7 @@ STYLE: Any = {
 LOUD = {
     *("leak", "leaky_split", "leaky_model", "personal", "optimistic", "simulated", "unpredicted"),
     *("uncalibrated", "novel", "stale_cuff", "none_accepted"),
-    *("readings_left_out", "cuff_clock", "rate_overruled", "utc_days"),
+    *("readings_left_out", "cuff_clock", "cuff_unused", "rate_overruled", "utc_days"),
 }
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

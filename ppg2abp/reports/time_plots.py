@@ -40,7 +40,7 @@ CLOCK_FROM_S = 600  # a shorter recording reads better in seconds
 MIN_SPAN = 20  # mmHg or bpm
 # An automatic layout would draw the timeline twice.
 MARGINS = {
-    "left": 0.06,
+    "left": 0.07,
     "right": 0.98,
     "bottom": 0.1,
     "top": 0.945,
@@ -134,6 +134,11 @@ def _pressures(axes: Axes, prediction: Prediction, steps: pd.DataFrame, edges: n
 
 def _steps(axes: Axes, edges: np.ndarray, values: pd.Series, **style: Any) -> None:
     axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(values.to_numpy(float), 2), **style)
+    # In a long recording, a step between two gaps is too short to see.
+    alone = (values.notna() & values.shift(1).isna() & values.shift(-1).isna()).to_numpy()
+    if alone.any() and len(values) > MAX_STEPS / 4:
+        middles = (edges[:-1] + edges[1:]) / 2
+        axes.plot(middles[alone], values[alone], ".", ms=5, color=style["color"])
 
 
 def _reasons(axes: Axes, reason: pd.Series, step: np.ndarray, edges: np.ndarray) -> None:

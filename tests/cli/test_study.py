@@ -138,7 +138,7 @@ def test_predict_and_evaluate_agree(both):
 def test_a_persons_calibration_carries_to_their_next_session_and_to_nobody_else(both):
     out = both[0]
     people, sessions = table(out, "participants").set_index("subject"), table(out, "sessions")
-    assert people["sbp"].to_dict() == pytest.approx({"'=cy": 135, "ben": 105, "anna": 165}, abs=12)
+    assert sessions["sbp"][::2].tolist() == pytest.approx([135, 105, 165], abs=8)
     assert people.loc["ben", ["age", "sex", "arm", "sessions"]].tolist() == [45, "M", 1, 2]
     assert people["held_sbp_mae"].tolist() == pytest.approx([20 / 3] * 3, abs=1e-3)
     assert sessions["session"].tolist() == ["v0", "v1"] * 3 and sessions["calibrated"].all()
@@ -288,7 +288,7 @@ QUICK = ["training.steps_per_epoch=2", "trainer.max_epochs=1"]
 
 
 def weights(checkpoint):
-    return torch.nn.utils.parameters_to_vector(checkpoint.estimator.members[0].parameters())
+    return torch.cat([each.flatten() for each in checkpoint.estimator.members[0].parameters()])
 
 
 def test_adapting_over_folds_of_people(run, study, trained, monkeypatch, capsys):

@@ -148,6 +148,7 @@ def test_errors_are_grouped_by_week_age_sex_and_the_tables_columns():
     assert list(groups["by_sex"].dropna()) == ["F", "M", "M"]
     measure = pd.Series(np.arange(40)).astype(str)
     assert study_groups(measure).value_counts().tolist() == [10] * 4
+    assert study_groups(pd.Series(["Arm", "", "arm"])).dropna().tolist() == ["Arm", "Arm"]
     assert study_groups("name " + measure) is None
 
 

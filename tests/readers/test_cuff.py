@@ -92,6 +92,7 @@ def test_clock_times_run_on_over_days_and_may_precede_the_start(tmp_path):
         ("time,a,b\n0,120,80\n", START, "no SBP and DBP"),
         ("time;sbp;dbp\n0;120;80\n1.800;120;80\n", START, "'1.800' is ambiguous"),
         ("time,sbp,dbp\n45323.98,120,80\n", START, "spreadsheet's days"),
+        ("time,sbp,dbp\n45323.98,120,80\n45423.41,125,80\n", START, "spreadsheet's days"),
         ("time,sbp,dbp\n05/06/2024 10:00,120,80\n", START, "ambiguous"),
         ("time,sbp,dbp\n0,120,80\n60,about 121,80\n", START, "line 3: 'about 121'"),
         ("120,80,65\n125,82,66\n", START, "could be SBP, DBP and pulse"),

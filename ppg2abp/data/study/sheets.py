@@ -30,7 +30,8 @@ def _with_rows(session: Session, sheet: CuffSheet, several_visits: bool) -> Sess
     if several_visits:
         fault = (
             f"{sheet.name}: its times have no dates, and {session.subject} has several sessions. "
-            "Add dates, or a session column to it and to the manifest."
+            "Add dates, format a spreadsheet's numbers as dates, or give both tables a session "
+            "column."
         )
         return replace(session, fault=fault)
     return replace(session, cuff=sheet)

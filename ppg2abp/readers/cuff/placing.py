@@ -13,6 +13,7 @@ from ppg2abp.tables.zones import to_unix
 _EARLY_S = 3 * 3600.0  # a clock time this far before the last is earlier, not on the next day
 _NEAR_S = 3600.0
 _SHORTEST_STEP_S = 1.0
+_LONGEST_STUDY_DAYS = 1000
 
 
 def _since_midnight_s(moment: datetime) -> float:
@@ -36,7 +37,7 @@ def check_seconds(name: str, column: str, values: np.ndarray, start: datetime | 
     known = values[np.isfinite(values)]
     steps = np.abs(np.diff(known))
     # A spreadsheet keeps a time as a fraction of a day, and a date as days since 1900.
-    days = known.max() < 1 or (known.min() > 36_526 and np.ptp(known) < 31)
+    days = known.max() < 1 or (known.min() > 36_526 and np.ptp(known) < _LONGEST_STUDY_DAYS)
     if days and np.any(known % 1):
         other, remedy = "a spreadsheet's days", "format it as a time"
     elif _may_be_clock(known, start):

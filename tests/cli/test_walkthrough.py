@@ -1,0 +1,61 @@
+"""docs/study.md's commands, on a simulated ambulatory study that crosses into summer time."""
+
+import contextlib
+import json
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from ppg2abp.cli import main
+
+PROJECT = Path(__file__).parents[2]
+BLOCK = re.compile(r"<!-- walkthrough -->\n```sh\n(.*?)```", re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("walkthrough")
+    (block,) = BLOCK.findall((PROJECT / "docs/study.md").read_text("utf-8"))
+    with pytest.MonkeyPatch.context() as patch, contextlib.chdir(folder):
+        for program, *arguments in map(shlex.split, block.splitlines()):
+            if program == "python":
+                patch.setattr(sys, "argv", arguments)
+                runpy.run_path(str(PROJECT / arguments[0]), run_name="__main__")
+            else:
+                assert program == "ppg2abp" and main(arguments) == 0
+    return folder
+
+
+def test_every_reading_is_accounted_for(folder):
+    sheet, readings = (pd.read_csv(folder / n) for n in ("study/cuff.csv", "cohort/readings.csv"))
+    assert readings["time"].str[:19].str.replace("T", " ").tolist() == sheet["time"].tolist()
+    assert set(readings["time"].str[19:]) == {"+01:00", "+02:00"}
+    failed = sheet["sbp"] == "---"
+    assert failed.any() and readings["reason"].eq("failed").equals(failed)
+    fates = readings["reason"].fillna(readings["use"])[~failed].value_counts().to_dict()
+    assert fates == {"outside_recordings": 2, "calibration": 2, "scored": (~failed).sum() - 4}
+
+
+def test_the_cuffs_dip_is_recovered_and_the_held_reading_has_none(folder):
+    people = pd.read_csv(folder / "cohort/participants.csv")
+    true = people["true_dip"].tolist()
+    assert people["cuff_sbp_dip_percent"].tolist() == pytest.approx(true, abs=2)
+    assert people["cuff_dipping"].tolist() == ["dipper", "non_dipper"]
+    assert people["held_sbp_dip_percent"].eq(0).all()
+    found = json.loads((folder / "cohort/metrics.json").read_bytes())["ambulatory"]
+    assert found["subjects"] == 2
+    assert found["models"]["hold_cuff"]["sbp"]["dip"]["me"] == pytest.approx(-sum(true) / 2, abs=2)
+
+
+def test_the_report_sets_the_cuffs_day_beside_the_estimates(folder):
+    page = (folder / "cohort/report.html").read_text("utf-8")
+    dips = pd.read_csv(folder / "cohort/participants.csv")["cuff_sbp_dip_percent"]
+    assert all(f"<td>{dip:.1f}</td>" in page for dip in dips)
+    assert "Agreement over a day and a night" in page and "READINGS LEFT OUT" not in page
+    links = re.findall(r'href="(.*?)"', page)
+    assert len(links) == 4 and all((folder / "cohort" / link).exists() for link in links)
