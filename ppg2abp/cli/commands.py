@@ -44,26 +44,21 @@ def evaluate(config: Config) -> None:
 
 
 def adapt(config: Config) -> None:
+    from ppg2abp.reports.evaluation import adaptation_rows
     from ppg2abp.reports.page import span
 
     scores, folder = _run("adapt", config)
     metrics = scores.metrics
-    results = {metrics["calibration"]: metrics, "none": metrics["uncalibrated"] or metrics}
     rows = [
         (
-            schedule,
-            pair["against"],
-            pair["target"].upper(),
-            f"{pair['difference']:+z.1f}",
-            span(pair["difference_ci"], "+z.1f"),
+            *(row["schedule"], row["target"].upper(), row["against"]),
+            f"{row['difference']:+z.1f} ({span(row['difference_ci'], '+z.1f') or 'no interval'})",
+            row["answer"],
         )
-        for schedule, found in results.items()
-        for pair in found.get("differences") or ()
-        if pair["model"] == metrics["model"] and pair["target"] in ("sbp", "dbp")
-        if pair["against"] in (metrics["start"], "hold_cuff")
+        for row in adaptation_rows(metrics)
     ]
-    title = f"Did adapting help? The MAE of {metrics['model']} less another's; below 0 is better"
-    show_table(title, ["readings", "against", "", "mmHg", "paired 95% interval"], rows)
+    header = ["readings", "", "against", "difference in MAE (95% CI)", "is it better?"]
+    show_table(f"Did adapting help? {metrics['model']}", header, rows)
     _show_scores(metrics, folder)
     if metrics["kept"]:
         say(f"Adapted model: {folder / 'model.ckpt'}")

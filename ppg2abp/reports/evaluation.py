@@ -1,5 +1,6 @@
 """The report on a checkpoint's errors."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,12 @@ from ppg2abp.reports.reasons import PPG_REASONS, REFERENCE_REASONS
 
 MIN_DIFFERENCE_MMHG = 0.05  # less would be shown as 0.0
 MAX_ROWS = 100
+ANSWERS = {
+    "better": "yes",
+    "worse": "no, it is worse",
+    "level": "not shown",
+    "unknown": "no verdict from one subject",
+}
 BREAKDOWNS = {
     "by_sbp": ("By reference SBP", "A model that guesses the mean is worst at both ends."),
     "by_cuff_age": ("By time since the cuff reading", ""),
@@ -37,6 +44,28 @@ def standing(found: dict[str, Any]) -> str:
     if abs(found["difference"]) < MIN_DIFFERENCE_MMHG or low <= 0 <= high:
         return "level"
     return "better" if high < 0 else "worse"
+
+
+def adaptation_rows(metrics: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The adapted model against its start, the held reading and the best trivial guess."""
+    name = metrics["model"]
+    for schedule, found in ((metrics["calibration"], metrics), ("none", metrics["uncalibrated"])):
+        for target in ("sbp", "dbp") if found and found["models"] else ():
+            own = found["models"][name][target]
+            pairs = {
+                pair["against"]: pair
+                for pair in found["differences"][::-1]
+                if (pair["model"], pair["target"]) == (name, target) and pair["against"] != HR_CLOCK
+            }
+            for rival, pair in (pairs | {own["trivial"]: own}).items():
+                yield {
+                    **{"schedule": schedule, "target": target, "against": rival},
+                    **{"mae": own["mae"], "rival_mae": found["models"][rival][target]["mae"]},
+                    **{key: pair[key] for key in ("difference", "difference_ci")},
+                    "answer": "no verdict, because of the leak"
+                    if metrics["audit"]["models"]
+                    else ANSWERS[standing(pair)],
+                }
 
 
 def _subjects(scores: Scores, name: str) -> list[dict[str, Any]]:
@@ -114,6 +143,6 @@ def write_evaluation_report(scores: Scores, path: Path) -> None:
         records=records.nsmallest(MAX_ROWS, "share").reset_index().to_dict("records"),
         ppg_reasons=PPG_REASONS,
         reference_reasons=REFERENCE_REASONS,
-        standing=standing,
+        adaptation_rows=adaptation_rows,
         **scores_content(scores),
     )
