@@ -1,33 +1,42 @@
-"""Rebuild docs/results.md: train every model, score it everywhere, and fill in the page.
+"""Rebuild docs/results.md: train the shipped models, score them, and run every benchmark.
 
     python scripts/build_results.py DATA [--work runs/results] [--ship]
 
-DATA holds mimic-uci, vitaldb, icu-alarms and finger-finapres. Finished steps are kept in the work
-folder, so a rerun resumes; empty it after changing a model. `--ship` also replaces the shipped
-checkpoints with the ones trained here.
+DATA holds a folder for each data set on the page. Finished steps are kept in the work folder, so a
+rerun resumes; empty it after changing a model. `--ship` first replaces the shipped checkpoints
+with the ones trained here.
 """
 
 import argparse
 import json
-import shutil
-from dataclasses import replace
-from functools import cache
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
-from ppg2abp.evaluation.evaluate import evaluate
 
+import ppg2abp
 from ppg2abp.cli import main
-from ppg2abp.data.dataset import Dataset, load_dataset
-from ppg2abp.data.prepare import Recipe
-from ppg2abp.dsp.preprocess import Preprocess
-from ppg2abp.files import cache_root, write_json, write_text
+from ppg2abp.files import write_json, write_text
 from ppg2abp.inference.checkpoint import load_checkpoint
 
-PROJECT = Path(__file__).resolve().parents[1]
-SETS = {"mimic-uci": "mimic3", "vitaldb": "vitaldb", "finger-finapres": "manifest"}
+SCRIPTS = Path(__file__).resolve().parent
+KINDS = {"mimic-uci": "mimic3", "vitaldb": "vitaldb", "ppg-bp": "smartphone"}  # else a manifest
 SHIPPED = {"default": "cascade", "ridge_calibrated": "ridge_calibrated"}
+TARGETS = ("sbp", "dbp")
+# What a prediction report says of the model, by population.
+EVIDENCE = {
+    "awake": [
+        ("wrist-month", "first_of_subject", "wristband, over four weeks after one reading"),
+        ("finger-finapres", "first", "finger, holding the breath after one reading"),
+        ("finger-cuff", "none", "finger, with age and sex but no reading"),
+    ],
+    "bedside": [
+        ("vitaldb", "every_30min", "surgery, with a reading every 30 minutes"),
+        ("mimic-uci", "none", "intensive care, with no reading"),
+    ],
+}
 
 
 class Results:
@@ -35,41 +44,56 @@ class Results:
 
     def __init__(self, data: Path, work: Path) -> None:
         self.data, self.work = data, work
-        self.dataset = cache(self._dataset)
 
-    def train(self, model: str, on: str, *overrides: str) -> Path:
-        folder = self.work / "-".join([model, on, *(o.replace("=", "_") for o in overrides)])
+    def trained(self, name: str) -> dict[str, Any]:
+        folder = self.work / name
         if not (folder / "run.json").exists():
-            if on == "open":
-                settings = ["experiment=shipped", f"data.root={self.data}"]
-            else:
-                settings = ["experiment=mimic_cascade", f"data={SETS[on]}"]
-                settings.append(f"data.root={self.data / on}")
-            if main(["train", *settings, f"model={model}", *overrides, f"output_dir={folder}"]):
+            recipe = ["experiment=shipped", f"model={SHIPPED[name]}", "score_test=false"]
+            if main(["train", *recipe, f"data.root={self.data}", f"output_dir={folder}"]):
                 raise SystemExit(1)
-        return folder
+        return json.loads((folder / "metrics.json").read_bytes())
 
-    def trained(self, model: str, on: str, *overrides: str) -> dict[str, Any]:
-        return json.loads((self.train(model, on, *overrides) / "metrics.json").read_text())
-
-    def _dataset(self, name: str, preprocess: Preprocess, quality_json: str) -> Dataset:
-        options = {"name": SETS[name], "root": str(self.data / name)}
-        return load_dataset(options, Recipe(preprocess, json.loads(quality_json)), cache_root())
-
-    def score(
-        self, model: str, on: str, test: str, calibration: str, device_fs_hz: float | None = None
-    ) -> dict[str, Any]:
-        folder = self.train(model, on)
-        path = folder / "scores" / f"{test}-{calibration}-{device_fs_hz}.json"
+    def score(self, name: str, test: str, calibration: str) -> dict[str, Any]:
+        """A model trained here, with its plain variants and the guesses."""
+        path = self.work / "scores" / f"{name}-{test}-{calibration}.json"
         if not path.exists():
-            checkpoint = load_checkpoint(folder)
-            preprocess = replace(checkpoint.preprocess, device_fs_hz=device_fs_hz)
-            data = self.dataset(test, preprocess, json.dumps(checkpoint.quality))
-            write_json(path, evaluate(checkpoint, data, calibration=calibration).metrics)
-        metrics = json.loads(path.read_text())
+            self.trained(name)
+            data = ppg2abp.dataset(KINDS.get(test, "manifest"), self.data / test)
+            scores = ppg2abp.evaluate(
+                self.work / name, data, calibration=calibration, settings={"beside": []}
+            )
+            write_json(path, scores.metrics)
+        metrics = json.loads(path.read_bytes())
         if metrics["audit"]["leak"]:
             raise SystemExit(f"{path}: {metrics['audit']['findings']}")
         return metrics
+
+    def tables(self, script: str, on_data: bool = True) -> str:
+        """What a script measures. One that misses its target still writes its tables."""
+        path = self.work / f"{script}.md"
+        if not path.exists():
+            command = [sys.executable, SCRIPTS / f"{script}.py", *[self.data] * on_data]
+            subprocess.run([*command, "--markdown", path], check=False)
+        return path.read_text("utf-8").strip()
+
+    def ship(self, name: str) -> None:
+        self.trained(name)
+        checkpoint = load_checkpoint(self.work / name)
+        for population, cases in EVIDENCE.items():
+            lines = []
+            for test, calibration, what in cases:
+                metrics = self.score(name, test, calibration)
+                errors = pair(own(metrics), intervals=False)
+                lines.append(f"{what}: {errors} ({trivial(metrics)}), {metrics['subjects']} people")
+            checkpoint.populations[population].evidence = (
+                "Mean absolute errors of SBP / DBP in mmHg, with the best trivial guess's in "
+                f"brackets. {'. '.join(line[0].upper() + line[1:] for line in lines)}."
+            ) + " No phone camera was tested." * (population == "awake")
+        checkpoint.save(SCRIPTS.parent / "checkpoints" / f"{name}.ckpt")
+
+
+def own(metrics: dict[str, Any]) -> dict[str, Any]:
+    return next(iter(metrics["models"].values()))
 
 
 def with_interval(found: dict[str, Any] | None, key: str = "mae", digits: int = 1) -> str:
@@ -81,8 +105,14 @@ def with_interval(found: dict[str, Any] | None, key: str = "mae", digits: int = 
 
 def pair(model: dict[str, Any], key: str = "mae", digits: int = 1, intervals: bool = True) -> str:
     if intervals:
-        return " / ".join(with_interval(model[target], key, digits) for target in ("sbp", "dbp"))
-    return " / ".join(f"{model[target][key]:.{digits}f}" for target in ("sbp", "dbp"))
+        return " / ".join(with_interval(model[target], key, digits) for target in TARGETS)
+    return " / ".join(f"{model[target][key]:.{digits}f}" for target in TARGETS)
+
+
+def trivial(metrics: dict[str, Any]) -> str:
+    """The MAE of the best guess for each pressure."""
+    best = (metrics["models"][own(metrics)[target]["trivial"]][target] for target in TARGETS)
+    return " / ".join(f"{each['mae']:.1f}" for each in best)
 
 
 if __name__ == "__main__":
@@ -91,11 +121,10 @@ if __name__ == "__main__":
     parser.add_argument("--work", type=Path, default=Path("runs/results"))
     parser.add_argument("--ship", action="store_true")
     arguments = parser.parse_args()
-    results = Results(arguments.data.resolve(), arguments.work)
+    results = Results(arguments.data.resolve(), arguments.work.resolve())
+    for name in SHIPPED if arguments.ship else ():
+        results.ship(name)
     pages = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
-    pages.filters |= {"pair": pair, "with_interval": with_interval}
-    template = pages.from_string(Path(__file__).with_name("results.md.jinja").read_text("utf-8"))
-    write_text(PROJECT / "docs" / "results.md", template.render(results=results, sets=list(SETS)))
-    for name, model in SHIPPED.items() if arguments.ship else ():
-        trained = results.train(model, "open") / "model.ckpt"
-        shutil.copyfile(trained, PROJECT / "checkpoints" / f"{name}.ckpt")
+    pages.filters |= {each.__name__: each for each in (own, pair, trivial, with_interval)}
+    template = pages.from_string((SCRIPTS / "results.md.jinja").read_text("utf-8"))
+    write_text(SCRIPTS.parent / "docs" / "results.md", template.render(results=results))

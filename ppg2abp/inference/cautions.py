@@ -7,7 +7,8 @@ from ppg2abp.errors import Note, applying
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.prediction import Prediction
 
-NOVEL_SHARE = 0.25
+# A wristband's filter alone takes a sound pulse past a novelty of 1, the edge of the training data.
+FAR_NOVELTY, NOVEL_SHARE = 1.5, 0.25
 STALE_S, STALE_AWAKE_S = 1800.0, 35 * 86_400.0
 UNUSED = {
     "before_recording": f"over {REACH_S / 60:g} minutes before the recording",
@@ -53,7 +54,7 @@ def _of_readings(result: Prediction) -> Iterator[Note]:
 def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
     table, provenance, population = result.windows, checkpoint.provenance, result._population
     accepted, known = table[table["accepted"]], result.calibration.person
-    novel = (accepted["novelty"] > 1).mean()
+    novel = (accepted["novelty"] > FAR_NOVELTY).mean()
     wanted = "age" in checkpoint.estimator.inputs.names or population.sets_level
     notes = {
         "none_accepted": (
