@@ -13,7 +13,7 @@ from ppg2abp.models.trivial import people_of
 
 SIGNALS = ("sbp", "dbp", "sbp_change", "dbp_change", "amplitude", "heart_rate")
 LOG_SCALE = 30.0  # amplitude and heart rate are logarithms, scaled to vary about as mmHg do
-RECENT_S, USUAL_S, UNREST_S = 40.0, 7200.0, 600.0
+RECENT_S, USUAL_S = 40.0, 7200.0
 
 
 def _running_mean(
@@ -33,7 +33,7 @@ def _running_mean(
 
 @dataclass
 class Trace:
-    """`now`, `recent` and `usual` are (windows, SIGNALS). `unrest` is how far `now` strays.
+    """`now`, `recent` and `usual` are (windows, SIGNALS). `unrest` is the mean |now - usual|.
 
     A `session` lasts while the sensor stays on, and the means start anew with each. `weights` let
     them go on in a later chunk.
@@ -78,7 +78,7 @@ class Trace:
             return means[-len(table) :]
 
         recent, usual = mean(now, "recent", RECENT_S), mean(now, "usual", USUAL_S)
-        unrest = mean(np.abs(now - recent), "unrest", UNREST_S)
+        unrest = mean(np.abs(now - usual), "unrest", USUAL_S)
         person = people_of(table)
         return cls(start_s, end_s, session, person, now, recent, usual, unrest, np.array(weights).T)
 

@@ -51,7 +51,7 @@ class Tracker:
 
     `level` is a Linear's state, on `level_features`. The gains act on a Trace's departures: with
     no reading, and on their change since one. `known_age` scales the lasting level's spread for a
-    person whose age is known, and `unrest` widens the intervals while the pulse is restless.
+    person whose age is known, and `unrest` widens the intervals of one whose pulse varies much.
     """
 
     level: dict[str, Any]
@@ -131,6 +131,6 @@ class Tracker:
             readings, weight, change, variance = self.terms(own, history, latest[rows], filtered)
             moved = (change * gain).sum(axis=2)
             pressures[rows] = readings + moved + (1 - weight) * self.alone(own)
-            restless = self.unrest * (own.unrest @ np.abs(gain[:, :6]).T)
+            restless = self.unrest * (own.unrest @ np.abs(gain[:, 6:]).T)
             spreads[rows] = np.sqrt(variance + restless**2 + (CHANGE_ERROR * moved) ** 2)
         return pressures, spreads
