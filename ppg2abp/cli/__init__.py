@@ -1,6 +1,7 @@
 """The `ppg2abp` command. Nothing heavy is imported until a command runs."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -36,6 +37,8 @@ def _dispatch(command: str, arguments: list[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    # Arrow's own allocator keeps what it has freed, where nothing else can use it.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     for stream in (sys.stdout, sys.stderr):  # a log in cp1252, say, lacks some of the letters
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ppg2abp.data.days import Day, day_columns, hour_of
+from ppg2abp.data.memory import release_freed
 from ppg2abp.data.prepare import Progress, Recipe, prepare
 from ppg2abp.data.readings import once_each, with_listed
 from ppg2abp.data.sources import list_entries
@@ -122,6 +123,8 @@ class Dataset:
         piece = ((np.cumsum(sizes) - sizes) // PIECE_WINDOWS)[group]
         starts = np.flatnonzero(np.diff(piece, prepend=-1))
         for first, last in pairwise([*starts, len(data)]):
+            if first:
+                release_freed()
             yield data.where(np.arange(first, last))
 
     def sample(self, most_windows: int) -> "Dataset":
@@ -277,9 +280,8 @@ def load_dataset(
     whole = Dataset("+".join(chosen), recipe, pd.DataFrame(), [])
     for source, options in chosen.items():
         listing = list_entries(**options)
-        entries = listing.entries
         store = open_store(
-            prepare(options["name"], entries, recipe, cache_dir, workers, progress=progress)
+            prepare(options["name"], listing.entries, recipe, cache_dir, workers, progress=progress)
         )
         skipped, record_notes = (store.meta.pop(key) for key in ("skipped", "record_notes"))
         record_notes = _coded(record_notes, store.meta.pop("note_codes", {}))
@@ -289,7 +291,8 @@ def load_dataset(
                 f"The first: {next(iter(skipped.values()), 'there is none.')}"
             )
         prefix = f"{source}/" if len(chosen) > 1 else ""
-        records = _described(store.records, entries)
+        records = _described(store.records, listing.entries)
+        listing = replace(listing, entries=[])  # they take more memory than all that follows
         rows = _readings(store, records, listing, skipped, record_notes)
         readings.append(
             rows.assign(record=(prefix + rows["record"]).where(rows["record"] != "", ""))
@@ -304,8 +307,8 @@ def load_dataset(
         whole.record_notes |= {prefix + record: said for record, said in record_notes.items()}
     records = pd.concat(tables, ignore_index=True)
     # One patient may be in two data sets, and must not land in two splits.
-    names, first_alias = set(records["subject"]), records["aliases"].str.partition(" ")[0]
-    records["subject"] = records["subject"].mask(first_alias.isin(names), first_alias)
+    alias = records["aliases"].str.replace(r" .*", "", regex=True)  # the first of them
+    records["subject"] = records["subject"].mask(alias.isin(records["subject"].unique()), alias)
     whole.records = records.assign(first=records["windows"].cumsum() - records["windows"])
     return _with_readings(whole, pd.concat(readings, ignore_index=True))
 

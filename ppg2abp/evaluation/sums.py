@@ -71,8 +71,8 @@ def terms(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
         own = {part: table[f"{name}_wave_{part}"].to_numpy() for part in WAVE_PARTS}
         own |= {"n": np.isfinite(own["mae"]), "n_r": np.isfinite(own["r"])}
         found |= {(name, "waveform", term): values for term, values in own.items()}
-    values = np.column_stack(list(found.values()))
-    return pd.DataFrame(values, table.index, pd.MultiIndex.from_tuples(found))
+    values = np.array(list(found.values()), float).T
+    return pd.DataFrame(values, table.index, pd.MultiIndex.from_tuples(found), copy=False)
 
 
 class Sums:

@@ -51,6 +51,10 @@ class Tally:
             return
         table, self._waiting = pd.concat(self._waiting, ignore_index=True), []
         table = table.astype(dict.fromkeys(("source", "subject", "record"), str))
+        for rows in np.array_split(np.arange(len(table)), -(-len(table) // BATCH_WINDOWS)):
+            self._sum_batch(table.loc[rows[0] : rows[-1]])  # a window's terms take several kB
+
+    def _sum_batch(self, table: pd.DataFrame) -> None:
         changes = self._changes.of(table, list(self.names))
         table = pd.concat([table, changes], axis=1)
         names = dict.fromkeys([*self.names, *GUESSES, *(f"{STRETCHED}:{n}" for n in GUESSES)])

@@ -40,7 +40,10 @@ MIN_WAVE_SHARE = 0.01
 CHUNK_SAMPLES = 2**19
 # Cross-validation refits on the same windows hundreds of times. A row takes under 0.5 kB.
 CACHE_ROWS = 300_000
+ROWS_PER_WINDOW = 8  # each family, of the training windows and of those that are scored
 _cache: OrderedDict[bytes, bytes] = OrderedDict()
+# The most windows asked for at once. A fit asks for many; scoring piece by piece needs no cache.
+_most_windows = 1000
 
 
 def beat_features(windows: Windows) -> pd.DataFrame:
@@ -86,6 +89,8 @@ def window_features(
     depend on gain: statistics of the window, and the fits to its mean beat. `paper_beats` keeps
     and aligns beats by the sine papers' rules.
     """
+    global _most_windows
+    _most_windows = max(_most_windows, len(windows))
     columns: dict[str, np.ndarray] = {}
     for family in families:
         chunks = _chunks(windows, np.arange(len(windows)))
@@ -114,7 +119,7 @@ def _cached(windows: Windows, rows: np.ndarray, family: str, paper_beats: bool) 
         fresh = np.column_stack(list(columns.values()))
         for row, values in zip(missing, fresh.astype(np.float32), strict=True):
             found[row] = _cache[keys[row]] = values.tobytes()
-        while len(_cache) > CACHE_ROWS:
+        while len(_cache) > min(CACHE_ROWS, ROWS_PER_WINDOW * _most_windows):
             _cache.popitem(last=False)
     return np.frombuffer(b"".join(found), np.float32).reshape(len(rows), len(_names(family)))
 

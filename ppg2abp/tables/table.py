@@ -45,6 +45,7 @@ class Table:
         self.lines: Callable[[int], int] | None = None  # each row's, where they were rearranged
         self.opening: list[str] = []  # the lines above the rows, as written
         self.may_end_torn = False
+        self.block_chars = _BLOCK_CHARS  # parsing text takes some twenty times as many bytes
         self.notes: list[str] = []
         header = layout.header or []
         named = max((i + 1 for i, cell in enumerate(header) if cell), default=0)
@@ -190,10 +191,10 @@ class Table:
         with reading(self.name), self._open() as stream:
             for _ in islice(stream, line - 1):
                 pass
-            ahead = stream.read(_BLOCK_CHARS)
+            ahead = stream.read(self.block_chars)
             while ahead:
                 block = (ahead + stream.readline(MAX_LINE_CHARS)).replace("\0", "")
-                ahead = stream.read(_BLOCK_CHARS)
+                ahead = stream.read(self.block_chars)
                 if self.may_end_torn and not ahead:
                     block = self._without_torn_end(block, line)
                 frame = self._frame(block, line, dtype)

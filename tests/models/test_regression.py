@@ -82,6 +82,14 @@ def test_beat_rows_are_on_the_recordings_axis_and_in_its_units(windows):
     assert features.beat_features(some.take([1])).columns.equals(beats.columns)
 
 
+def test_scoring_in_pieces_does_not_fill_the_cache(windows, monkeypatch):
+    monkeypatch.setattr(features, "_cache", type(features._cache)())
+    monkeypatch.setattr(features, "_most_windows", 0)
+    for row in range(features.ROWS_PER_WINDOW + 3):
+        features.window_features(windows.take([row]), ["rtbp"])
+    assert len(features._cache) == features.ROWS_PER_WINDOW
+
+
 def test_features_are_computed_once_in_a_bounded_cache(windows, monkeypatch):
     first = features.window_features(windows.take([0, 1, 2]), ["rtbp"])
     with monkeypatch.context() as patch:

@@ -3,22 +3,24 @@
 import hashlib
 import json
 import re
+import sys
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from ppg2abp.data.sources import layout
 from ppg2abp.data.sources.entry import Entry, Listing
-from ppg2abp.data.sources.subjects import data_folder, with_subjects
+from ppg2abp.data.sources.subjects import SubjectTable, data_folder
 from ppg2abp.errors import UserError
 from ppg2abp.files import cache_root, write_json
 from ppg2abp.readers.wfdb import read_pieces
 from ppg2abp.readers.wfdb_remote import Server, ServerError, remote_records
 from ppg2abp.readers.wfdb_segments import Location, stated_person
-from ppg2abp.readers.wfdb_tree import Outline, walk_records
+from ppg2abp.readers.wfdb_tree import Outline, outline, walk_records
 from ppg2abp.recording import Recording
 
 
@@ -32,9 +34,20 @@ def _segment_digest(record: Outline, by_stem: dict[str, list[str]]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _read_local(header: str, channels: Sequence[str] = ()) -> Iterable[tuple[float, Recording]]:
-    """A listing keeps its paths as text: as Path objects they were half of its memory."""
-    return read_pieces(Location(Path(header).with_suffix("")), channels)
+@dataclass(frozen=True, slots=True)
+class _LocalRecord:
+    """An entry's `load` and `files`. Paths kept for each record would double a listing's memory."""
+
+    root: Path
+    record: str
+
+    def __call__(self, channels: Sequence[str] = ()) -> Iterable[tuple[float, Recording]]:
+        return read_pieces(Location(self.root / self.record), channels)
+
+    def __iter__(self) -> Iterator[Path]:
+        yield (header := self.root / f"{self.record}.hea")
+        if not (found := outline(header)).segmented:  # `version` stands for a record's segments
+            yield from (file for part in found.parts if (file := header.parent / part).exists())
 
 
 def _numerics_note(folders: list[str]) -> list[str]:
@@ -46,28 +59,29 @@ def _numerics_note(folders: list[str]) -> list[str]:
 def local_records(root: Path) -> Listing:
     """The subject is empty where no patient id is found."""
     entries, numerics = [], []
+    nothing: dict[str, Any] = {}  # shared, as even an empty one counts in a large tree
     for names, records in walk_records(root):
         by_stem = defaultdict(list)
         for name in names:
             stem = name.partition(".")[0]
             by_stem[stem].append(name)
             by_stem[stem[:-1]].append(name)  # MIMIC-IV adds a letter to a segment's signal files
-        present = set(names)
         for record in records:
             path = record.path.with_suffix("")
             if record.is_numerics:
                 numerics.append(path.parent.relative_to(root.parent).as_posix())
                 continue
             patient = layout.mimic_patient(PurePosixPath(path), record.comments)
-            signals = [path.parent / part for part in record.parts if part in present]
+            local = _LocalRecord(root, path.relative_to(root).as_posix())
             entries.append(
                 Entry(
-                    path.relative_to(root).as_posix(),
+                    local.record,
                     patient or "",
-                    partial(_read_local, header := str(record.path)),
-                    files=(header, *map(str, signals)),
+                    local,
+                    files=local,
                     version=_segment_digest(record, by_stem) if record.segmented else "",
-                    demographics=stated_person(record.comments),
+                    demographics=stated_person(record.comments) or nothing,
+                    columns=nothing,
                     aliases=(patient,) if patient else (),
                 )
             )
@@ -110,21 +124,19 @@ def _remote_records(server: Server, pn_dir: str, max_records: int | None) -> Lis
 
 
 def with_stand_ins(entries: list[Entry]) -> Listing:
-    subjects, notes = {}, []
-    for entry in entries:
-        name = entry.record.rpartition("/")[2]
-        if entry.subject:
-            subjects[entry.record] = entry.subject
-        elif found := layout.UCI_NAME.fullmatch(name):
-            subjects[entry.record] = layout.uci_block(f"part{int(found[1])}", int(found[2]))
+    """Give a subject to each that has none, in place: they may be too many to copy."""
+    notes = []
+    for place, entry in enumerate(entries):
+        name = "" if entry.subject else entry.record.rpartition("/")[2]
+        if found := layout.UCI_NAME.fullmatch(name):
+            block = layout.uci_block(f"part{int(found[1])}", int(found[2]))
+            entries[place] = replace(entry, subject=sys.intern(block))
         elif found := re.fullmatch(r"(3\d{6})(_\d{4})?", name):
-            subjects[entry.record] = found[1]
-            notes = [layout.UNMATCHED_NOTE]
-    others, caveat = layout.subjects_by_layout(
-        [e.record for e in entries if e.record not in subjects]
-    )
-    subjects |= others
-    return Listing([replace(e, subject=subjects[e.record]) for e in entries], notes + caveat)
+            entries[place], notes = replace(entry, subject=found[1]), [layout.UNMATCHED_NOTE]
+    others, caveat = layout.subjects_by_layout([e.record for e in entries if not e.subject])
+    for place, entry in enumerate(entries):
+        entries[place] = entry if entry.subject else replace(entry, subject=others[entry.record])
+    return Listing(entries, notes + caveat)
 
 
 def check_count(max_records: int | None) -> None:
@@ -150,6 +162,8 @@ def list_wfdb(
 ) -> Listing:
     """With `pn_dir` the records come from the server, and `root` may hold a subjects.csv."""
     check_count(max_records)
+    # First, so that a fault in it is told before a long listing, which then reuses its memory.
+    table = None if root is None else SubjectTable.of(data_folder(root))
     if pn_dir:
         if not (isinstance(timeout_s, int | float) and timeout_s > 0):
             raise UserError(f"data.timeout_s={timeout_s} is not a time. Give seconds above 0.")
@@ -161,6 +175,4 @@ def list_wfdb(
     if not found.entries:
         raise UserError(" ".join([fault[0], *found.notes, fault[1]]))
     listing = with_stand_ins(found.entries)
-    if root is not None:
-        listing = with_subjects(data_folder(root), listing)
-    return finished(listing, max_records, found.notes)
+    return finished(table.applied(listing) if table else listing, max_records, found.notes)

@@ -12,7 +12,7 @@ from ppg2abp.recording import Recording
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """One record.
+    """One record of a data set: its name, its subject, and a function that loads it.
 
     `load` is picklable and yields (seconds from the record's start, piece) in time order, so
     that a record of many days needs the memory of one piece. It raises UserError for a record
@@ -25,7 +25,7 @@ class Entry:
     subject: str
     load: Callable[..., Iterable[tuple[float, Recording]]]
     split: str | None = None  # train, val or test, where the data set declares it
-    files: tuple[Path | str, ...] = ()
+    files: Iterable[Path | str] = ()  # it is gone through more than once
     version: str = ""
     demographics: dict[str, float] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)  # `session`, and a table's own columns

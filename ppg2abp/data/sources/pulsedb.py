@@ -125,7 +125,7 @@ def _unsplit(segments: dict[str, Path], root: Path) -> Listing:
     listing.entries = [
         stay
         for entry in listing.entries
-        for stay in (_by_stay(entry, Path(entry.files[0]), None) if entry.files else [entry])
+        for stay in (_by_stay(entry, Path(*entry.files), None) if entry.files else [entry])
     ]
     listing.notes.append("No subset or info file was found, so these are not the published splits.")
     return listing

@@ -1,8 +1,8 @@
 """Applying a root's subjects.csv to the records found under it."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -72,42 +72,64 @@ def _match(name: str, levels: list[dict[str, list[str]]], table: Path) -> str | 
     return None
 
 
-def with_subjects(root: Path, found: Listing) -> Listing:
-    """`found` with the subjects and splits of the root's subjects.csv, if there is one.
+@dataclass
+class SubjectTable:
+    """A subjects.csv: the record that each row names, and its person."""
 
-    The table then replaces the layout's subjects and the notes about them. Records that it does
-    not list are left out: any of them could belong to a test subject.
-    """
-    if (table := find_file(root, "subjects.csv")) is None:
-        return found
-    on_disk = {entry.record: entry for entry in found.entries}
-    levels = _matcher(on_disk)
-    people: dict[str, Person] = {}
-    for name, person in read_subjects(table):
-        record = _match(name, levels, table) or name
-        earlier = people.setdefault(record, person)
-        if (earlier.subject, earlier.split) != (person.subject, person.split):
+    path: Path
+    names: list[str]
+    people: list[Person]
+
+    @classmethod
+    def of(cls, root: Path) -> "SubjectTable | None":
+        path = find_file(root, "subjects.csv")
+        return cls(path, *read_subjects(path)) if path else None
+
+    def _by_record(self, records: Collection[str]) -> dict[str, Person]:
+        levels: list[dict[str, list[str]]] = []  # large, so made only where a name is inexact
+        people: dict[str, Person] = {}
+        for name, person in zip(self.names, self.people, strict=True):
+            record = name
+            if name not in records:
+                record = _match(name, levels := levels or _matcher(records), self.path) or name
+            earlier = people.setdefault(record, person)
+            if (earlier.subject, earlier.split) != (person.subject, person.split):
+                raise UserError(
+                    f"{self.path}: '{name}' is listed twice, with different subjects or splits. "
+                    "Keep one row."
+                )
+        return people
+
+    def applied(self, found: Listing) -> Listing:
+        """`found` with the table's subjects and splits. Its list of entries is used up.
+
+        The table replaces the layout's subjects and the notes about them. Records that it does
+        not list are left out: any of them could belong to a test subject.
+        """
+        on_disk, entries = {entry.record: entry for entry in found.entries}, []
+        people = self._by_record(on_disk)
+        if people.keys().isdisjoint(on_disk):
             raise UserError(
-                f"{table}: '{name}' is listed twice, with different subjects or splits. "
-                "Keep one row."
+                f"{self.path}: none of its records is there. It lists '{next(iter(people))}', and "
+                f"the folder holds '{next(iter(on_disk))}'. Write paths relative to the table."
             )
-    if not people.keys() & on_disk.keys():
-        raise UserError(
-            f"{table}: none of its records is there. It lists '{next(iter(people))}', and the "
-            f"folder holds '{next(iter(on_disk))}'. Write paths relative to the table."
+        found.entries.clear()
+        for record in sorted(people):
+            absent = f"{record}: listed in {self.path} but not found. Add it, or remove its row."
+            entry = on_disk.pop(record, None) or Entry(record, "", partial(refuse, absent))
+            person, known = people[record], entry.demographics
+            known = known | person.demographics if known else person.demographics
+            entries.append(
+                replace(entry, subject=person.subject, split=person.split, demographics=known)
+            )
+        unlisted = (
+            f"{len(on_disk)} record(s) are not in {self.path.name} and were left out, such as "
+            f"{min(on_disk, default='')}."
         )
-    entries = []
-    for record, person in sorted(people.items()):
-        absent = f"{record}: listed in {table} but not found. Add it, or remove its row."
-        entry = on_disk.get(record) or Entry(record, "", partial(refuse, absent))
-        known = entry.demographics | person.demographics
-        entries.append(
-            replace(entry, subject=person.subject, split=person.split, demographics=known)
-        )
-    notes = []
-    if unlisted := sorted(on_disk.keys() - people.keys()):
-        notes.append(
-            f"{len(unlisted)} record(s) are not in {table.name} and were left out, such as "
-            f"{unlisted[0]}."
-        )
-    return Listing(entries, notes)
+        return Listing(entries, [unlisted] if on_disk else [])
+
+
+def with_subjects(root: Path, found: Listing) -> Listing:
+    """`found` with the root's subjects.csv applied, if there is one."""
+    table = SubjectTable.of(root)
+    return table.applied(replace(found, entries=list(found.entries))) if table else found

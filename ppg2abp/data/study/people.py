@@ -1,6 +1,8 @@
 """Who each record belongs to: the columns that subjects.csv and a manifest share."""
 
 import posixpath
+import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from unicodedata import normalize
@@ -59,13 +61,11 @@ def portable(path: str) -> str:
     return posixpath.normpath(normalize("NFC", path).replace("\\", "/"))
 
 
-def read_demographics(table: Table) -> list[dict[str, float]]:
+def read_demographics(table: Table) -> Iterator[dict[str, float]]:
     found = [index for index, name in enumerate(table.columns) if demographic_field(name)]
     names, columns = [table.columns[i] for i in found], [table.text(i) for i in found]
-    return [
-        demographics(names, [column[row] for column in columns], table.where(row))
-        for row in range(len(table))
-    ]
+    for row in range(len(table)):
+        yield demographics(names, [column[row] for column in columns], table.where(row))
 
 
 def read_people(table: Table) -> list[Person]:
@@ -75,7 +75,7 @@ def read_people(table: Table) -> list[Person]:
     subjects = [
         spellings.setdefault(same_name(cell), cell) for cell in required(table, *SUBJECT_COLUMNS)
     ]
-    splits = [" ".join(words(cell)) or cell for cell in optional(table, "split")]
+    splits = [sys.intern(" ".join(words(cell)) or cell) for cell in optional(table, "split")]
     declared: dict[str, set[str]] = {subject: set() for subject in subjects}
     for row, (subject, split) in enumerate(zip(subjects, splits, strict=True)):
         if split and split not in SPLITS:
@@ -83,14 +83,17 @@ def read_people(table: Table) -> list[Person]:
         if split:
             declared[subject].add(SPLITS[split])
     agreed = {subject: min(found) for subject, found in declared.items() if len(found) == 1}
-    return [
+    people = (
         Person(subject, SPLITS.get(split, agreed.get(subject)), known)
         for subject, split, known in zip(subjects, splits, read_demographics(table), strict=True)
-    ]
+    )
+    distinct: dict[str, Person] = {}  # one object for all of a person's equal rows
+    return [distinct.setdefault(repr(each), each) for each in people]
 
 
-def read_subjects(path: Path) -> list[tuple[str, Person]]:
-    """The rows of a subjects.csv, as (record, person)."""
+def read_subjects(path: Path) -> tuple[list[str], list[Person]]:
+    """The record and the person of each row of a subjects.csv."""
     table = read_table(path, header_hint=(*RECORD_COLUMNS, *SUBJECT_COLUMNS, "split"))
+    table.block_chars = 2**16
     records = [portable(cell) for cell in required(table, *RECORD_COLUMNS)]
-    return list(zip(records, read_people(table), strict=True))
+    return records, read_people(table)

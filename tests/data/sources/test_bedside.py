@@ -1,3 +1,4 @@
+import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,23 @@ def tree(root, *records, comment=""):
 def subjects(root):
     listing = list_entries("mimic3", root=root)
     return {entry.record: entry.subject for entry in listing.entries}, " ".join(listing.notes)
+
+
+def test_a_listing_takes_little_memory_and_knows_its_files(tmp_path):
+    names = [f"part1/part1_{number:04d}" for number in range(1, 1001)]
+    tree(tmp_path, *names)
+    (tmp_path / "part1/r.dat").touch()
+    rows = "".join(f"{name},person{name[-4:-1]},train\n" for name in names)
+    (tmp_path / "subjects.csv").write_text(f"record,subject,split\n{rows}")
+    first = list_entries("mimic3", root=tmp_path).entries[0]
+    assert list(first.files) == [tmp_path / f"{names[0]}.hea", tmp_path / "part1/r.dat"]
+    tracemalloc.start()
+    try:
+        listing = list_entries("mimic3", root=tmp_path)
+        kept_bytes = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert len(listing.entries) == len(names) and kept_bytes < 500 * len(names)
 
 
 def test_patients_come_from_names_folders_and_comments(tmp_path):

@@ -1,0 +1,12 @@
+"""Handing freed memory back to the system."""
+
+import ctypes
+import sys
+from contextlib import suppress
+
+
+def release_freed() -> None:
+    """glibc keeps the gaps that large arrays leave, and over many pieces they add up."""
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
