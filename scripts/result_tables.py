@@ -37,18 +37,27 @@ class Tables:
         print(self.lines[-1], flush=True)
 
 
-def run(benchmark: Callable[..., None], description: str, on_data: bool = True) -> None:
+def run(
+    benchmark: Callable[..., None],
+    description: str,
+    on_data: bool = True,
+    **counts: tuple[int, str],
+) -> None:
     """Run a benchmark from the command line, and exit with 1 if it misses a target.
 
-    It is given the data folder if it runs `on_data`, and then the tables.
+    It is given the data folder if it runs `on_data`, and then the tables. `counts` are further
+    options that it takes by name: whole numbers, each with its default and its help.
     """
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     if on_data:
         parser.add_argument("data", type=Path)
     parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the tables here")
+    for name, (default, text) in counts.items():
+        parser.add_argument(f"--{name}", type=int, default=default, metavar="N", help=text)
     arguments, tables = parser.parse_args(), Tables()
+    options = {name: getattr(arguments, name) for name in counts}
     try:
-        benchmark(*[arguments.data] if on_data else [], tables)
+        benchmark(*[arguments.data] if on_data else [], tables, **options)
     except (UserError, OSError) as error:
         sys.exit(str(error))
     if arguments.markdown:
