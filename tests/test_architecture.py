@@ -1,8 +1,10 @@
 """Each package imports only from those before it, and never what it must know nothing of."""
 
 import ast
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -60,3 +62,12 @@ def test_help_loads_nothing_heavy():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0 and "experiment=" in done.stdout
+
+
+def test_every_imported_package_is_declared():
+    project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text("utf-8"))["project"]
+    declared = {re.match(r"[\w-]+", each)[0] for each in project["dependencies"]}
+    imported = {top for path in ROOT.rglob("*.py") for top, *_ in imports(path)}
+    renamed = {"hydra": "hydra-core", "sklearn": "scikit-learn", "yaml": "pyyaml"}
+    outside = imported - {*sys.stdlib_module_names, "ppg2abp"}
+    assert {renamed.get(name, name) for name in outside} <= declared
