@@ -65,14 +65,16 @@ def check_extent(name: str, samples: float, fs_hz: float) -> None:
 class Recording:
     """Evenly sampled PPG at `fs` Hz, systole up, NaN in gaps.
 
-    `abp` is the reference in mmHg on the same samples, `readings` a reference of beat or cuff
-    values. `acc_g` is (samples, 3) at `acc_fs_hz` and starts with the PPG. `start_time` is the
-    wearer's clock where the file gives a zone. `notes` are shown to the user with the result.
-    `channels` are further signals by name: `ecg`, or the PPG in other colours (`red`, `green`,
-    `blue`, `ir`), which point the same way as `ppg`. `person` holds what is known of `age`,
-    `male` (1 or 0), `height_cm` and `weight_kg`. `population` is `bedside` for a patient monitor's
-    formats, and `awake` for all else. `wearers_clock` is false where there is no `start_time`, or
-    it is in UTC and the wearer's zone is not known.
+    - `abp`: the reference pressure in mmHg, on the same samples.
+    - `readings`: a reference of beat or cuff values.
+    - `acc_g`: acceleration, (samples, 3) at `acc_fs_hz`, from the PPG's first sample on.
+    - `channels`: further signals by name: `ecg`, or the PPG in `red`, `green`, `blue` or `ir`,
+      which point the same way as `ppg`.
+    - `start_time`: on the wearer's clock if `wearers_clock` is true, and otherwise in UTC.
+    - `tags_s`: the times of the wearer's event marks.
+    - `person`: what is known of `age`, `male` (1 or 0), `height_cm` and `weight_kg`.
+    - `population`: `bedside` for a patient monitor's formats, and otherwise `awake`.
+    - `notes`: remarks that are shown with the result.
     """
 
     ppg: np.ndarray
@@ -118,10 +120,11 @@ class Recording:
 
     @property
     def duration_s(self) -> float:
+        """Its length, with the gaps."""
         return self.ppg.size / self.fs
 
     @property
     def start_unix_s(self) -> float:
-        """NaN with no start time. A clock with no zone counts as UTC, whatever the machine's is."""
+        """`start_time` as Unix time, or NaN. A time with no zone counts as UTC."""
         start = self.start_time
         return start.replace(tzinfo=start.tzinfo or UTC).timestamp() if start else np.nan

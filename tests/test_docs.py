@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import ppg2abp
 from ppg2abp.cli import main
 
 PROJECT = Path(__file__).parents[1]
@@ -54,3 +55,10 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_python_reference_is_current_and_complete():
+    written = runpy.run_path(str(PROJECT / "scripts/api_reference.py"))["page"]()
+    assert all(f"### `ppg2abp.{name}`" in written for name in ppg2abp.__all__)
+    stored = (PROJECT / "docs/api.md").read_text("utf-8")
+    assert stored == written, "A docstring has changed. Run python scripts/api_reference.py"

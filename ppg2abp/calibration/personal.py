@@ -22,7 +22,7 @@ PULSE = ("now", "recent", "usual")
 
 @dataclass(frozen=True)
 class Calibration:
-    """A person's readings so far, with their pulse at each as one checkpoint saw it.
+    """A person's cuff readings so far, and their pulse at each. It fits only one checkpoint.
 
     Give it as `calibration=` for a later recording of the same person.
     """
@@ -38,6 +38,7 @@ class Calibration:
         return len(self._history or ())
 
     def save(self, path: str | Path) -> None:
+        """Write it as calibration.json."""
         history, readings = self._history, []
         for row in range(len(self)):
             assert history is not None
@@ -57,6 +58,7 @@ class Calibration:
 
     @classmethod
     def load(cls, path: str | Path) -> "Calibration":
+        """Read a saved one."""
         if not (path := user_path(path)).is_file():
             raise NotFoundError(f"{path}: no such file. Check the path.")
         try:

@@ -56,9 +56,10 @@ class Spool:
 
 @dataclass(repr=False)
 class Scores:
-    """`metrics` is metrics.json, `windows` windows.csv and `readings` readings.csv.
+    """What `evaluate`, `score` and `compare` return. A notebook shows it as `table`.
 
-    A notebook shows it as `table`.
+    `metrics` is metrics.json as a dict. `windows` and `readings` are DataFrames, as in the CSV
+    files of those names. `notes` are the cautions to read beside the figures, such as a leak.
     """
 
     metrics: dict[str, Any]

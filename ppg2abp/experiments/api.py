@@ -91,8 +91,8 @@ class Data:
 
         Each has `ppg` and `abp` (1, samples), `sbp`, `dbp`, `map`, the person's `age`, `male`,
         `height_cm` and `weight_kg` (NaN where unknown), `record`, `subject` and `start_s`.
-        `inputs` adds any of a network's, such as `ecg`. Cuff readings are earlier references, in
-        mmHg.
+        `inputs` adds any other input that a network can take, such as `ecg`. The person's earlier
+        references, in mmHg, stand in for cuff readings.
         """
         if split not in SPLITS:
             raise unknown("split", split, SPLITS)
@@ -159,8 +159,9 @@ def evaluate(
 ) -> Scores:
     """Score a model beside the trivial guesses, as `ppg2abp evaluate` does.
 
-    `part="auto"` is the test split if the data declares one or the model was trained on its train
-    split, and otherwise every record. Files are written only with `output_dir`.
+    `calibration` is `first`, `first_of_subject`, or a period such as `every_30min`. `part="auto"`
+    scores every record, unless the data declares a test split or the model was trained on its
+    train split; then it scores the test split. Files are written only with `output_dir`.
     """
     trust = (settings or {}).get("trust")
     checkpoint = (

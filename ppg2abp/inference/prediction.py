@@ -83,13 +83,15 @@ def with_clock_time(table: pd.DataFrame, start: datetime | None) -> pd.DataFrame
 
 @dataclass
 class Prediction:
-    """`windows` is windows.csv and `readings` readings.csv; `warnings` say how far to trust them.
+    """What `predict` returns.
 
-    `calibration` carries the person's readings to a later recording. `beats` is beats.csv and
-    `hrv` hrv.csv; each is computed when first asked for.
-
-    `abp` is in mmHg on the input's own samples, at `fs`, NaN where rejected or where the model
-    gives no waveform. The attributes that start with an underscore serve the report.
+    - `windows`, `readings`, `beats`, `hrv`: DataFrames, as in the CSV files of those names. The
+      last two are computed when first asked for.
+    - `warnings`: reasons to doubt the result. Read them first.
+    - `abp`: the waveform in mmHg, on the input's samples at `fs` Hz. It is NaN in rejected windows,
+      and where the model gives no waveform.
+    - `calibration`: a Calibration, which carries the person's readings to a later recording.
+    - `recording`, `model`, `cuff`, `cuff_method`, `population`: what the estimate was made from.
     """
 
     windows: pd.DataFrame
@@ -116,7 +118,7 @@ class Prediction:
 
     @property
     def embeddings(self) -> np.ndarray | None:
-        """(windows, features), NaN where rejected. None if the model gave none."""
+        """An array of (windows, features), NaN where rejected; None if the model gives none."""
         if self._observed is None or (own := self._observed.plain.embedding) is None:
             return None
         embeddings = np.full((len(self.windows), own.shape[1]), np.nan, np.float32)

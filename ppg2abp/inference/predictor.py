@@ -85,13 +85,14 @@ def _placed(readings: Readings, windows: Windows, duration_s: float, method: Met
 
 
 class Predictor:
-    """A loaded model. It prepares recordings exactly as its training data was prepared."""
+    """What `load` and `train` return. It prepares a recording as it did its training data."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
 
     @property
     def name(self) -> str:
+        """The model's name in tables and reports."""
         return self._checkpoint.name
 
     @property
@@ -111,11 +112,13 @@ class Predictor:
     ) -> Prediction:
         """Estimate pressure from a Recording, or from an array (systole up) at `fs` Hz.
 
-        `calibration` is a list of cuff readings as (time_s, sbp, dbp), a cuff file, a DataFrame,
-        an earlier `result.calibration` or its saved file, or a pair of an earlier calibration and
-        new readings. No window uses a later reading. `cuff_method` is `model` (or `auto`) for the
-        checkpoint's own choice, `tracker`, `offset` or `scaling`. `person` may have `age`, `sex`,
-        `height_cm` and `weight_kg`. `population` is `awake`, `bedside`, or `auto` for the format's.
+        - `calibration`: cuff readings, as a list of (time_s, sbp, dbp), a file or a DataFrame; an
+          earlier `result.calibration` or its saved file; or the pair (earlier calibration, new
+          readings). No window uses a later reading.
+        - `cuff_method`: `tracker`, `offset` or `scaling`. `auto` and `model` leave it to the
+          checkpoint.
+        - `person`: a dict with any of `age`, `sex`, `height_cm` and `weight_kg`.
+        - `population`: `awake` or `bedside`. `auto` takes the recording's.
         """
         checkpoint, recording = self._checkpoint, _as_recording(signal, fs)
         carried, given = _carried_and_new(calibration)
@@ -175,7 +178,7 @@ class Predictor:
         person: Mapping[str, Any] | None = None,
         population: str = "auto",
     ) -> Stream:
-        """A predictor for samples that arrive in chunks. The settings are those of `predict`.
+        """Start a Stream, for samples that arrive in chunks. The settings are those of `predict`.
 
         An earlier `calibration` is taken to be a day old.
         """

@@ -88,7 +88,7 @@ class Stream:
         return self._emit(self.delay_s)
 
     def close(self) -> pd.DataFrame:
-        """The whole windows that were still waiting for their delay."""
+        """End the stream. Returns the whole windows that were still waiting for their delay."""
         self._closed = True
         return self._emit(0.0)
 

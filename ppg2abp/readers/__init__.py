@@ -67,14 +67,16 @@ def read(
     timezone: str | float | tzinfo | None = None,
     start: str | float | datetime | None = None,
 ) -> Recording:
-    """Read a recording, systole up.
+    """Read a file or a device's folder as a Recording, with systole pointing up.
 
-    `fs` is the rate in Hz, for files that do not give theirs. `column` is the PPG's name, or its
-    position from 0. `polarity` says which way the file's own values go in systole.
-    `channels` names further signals to read where the file has them, such as `ecg`.
-    `time_column` names a table's clock, or is "none" to switch it off. `time_unit` is that
-    clock's unit, such as `ms`, `2.5ms` or `32768Hz`. `timezone` is the wearer's zone, and `start`
-    the time of the first sample, which replaces the file's own.
+    - `fs`: the rate in Hz, for a file that gives none.
+    - `column`: the PPG's name, or its position from 0.
+    - `polarity`: `up` or `down`, the way that the file's values go in systole.
+    - `channels`: further signals to read where the file has them, such as `["ecg"]`.
+    - `time_column`: a table's clock, or `"none"` to ignore it.
+    - `time_unit`: that clock's unit, such as `ms`, `2.5ms` or `32768Hz`.
+    - `timezone`: the wearer's zone.
+    - `start`: the time of the first sample, in place of the file's own.
     """
     if polarity not in get_args(Polarity):
         raise unknown("polarity", polarity, get_args(Polarity))
