@@ -78,7 +78,8 @@ def config_help(command: str, folders: list[Path], words: list[str]) -> list[str
     blocks = ["Groups:\n" + "\n".join(lines)] * bool(lines)
     *shared, own = configs.settings(command)
     blocks += [f"Settings, with their defaults:\n{own}", *shared]
-    for group, choice in ((group, chosen[group]) for group in sorted(groups) if chosen[group]):
+    for group in filter(chosen.get, sorted(groups)):
+        choice = str(chosen[group])
         text = "\n".join(configs.settings(f"{group}/{choice}")) or "# --cfg job prints its settings"
         blocks.append(f"{group}={choice}:\n{textwrap.indent(text, '  ')}")
     return blocks
