@@ -195,7 +195,7 @@ def _show_folder(outcome: Any, folder: Path) -> None:
 
 def _show_study(outcome: Any, folder: Path) -> None:
     from ppg2abp.evaluation.ledger import in_words
-    from ppg2abp.reports.page import number
+    from ppg2abp.reports.page import counted, number
 
     metrics, people = outcome.metrics, outcome.participants.head(ROWS_SHOWN).to_dict("records")
     rows = [
@@ -204,22 +204,27 @@ def _show_study(outcome: Any, folder: Path) -> None:
             row["sessions"],
             number(row["worn_h"]),
             number(row["coverage"], ".0%"),
+            "yes" if row["calibrated"] else "no",
             *("/".join(number(row[k + t], ".0f") for t in ("sbp", "dbp")) for k in ("", "cuff_")),
             *(number(row[f"{kind}sbp_dip_percent"], "z.1f") for kind in ("", "cuff_")),
         )
         for row in people
     ]
-    header = ["person", "sessions", "worn, h", "accepted", "estimate", "cuff", "dip, %", "cuff's"]
-    title = "{participants} people, {sessions} sessions, calibration: {calibration}"
+    header = ["person", "sessions", "worn, h", "accepted", "calibrated", "estimate", "cuff"]
+    title = (
+        f"{counted(metrics['participants'], 'person', 'people')}, "
+        f"{counted(metrics['sessions'], 'session')}, calibration: {metrics['calibration']}, "
+        f"population: {metrics['population']}"
+    )
     shown = f"; the first {ROWS_SHOWN}" if len(rows) < metrics["participants"] else ""
-    show_table(f"{title}, population: {{population}}{shown}".format(**metrics), header, rows)
+    show_table(title + shown, [*header, "dip, %", "cuff's dip"], rows)
     if metrics["evidence"]:
         say(metrics["evidence"])
     if metrics["models"]:
-        scored = (
-            f"Against the references: {metrics['subjects']} people, {metrics['windows']} windows"
-        )
-        show_errors(scored, metrics["models"])
+        scored = f"{metrics['subjects']} subject(s), {metrics['windows']} windows"
+        show_errors(f"Against the references: {scored}", metrics["models"])
+    elif metrics["readings"]["calibration"]:
+        say("No reading was scored, so nothing tests the model. Try calibration=first_of_subject.")
     if metrics["readings"]["total"]:
         say(f"{in_words(metrics['readings'])}.")
     for line in (*metrics["notes"], f"Report: {folder / 'report.html'}"):

@@ -115,7 +115,7 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
         return Input(recording, [(None, *reading)] if reading else None, carried)
     start = recording.start_time
     readings = read_cuff(cuff, start, settings.subject)
-    recording.notes.append(f"{len(readings.time_s)} cuff reading(s) from {Path(cuff).name}.")
+    recording.notes.append(f"{len(readings.time_s)} sound cuff reading(s) from {Path(cuff).name}.")
     unsure = start and not recording.wearers_clock and read_sheet(cuff).on_local_clock
     return Input(recording, readings, carried, [CUFF_CLOCK] * bool(unsure))
 

@@ -210,7 +210,7 @@ def run_study(
             f"{model.label}: needs the PPG of each reading, so it cannot carry a calibration from "
             "one session to the next. Use cuff_method=tracker or offset."
         )
-    say(f"Running {model.name} on {len(study.sessions)} session(s) of {len(jobs)} people")
+    say(f"Running {model.name} on {len(study.sessions)} session(s) of {len(jobs)} subject(s)")
     people: list[Person] = []
     with folder.claim():
         batch = Batch.of(settings, model, folder)

@@ -97,6 +97,10 @@ def span(pair: Any, spec: str = ".1f") -> str:
     return f"{number(pair[0], spec)} to {number(pair[1], spec)}" if pair else ""
 
 
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
 def duration(seconds: float) -> str:
     for unit, size_s in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size_s:
@@ -113,6 +117,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {"embed": embed, "number": number, "span": span, "duration": duration}
+    templates.filters["counted"] = counted
     templates.tests["loud"] = lambda text: getattr(text, "code", "") in LOUD
     templates.globals["version"] = __version__
     return templates
