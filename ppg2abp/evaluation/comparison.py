@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.data.dataset import Dataset
+from ppg2abp.evaluation.ledger import ESTIMATES
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.sums import TARGETS
 from ppg2abp.models.trivial import GUESSES
@@ -57,7 +58,8 @@ def joined(
         for key, scores in further
     }
     table = pd.concat(parts, axis=1).reset_index(drop=True)
-    return Scores(first.metrics | {"schemes": schemes}, first.notes, [table])
+    readings = first.readings.drop(columns=ESTIMATES)  # they are of one model only
+    return Scores(first.metrics | {"schemes": schemes}, first.notes, [table], readings=readings)
 
 
 def curve_points(subjects: int, scores: Scores, names: Collection[str]) -> list[dict[str, Any]]:

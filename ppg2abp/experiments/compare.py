@@ -228,6 +228,8 @@ def run(
         scores._update(**_paper(settings, data, results))
         if folder:
             write_csv(folder.file("windows.csv"), scores._pieces)
+            if len(scores.readings):
+                write_csv(folder.file("readings.csv"), scores.readings)
             write_csv(folder.file("results.csv"), comparison.results_table(results))
             write_json(folder.file("metrics.json"), scores.metrics)
             if curved:

@@ -360,3 +360,12 @@ def test_adapting_on_earlier_sessions_is_personal(run, study):
 def test_adapt_refuses_before_it_fits(run, study, capsys, word, cause):
     assert not run("adapt", *data(study), word, code=1).exists()
     assert cause in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_compare_takes_the_same_table(study, tmp_path, monkeypatch):
+    undrawn(monkeypatch, "compare.write_comparison")
+    words = ["models=[ridge]", "folds=3", "calibration=first_of_subject", "part=all", "workers=1"]
+    assert main(["compare", *data(study), *words, f"output_dir={tmp_path}"]) == 0
+    result = metrics(tmp_path)
+    assert result["models"]["hold_cuff"]["sbp"]["mae"] == pytest.approx((6 + 10 + 4) / 3)
+    assert table(tmp_path, "readings")["reason"].value_counts().to_dict() == LEFT_OUT
