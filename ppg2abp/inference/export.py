@@ -78,6 +78,11 @@ def _convert(model: _Positional, feed: Feed, names: list[str]) -> bytes:
                 dynamo=True,
                 verbose=False,
             )
+    except ImportError as error:  # each torch needs an onnxscript of about its own age
+        raise UserError(
+            f"torch {torch.__version__} cannot export with this onnxscript ({error}). "
+            "Run pip install --upgrade onnxscript."
+        ) from error
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().splitlines()[0]
         raise UserError(
