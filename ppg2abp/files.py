@@ -102,6 +102,12 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if formula else cell
 
 
+def _written(column: "pd.Series", decimals: int) -> Any:
+    if column.dtype.kind == "f":
+        return column.round(decimals).array
+    return column.array if column.dtype.kind in "iubm" else [*map(_as_text, column)]
+
+
 def write_csv(
     path: Path, table: "pd.DataFrame | Iterable[pd.DataFrame]", decimals: int = 3
 ) -> None:
@@ -109,7 +115,5 @@ def write_csv(
     pieces: Any = [table] if hasattr(table, "columns") else table
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         for number, piece in enumerate(pieces):
-            safe = piece.round(dict.fromkeys(piece.select_dtypes("floating").columns, decimals))
-            for column in safe.select_dtypes(exclude=["number", "bool"]).columns:
-                safe[column] = safe[column].astype(object).map(_as_text)
-            safe.rename(columns=_as_text).to_csv(file, index=False, header=not number)
+            safe = type(piece)(dict(enumerate(_written(x, decimals) for _, x in piece.items())))
+            safe.to_csv(file, index=False, header=not number and list(map(_as_text, piece.columns)))

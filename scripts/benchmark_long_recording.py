@@ -1,44 +1,58 @@
-"""Time `ppg2abp predict` from a simulated E4 zip to its report, at several lengths.
+"""Time `ppg2abp predict` from simulated files to their reports, beside release 1.0.0.
 
-    python scripts/benchmark_long_recording.py [--days 1 10 32] [--keep DIR] [key=value ...]
+    python scripts/benchmark_long_recording.py [--days 10 32] [--keep DIR] [--markdown FILE]
+        [key=value ...]
 
-Exits with 1 if a target is missed. Ten days need 1.5 GB of disk. Runs on Linux and macOS.
+Release 1.0.0 comes from this clone's history, and each release runs its own default checkpoint.
+Times are CPU times on one thread, imports included, so further cores are not counted as a gain.
+`--days` adds longer recordings, set beside one day; ten days need 1.5 GB of disk.
+Exits with 1 if a target is missed. Runs on Linux and macOS.
 """
 
 import argparse
+import compileall
 import io
 import os
 import subprocess
 import sys
 import tempfile
-import time
 import zipfile
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from result_tables import Tables
 
 from ppg2abp.data.simulator import simulate
-from ppg2abp.files import atomic
+from ppg2abp.files import atomic, write_text
 from ppg2abp.recording import MAX_DURATION_S
 
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE_1 = "0ddc21a9a6f2ae55cacee1a230d8f8b143c34147"
 START = 1_700_000_000
-DAY_WALL_S, DAY_GB = 60, 1.5
-LONG_WALL_A_DAY, LONG_GB = 1.2, 4  # ten days may take 12 times as long as one
+CLIPS, CLIP_LENGTHS_S = 300, (10, 20, 30)
+LONG_TIME_A_DAY, LONG_GB = 1.2, 4  # ten days may take 12 times as long as one
 REFUSAL_SHARE = 0.5  # of the time that one day takes
+Row = tuple[list, bool]
 
 
 @dataclass
 class Run:
-    code: int
-    wall_s: float
     cpu_s: float
     peak_gb: float
-    said: str
+    error: str
+
+    def beside(self, other: "Run") -> list[str]:
+        pairs = (self.cpu_s, other.cpu_s, ".1f"), (self.peak_gb, other.peak_gb, ".2f")
+        return [f"{a / b:.2f} ({a:{form}} / {b:{form}})" for a, b, form in pairs]
 
 
-def write_zip(path: Path, days: int) -> None:
+def e4_zip(folder: Path, days: int) -> Path:
     """One simulated hour, repeated. Little of it is rejected, which is the slow case."""
+    path = folder / f"simulated-{days}-days.zip"
+    if path.exists():
+        return path
     hour = simulate(duration_s=3600, fs_hz=64, motion=0.05)
     assert hour.acc_g is not None
     sensors = {
@@ -56,14 +70,36 @@ def write_zip(path: Path, days: int) -> None:
                 file.write(header.encode())
                 for _ in range(24 * days):
                     file.write(text.getbuffer())
+    return path
 
 
-def predict(path: Path, overrides: list[str]) -> Run:
-    with tempfile.TemporaryDirectory(dir=path.parent) as out:
+def clips(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, length_s in enumerate(np.resize(CLIP_LENGTHS_S, CLIPS)):
+        ppg = simulate(duration_s=length_s, fs_hz=64, seed=number).ppg
+        rows = np.column_stack([np.arange(len(ppg)) / 64, ppg])
+        np.savetxt(folder / f"{number}.csv", rows, "%.6f", ",", header="time,ppg", comments="")
+    return folder
+
+
+def release_1(folder: Path) -> Path:
+    done = subprocess.run(
+        ["git", "archive", "--format=zip", RELEASE_1], cwd=ROOT, stdout=subprocess.PIPE
+    )
+    if done.returncode:
+        sys.exit("Release 1.0.0 is not in this clone. Run `git fetch --unshallow`.")
+    zipfile.ZipFile(io.BytesIO(done.stdout)).extractall(folder)
+    return folder
+
+
+def predict(tree: Path, path: Path, settings: Sequence[str]) -> Run:
+    compileall.compile_dir(tree / "ppg2abp", quiet=1)  # as an installed package is
+    with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "ppg2abp", "predict", str(path), f"output_dir={out}"]
-        began_s = time.perf_counter()
         with subprocess.Popen(
-            [*command, "cuff=120/80", *overrides],
+            [*command, *settings],
+            cwd=tree,
+            env=os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -71,42 +107,53 @@ def predict(path: Path, overrides: list[str]) -> Run:
             assert process.stdout is not None
             said = process.stdout.read()
             _, status, usage = os.wait4(process.pid, 0)
-        wall_s = time.perf_counter() - began_s
     peak_gb = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    code = os.waitstatus_to_exitcode(status)
-    return Run(code, wall_s, usage.ru_utime + usage.ru_stime, peak_gb, said)
+    return Run(usage.ru_utime + usage.ru_stime, peak_gb, said.strip() if status else "")
 
 
-def meets(days: int, run: Run, day: Run) -> bool:
-    if days * 86_400 > MAX_DURATION_S:
-        return "past the limit" in run.said and run.wall_s <= REFUSAL_SHARE * day.wall_s
-    if days == 1:
-        return not run.code and run.wall_s <= DAY_WALL_S and run.peak_gb <= DAY_GB
-    in_time = run.wall_s <= LONG_WALL_A_DAY * days * day.wall_s
-    return not run.code and in_time and run.peak_gb <= LONG_GB * max(1, days / 10)
+def report(tree: Path, path: Path, settings: Sequence[str]) -> Run:
+    run = predict(tree, path, settings)
+    if run.error:
+        sys.exit(run.error)
+    return run
+
+
+def rows(inputs: Path, old: Path, longer: Sequence[int], own: Sequence[str]) -> Iterator[Row]:
+    cuff, own, folder = ["cuff=120/80"], ["workers=1", *own], clips(inputs / "clips")
+    for name, path, settings, most_time, most_memory in (
+        ("one clip of 30 s", folder / "2.csv", cuff, 1, np.inf),
+        (f"{CLIPS} clips of 10 to 30 s", folder, [], 1 / 3, np.inf),
+        ("a day of E4 data", e4_zip(inputs, 1), cuff, 2 / 3, 1),
+    ):
+        before, now = report(old, path, settings), report(ROOT, path, [*settings, *own])
+        met = now.cpu_s <= most_time * before.cpu_s and now.peak_gb <= most_memory * before.peak_gb
+        yield [f"{name}, against 1.0.0", *now.beside(before)], met
+    for days in longer:
+        run = predict(ROOT, e4_zip(inputs, days), [*cuff, *own])
+        if days * 86_400 > MAX_DURATION_S:
+            met = "past the limit" in run.error and run.cpu_s <= REFUSAL_SHARE * now.cpu_s
+        else:
+            met = not run.error and run.cpu_s <= LONG_TIME_A_DAY * days * now.cpu_s
+            met &= run.peak_gb <= LONG_GB * max(1, days / 10)
+        name = f"{days} days{' (refused)' if run.error else ''}, against one"
+        yield [name, *run.beside(now)], met
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--days", type=int, nargs="+", default=[1, 10, 32])
-    parser.add_argument("--keep", type=Path, help="keep the zips in this folder, and reuse them")
-    arguments, overrides = parser.parse_known_args()
-    runs: dict[int, Run] = {}
-    print("days  wall s  CPU s  peak GB  wall / 1 day's  result")
+    parser.add_argument("--days", type=int, nargs="+", default=[])
+    parser.add_argument("--keep", type=Path, help="keep the inputs in this folder, and reuse them")
+    parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the table here")
+    (arguments, settings), tables = parser.parse_known_args(), Tables()
     with tempfile.TemporaryDirectory() as scratch:
-        for days in sorted({1, *arguments.days}):
-            path = (arguments.keep or Path(scratch)) / f"simulated-{days}-days.zip"
-            if not path.exists():
-                write_zip(path, days)
-            run = runs[days] = predict(path, overrides)
-            result = run.said.strip().splitlines()[-1] if run.code else "report"
-            print(
-                f"{days:4}{run.wall_s:8.1f}{run.cpu_s:7.1f}{run.peak_gb:9.2f}"
-                f"{run.wall_s / runs[1].wall_s:16.2f}  "
-                f"{'' if meets(days, run, runs[1]) else 'MISSED: '}{result}",
-                flush=True,
-            )
-    return int(not all(meets(days, run, runs[1]) for days, run in runs.items()))
+        inputs = (arguments.keep or Path(scratch)).resolve() / "inputs"
+        tables.add(
+            ["`predict`, from file to report", "CPU time: ratio (s)", "peak memory: ratio (GB)"],
+            rows(inputs, release_1(Path(scratch) / "release"), arguments.days, settings),
+        )
+    if arguments.markdown:
+        write_text(arguments.markdown, "\n".join(tables.lines))
+    return int(tables.missed)
 
 
 if __name__ == "__main__":

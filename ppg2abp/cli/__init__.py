@@ -1,5 +1,7 @@
 """The `ppg2abp` command. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -35,10 +37,19 @@ def _dispatch(command: str, arguments: list[str]) -> int:
     return 0
 
 
+def _spare_the_collector() -> None:
+    """Imports make a million objects that live to the end. Searching them for cycles again and
+    again, and once more on the way out, would take a quarter of a short recording's time."""
+    gc.set_threshold(50_000, 1, 1)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     # Arrow's own allocator keeps what it has freed, where nothing else can use it.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    if argv is None and arguments[:1] == ["predict"]:  # never in a caller's process
+        _spare_the_collector()
     for stream in (sys.stdout, sys.stderr):  # a log in cp1252, say, lacks some of the letters
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

@@ -1,4 +1,7 @@
-"""HTML pages that are one file each: the templates, and figures embedded in them."""
+"""HTML pages that are one file each: the templates, and figures embedded in them.
+
+Matplotlib is slow to import, and is imported on use: the report on a short clip has no figure.
+"""
 
 import base64
 import io
@@ -7,15 +10,15 @@ import warnings
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import jinja2
-import matplotlib
-from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 
 from ppg2abp import __version__
 from ppg2abp.files import write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 WIDTH_IN = 11.0
 INK, GREY, PALE, WASH = "#1f2933", "#7b8794", "#d9dee3", "#eef0f2"
@@ -43,7 +46,7 @@ STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": cycler(color=[BLUE, RED, GREEN, AMBER, PINK, SKY]),
+    "axes.prop_cycle": f"cycler(color={[BLUE, RED, GREEN, AMBER, PINK, SKY]})",
     "lines.linewidth": 1.2,
     "legend.frameon": False,
 }
@@ -61,19 +64,23 @@ def styled(draw: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @wraps(draw)
     def in_style(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        import matplotlib
+
         with matplotlib.rc_context(STYLE):
             return draw(*args, **kwargs)
 
     return in_style
 
 
-def new_figure(height_in: float, width_in: float = WIDTH_IN) -> Figure:
+def new_figure(height_in: float, width_in: float = WIDTH_IN) -> "Figure":
     """Call it from a `styled` function. Give artists with many points `rasterized=True`."""
+    from matplotlib.figure import Figure
+
     return Figure(figsize=(width_in, height_in), layout="constrained")
 
 
 @styled
-def rendered(figure: Figure, kind: str, dpi: int = 300) -> bytes:
+def rendered(figure: "Figure", kind: str, dpi: int = 300) -> bytes:
     """An SVG or PDF file, with no date in it. `dpi` is for what is rasterized."""
     image, undated = io.BytesIO(), {"Date" if kind == "svg" else "CreationDate": None}
     with warnings.catch_warnings():
@@ -82,7 +89,7 @@ def rendered(figure: Figure, kind: str, dpi: int = 300) -> bytes:
     return image.getvalue()
 
 
-def embed(figure: Figure) -> str:
+def embed(figure: "Figure") -> str:
     """The figure as a data address."""
     return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg", 130)).decode()
 

@@ -12,7 +12,6 @@ from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports import clock
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS
-from ppg2abp.reports.time_plots import heat_map, timeline, windows_a_step
 from ppg2abp.reports.window_plots import choose_windows, window_panels
 
 MAX_READINGS = 200
@@ -34,23 +33,33 @@ def _readings(prediction: Prediction) -> list[dict[str, Any]]:
     return table.assign(time=times, why=table["reason"].map(words)).to_dict("records")
 
 
+def _over_time(prediction: Prediction, reference: pd.DataFrame | None) -> dict[str, Any]:
+    windows = prediction.windows
+    if len(windows) <= LISTED_WINDOWS:
+        return {"listed": windows.to_dict("records")}
+    # Imported late, so that a short clip does not wait for Matplotlib.
+    from ppg2abp.reports.time_plots import heat_map, timeline, windows_a_step
+
+    long = prediction.recording.duration_s >= clock.LONG_S and windows["accepted"].any()
+    return {
+        "step_s": windows_a_step(windows) * windows["end_s"].iloc[0],
+        "stepped": windows_a_step(windows) > 1,
+        "timeline": timeline(prediction, reference),
+        "heat_map": heat_map(prediction) if long else None,
+    }
+
+
 def write_prediction_report(
     prediction: Prediction, summary: dict[str, Any], reference: pd.DataFrame | None, path: Path
 ) -> None:
     """`summary` is metrics.json; `reference` has ref_sbp and ref_dbp for each window."""
     windows = prediction.windows
-    few = len(windows) <= LISTED_WINDOWS
-    long = summary["duration_s"] >= clock.LONG_S and summary["counts"]["accepted"]
     write_page(
         path,
         "prediction.html",
         summary=summary,
         has_reference=reference is not None,
-        step_s=windows_a_step(windows) * windows["end_s"].iloc[0],
-        stepped=windows_a_step(windows) > 1,
-        listed=windows.to_dict("records") if few else None,
-        timeline=None if few else timeline(prediction, reference),
-        heat_map=heat_map(prediction) if long else None,
+        **_over_time(prediction, reference),
         samples=[window_panels(prediction, row) for row in choose_windows(windows)],
         has_waveform=prediction.recording.abp is not None,
         ppg_reasons=PPG_REASONS,

@@ -1,5 +1,6 @@
 """A prediction in a few numbers: `predict`'s metrics.json."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,6 @@ def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict
             if used[f"{target}_low"].notna().any()
         },
         "hrv": _hrv(prediction) if len(accepted) else None,
-        "categories": {name: int((used["category"] == name).sum()) for name in CATEGORIES},
+        "categories": dict.fromkeys(CATEGORIES, 0) | Counter(filter(None, used["category"])),
         **days,
     }

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.image import imsave
 from numpy.lib.stride_tricks import sliding_window_view
+from PIL import Image
 
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports.page import AMBER, GREEN, GREY, INK, RED
@@ -21,6 +21,7 @@ ACCEPTED_SHOWN, REASONS_SHOWN = 2, 3
 TOP_HZ = 8.0
 FRAME_S = 0.5  # short enough to show each beat as a burst
 MAX_POINTS = 1024
+SHADES = np.array([(0, 0, 5), (80, 20, 125), (180, 55, 120), (250, 135, 95), (250, 250, 190)])
 SIZE = 1000  # of a panel, in the units of its paths
 
 
@@ -68,7 +69,12 @@ def _lines(*traces: tuple[str, np.ndarray]) -> list[tuple[str, str]]:
 
 
 def _image(power: np.ndarray) -> str:
-    imsave(file := io.BytesIO(), power, cmap="magma", origin="lower", format="png")
+    """Values from 0 to 1 in the SHADES, with the first row at the bottom."""
+    image = Image.fromarray(np.rint(255 * power[::-1]).astype(np.uint8))
+    at = np.linspace(0, 255, len(SHADES))
+    palette = np.column_stack([np.interp(np.arange(256), at, shade) for shade in SHADES.T])
+    image.putpalette(palette.astype(np.uint8).tobytes())
+    image.save(file := io.BytesIO(), "png")
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 

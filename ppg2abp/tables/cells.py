@@ -27,6 +27,7 @@ def _spelling(decimal: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[+-]?(?:{whole}(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
+_PLAIN = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})", re.ASCII)  # the usual cell; 1.234 is in doubt
 _SPELLINGS = {".": _spelling(r"\.", ","), ",": _spelling(",", r"\.")}
 
 
@@ -56,7 +57,9 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that these cells prove to be the decimal one. 1,234 and 1.234 prove nothing."""
     votes = dict.fromkeys(".,", 0)
     for cell in cells:
-        if "." in cell or "," in cell:
+        if _PLAIN.fullmatch(cell):
+            votes["."] += 1
+        elif "." in cell or "," in cell:
             fits = [mark for mark in votes if to_number(cell, mark) is not None]
             if len(fits) == 1:
                 votes[fits[0]] += 1
@@ -69,6 +72,7 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
+@lru_cache(maxsize=4096)
 def keys(name: str) -> tuple[str, str]:
     """A name without case, punctuation and brackets; and the same without a trailing unit."""
     parts = words(_BRACKETS.sub(" ", normalize("NFKC", name))) or words(name)

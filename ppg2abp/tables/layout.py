@@ -28,7 +28,10 @@ class Row:
     @property
     def extent(self) -> int:
         """The number of cells, without empty ones at the end."""
-        return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
+        count = len(self.cells)
+        while count and not self.cells[count - 1]:
+            count -= 1
+        return count
 
 
 @dataclass(frozen=True)

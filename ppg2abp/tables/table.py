@@ -18,7 +18,7 @@ from ppg2abp.tables.decoding import READ_ERRORS, Opener
 from ppg2abp.tables.layout import COMMENT, SPACES, Layout, split
 
 MAX_LINE_CHARS = 2**26
-_BLOCK_CHARS = 2**22
+_BLOCK_CHARS = 2**20
 _FOOTER_LINES = 12
 
 
