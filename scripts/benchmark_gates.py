@@ -2,11 +2,15 @@
 
     python scripts/benchmark_gates.py DATA [--markdown FILE]
 
-DATA holds the recordings that docs/quality.md lists. Exits with 1 if the default gate misses a
-target. Of the bedside sets only a seeded sample of the train and val records is read.
+DATA holds a folder for each set named below. Exits with 1 if the default gate misses a target.
+The bedside rows are a seeded sample of train and val windows with a plausible ABP; the networks
+were fitted on train records. No E4, TROIKA, Welltory, `finger-*` or `ppg-bp` recording was fitted
+on. The wrist labels are those of Guo et al. (2021) on the TROIKA recordings, and clean means no
+sample marked as artefact. The reference rates are a Polar H10's for Welltory, and the E4's own.
 "whole windows" is the default gate without `beats`, `impostor` and `swing`, as in release 1.0.0.
 NeuroKit2 is compared where it is installed. It has no gate, so a window passes there if its beats
-match their template by 0.86, the limit of Orphanidou et al. (2015).
+match their template by 0.86, the limit of Orphanidou et al. (2015). That template is the whole
+recording's, so movement elsewhere in a long one counts against its still windows.
 """
 
 import warnings
@@ -187,22 +191,20 @@ def acceptance(name: str, table: pd.DataFrame, sign: int, most: float = 100) -> 
 def phones(folder: Path) -> Iterator[tuple[list, bool]]:
     clips = phone_clips(folder)
     table = pd.concat(
-        gated(read(clip.path)).assign(good=clip.Quality == 1, bpm=clip.HR, person=clip.person)
-        for clip in clips.itertuples()
+        gated(read(clip.path)).assign(good=clip.Quality == 1, bpm=clip.HR)
+        for clip in clips[clips.person.isin(left_out(folder))].itertuples()
     )
     table["error_bpm"] = (table.hr_bpm - table.bpm).abs()
-    held = table.person.isin(left_out(folder))
-    for people, part in (("left out", table[held]), ("fitted on", table[~held])):
-        good, bad = part[part.good], part[~part.good]
-        answered = good[good.hr_bpm.notna()]
-        for name, rows, counted, least, most in (
-            ("good clips with a rate within 5 bpm", good, good.error_bpm <= 5, 45, 100),
-            ("their rates over 10 bpm off", answered, answered.error_bpm > 10, 0, 5),
-            ("bad clips accepted", bad, bad.accepted, 0, 10),
-        ):
-            percent = 100 * counted.groupby(rows.gate.to_numpy()).mean().reindex(NAMES)
-            cells = [f"people {people}: {name}", (rows.gate == "default").sum()]
-            yield cells + [f"{value:.1f}" for value in percent], least <= percent["default"] <= most
+    good, bad = table[table.good], table[~table.good]
+    answered = good[good.hr_bpm.notna()]
+    for name, rows, counted, least, most in (
+        ("good clips with a rate within 5 bpm", good, good.error_bpm <= 5, 45, 100),
+        ("their rates over 10 bpm off", answered, answered.error_bpm > 10, 0, 5),
+        ("bad clips accepted", bad, bad.accepted, 0, 10),
+    ):
+        percent = 100 * counted.groupby(rows.gate.to_numpy()).mean().reindex(NAMES)
+        cells = [name, (rows.gate == "default").sum(), *(f"{value:.1f}" for value in percent)]
+        yield cells, least <= percent["default"] <= most
 
 
 def median_rate(name: str, table: pd.DataFrame, bpm: float) -> tuple[list, bool]:
@@ -219,7 +221,7 @@ def benchmark(data: Path, tables: Tables) -> None:
     tables.add(["pulses accepted, %", "windows", *NAMES], rows)
     rows = (acceptance(name, table, -1, most) for name, table, most in others(data))
     tables.add(["others accepted, %", "windows", *NAMES], rows)
-    tables.add(["phone-cuff, %", "clips", *NAMES], phones(data / "phone-cuff"))
+    tables.add(["phone-cuff, people left out, %", "clips", *NAMES], phones(data / "phone-cuff"))
 
     for folder in sorted((data / "phone/welltory").glob("subject_*")):
         intervals_ms = np.array((folder / "RR.txt").read_text().split(), float)

@@ -1,6 +1,6 @@
 """Time the batched sech fit against a loop of scipy.optimize.least_squares, on one thread.
 
-    python scripts/benchmark_pulse_fit.py DATA/finger-finapres [--markdown FILE]
+    python scripts/benchmark_pulse_fit.py DATA [--markdown FILE]
 
 Both fit the same beats from the same start within the same bounds. scipy keeps its defaults
 (trust region reflective, two-point Jacobian, tolerances of 1e-8); a sample is run again with the
@@ -81,10 +81,11 @@ def scipy_loop(layer: PulseDecomposition, beats: np.ndarray, **options) -> tuple
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("root", type=Path, help="a folder with manifest.csv and one-column PPG")
+    parser.add_argument("root", type=Path, help="holds finger-finapres, or is a folder like it")
     parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the table here")
     arguments = parser.parse_args()
-    beats = read_beats(arguments.root)
+    folder = arguments.root / "finger-finapres"
+    beats = read_beats(folder if folder.is_dir() else arguments.root)
     layer = PulseDecomposition("sech", waves=3)
     torch.set_num_threads(1)
     loops, fits, times_s = [], {}, {name: [] for name in CASES}

@@ -3,8 +3,11 @@
     python scripts/fit_gate.py DATA
 
 DATA holds mimic-uci, vitaldb, icu-alarms, wrist-month and phone-cuff, all openly licensed.
+Labels come from the arterial line, the ECG's rate, BUT PPG's own quality marks, or how a signal was
+made. No real accelerometer, breathing or unworn sensor is among the examples.
 Each network is fitted on what the ones before it give. This takes about 20 minutes on one core.
 `quality.networks.version` chooses the new fit. Earlier ones stay, since checkpoints name them.
+Version 1 was fitted without the bound on the slope in `kinds`, so this gives other numbers.
 """
 
 import argparse

@@ -68,6 +68,6 @@ def test_every_imported_package_is_declared():
     project = tomllib.loads((ROOT.parent / "pyproject.toml").read_text("utf-8"))["project"]
     declared = {re.match(r"[\w-]+", each)[0] for each in project["dependencies"]}
     imported = {top for path in ROOT.rglob("*.py") for top, *_ in imports(path)}
-    renamed = {"hydra": "hydra-core", "sklearn": "scikit-learn", "yaml": "pyyaml"}
+    renamed = {"hydra": "hydra-core", "sklearn": "scikit-learn", "yaml": "pyyaml", "PIL": "pillow"}
     outside = imported - {*sys.stdlib_module_names, "ppg2abp"}
     assert {renamed.get(name, name) for name in outside} <= declared

@@ -1,4 +1,5 @@
-# Ridge for the change since the latest cuff reading.
+# Ridge for the change since the latest cuff reading; `ridge` before the first. A very old reading
+# counts as the oldest seen in training. The sensor's gain must be constant within a record.
 name: ridge_calibrated
 _target_: ppg2abp.models.regression.CalibratedRidge
 strength: null  # penalty a window; null chooses it on held-out training subjects

@@ -2,4 +2,4 @@
 name: sech
 _target_: ppg2abp.models.regression.BestSubset
 basis: sech
-subset: null  # feature names; null chooses by left-one-out error on the training windows
+subset: null  # names, as [sech_delay_2_s]; null chooses by left-one-out error on the training windows

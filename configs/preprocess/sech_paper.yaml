@@ -1,4 +1,5 @@
 # Nagasawa et al. (2022): smoothness-priors detrending, 0.5-10 Hz, 8 s windows.
+# The paper gives neither the band-pass's design nor the detrending's strength.
 fs_hz: 125
 window_samples: 1000
 filter: butterworth

@@ -1,14 +1,14 @@
 # null turns a check off. See docs/quality.md.
-flat:
+flat:  # the raw value stands still; a slow pulse may rest longer in its trough
   max_s: 0.6
   max_trough_s: 1.5
-clipped:
+clipped:  # at the top for longer than quantisation explains, or on a floor that was hit at speed
   max_top_share: 0.06
   max_floor_share: 0.25
   max_floor_speed: 0.5
-motion:
+motion:  # the acceleration's SD over all axes; this and `swing` pass with no accelerometer
   max_sd_g: 0.1
-swing:
+swing:  # the share of the wave's variance that the acceleration explains
   min_sd_g: 0.02
   max_share: 0.6
 networks:  # which fit of the learnt networks `impostor`, `beats` and `camera` use
@@ -29,7 +29,7 @@ camera:  # `beats` for a phone, whose pulse is noisier and has no arm swing to b
   sure_correlation: 0.96
   min_mean_quality: 0.05
 # Any other window must pass all the following as a whole.
-count:
+count:  # of the beats that the heart rate implies, this share must show in the STFT
   frame_s: 0.384
   hop_s: 0.032
   threshold: 0.15
@@ -39,7 +39,17 @@ shape:
   up_to_bpm: 130
 correlation:
   min_mean: 0.75
-noise:  # a window must fit one of these patterns
+# The cycles of narrow-band noise resemble each other too, so a window must fit one of these
+# patterns. Each is a set of min_ and max_ bounds on these measures:
+#   wave_correlation   median correlation of a beat with the mean of the window's other beats
+#   slope_correlation  mean of the same correlation, taken on the slope
+#   asymmetry          skewness of the slope: about 1 for a pulse, 0 for Gaussian noise
+#   variation          RMS of successive differences of the beat intervals, over their mean
+#   sharpness          RMS frequency of the slope over the beat rate: 1 for a sinusoid
+#   tonality           share of the variance in one sinusoid near the beat rate
+#   beats, hr_bpm      the number of upstrokes, and the heart rate
+#   smoothed           1 if fast noise hid the pulse, so beats were sought in a smoothed copy
+noise:
   alike:  # any rhythm
     min_wave_correlation: 0.93
     min_slope_correlation: 0.8

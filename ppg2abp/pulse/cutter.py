@@ -33,6 +33,7 @@ class CutBeats(NamedTuple):
 class BeatCutter(nn.Module):
     """Cuts the next whole beat after each of `beats` moments spread over a filtered window.
 
+    A beat lasts 0.24 to 2.2 s.
     A window with few beats can give one of them twice. Gradients reach the window through the
     curves, and not through the places of the feet.
     """

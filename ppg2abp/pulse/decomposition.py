@@ -23,7 +23,13 @@ class PulseDecomposition(PulseLayer):
 
     Waves are numbered in order of time. Features do not depend on gain or offset: the delays from
     the first wave and the half widths are shares of the beat, the amplitudes shares of its range.
-    With `fit_baseline` false the baseline is the beat's minimum, as in the paper.
+    Each wave peaks within the beat, with an amplitude of 0.005 to 2 and a half width, at half
+    height, of 0.02 to 0.5. A fitted baseline stays within half the range of the beat's minimum.
+    It lowers the residual, but can stand in for a wide last wave. With `fit_baseline` false it is
+    the minimum, as in the paper and the regressions.
+
+    The paper is "Blood Pressure Estimation by Photoplethysmogram Decomposition into Hyperbolic
+    Secant Waves".
     """
 
     def __init__(

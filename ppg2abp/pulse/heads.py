@@ -81,6 +81,9 @@ class PulseHead(nn.Module, ABC):
         """Each window's typical beat, from the features that `forward` gave.
 
         The values are (batch,), in seconds or shares, and NaN for a window without a beat.
+        After `sine_` or `sech_`, both heads have `beat_s`, and `distortion_share`, the drawings'
+        RMS error. Amplitudes and other shares are of the beat's range. `foot_s` and `peak_1_s`
+        count from the beat's start, and the delays from that peak. Half widths are at half height.
         """
         if features.shape[1:] != (self.width,):
             raise UserError(

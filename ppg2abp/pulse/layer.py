@@ -31,6 +31,9 @@ class PulseLayer(nn.Module, ABC):
 
     With `newton` false the solver takes Gauss-Newton steps alone, as release 1.0.0 did. That is
     slower, and stops a few fits short of their minimum.
+
+    It follows its input's device and float type; half types are computed in float32. Gradients
+    are implicit, so their memory does not grow with the solver's steps.
     """
 
     param_names: tuple[str, ...]

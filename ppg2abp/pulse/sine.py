@@ -20,7 +20,10 @@ class AsymmetricSine(PulseLayer):
     `alpha` is "fitted" with the rest, or "measured" from valley to peak as in the paper.
     `harmonic` adds harmonic_sin sin(4 pi t) + harmonic_cos cos(4 pi t). The features are in the
     beats' units: `distortion` is the RMS residual, `stiffness` that times the amplitude's root,
-    and `phase` the foot in radians.
+    and `phase` the foot in radians. `alpha` is from 0.05 to 0.95; if measured, it has no gradient.
+
+    The paper is "Blood Pressure Estimation Based on Asymmetric Sine Wave Model Residuals Optimized
+    for PPG in 30fps Visible Camera Environment".
     """
 
     def __init__(

@@ -1,4 +1,8 @@
-"""The regressions of the asymmetric sine papers and of the sech decomposition paper."""
+"""The regressions of the asymmetric sine papers and of the sech decomposition paper.
+
+Features are means over a window's converged beats, with times in seconds. A beat with a wave under
+1% of its range is left out.
+"""
 
 from collections.abc import Mapping, Sequence
 
