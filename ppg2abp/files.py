@@ -116,4 +116,5 @@ def write_csv(
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         for number, piece in enumerate(pieces):
             safe = type(piece)(dict(enumerate(_written(x, decimals) for _, x in piece.items())))
-            safe.to_csv(file, index=False, header=not number and list(map(_as_text, piece.columns)))
+            safe.columns = piece.rename(columns=_as_text).columns
+            safe.to_csv(file, index=False, header=not number)
