@@ -165,7 +165,11 @@ def _notes(
     after = " after a cuff reading" if schedule.period_s and counts["usable"] else ""
     hint = " For one reading a recording, use calibration=first_of_subject."
     notes = {
-        "simulated": (simulated, f"{', '.join(simulated)} was trained on SIMULATED data."),
+        "simulated": (
+            simulated,
+            f"{', '.join(simulated)} {'were' if simulated[1:] else 'was'} trained on "
+            "SIMULATED data.",
+        ),
         "skipped": (
             data.skipped,
             f"{len(data.skipped)} record(s) could not be used; metrics.json names them.",

@@ -92,16 +92,16 @@ def _errors(metrics: Metrics) -> Table:
         f"{metrics['data']}, {metrics['part']}: {_range(metrics, 'subjects')} subjects, "
         f"{_range(metrics, 'windows')} windows ({_range(metrics, 'coverage', '.0%')} of those "
         "with a reference). "
-        f"MAE in mmHg{f', as the mean ± SD of {seeds} seeds' * (seeds > 1)}, and less the best "
-        f"trivial guess's. The paired intervals are over subjects{' and seeds' * (seeds > 1)}, and "
-        f"all {count} hold together at 95% (Bonferroni)."
+        f"MAE in mmHg{f', as the mean ± SD of {seeds} seeds' * (seeds > 1)}. The last columns "
+        "subtract the best trivial guess's MAE. Their paired intervals are over subjects"
+        f"{' and seeds' * (seeds > 1)}, at 95% for all {count} differences at once (Bonferroni)."
     )
     header = ["SBP MAE", "DBP MAE", "SBP R²", "SBP − trivial", "DBP − trivial"]
     return _table(metrics, title, header, cells)
 
 
 def _against_first(metrics: Metrics) -> Table:
-    title = f"MAE less that of {next(iter(metrics['models']))}, in mmHg. Below zero is better."
+    title = f"MAE minus that of {next(iter(metrics['models']))}, in mmHg. Below zero is better."
     return _table(metrics, title, ["SBP", "DBP"], lambda r, n: _gaps(r, n, to_guess=False) or None)
 
 
