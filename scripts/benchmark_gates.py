@@ -10,7 +10,7 @@ sample marked as artefact. The reference rates are a Polar H10's for Welltory, a
 "whole windows" is the default gate without `beats`, `impostor` and `swing`, as in release 1.0.0.
 NeuroKit2 is compared where it is installed. It has no gate, so a window passes there if its beats
 match their template by 0.86, the limit of Orphanidou et al. (2015). That template is the whole
-recording's, so movement elsewhere in a long one counts against its still windows.
+recording's, which is unfair to a long one with movement in it, so only short ones are compared.
 """
 
 import warnings
@@ -27,6 +27,7 @@ from result_tables import Tables, config, run
 
 from ppg2abp import Recording, UserError, read
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
+from ppg2abp.reports.page import number
 
 PREPROCESS = Preprocess(**config("preprocess", "default"))
 GATES = {
@@ -72,12 +73,12 @@ def by_neurokit(recording: Recording, table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(hr_bpm=rates.reindex(table.index).where(table.accepted))
 
 
-def gated(recording: Recording) -> pd.DataFrame:
+def gated(recording: Recording, neurokit: bool = False) -> pd.DataFrame:
     """The recording's windows under every gate, named in the column `gate`."""
     tables = [make_windows(recording, PREPROCESS, quality).table for quality in GATES.values()]
-    if "NeuroKit2" in NAMES:
+    if neurokit and "NeuroKit2" in NAMES:
         tables.append(by_neurokit(recording, tables[0]))
-    return pd.concat(table.assign(gate=gate) for gate, table in zip(NAMES, tables, strict=True))
+    return pd.concat(table.assign(gate=gate) for gate, table in zip(NAMES, tables, strict=False))
 
 
 def within(table: pd.DataFrame, start_s: float, end_s: float) -> pd.DataFrame:
@@ -94,7 +95,7 @@ def labelled_wrist(folder: Path) -> pd.DataFrame:
     for ppg, marks in zip(
         np.load(folder / "ppg.npy"), np.load(folder / "artefact.npy"), strict=True
     ):
-        table = gated(Recording(ppg, 64))
+        table = gated(Recording(ppg, 64), neurokit=True)
         tables.append(table.assign(artefact=means_over(table, marks, 64)))
     return pd.concat(tables)
 
@@ -132,7 +133,7 @@ def other_signals(headers: Iterable[Path], names: set[str]) -> pd.DataFrame:
         record = wfdb.rdrecord(header.with_suffix(""))
         for name, x in zip(record.sig_name, record.p_signal[: 120 * int(record.fs)].T, strict=True):
             if name.strip(",").upper() in names and np.ptp(np.nan_to_num(x)) > 0:
-                tables += [gated(Recording(sign * x, record.fs)) for sign in (1, -1)]
+                tables += [gated(Recording(sign * x, record.fs), neurokit=True) for sign in (1, -1)]
     return pd.concat(tables)
 
 
@@ -177,21 +178,25 @@ def others(data: Path) -> Iterator[tuple[str, pd.DataFrame, float]]:
     yield "breathing", other_signals(headers, {"RESP"}), 2
     active = [read(path) for path in sorted(data.glob("e4/twristar/*.zip"))]
     axes = [Recording(axis, each.acc_fs_hz) for each in active for axis in each.acc_g.T]
-    yield "accelerometer's axes, walking and jogging", pd.concat(map(gated, axes)), 3
+    yield (
+        "accelerometer's axes, walking and jogging",
+        pd.concat(gated(axis, neurokit=True) for axis in axes),
+        3,
+    )
 
 
 def acceptance(name: str, table: pd.DataFrame, sign: int, most: float = 100) -> tuple[list, bool]:
     """A row. The default may be a little worse than whole windows: lower, or higher by `sign`."""
-    percent = 100 * table.groupby("gate").accepted.mean()[NAMES]
+    percent = 100 * table.groupby("gate").accepted.mean().reindex(NAMES)
     worse = sign * (percent["whole windows"] - percent["default"])
-    cells = [name, len(table) // len(NAMES), *(f"{value:.1f}" for value in percent)]
+    cells = [name, (table.gate == "default").sum(), *map(number, percent)]
     return cells, worse <= MOST_POINTS_WORSE and percent["default"] <= most
 
 
 def phones(folder: Path) -> Iterator[tuple[list, bool]]:
     clips = phone_clips(folder)
     table = pd.concat(
-        gated(read(clip.path)).assign(good=clip.Quality == 1, bpm=clip.HR)
+        gated(read(clip.path), neurokit=True).assign(good=clip.Quality == 1, bpm=clip.HR)
         for clip in clips[clips.person.isin(left_out(folder))].itertuples()
     )
     table["error_bpm"] = (table.hr_bpm - table.bpm).abs()
@@ -203,13 +208,13 @@ def phones(folder: Path) -> Iterator[tuple[list, bool]]:
         ("bad clips accepted", bad, bad.accepted, 0, 10),
     ):
         percent = 100 * counted.groupby(rows.gate.to_numpy()).mean().reindex(NAMES)
-        cells = [name, (rows.gate == "default").sum(), *(f"{value:.1f}" for value in percent)]
+        cells = [name, (rows.gate == "default").sum(), *map(number, percent)]
         yield cells, least <= percent["default"] <= most
 
 
 def median_rate(name: str, table: pd.DataFrame, bpm: float) -> tuple[list, bool]:
-    medians = table.groupby("gate").hr_bpm.median()[NAMES]
-    cells = [name, *(f"{value:.1f}" for value in (bpm, *medians))]
+    medians = table.groupby("gate").hr_bpm.median().reindex(NAMES)
+    cells = [name, *map(number, (bpm, *medians))]
     return cells, abs(medians["default"] - bpm) <= MAX_HR_ERROR_BPM
 
 
@@ -225,7 +230,7 @@ def benchmark(data: Path, tables: Tables) -> None:
 
     for folder in sorted((data / "phone/welltory").glob("subject_*")):
         intervals_ms = np.array((folder / "RR.txt").read_text().split(), float)
-        table = gated(read(folder / "PPG.csv"))
+        table = gated(read(folder / "PPG.csv"), neurokit=True)
         rates.append((f"welltory/{folder.name}", table, 60_000 / np.median(intervals_ms)))
     tables.add(["median heart rate, bpm", "reference", *NAMES], (median_rate(*x) for x in rates))
 

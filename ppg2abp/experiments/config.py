@@ -107,6 +107,8 @@ def _check_names(request: Request, keys: list[str], defaults: Config) -> None:
         if re.fullmatch(r"[\w./@-]+", key) and key not in known:
             close = get_close_matches(key, [*known, *GROUPS], n=1)
             hint = f"Did you mean '{close[0]}'? " if close else ""
+            if key.startswith("quality.") and not defaults.get("quality"):
+                hint = "Name the gate to change as well, as in quality=default. "
             raise UserError(
                 f"Unknown setting '{key}'. {hint}See `ppg2abp {request.command} --help`."
             )
