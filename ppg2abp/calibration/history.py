@@ -54,7 +54,8 @@ class History:
 class Observed:
     """All that a method may use: windows without their reference, and the readings until each.
 
-    `latest` is each window's latest reading in `history`, or -1.
+    `latest` is each window's latest reading in `history`, or -1. With `last_use` a method may
+    overwrite the waves of `plain`, which for a long recording are large.
     """
 
     windows: Windows
@@ -63,6 +64,7 @@ class Observed:
     cuff: Cuff
     history: History
     latest: np.ndarray
+    last_use: bool = False
 
     @classmethod
     def of(

@@ -54,9 +54,8 @@ class Method(ABC):
             pressures[rows], spread[rows] = self.after_reading(observed, rows)
             half_width[rows] = intervals.half_width(self.name, age_s[rows]) * spread[rows]
         unmoved = np.array_equal(pressures, plain.pressures, equal_nan=True)
-        return Calibrated(
-            plain if unmoved else plain.moved_to(pressures), half_width, age_s, spread
-        )
+        moved = plain if unmoved else plain.moved_to(pressures, overwrite=observed.last_use)
+        return Calibrated(moved, half_width, age_s, spread)
 
 
 class AsGiven(Method):

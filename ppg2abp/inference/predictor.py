@@ -145,7 +145,7 @@ class Predictor:
             if not np.isfinite(plain.pressures).all():
                 raise not_finite(self.name, checkpoint.estimator)
             observed = Observed.of(accepted, plain, cuff).after(history)
-            found, history = method(observed), observed.history
+            found, history = method(replace(observed, last_use=True)), observed.history
             columns = pressure_columns(found).assign(novelty=checkpoint.novelty.distance(accepted))
             waves = None if found.estimate.abp is None else Rows([found.estimate.abp])
             observed = replace(observed, plain=replace(plain, abp=None))

@@ -42,15 +42,16 @@ class Estimate:
         """Only the pressures and their change."""
         return Estimate(self.sbp, self.dbp, self.map, change=self.change)
 
-    def moved_to(self, pressures: np.ndarray) -> "Estimate":
-        """The same shapes, stretched to these SBP and DBP."""
+    def moved_to(self, pressures: np.ndarray, overwrite: bool = False) -> "Estimate":
+        """The same shapes, stretched to these SBP and DBP. `overwrite` spares a copy of `abp`."""
         dbp = pressures[:, 1]
         sbp = np.maximum(pressures[:, 0], dbp + 5)
         stretch = (sbp - dbp) / np.maximum(self.sbp - self.dbp, 1e-3)
         if self.abp is None:
             shift = mean_pressure(sbp, dbp) - mean_pressure(self.sbp, self.dbp)
             return replace(self, sbp=sbp, dbp=dbp, map=self.map + shift)
-        abp = self.abp * stretch[:, None].astype(np.float32)
+        out = self.abp if overwrite and self.abp.flags.owndata else None
+        abp = np.multiply(self.abp, stretch[:, None].astype(np.float32), out=out)
         abp += (dbp - self.dbp * stretch)[:, None]
         return replace(self, sbp=sbp, dbp=dbp, map=abp.mean(axis=1), abp=abp)
 

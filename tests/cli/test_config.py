@@ -84,6 +84,11 @@ def test_a_bad_setting_gives_one_line(words, said, capsys, tmp_path, monkeypatch
     assert not list(tmp_path.iterdir())
 
 
+def test_a_gates_setting_asks_for_its_gate():
+    with pytest.raises(UserError, match="quality=default"):
+        config("quality.motion=null", command="predict")
+
+
 def test_measures_may_be_fractions_and_optional_settings_null():
     found = config("preprocess.high_hz=9.5", "preprocess.stop_db=20.5", "training.patience=null")
     assert (found["preprocess"]["stop_db"], found["training"]["patience"]) == (20.5, None)
