@@ -155,6 +155,7 @@ def test_a_dashboard_gets_more_than_curves_csv_and_changes_nothing(tmp_path):
     monitor = "+callbacks.rate._target_=lightning.pytorch.callbacks.LearningRateMonitor"
     for logger in ("csv", "tensorboard"):
         words = [f"logger={logger}", monitor, "training.patience=null", "score_test=false"]
+        words.append("training.lr=0.05")  # estimates that hardly vary have no correlation
         assert main(["train", *SMALL, *words, f"output_dir={tmp_path / logger}"]) == 0
     plain, watched = (
         pd.read_csv(tmp_path / name / "curves.csv") for name in ("csv", "tensorboard")
