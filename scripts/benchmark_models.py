@@ -20,16 +20,23 @@ import pandas as pd
 
 from ppg2abp import UserError
 from ppg2abp.cli.arguments import parse
+from ppg2abp.evaluation.comparison import RECIPE
 from ppg2abp.evaluation.seeds import ALPHA, PAIRED_TARGETS, paired_interval
 from ppg2abp.experiments import compare
 from ppg2abp.experiments.config import compose
 from ppg2abp.experiments.folder import run_key
 from ppg2abp.files import write_json, write_text
+from ppg2abp.models.build import build
+from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.models.trivial import GUESSES
 
 EXPERIMENTS = {"rivals": "vitaldb", "additions": "vitaldb", "ecg": "icu-alarms"}
 HEADINGS = {"none": "no cuff", "first": "one reading", "every_30min": "every 30 min"}
 TRIVIAL = "best trivial guess"
+UNTUNED = (
+    "The rivals are small and untuned, while the cascade's settings and the tracker's were chosen "
+    "with these subjects. `siamese` and `ridge_calibrated` use the readings without the tracker."
+)
 
 
 def errors_of(config: dict) -> dict:
@@ -104,14 +111,21 @@ def markdown(header: list[str], rows: list[list[str]]) -> list[str]:
     return [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)] + [""]
 
 
-def tables(experiment: str, config: dict, results: dict[str, dict]) -> list[str]:
+def cost(config: dict, result: dict) -> str:
+    """Of a network only, as the regressions share their features."""
+    model = {key: value for key, value in config["models"][0].items() if key != RECIPE}
+    return f"{result['cpu_s']:.0f}" * isinstance(build(model), NetworkEstimator)
+
+
+def tables(experiment: str, runs: dict[str, dict], results: dict[str, dict]) -> list[str]:
     errors = {name: each["errors"] for name, each in results.items()}
     (first, base), *others = errors.items()
+    config = runs[first]
     headings, windows = [HEADINGS[name] for name in base], base["none"]["windows"]
     steps = config["training"]["steps_per_epoch"] * config["trainer"]["max_epochs"]
     guess = [" / ".join(mae(own, f"trivial_{t}") for t in PAIRED_TARGETS) for own in base.values()]
     maes = [
-        [name, *map(mae_cell, own.values()), f"{results[name]['cpu_s']:.0f}"]
+        [name, *map(mae_cell, own.values()), cost(runs[name], results[name])]
         for name, own in errors.items()
     ]
     count = len(others) * len(base) * len(PAIRED_TARGETS)
@@ -120,13 +134,14 @@ def tables(experiment: str, config: dict, results: dict[str, dict]) -> list[str]
         for name, own in others
     ]
     return [
+        *[UNTUNED, ""] * (experiment == "rivals"),
         f"`experiment={experiment}` on `{EXPERIMENTS[experiment]}`: {len(windows)} train and val "
         f"subjects, {sum(windows):,} windows, {config['folds']} folds, and {steps} steps with one "
         "seed for each network. SBP / DBP MAE in mmHg; bold beats the guess by its 95% interval.",
         "",
         *markdown(["model", *headings, "CPU s"], [[TRIVIAL, *guess, ""], *maes]),
         f"Less the MAE of `{first}`, with the 95% interval. † holds after Bonferroni's correction "
-        f"for these {count} comparisons.",
+        f"for these {count} comparisons. The intervals leave out the luck of a training.",
         "",
         *markdown(["model", *headings], differences),
     ]
@@ -143,7 +158,7 @@ def main() -> None:
         for experiment in arguments.only:
             runs = runs_of(experiment, arguments.data)
             results = {name: measured(config, arguments.resume) for name, config in runs.items()}
-            lines += tables(experiment, next(iter(runs.values())), results)
+            lines += tables(experiment, runs, results)
     except (UserError, OSError) as error:
         sys.exit(str(error))
     print(text := "\n".join(lines))
