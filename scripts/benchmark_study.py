@@ -3,7 +3,7 @@
     python scripts/benchmark_study.py DATA
 
 DATA/wrist-month holds WFDB records and a manifest.csv of subject, session, start, ppg, sbp and
-dbp. Larger studies are copies of its records. It needs Linux, and takes about seven CPU-minutes.
+dbp. Larger studies are copies of its records. It needs Linux, and takes about three CPU-minutes.
 """
 
 import json
@@ -17,7 +17,7 @@ from pathlib import Path
 import pandas as pd
 from result_tables import Tables, run
 
-PEOPLE, COPIES = 2, 10
+COPIES = 10
 MAX_TIME, MAX_MEMORY = 11, 1.3
 LATER = pd.Timedelta(weeks=10)
 
@@ -55,7 +55,7 @@ def by_week(source: Path, out: Path, tables: Tables) -> None:
 def copied(source: Path, root: Path, copies: int, same_people: bool) -> tuple[Path, int]:
     """A manifest and its count of sessions. Each copy is other people, or later sessions."""
     table = pd.read_csv(source / "manifest.csv", parse_dates=["start"])
-    table = table[table["subject"].isin(table["subject"].unique()[:PEOPLE])]
+    table = table[table["subject"] == table["subject"][0]]
     parts = []
     for copy in range(copies):
         (folder := root / f"copy{copy}").mkdir(parents=True)
@@ -71,7 +71,7 @@ def copied(source: Path, root: Path, copies: int, same_people: bool) -> tuple[Pa
 def growth(source: Path, work: Path, tables: Tables) -> None:
     """Half of the readings calibrate, so a person's calibration grows and the rest are scored."""
     studies = {
-        f"{PEOPLE} people": (1, False),
+        "one person": (1, False),
         f"{COPIES} times the people": (COPIES, False),
         f"{COPIES} times the visits": (COPIES, True),
     }
