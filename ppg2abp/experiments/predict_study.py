@@ -34,7 +34,7 @@ from ppg2abp.models.trivial import HR_CLOCK
 from ppg2abp.reports.study import write_study_report
 
 # What a session says of these is said of the whole study in its own words.
-RESTATED = ("leak", "uncalibrated", "early", "unused_readings")
+RESTATED = ("leak", "uncalibrated", "early", "unused_readings", "no_demographics")
 
 
 @dataclass
@@ -136,7 +136,13 @@ def _notes(
         v.session.record: [*map(Note, v.summary["note_codes"], v.summary["notes"])] for v in done
     }
     on_utc = any(v.summary["start_time"] and not v.day.zone for v in done)
+    unaged = sum("no_demographics" in visit.summary["warning_codes"] for visit in done)
     notes = {
+        "no_demographics": (
+            unaged,
+            f"{unaged} session(s) give no age, so the model assumes an average person. Add the "
+            "columns age, sex, height_cm and weight_kg to the table.",
+        ),
         "uncalibrated": (
             bare,
             f"UNCALIBRATED: {bare} of {len(estimated)} session(s) follow no cuff reading. Their "
