@@ -14,6 +14,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 import ppg2abp
@@ -62,7 +63,7 @@ class Results:
             scores = ppg2abp.evaluate(
                 self.work / name, data, calibration=calibration, settings={"beside": []}
             )
-            write_json(path, scores.metrics)
+            write_json(path, scores.metrics | {"others_mean": others_mean(scores.windows)})
         metrics = json.loads(path.read_bytes())
         if metrics["audit"]["leak"]:
             raise SystemExit(f"{path}: {metrics['audit']['findings']}")
@@ -90,6 +91,15 @@ class Results:
                 f"brackets. {'. '.join(line[0].upper() + line[1:] for line in lines)}."
             ) + " No phone camera was tested." * (population == "awake")
         checkpoint.save(SCRIPTS.parent / "checkpoints" / f"{name}.ckpt")
+
+
+def others_mean(windows: pd.DataFrame) -> str:
+    """The MAE of guessing the mean of the set's other people, which needs no train split."""
+    scored = windows[windows["scored"]]
+    truth = scored[["ref_sbp", "ref_dbp"]].astype(float)
+    people = truth.groupby(scored["subject"], observed=True)
+    guess = (truth.sum() - people.transform("sum")) / (len(truth) - people.transform("count"))
+    return " / ".join(f"{mae:.1f}" for mae in (guess - truth).abs().mean())
 
 
 def own(metrics: dict[str, Any]) -> dict[str, Any]:
