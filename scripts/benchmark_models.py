@@ -34,8 +34,8 @@ EXPERIMENTS = {"rivals": "vitaldb", "additions": "vitaldb", "ecg": "icu-alarms"}
 HEADINGS = {"none": "no cuff", "first": "one reading", "every_30min": "every 30 min"}
 TRIVIAL = "best trivial guess"
 UNTUNED = (
-    "The rivals are small and untuned, while the cascade's settings and the tracker's were chosen "
-    "with these subjects. `siamese` and `ridge_calibrated` use the readings without the tracker."
+    "The rivals are small and untuned, while the cascade's settings were chosen with these "
+    "subjects. `siamese` and `ridge_calibrated` use the readings without the tracker."
 )
 
 
