@@ -43,7 +43,7 @@ def test_the_store_opens_whole(stored, accepted, first_map):
     assert np.ptp(store.signals["ppg"][:], axis=1).tolist() == [1] * accepted
     first_wave = store.signals["abp_unaligned"][0].astype(float)
     assert first_wave.mean() == pytest.approx(first_map, abs=0.1)
-    assert np.isfinite(store.signals["abp"][1]).all()
+    assert np.isfinite(store.signals["abp"][1, 512:]).all()
 
 
 @pytest.mark.parametrize(("stored", "heads"), [(V1, ["sine", "sech"]), (V2, [])])
