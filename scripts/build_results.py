@@ -4,7 +4,7 @@
 
 DATA holds a folder for each data set on the page. Finished steps are kept in the work folder, so a
 rerun resumes; empty it after changing a model. `--ship` first replaces the shipped checkpoints
-with the ones trained here.
+with the ones trained here. The tables beside NeuroKit2 need that package.
 """
 
 import argparse
@@ -46,13 +46,21 @@ class Results:
     def __init__(self, data: Path, work: Path) -> None:
         self.data, self.work = data, work
 
-    def trained(self, name: str) -> dict[str, Any]:
+    def _run(self, name: str, *arguments: str) -> dict[str, Any]:
         folder = self.work / name
-        if not (folder / "run.json").exists():
-            recipe = ["experiment=shipped", f"model={SHIPPED[name]}", "score_test=false"]
-            if main(["train", *recipe, f"data.root={self.data}", f"output_dir={folder}"]):
-                raise SystemExit(1)
+        if not (folder / "run.json").exists() and main([*arguments, f"output_dir={folder}"]):
+            raise SystemExit(1)
         return json.loads((folder / "metrics.json").read_bytes())
+
+    def trained(self, name: str) -> dict[str, Any]:
+        recipe = ["experiment=shipped", f"model={SHIPPED[name]}", "score_test=false"]
+        return self._run(name, "train", *recipe, f"data.root={self.data}")
+
+    def repeated(self, paper: str) -> dict[str, Any]:
+        """A paper's experiment, with every scheme in `schemes`."""
+        root = self.data / "finger-finapres"
+        metrics = self._run(paper, "compare", f"experiment={paper}", f"data.root={root}")
+        return metrics | {"schemes": {metrics["validation"]: metrics} | metrics["schemes"]}
 
     def score(self, name: str, test: str, calibration: str) -> dict[str, Any]:
         """A model trained here, with its plain variants and the guesses."""

@@ -32,7 +32,7 @@ def _of_readings(result: Prediction) -> Iterator[Note]:
         yield Note("early", f"{early} window(s) before the first cuff reading are uncalibrated.")
     for reason, count in readings["reason"][~readings["used"]].value_counts().items():
         if len(accepted):
-            why = UNUSED.get(str(reason), reason)
+            why = UNUSED.get(str(reason), f"{reason} readings")
             yield Note("unused_readings", f"{count} cuff reading(s) were not used: they are {why}.")
     forgets = method == "model" or (method == "tracker" and result.population == "bedside")
     stale = (accepted["cuff_age_s"] > (STALE_S if forgets else STALE_AWAKE_S)).mean()
