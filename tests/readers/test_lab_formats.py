@@ -216,7 +216,7 @@ def test_labels(label, is_ppg, is_abp):
         ("a.xdf", b"XDF:\x01\x3a\x01\0", "Lab Streaming Layer"),
         ("a.vhdr", b"Brain Vision Data Exchange Header File Version 1.0\n", "BrainVision"),
         ("a.adicht", bytes(range(64)), "LabChart"),
-        ("a.csv.gz", gzip.compress(b"1\n2\n"), "gzip"),
+        ("a.csv.gz", gzip.compress(b"1\n2\n", mtime=0), "gzip"),
     ],
 )
 def test_a_known_format_is_named_not_called_damaged(tmp_path, name, content, kind):
