@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,18 @@ import pytest
 # Tests run side by side, so each keeps to one thread.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+gc.set_threshold(50_000)  # each full collection walks all of torch and pandas
+
+# Drawing a report's figures takes longer than training a tiny model, so only these tests do it.
+DRAWING = ("reports", "test_docs.py", "test_walkthrough.py", "test_compare_seeds.py")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def undrawn_figures(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if not set(DRAWING) & set(request.path.parts[-2:]):
+            patch.setattr("ppg2abp.reports.page.rendered", lambda *_: b"<svg/>")
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from importlib import import_module
@@ -166,6 +166,24 @@ def _asked(request: Request, config: Config) -> Config:
     return asked
 
 
+def _composed(request: Request, choices: list[str], words: list[str]) -> DictConfig:
+    """The chosen groups with the overrides in `words`, whose names are checked."""
+    name = request.command
+    if not request.config_file and not request.values:
+        with suppress(HydraException):  # composing is slow, and once is enough unless it fails
+            return hydra.compose(name, choices + words)
+    defaults = hydra.compose(name, choices)
+    start: Any = OmegaConf.to_container(defaults)
+    if request.config_file:
+        start = _earlier(request, request.config_file, start, set(map(key_of, choices)))
+        name, choices = "ppg2abp_earlier_run", []
+        ConfigStore.instance().store(name, start)
+    start |= {key: value for key, value in request.values.items() if key in GROUPS}
+    keys = [word.partition("=")[0] for word in words if "=" in word]
+    _check_names(request, [*keys, *request.values], start)
+    return hydra.compose(name, choices + words) if words or request.config_file else defaults
+
+
 def compose(request: Request) -> Config:
     """The config of one job. Hydra's own settings are left to the sweep."""
     groups = (*GROUPS, "hydra.searchpath")
@@ -174,16 +192,7 @@ def compose(request: Request) -> Config:
     words = [o for o in request.overrides if o not in choices and not HYDRA.match(key_of(o))]
     search = [word for word in choices if word.startswith("hydra.searchpath")]
     with hydra_session(request):
-        name = request.command
-        start: Any = OmegaConf.to_container(hydra.compose(name, choices))
-        if request.config_file:
-            start = _earlier(request, request.config_file, start, set(map(key_of, choices)))
-            name, choices = "ppg2abp_earlier_run", []
-            ConfigStore.instance().store(name, start)
-        start |= {key: value for key, value in request.values.items() if key in GROUPS}
-        keys = [word.partition("=")[0] for word in words if "=" in word]
-        _check_names(request, [*keys, *request.values], start)
-        composed = hydra.compose(name, choices + words)
+        composed = _composed(request, choices, words)
         for key, value in request.values.items():
             OmegaConf.update(composed, key_of(key), escaped(value), merge=False, force_add=True)
         config = _resolve(composed)

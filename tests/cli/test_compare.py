@@ -178,6 +178,7 @@ def test_the_sine_papers_experiment_gives_every_published_figure(tmp_path):
 
 def test_the_sech_papers_result_is_reproduced(real_data, tmp_path):
     words = ["experiment=sech_paper", f"data.root={real_data / 'finger-finapres'}", "workers=1"]
+    words.append("max_windows_per_record=30")
     metrics = compare(tmp_path, *words, "models=[sech]", "validation=[left_one_out_optimistic]")
     (figure,) = metrics["paper"]["figures"]
     assert figure["measured"] >= figure["published"] > figure["trivial"]

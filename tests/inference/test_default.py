@@ -27,7 +27,7 @@ def day():
 def test_a_reading_is_kept_for_eight_hours(model, day, reading):
     result = model.predict(day, FS_HZ, calibration=[(20, *reading)])
     last = result.windows[list(TARGETS)].dropna().tail(5).mean()
-    assert result.population == "awake" and (abs(last - reading) <= [10, 7]).all()
+    assert result.population == "awake" and (abs(last.to_numpy() - reading) <= [10, 7]).all()
 
 
 def test_readings_every_half_hour_are_met_on_average(model, day):
