@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ppg2abp.data.days import Day
+from ppg2abp.data.memory import release_freed
 from ppg2abp.errors import Note, UserError
 from ppg2abp.evaluation.one_recording import Compared, against_reference
 from ppg2abp.experiments.folder import RunFolder
@@ -27,6 +28,7 @@ LEAK = Note(
     "LEAK: the checkpoint has met this recording in training, so its errors here are too small.",
 )
 BEAT_DECIMALS = 6  # amplitudes are in the sensor's units, which can be small
+LARGE_WINDOWS = 1000
 
 
 @dataclass
@@ -76,10 +78,13 @@ def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome
 
 def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
     prediction, summary = outcome.prediction, outcome.summary
+    if len(prediction.windows) > LARGE_WINDOWS:
+        release_freed()
     with folder.claim(inputs):
         write_csv(folder.file("windows.csv"), prediction.windows)
         if folder.config["abp"]:
             write_waveform(folder.file("abp.csv"), prediction.abp, prediction.fs)
+            del prediction.abp  # the report needs the memory, and not this copy
         if folder.config["beats"]:
             write_csv(folder.file("beats.csv"), prediction.beats, BEAT_DECIMALS)
         write_csv(folder.file("hrv.csv"), prediction.hrv)
