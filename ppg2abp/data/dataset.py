@@ -23,7 +23,7 @@ from ppg2abp.errors import Note, UserError, codes, readable
 from ppg2abp.files import user_path
 from ppg2abp.recording import DEMOGRAPHICS
 
-PIECE_WINDOWS = 2000
+PIECE_WINDOWS = 1000
 LABELS = ("record", "source", "subject", "split", "session")
 TIMES_AND_PRESSURES = ("start_s", "end_s", *PRESSURES, "ref_time_s", "ref_timed")
 GROUP = "group:"  # starts the names of a study's own columns, which may be anything
@@ -116,7 +116,7 @@ class Dataset:
         return self.where(np.lexsort((self.records["start_unix_s"].to_numpy(), group)))
 
     def pieces(self, by: str = "record") -> Iterator["Dataset"]:
-        """Whole records or whole subjects, a few thousand windows at a time."""
+        """Whole records or whole subjects, about a thousand windows at a time."""
         data = self.ordered(by)
         group = pd.factorize(data.records[by])[0]
         sizes = np.bincount(group, data.records["windows"]).astype(int)

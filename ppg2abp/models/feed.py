@@ -32,6 +32,14 @@ def _readings(windows: Windows, cuff: Cuff | None, count: int) -> Index:
     }
 
 
+def _rows(count: int) -> Iterator[slice]:
+    """A long run ends in powers of two, as torch keeps kernels for each size that it meets."""
+    start = 0
+    while start < count:
+        size = min(BATCH_WINDOWS, 2 ** ((count - start).bit_length() - 1))
+        yield slice(start, start := count if count <= BATCH_WINDOWS else start + size)
+
+
 def batches(inputs: Inputs, windows: Windows, cuff: Cuff | None) -> Iterator[dict[str, Tensor]]:
     index = inputs.index(windows)
     if wanted := inputs.among(CUFF):
@@ -39,6 +47,6 @@ def batches(inputs: Inputs, windows: Windows, cuff: Cuff | None) -> Iterator[dic
         index |= {name: found[name] for name in wanted}
     signals = {name: windows.channels[name].arrays for name in inputs.channels}
     signals["ppg"] = windows.ppg.arrays
-    for start in range(0, len(windows), BATCH_WINDOWS):
-        part = {name: values[start : start + BATCH_WINDOWS] for name, values in index.items()}
+    for rows in _rows(len(windows)):
+        part = {name: values[rows] for name, values in index.items()}
         yield {name: torch.from_numpy(values) for name, values in gather(part, signals).items()}

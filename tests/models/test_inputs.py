@@ -22,7 +22,7 @@ from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.inputs import CUFF, Inputs
 from ppg2abp.dsp.preprocess import make_windows
 from ppg2abp.dsp.resample import resample
-from ppg2abp.dsp.windows import Rows
+from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError, codes
 from ppg2abp.evaluation.entrants import Entrant
 from ppg2abp.evaluation.scoring import Scoring, score
@@ -341,3 +341,11 @@ def test_a_scored_window_sees_earlier_readings_and_no_other_reference(
         assert readings.count() == 3 and usable["scored"].sum() > 5
         np.testing.assert_allclose(usable["sbp"], readings.ffill(), atol=1e-3)
         assert (usable["sbp"] - usable["ref_sbp"])[usable["scored"]].abs().min() > 0.01
+
+
+@pytest.mark.parametrize(("count", "sizes"), [(0, []), (27, [27]), (269, [128, 128, 8, 4, 1])])
+def test_every_window_is_fed_once_in_few_sizes_of_batch(count, sizes):
+    ppg = np.arange(count, dtype=np.float32)[:, None]
+    windows = Windows(pd.DataFrame({"start_s": 8.0 * ppg[:, 0]}), Rows([ppg]), 125)
+    fed = [batch["ppg"].flatten().tolist() for batch in batches(Inputs(), windows, None)]
+    assert [len(each) for each in fed] == sizes and sum(fed, []) == list(range(count))
