@@ -16,6 +16,7 @@ from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
+from result_tables import own, pair, trivial, with_interval
 
 import ppg2abp
 from ppg2abp.cli import main
@@ -23,9 +24,8 @@ from ppg2abp.files import write_json, write_text
 from ppg2abp.inference.checkpoint import load_checkpoint
 
 SCRIPTS = Path(__file__).resolve().parent
-KINDS = {"mimic-uci": "mimic3", "vitaldb": "vitaldb", "ppg-bp": "smartphone"}  # else a manifest
+KINDS = {"mimic-uci": "mimic3", "vitaldb": "vitaldb"}  # else a manifest
 SHIPPED = {"default": "cascade", "ridge_calibrated": "ridge_calibrated"}
-TARGETS = ("sbp", "dbp")
 # What a prediction report says of the model, by population.
 EVIDENCE = {
     "awake": [
@@ -108,29 +108,6 @@ def others_mean(windows: pd.DataFrame) -> str:
     people = truth.groupby(scored["subject"], observed=True)
     guess = (truth.sum() - people.transform("sum")) / (len(truth) - people.transform("count"))
     return " / ".join(f"{mae:.1f}" for mae in (guess - truth).abs().mean())
-
-
-def own(metrics: dict[str, Any]) -> dict[str, Any]:
-    return next(iter(metrics["models"].values()))
-
-
-def with_interval(found: dict[str, Any] | None, key: str = "mae", digits: int = 1) -> str:
-    if not found:
-        return "-"
-    value, low, high = (f"{number:.{digits}f}" for number in (found[key], *found[f"{key}_ci"]))
-    return f"{value} ({low}–{high})"
-
-
-def pair(model: dict[str, Any], key: str = "mae", digits: int = 1, intervals: bool = True) -> str:
-    if intervals:
-        return " / ".join(with_interval(model[target], key, digits) for target in TARGETS)
-    return " / ".join(f"{model[target][key]:.{digits}f}" for target in TARGETS)
-
-
-def trivial(metrics: dict[str, Any]) -> str:
-    """The MAE of the best guess for each pressure."""
-    best = (metrics["models"][own(metrics)[target]["trivial"]][target] for target in TARGETS)
-    return " / ".join(f"{each['mae']:.1f}" for each in best)
 
 
 if __name__ == "__main__":

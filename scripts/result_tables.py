@@ -4,15 +4,41 @@ import argparse
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from ppg2abp import UserError
 from ppg2abp.files import packaged, write_text
 
+TARGETS = ("sbp", "dbp")
+
 
 def config(group: str, name: str) -> dict:
     return yaml.safe_load((packaged("configs") / group / f"{name}.yaml").read_text("utf-8"))
+
+
+def own(metrics: dict[str, Any]) -> dict[str, Any]:
+    return next(iter(metrics["models"].values()))
+
+
+def with_interval(found: dict[str, Any] | None, key: str = "mae", digits: int = 1) -> str:
+    if not found:
+        return "-"
+    value, low, high = (f"{number:.{digits}f}" for number in (found[key], *found[f"{key}_ci"]))
+    return f"{value} ({low}–{high})"
+
+
+def pair(model: dict[str, Any], key: str = "mae", digits: int = 1, intervals: bool = True) -> str:
+    if intervals:
+        return " / ".join(with_interval(model[target], key, digits) for target in TARGETS)
+    return " / ".join(f"{model[target][key]:.{digits}f}" for target in TARGETS)
+
+
+def trivial(metrics: dict[str, Any], targets: Sequence[str] = TARGETS) -> str:
+    """The MAE of the best guess for each target."""
+    best = (metrics["models"][own(metrics)[target]["trivial"]][target] for target in targets)
+    return " / ".join(f"{each['mae']:.1f}" for each in best)
 
 
 class Tables:

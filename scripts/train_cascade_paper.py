@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 import yaml
-from result_tables import Tables, run
+from result_tables import Tables, own, pair, run, trivial, with_interval
 
 from ppg2abp.cli import main
 
@@ -49,18 +49,9 @@ def trained(root: Path, split: str) -> Path:
 
 def errors(label: str, folder: Path) -> list[object]:
     metrics = json.loads((folder / "metrics.json").read_bytes())
-    models = metrics["models"]
-    own = models["cascade_paper"]
-
-    def with_interval(target: str) -> str:
-        return "{:.1f} ({:.1f}–{:.1f})".format(own[target]["mae"], *own[target]["mae_ci"])
-
-    def trivial(target: str) -> str:
-        return f"{models[own[target]['trivial']][target]['mae']:.1f}"
-
-    pairs = [" / ".join(map(cell, ("sbp", "dbp"))) for cell in (with_interval, trivial)]
-    sizes = f"{metrics['subjects']} ({metrics['windows']})"
-    return [label, sizes, *pairs, with_interval("waveform"), trivial("waveform")]
+    sizes, model = f"{metrics['subjects']} ({metrics['windows']})", own(metrics)
+    waveform = [with_interval(model["waveform"]), trivial(metrics, ["waveform"])]
+    return [label, sizes, pair(model), trivial(metrics), *waveform]
 
 
 def stages(label: str, folder: Path) -> Iterator[tuple[list[object], bool]]:

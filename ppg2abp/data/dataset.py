@@ -80,6 +80,10 @@ class Dataset:
         """The records with any `accepted` window, or any `usable` one: it has a reference too."""
         return self.where(self.records[count] > 0)
 
+    def usable_of(self, population: str) -> "Dataset":
+        """The records of this population that have a usable window."""
+        return self.where(self.records["population"] == population).having("usable")
+
     def at(self, rows: np.ndarray) -> "Dataset":
         """Only the windows with these numbers."""
         mask = np.zeros(sum(store.records["windows"].sum() for store in self.stores), bool)

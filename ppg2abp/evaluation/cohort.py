@@ -70,7 +70,9 @@ def _readings(visits: Sequence[Visit]) -> pd.DataFrame:
             if carried_on:  # it came too late for its own session, but a later one has used it
                 rows.loc[rows["reason"] == "after_last_window", "use"] = "calibration"
             names = {"subject": session.subject, "session": session.name, "record": session.record}
-            parts.append(rows.assign(**names, start_unix_s=visit.day[0], zone=visit.day.zone))
+            parts.append(
+                rows.assign(**names, start_unix_s=visit.day.start_unix_s, zone=visit.day.zone)
+            )
         carried_on |= bool(visit.summary and visit.summary["counts"]["accepted"])
     return ledger.completed(pd.concat(parts[::-1], ignore_index=True)) if parts else pd.DataFrame()
 

@@ -65,9 +65,8 @@ def _guess_basis(fold: Fold, test: Dataset) -> Dataset:
 
 def _strangers(fold: Fold) -> Dataset:
     """The training data of awake people who are not scored."""
-    train = fold.train.having("usable")
-    awake = train.records["population"] == "awake"
-    return train.where(awake & ~train.records["subject"].isin(fold.test.subjects))
+    awake = fold.train.usable_of("awake")
+    return awake.where(~awake.records["subject"].isin(fold.test.subjects))
 
 
 def _fit_hr_clock(strangers: Dataset) -> HrClock:

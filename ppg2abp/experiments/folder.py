@@ -106,6 +106,11 @@ def read_run(folder: Path) -> dict[str, Any]:
         return {}
 
 
+def unfinish(folder: Path) -> None:
+    """Before changing its files or a sub-folder: the earlier run no longer stands whole."""
+    (folder / FINISHED).unlink(missing_ok=True)
+
+
 def remove_run(folder: Path) -> None:
     """Remove a finished run's own files, and the folder if that empties it."""
     for name in [FINISHED, *read_run(folder).get("files", [])]:
@@ -224,10 +229,6 @@ class RunFolder:
         self._live.append(name)
         return self.path / name
 
-    def unfinish(self) -> None:
-        """Before changing a sub-folder: the earlier run no longer stands whole."""
-        (self.path / FINISHED).unlink(missing_ok=True)
-
     def _finish(self) -> None:
         owned, waiting = self._own(), sorted(self.file("").glob("[!.]*"))
         names = {name for name in self._live if (self.path / name).exists()}
@@ -240,7 +241,7 @@ class RunFolder:
             with suppress(FileNotFoundError):
                 (self.path / name).rename(next(path for path in kept if not path.exists()))
         self._own(*names)
-        self.unfinish()
+        unfinish(self.path)
         for file in waiting:
             file.replace(self.path / file.name)
         for name in owned - names - set(MODELS):

@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from ppg2abp.errors import Note, UserError, readable
-from ppg2abp.experiments.folder import FINISHED, RunFolder, read_run, remove_run, run_key
+from ppg2abp.experiments.folder import RunFolder, read_run, remove_run, run_key, unfinish
 from ppg2abp.experiments.predict_input import Settings
 from ppg2abp.experiments.predict_recording import Outcome, write
 from ppg2abp.experiments.progress import progress
@@ -93,7 +93,7 @@ class Batch:
             # What the interrupted run wrote is replaced if its files have changed since.
             where = {"output_dir": str(out), "overwrite": self.settings.overwrite or self.resumed}
             folder, outcome = RunFolder("predict", self.config | own | where), make()
-            (self.path / FINISHED).unlink(missing_ok=True)  # it no longer stands whole
+            unfinish(self.path)
             write(outcome, folder, key)
         return json.loads((out / "metrics.json").read_bytes())
 

@@ -30,7 +30,7 @@ from ppg2abp.experiments.predict_person import BEFORE, SCORED, predict_person
 from ppg2abp.experiments.predict_recording import load_model
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv, write_json
-from ppg2abp.models.trivial import HR_CLOCK
+from ppg2abp.models.trivial import HR_CLOCK, STRETCHED
 from ppg2abp.reports.study import write_study_report
 
 # What a session says of these is said of the whole study in its own words.
@@ -93,16 +93,16 @@ def _score(batch: Batch, visits: Sequence[Visit]) -> Scores:
         each: None
         for own in models
         for each in own
-        if own[each]
-        and each != "stretched_ppg"
-        and (each != HR_CLOCK or all(each in m for m in models))
+        if own[each] and each != STRETCHED and (each != HR_CLOCK or all(each in m for m in models))
     }
     starts: dict[str, float] = {}
     digests = [np.zeros(0, np.int64)]
     for visit in visits:
         session, table = visit.session, pd.read_parquet(batch.path / visit.folder / SCORED)
         tally.add(table.assign(source="", subject=session.subject, record=session.record, fold=0))
-        starts[session.subject] = np.minimum(starts.get(session.subject, np.inf), visit.day[0])
+        starts[session.subject] = np.minimum(
+            starts.get(session.subject, np.inf), visit.day.start_unix_s
+        )
         digests.append(np.intersect1d(table["digest"], batch.model.provenance.digests))
     found, leaks = combined([{name: audit_of(batch.model, starts, np.concatenate(digests))}], name)
     metrics = {"model": name, "models": {}, "windows": tally.scored, "subjects": 0, "audit": found}

@@ -35,7 +35,7 @@ class Context:
         every = _joined(self._kept, windows) if self._kept else windows
         start_s, rows = every.table["start_s"].to_numpy(), np.arange(-len(every), 0) + len(windows)
         if due is not None and self._with_readings:
-            places = np.array([np.minimum(due.row, due.spans[:, 1] - 1), due.row]) - len(windows)
+            places = np.array([due.pulse_row, due.row]) - len(windows)
             new = np.column_stack([*start_s[places], due.sbp, due.dbp])
             self._readings = np.vstack([self._readings, new])
         needed = np.isin(start_s, self._readings[:, 0])

@@ -89,7 +89,8 @@ class Cascade(Staged):
             return out | self._levels(out["embedding"])
         if self.training and self.level is not None:
             maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
-            maps = [each.detach() if self.detach_decoder else each for each in maps]
+            if self.detach_decoder:
+                maps = [each.detach() for each in maps]
         wave, coarse, last_map = self.unet.decode(maps)
         if self.training:
             # Each is a wave of block means, with the samples that one of its points covers.

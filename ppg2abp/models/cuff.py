@@ -65,6 +65,11 @@ class Cuff:
     def spans(self) -> np.ndarray:
         return self.row[:, None] + [0, 1] if self.span is None else self.span
 
+    @property
+    def pulse_row(self) -> np.ndarray:
+        """The one row that a network is shown for each reading."""
+        return np.minimum(self.row, self.spans[:, 1] - 1)
+
     def take(self, chosen: np.ndarray) -> "Cuff":
         away_s = np.broadcast_to(self.away_s, self.row.shape)[chosen]
         sbp, dbp = self.pressures[chosen].T

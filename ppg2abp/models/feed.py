@@ -19,10 +19,9 @@ def _readings(windows: Windows, cuff: Cuff | None, count: int) -> Index:
         nothing = np.full((len(windows), count), -1)
         return {name: nothing if name == "cuff_ppg" else nothing * np.nan for name in CUFF}
     record, start_s = windows.record_numbers(), windows.table["start_s"].to_numpy()
-    pulse_row = np.minimum(cuff.row, cuff.spans[:, 1] - 1)
     taken = np.maximum(cuff.latest(windows)[:, None] - np.arange(count), -1)
-    taken[at(record[pulse_row], taken) != record[:, None]] = -1
-    rows = at(pulse_row, taken)
+    taken[at(record[cuff.pulse_row], taken) != record[:, None]] = -1
+    rows = at(cuff.pulse_row, taken)
     return {
         "cuff_ppg": at(windows.ppg.index, rows),
         "cuff_amplitude": at(windows.table["amplitude"], rows),
@@ -35,9 +34,10 @@ def _readings(windows: Windows, cuff: Cuff | None, count: int) -> Index:
 def _rows(count: int) -> Iterator[slice]:
     """A long run ends in powers of two, as torch keeps kernels for each size that it meets."""
     start = 0
-    while start < count:
-        size = min(BATCH_WINDOWS, 2 ** ((count - start).bit_length() - 1))
-        yield slice(start, start := count if count <= BATCH_WINDOWS else start + size)
+    while left := count - start:
+        size = left if count <= BATCH_WINDOWS else min(BATCH_WINDOWS, 2 ** (left.bit_length() - 1))
+        yield slice(start, start + size)
+        start += size
 
 
 def batches(inputs: Inputs, windows: Windows, cuff: Cuff | None) -> Iterator[dict[str, Tensor]]:

@@ -167,22 +167,18 @@ def fit_populations(
     train: Dataset, held_out: Sequence[tuple[Fold, Estimator]], own: str
 ) -> tuple[dict[str, Population], list[dict[str, Population]]]:
     """The whole model's populations, and each fold's, which are fitted on the other folds."""
-
-    def of(data: Dataset, name: str) -> Dataset:
-        return data.where(data.records["population"] == name).having("usable")
-
     whole: dict[str, Population] = {}
     by_fold: list[dict[str, Population]] = [{} for _ in held_out]
     for name in sorted(train.having("usable").records["population"].unique(), key=own.__ne__):
         parts = {
             number: HeldOut.of(estimator, test)
             for number, (fold, estimator) in enumerate(held_out)
-            if (test := of(fold.test, name))
+            if (test := fold.test.usable_of(name))
         }
-        population = _fit(name, of(train, name), list(parts.values()), name == own)
+        population = _fit(name, train.usable_of(name), list(parts.values()), name == own)
         crossed = dict.fromkeys(parts, population)
         for number, (fold, _) in enumerate(held_out) if len(held_out) > 1 else ():
-            if basis := of(fold.train, name):
+            if basis := fold.train.usable_of(name):
                 others = [part for other, part in parts.items() if other != number]
                 crossed[number] = _fit(name, basis, others, name == own)
             else:

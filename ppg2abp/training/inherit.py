@@ -35,15 +35,11 @@ def inherited(
     held_out: Dataset,
 ) -> dict[str, Population]:
     """Each population as `fitted` on the study if enough people were held out, else `start`'s."""
-
-    def of(data: Dataset, name: str) -> Dataset:
-        return data.where(data.records["population"] == name).having("usable")
-
     found = dict(fitted)
-    for name in (name for name in fitted if len(of(held_out, name).subjects) < MIN_HELD_OUT):
+    for name in (name for name in fitted if len(held_out.usable_of(name).subjects) < MIN_HELD_OUT):
         found[name] = kept = copy.deepcopy(start[name])
         kept.evidence = ""  # it was about other weights
-        if not (own := of(train, name)):
+        if not (own := train.usable_of(name)):
             continue
         if kept.subjects:
             _move_level(kept, estimator, own)
