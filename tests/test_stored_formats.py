@@ -33,8 +33,10 @@ def test_the_checkpoint_predicts_what_it_did(stored, cuff, expected):
     assert found == pytest.approx(expected, abs=0.05, nan_ok=True)
 
 
-@pytest.mark.parametrize(("stored", "accepted", "first_map"), [(V1, 4, 94.33), (V2, 3, 93.2)])
-def test_the_store_opens_whole(stored, accepted, first_map):
+@pytest.mark.parametrize(
+    ("stored", "accepted", "first_map", "known_from"), [(V1, 4, 94.33, 0), (V2, 3, 93.2, 512)]
+)
+def test_the_store_opens_whole(stored, accepted, first_map, known_from):
     store = open_store(stored / "store")
     assert store.table["record"].tolist() == ["simulated-0-000"] * 2 + ["simulated-0-001"] * 2
     assert store.table.loc[0, ["ref_sbp", "ref_dbp"]].tolist() == pytest.approx(
@@ -43,7 +45,7 @@ def test_the_store_opens_whole(stored, accepted, first_map):
     assert np.ptp(store.signals["ppg"][:], axis=1).tolist() == [1] * accepted
     first_wave = store.signals["abp_unaligned"][0].astype(float)
     assert first_wave.mean() == pytest.approx(first_map, abs=0.1)
-    assert np.isfinite(store.signals["abp"][1, 512:]).all()
+    assert np.isfinite(store.signals["abp"][1, known_from:]).all()
 
 
 @pytest.mark.parametrize(("stored", "heads"), [(V1, ["sine", "sech"]), (V2, [])])

@@ -65,7 +65,7 @@ def test_real_people(model, real_data, name, calibration, key, most):
     assert not metrics["audit"]["leak"]
     for target, limit in zip(TARGETS, most, strict=True):
         found = metrics["models"]["cascade"][target]
-        assert found[key] <= limit and 0.85 <= found["interval_coverage"] <= 0.97
+        assert found[key] <= limit and 0.85 <= found["interval_coverage"] <= 0.95
 
 
 def test_a_sound_wristband_is_not_far_from_the_training_data(model, real_data):

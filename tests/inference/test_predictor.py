@@ -66,18 +66,20 @@ def test_rate_gain_and_offset_do_not_matter(model, cuff):
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "cuff_error"),
-    [("default", "model", 2), ("default", "offset", 1e-3), ("default_v1", "model", 1e-3)],
+    ("name", "method", "second", "errors"),
+    [
+        ("default", "model", (144, 91), (2, 4)),  # the tracker allows for a cuff's error
+        ("default", "offset", (110, 70), (None, None)),
+        ("default_v1", "model", (110, 70), (None, None)),
+    ],
 )
-def test_a_reading_holds_at_its_window_and_changes_nothing_earlier(name, method, cuff_error):
+def test_a_reading_holds_at_its_window_and_changes_nothing_earlier(name, method, second, errors):
     model, recording = ppg2abp.load(name), simulate(2, duration_s=100)
     plain = model.predict(recording).windows
     one = model.predict(recording, calibration=[(20, 150, 95)], cuff_method=method).windows
-    two = model.predict(recording, calibration=[(60, 144, 91), (20, 150, 95)], cuff_method=method)
-    assert one.loc[2, ["sbp", "dbp"]].tolist() == pytest.approx([150, 95], abs=cuff_error)
-    assert two.windows.loc[7, ["sbp", "dbp"]].tolist() == pytest.approx(
-        [144, 91], abs=2 * cuff_error
-    )
+    two = model.predict(recording, calibration=[(60, *second), (20, 150, 95)], cuff_method=method)
+    assert one.loc[2, ["sbp", "dbp"]].tolist() == pytest.approx([150, 95], abs=errors[0])
+    assert two.windows.loc[7, ["sbp", "dbp"]].tolist() == pytest.approx(second, abs=errors[1])
     assert one["calibrated"].tolist() == [False] * 2 + [True] * 10
     np.testing.assert_allclose(one["sbp"][:2], plain["sbp"][:2], atol=1e-3)
     np.testing.assert_allclose(two.windows["sbp"][:7], one["sbp"][:7], atol=1e-3)
