@@ -15,7 +15,7 @@ from ppg2abp.experiments.predict_input import BESIDE, Settings, cuff_beside, rea
 from ppg2abp.experiments.predict_recording import Outcome, load_model, predict
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import stamps, write_csv
-from ppg2abp.readers.table_timing import OVERRULED
+from ppg2abp.readers.formats.table.sampling import OVERRULED
 from ppg2abp.reports.index import index_table, write_index
 
 

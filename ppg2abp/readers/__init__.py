@@ -8,13 +8,13 @@ from typing import get_args
 
 from ppg2abp.errors import NotFoundError, UserError, unknown
 from ppg2abp.files import user_path
-from ppg2abp.readers import unreadable
 from ppg2abp.readers.base import Options, Polarity, Reader
 from ppg2abp.readers.clock import parse_start, parse_zone, set_clock
 from ppg2abp.readers.folders import recordings_under
+from ppg2abp.readers.formats import unreadable
 from ppg2abp.readers.polarity import INVERTED, invert
 from ppg2abp.readers.registry import known_readers, register
-from ppg2abp.readers.timing import RATE_TOLERANCE
+from ppg2abp.readers.timing.grid import RATE_TOLERANCE
 from ppg2abp.recording import Recording, check_extent
 
 __all__ = ["Options", "Reader", "find_recordings", "read", "register"]

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, tzinfo
 
 from ppg2abp.errors import Note, UserError
-from ppg2abp.readers.e4 import UTC_NOTE
+from ppg2abp.readers.formats.e4 import UTC_NOTE
 from ppg2abp.recording import Recording
 from ppg2abp.tables.times import parse_moment
 from ppg2abp.tables.zones import find_zone

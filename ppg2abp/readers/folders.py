@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import (
+from ppg2abp.readers.base import Reader
+from ppg2abp.readers.formats import (
     bids,
-    columns,
     e4,
     embraceplus,
     mat,
@@ -17,8 +17,8 @@ from ppg2abp.readers import (
     unreadable,
     wfdb,
 )
-from ppg2abp.readers.base import Reader
-from ppg2abp.readers.exports import open_export
+from ppg2abp.readers.formats.table.exports import open_export
+from ppg2abp.readers.signals import columns
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _VIDEOS = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi")

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import signal
 
 from ppg2abp.readers.base import Options
-from ppg2abp.readers.channels import excerpts, periodicity
+from ppg2abp.readers.signals.channels import excerpts, periodicity
 from ppg2abp.recording import COLOURS, Channel, Recording
 
 INVERTED = "The file's values fall in systole, so they were inverted."

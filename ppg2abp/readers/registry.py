@@ -9,7 +9,8 @@ from pathlib import Path
 
 from ppg2abp import plugins
 from ppg2abp.errors import UserError
-from ppg2abp.readers import (
+from ppg2abp.readers.base import Options, Reader
+from ppg2abp.readers.formats import (
     acq,
     aurora,
     bids,
@@ -28,7 +29,6 @@ from ppg2abp.readers import (
     vital,
     wfdb,
 )
-from ppg2abp.readers.base import Options, Reader
 from ppg2abp.recording import Recording
 
 GROUP = "ppg2abp.readers"

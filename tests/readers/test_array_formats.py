@@ -10,7 +10,8 @@ import pytest
 from scipy.io import savemat
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import bids, find_recordings, mat, mat_variables, parquet, read
+from ppg2abp.readers import find_recordings, read
+from ppg2abp.readers.formats import bids, mat, mat_variables, parquet
 from tests.readers.lab_files import wave
 
 PPG, ABP, ECG = (wave(kind, 100) for kind in ("ppg", "abp", "ramp"))

@@ -7,7 +7,7 @@ import pytest
 
 from ppg2abp import UserError, read, recording
 from ppg2abp.data.sources import list_entries
-from ppg2abp.readers import e4
+from ppg2abp.readers.formats import e4
 from tests.readers.wearable_files import pulse, write_e4, write_rows
 
 START = datetime(2019, 11, 24, 19, 49, 58, tzinfo=UTC)

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from ppg2abp.errors import UserError, codes
-from ppg2abp.readers import acq, edf, find_recordings, limits, names, read, signals, vital
+from ppg2abp.readers import find_recordings, limits, read
+from ppg2abp.readers.formats import acq, edf, vital
+from ppg2abp.readers.signals import assembly, names
 from tests.readers.lab_files import (
     VITAL_START_S,
     wave,
@@ -72,7 +74,7 @@ def test_only_the_signals_needed_are_decoded(file, monkeypatch):
             loaded.extend(listed[index].label for index in needed)
             return load(needed)
 
-        return signals.assemble(path, kind, listed, watched, options)
+        return assembly.assemble(path, kind, listed, watched, options)
 
     monkeypatch.setattr(module, "assemble", assemble)
     assert not read(file).channels

@@ -14,10 +14,11 @@ import wfdb
 from ppg2abp.data.dataset import load_dataset
 from ppg2abp.data.sources import list_entries
 from ppg2abp.errors import UserError
-from ppg2abp.readers import read, wfdb_remote
-from ppg2abp.readers import wfdb as reader
-from ppg2abp.readers.wfdb_remote import Server, ServerError
-from ppg2abp.readers.wfdb_segments import Location
+from ppg2abp.readers import read
+from ppg2abp.readers.formats import wfdb as reader
+from ppg2abp.readers.formats.wfdb import remote as wfdb_remote
+from ppg2abp.readers.formats.wfdb.remote import Server, ServerError
+from ppg2abp.readers.formats.wfdb.segments import Location
 
 MASTER = "p000020-2183-04-28-17-47"
 

@@ -15,8 +15,8 @@ from ppg2abp.data.sources.subjects import data_folder, with_subjects
 from ppg2abp.data.study.people import find_file, optional, portable, required
 from ppg2abp.dsp.reference import plausible
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.readers.aurora import read_clip
 from ppg2abp.readers.base import Options
+from ppg2abp.readers.formats.aurora import read_clip
 from ppg2abp.recording import Dropped, Readings, Recording
 from ppg2abp.tables.demographics import demographics
 from ppg2abp.tables.table import Table

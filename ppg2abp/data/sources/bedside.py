@@ -17,10 +17,10 @@ from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.sources.subjects import SubjectTable, data_folder
 from ppg2abp.errors import UserError
 from ppg2abp.files import cache_root, write_json
-from ppg2abp.readers.wfdb import read_pieces
-from ppg2abp.readers.wfdb_remote import Server, ServerError, remote_records
-from ppg2abp.readers.wfdb_segments import Location, stated_person
-from ppg2abp.readers.wfdb_tree import Outline, outline, walk_records
+from ppg2abp.readers.formats.wfdb import read_pieces
+from ppg2abp.readers.formats.wfdb.remote import Server, ServerError, remote_records
+from ppg2abp.readers.formats.wfdb.segments import Location, stated_person
+from ppg2abp.readers.formats.wfdb.tree import Outline, outline, walk_records
 from ppg2abp.recording import Recording
 
 

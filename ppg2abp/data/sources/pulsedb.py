@@ -10,7 +10,7 @@ from ppg2abp.data.sources import layout
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.sources.subjects import data_root, files_under, with_subjects
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.readers import pulsedb
+from ppg2abp.readers.formats import pulsedb
 
 _TESTS = {"calfree": "CalFree_Test", "calbased": "CalBased_Test", "aami": "AAMI_Test"}
 _ORIGINS = {"all": "", "mimic": "_0", "vitaldb": "_1"}  # how a subject's name ends

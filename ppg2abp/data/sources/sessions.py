@@ -8,8 +8,8 @@ from ppg2abp.data.sources.entry import Entry
 from ppg2abp.data.study import Session, read_session
 from ppg2abp.data.study.references import reference_demographics
 from ppg2abp.errors import UserError
-from ppg2abp.readers.wfdb import header_of
-from ppg2abp.readers.wfdb_tree import outline
+from ppg2abp.readers.formats.wfdb import header_of
+from ppg2abp.readers.formats.wfdb.tree import outline
 from ppg2abp.recording import Recording
 
 

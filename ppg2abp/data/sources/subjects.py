@@ -11,7 +11,7 @@ from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.study.people import Person, find_file, portable, read_subjects
 from ppg2abp.errors import NotFoundError, UserError
 from ppg2abp.files import user_path
-from ppg2abp.readers.wfdb_tree import walk
+from ppg2abp.readers.formats.wfdb.tree import walk
 
 
 def data_root(root: str | Path | None) -> Path:

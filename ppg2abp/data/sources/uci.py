@@ -10,7 +10,7 @@ from ppg2abp.data.sources.bedside import list_wfdb
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.sources.subjects import data_root, files_under, refuse, with_subjects
 from ppg2abp.errors import UserError
-from ppg2abp.readers import uci
+from ppg2abp.readers.formats import uci
 from ppg2abp.recording import Recording
 
 

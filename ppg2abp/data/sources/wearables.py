@@ -14,9 +14,10 @@ from ppg2abp.data.study import Session
 from ppg2abp.data.study.cohorts import COHORTS, Cohort, CuffReading
 from ppg2abp.data.study.people import Person, find_file
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.readers import embraceplus, find_recordings
+from ppg2abp.readers import find_recordings
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.clock import parse_start, parse_zone
+from ppg2abp.readers.formats import embraceplus
 
 _WORD = "(?:reference|ref|cuff|bp|abp|beats|beatscope|finapres|cnap)"
 _REFERENCE = re.compile(rf"(?:(.+?)[-_. ])??{_WORD}(?:[-_. ]{_WORD})*\.(?:csv|tsv|txt|xlsx)")

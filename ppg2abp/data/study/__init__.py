@@ -17,10 +17,10 @@ from ppg2abp.data.study.session import Session
 from ppg2abp.data.study.sheets import with_cuff_sheets
 from ppg2abp.errors import Note, NotFoundError, UserError, unknown
 from ppg2abp.files import user_path
-from ppg2abp.readers import e4
 from ppg2abp.readers.clock import parse_zone
 from ppg2abp.readers.cuff import CuffSheet
 from ppg2abp.readers.cuff.pressures import drop_reason
+from ppg2abp.readers.formats import e4
 from ppg2abp.tables.people import matching
 
 __all__ = ["Session", "Span", "Study", "read_session", "read_study"]

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import columns
 from ppg2abp.readers.cuff import CuffSheet, parse_reading, read_sheet
-from ppg2abp.readers.timing import make_grid
+from ppg2abp.readers.signals import columns
+from ppg2abp.readers.timing.grid import make_grid
 from ppg2abp.recording import Readings, Recording
 from ppg2abp.tables.cells import is_value
 from ppg2abp.tables.demographics import demographics

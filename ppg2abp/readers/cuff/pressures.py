@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.columns import DBP, SBP, mentions
+from ppg2abp.readers.signals.columns import DBP, SBP, mentions
 from ppg2abp.tables.cells import is_number, words
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.units import mmhg_per

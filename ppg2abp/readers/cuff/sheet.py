@@ -10,7 +10,6 @@ import pandas as pd
 
 from ppg2abp.errors import UserError
 from ppg2abp.files import user_path
-from ppg2abp.readers.columns import DBP, SBP, mentions
 from ppg2abp.readers.cuff.placing import check_seconds, seconds_from
 from ppg2abp.readers.cuff.pressures import (
     VALUE,
@@ -19,6 +18,7 @@ from ppg2abp.readers.cuff.pressures import (
     marked_failed,
     read_pressures,
 )
+from ppg2abp.readers.signals.columns import DBP, SBP, mentions
 from ppg2abp.recording import MAX_DURATION_S, Dropped, Readings
 from ppg2abp.tables.cells import MISSING, is_value, words
 from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS, matching, person_column

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ppg2abp.readers import columns, names
+from ppg2abp.readers.signals import columns, names
 from ppg2abp.tables.cells import MISSING, is_number, is_value, keys, words
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.text import from_rows

@@ -14,9 +14,9 @@ from ppg2abp.errors import Note, UserError, require
 from ppg2abp.readers.base import Options, Reader
 from ppg2abp.readers.limits import check_samples, check_size, decoding
 from ppg2abp.readers.polarity import orient
-from ppg2abp.readers.signals import Signal, assemble
-from ppg2abp.readers.stretches import Stretch, join
-from ppg2abp.readers.timing import check_span
+from ppg2abp.readers.signals.assembly import Signal, assemble
+from ppg2abp.readers.timing.grid import check_span
+from ppg2abp.readers.timing.stretches import Stretch, join
 from ppg2abp.recording import Recording
 from ppg2abp.tables.decoding import first_bytes
 from ppg2abp.tables.demographics import demographics

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 from ppg2abp.errors import NotFoundError, TransientError, UserError
-from ppg2abp.readers.wfdb_tree import SEGMENT_NAME
+from ppg2abp.readers.formats.wfdb.tree import SEGMENT_NAME
 
 MAX_FOLDER_DEPTH = 8
 RETRY_WAITS_S = (0.5, 1.0, 2.0, 4.0, 8.0)

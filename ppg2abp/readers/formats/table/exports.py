@@ -10,8 +10,8 @@ from itertools import zip_longest
 from pathlib import Path
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import columns
-from ppg2abp.readers.sensor_rows import split_sensors
+from ppg2abp.readers.formats.table.sensor_rows import split_sensors
+from ppg2abp.readers.signals import columns
 from ppg2abp.tables.decoding import first_bytes
 from ppg2abp.tables.table import Table, reading
 from ppg2abp.tables.text import from_rows, read_table

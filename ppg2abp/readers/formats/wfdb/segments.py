@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import NotFoundError, UserError
-from ppg2abp.readers import names
-from ppg2abp.readers.signals import best_abp, stretched
-from ppg2abp.readers.wfdb_remote import Server, ServerError
+from ppg2abp.readers.formats.wfdb.remote import Server, ServerError
+from ppg2abp.readers.signals import names
+from ppg2abp.readers.signals.assembly import best_abp, stretched
 from ppg2abp.recording import MIN_FS_HZ
 from ppg2abp.tables.demographics import demographics
 from ppg2abp.tables.units import MMHG_PER_UNIT

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import columns, table
 from ppg2abp.readers.base import Options, Reader
+from ppg2abp.readers.formats import table
 from ppg2abp.readers.limits import check_samples, check_size, decoding
+from ppg2abp.readers.signals import columns
 from ppg2abp.recording import Recording
 from ppg2abp.tables.arrays import HEAD_ROWS, ArrayTable
 from ppg2abp.tables.decoding import first_bytes

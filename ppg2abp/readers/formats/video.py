@@ -7,10 +7,10 @@ import numpy as np
 
 from ppg2abp.errors import UserError, require, unknown
 from ppg2abp.readers.base import Options, Reader, name_of
-from ppg2abp.readers.channels import other_colours, pick_channel
-from ppg2abp.readers.columns import COLOURS
 from ppg2abp.readers.polarity import invert
-from ppg2abp.readers.timing import make_grid
+from ppg2abp.readers.signals.channels import other_colours, pick_channel
+from ppg2abp.readers.signals.columns import COLOURS
+from ppg2abp.readers.timing.grid import make_grid
 from ppg2abp.recording import Recording
 from ppg2abp.tables.decoding import first_bytes
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ppg2abp.errors import Note, UserError, unknown
-from ppg2abp.readers import names
 from ppg2abp.readers.base import Options, name_of
-from ppg2abp.readers.channels import pick_channel
 from ppg2abp.readers.limits import check_samples
+from ppg2abp.readers.signals import names
+from ppg2abp.readers.signals.channels import pick_channel
 from ppg2abp.recording import MIN_FS_HZ, Channel, Recording, check_extent
 from ppg2abp.tables.units import MMHG_PER_UNIT
 

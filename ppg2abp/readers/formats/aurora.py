@@ -8,7 +8,7 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers.base import Options, Reader
 from ppg2abp.readers.limits import check_size
-from ppg2abp.readers.signals import Signal, assemble
+from ppg2abp.readers.signals.assembly import Signal, assemble
 from ppg2abp.recording import Recording
 from ppg2abp.tables.decoding import first_bytes
 from ppg2abp.tables.text import read_table

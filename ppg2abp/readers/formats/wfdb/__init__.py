@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ppg2abp.readers.base import Options, Reader
-from ppg2abp.readers.signals import stretched
-from ppg2abp.readers.wfdb_segments import Location, Plan, Segment, SegmentError, plan_record
-from ppg2abp.readers.wfdb_tree import master_headers
+from ppg2abp.readers.formats.wfdb.segments import Location, Plan, Segment, SegmentError, plan_record
+from ppg2abp.readers.formats.wfdb.tree import master_headers
+from ppg2abp.readers.signals.assembly import stretched
 from ppg2abp.recording import Channel, Recording, check_extent
 
 __all__ = ["READER", "header_of", "master_headers", "read_pieces"]

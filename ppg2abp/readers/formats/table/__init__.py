@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from ppg2abp.errors import Note, UserError
-from ppg2abp.readers import columns, names
 from ppg2abp.readers.base import Options, Reader, name_of
-from ppg2abp.readers.channels import excerpts, pick_channel
-from ppg2abp.readers.companions import add_companions
-from ppg2abp.readers.exports import Export, open_export
-from ppg2abp.readers.header_rate import stated_rate
+from ppg2abp.readers.formats.table.clocks import clock_columns
+from ppg2abp.readers.formats.table.companions import add_companions
+from ppg2abp.readers.formats.table.exports import Export, open_export
+from ppg2abp.readers.formats.table.header_rate import stated_rate
+from ppg2abp.readers.formats.table.sampling import find_timing
 from ppg2abp.readers.polarity import invert, orient
-from ppg2abp.readers.table_clock import clock_columns
-from ppg2abp.readers.table_timing import find_timing
+from ppg2abp.readers.signals import columns, names
+from ppg2abp.readers.signals.channels import excerpts, pick_channel
 from ppg2abp.recording import Recording, check_extent
 from ppg2abp.tables.cells import is_number, words
 from ppg2abp.tables.decoding import encoding_of, first_bytes, is_workbook

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import packets
 from ppg2abp.readers.base import Options
-from ppg2abp.readers.stamps import mend
-from ppg2abp.readers.timing import RATE_TOLERANCE, typical_step
+from ppg2abp.readers.timing import packets
+from ppg2abp.readers.timing.grid import RATE_TOLERANCE, typical_step
+from ppg2abp.readers.timing.stamps import mend
 from ppg2abp.tables.cells import is_number, is_value
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.time_column import SI_UNITS_S, read_times, time_columns

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ppg2abp.errors import Note, UserError
-from ppg2abp.readers import columns, names
-from ppg2abp.readers.channels import COLOUR_NAMES
-from ppg2abp.readers.signals import best_abp
-from ppg2abp.readers.table_timing import Timing
-from ppg2abp.readers.timing import spread
+from ppg2abp.readers.formats.table.sampling import Timing
+from ppg2abp.readers.signals import columns, names
+from ppg2abp.readers.signals.assembly import best_abp
+from ppg2abp.readers.signals.channels import COLOUR_NAMES
+from ppg2abp.readers.timing.grid import spread
 from ppg2abp.recording import MIN_FS_HZ, Channel, Recording
 from ppg2abp.tables.cells import words
 from ppg2abp.tables.table import Table

@@ -7,10 +7,10 @@ import numpy as np
 
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.readers.base import Options, Reader, refuse_column
-from ppg2abp.readers.channels import other_colours, pick_channel
+from ppg2abp.readers.formats.wfdb import header_of
+from ppg2abp.readers.formats.wfdb.segments import Location
 from ppg2abp.readers.polarity import invert
-from ppg2abp.readers.wfdb import header_of
-from ppg2abp.readers.wfdb_segments import Location
+from ppg2abp.readers.signals.channels import other_colours, pick_channel
 from ppg2abp.recording import Channel, Recording
 
 _COLOURS = {"ppg_r": "R", "ppg_g": "G", "ppg_b": "B"}

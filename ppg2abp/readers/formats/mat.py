@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import mat_variables, matlab, names, table
 from ppg2abp.readers.base import Options, Reader, required_rate
+from ppg2abp.readers.formats import mat_variables, matlab, table
+from ppg2abp.readers.formats.mat_variables import Array, Variables
 from ppg2abp.readers.limits import check_size, decoding
-from ppg2abp.readers.mat_variables import Array, Variables
 from ppg2abp.readers.polarity import orient
-from ppg2abp.readers.signals import Signal, assemble, ppg_candidates
+from ppg2abp.readers.signals import names
+from ppg2abp.readers.signals.assembly import Signal, assemble, ppg_candidates
 from ppg2abp.recording import Recording
 from ppg2abp.tables.arrays import ArrayTable
 from ppg2abp.tables.cells import keys, words

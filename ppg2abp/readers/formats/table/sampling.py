@@ -8,9 +8,9 @@ import numpy as np
 
 from ppg2abp.errors import Note, UserError
 from ppg2abp.readers.base import Options, required_rate
-from ppg2abp.readers.channels import pulse_rate_bpm
-from ppg2abp.readers.table_clock import Clock, best_clock, fits, usable_clocks
-from ppg2abp.readers.timing import Grid, make_grid
+from ppg2abp.readers.formats.table.clocks import Clock, best_clock, fits, usable_clocks
+from ppg2abp.readers.signals.channels import pulse_rate_bpm
+from ppg2abp.readers.timing.grid import Grid, make_grid
 from ppg2abp.recording import MIN_FS_HZ
 from ppg2abp.tables.cells import words
 from ppg2abp.tables.text import Table

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import matlab
 from ppg2abp.readers.base import Options, Reader
-from ppg2abp.readers.matlab import Cells
+from ppg2abp.readers.formats import matlab
+from ppg2abp.readers.formats.matlab import Cells
 from ppg2abp.recording import Channel, Readings, Recording
 from ppg2abp.tables.demographics import demographics
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import names
 from ppg2abp.readers.base import Options, Reader
 from ppg2abp.readers.limits import check_gzip, check_size, decoding
 from ppg2abp.readers.polarity import orient
-from ppg2abp.readers.signals import Signal, assemble
+from ppg2abp.readers.signals import names
+from ppg2abp.readers.signals.assembly import Signal, assemble
 from ppg2abp.recording import Recording, check_extent
 from ppg2abp.tables.cells import MISSING, is_number
 from ppg2abp.tables.decoding import first_bytes

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from ppg2abp.readers import columns
+from ppg2abp.readers.signals import columns
 from ppg2abp.recording import COLOURS
 from ppg2abp.tables.cells import keys, words
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ppg2abp.errors import Note, UserError
-from ppg2abp.readers import packets
+from ppg2abp.readers.timing import packets
 from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ
 
 MAX_SAMPLES = 200_000_000

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import io
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers import matlab
 from ppg2abp.readers.base import Options, Reader, refuse_column
+from ppg2abp.readers.formats import matlab
 from ppg2abp.readers.limits import decoding
 from ppg2abp.recording import Channel, Recording
 from ppg2abp.tables.text import read_table

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ppg2abp.errors import UserError
-from ppg2abp.readers.columns import PPG
+from ppg2abp.readers.signals.columns import PPG
 from ppg2abp.tables.cells import is_number, words
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.units import parse_time_unit

@@ -11,8 +11,8 @@ import numpy as np
 from ppg2abp.errors import UserError, require
 from ppg2abp.readers.base import Options, Reader, name_of, refuse_column
 from ppg2abp.readers.polarity import invert
-from ppg2abp.readers.stretches import Stretch, join
-from ppg2abp.readers.timing import check_span
+from ppg2abp.readers.timing.grid import check_span
+from ppg2abp.readers.timing.stretches import Stretch, join
 from ppg2abp.recording import Recording, check_extent
 from ppg2abp.tables.decoding import first_bytes
 

@@ -1,0 +1,1 @@
+"""What the formats share about time: from timestamps to evenly spaced samples."""
