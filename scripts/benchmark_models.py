@@ -28,11 +28,11 @@ from ppg2abp.experiments.folder import run_key
 from ppg2abp.files import write_json, write_text
 from ppg2abp.models.build import build
 from ppg2abp.models.network import NetworkEstimator
-from ppg2abp.models.trivial import GUESSES
+from ppg2abp.models.trivial import SKILL_BASELINES
 
 EXPERIMENTS = {"rivals": "vitaldb", "additions": "vitaldb", "ecg": "icu-alarms"}
 HEADINGS = {"none": "no cuff", "first": "one reading", "every_30min": "every 30 min"}
-TRIVIAL = "best trivial guess"
+BASELINES = "best trivial guess"
 UNTUNED = (
     "The rivals are small and untuned, while the cascade's settings were chosen with these "
     "subjects. `siamese` and `ridge_calibrated` use the readings without the tracker."
@@ -49,7 +49,7 @@ def errors_of(config: dict) -> dict:
         scored = table[table[f"{prefix}scored"]]
         sums = {"windows": pd.Series(1, scored.index)}
         for target in PAIRED_TARGETS:
-            guesses = [each for each in GUESSES if each in metrics["models"]]
+            guesses = [each for each in SKILL_BASELINES if each in metrics["models"]]
             best = min(guesses, key=lambda each: metrics["models"][each][target]["mae"])
             for key, own in ((target, name), (f"trivial_{target}", best)):
                 sums[key] = (scored[f"{prefix}{own}_{target}"] - scored[f"ref_{target}"]).abs()
@@ -139,7 +139,7 @@ def tables(experiment: str, runs: dict[str, dict], results: dict[str, dict]) -> 
         f"subjects, {sum(windows):,} windows, {config['folds']} folds, and {steps} steps with one "
         "seed for each network. SBP / DBP MAE in mmHg; bold beats the guess by its 95% interval.",
         "",
-        *markdown(["model", *headings, "CPU s"], [[TRIVIAL, *guess, ""], *maes]),
+        *markdown(["model", *headings, "CPU s"], [[BASELINES, *guess, ""], *maes]),
         f"Less the MAE of `{first}`, with the 95% interval. † holds after Bonferroni's correction "
         f"for these {count} comparisons. The intervals leave out the luck of a training.",
         "",

@@ -12,7 +12,7 @@ from ppg2abp.calibration.tracker import Tracker
 from ppg2abp.dsp.reference import mean_pressure
 from ppg2abp.errors import unknown
 from ppg2abp.models.linear import Linear
-from ppg2abp.models.trivial import UNFITTED_WEIGHT, Guesses
+from ppg2abp.models.trivial import UNFITTED_WEIGHT, Baselines
 from ppg2abp.recording import POPULATIONS
 
 NORMAL_90 = 1.645
@@ -73,7 +73,7 @@ class Population:
     """
 
     name: str
-    guesses: Guesses
+    guesses: Baselines
     tracker: Tracker
     intervals: Intervals = field(default_factory=Intervals)
     sets_level: bool = False
@@ -88,11 +88,11 @@ class Population:
         """For a checkpoint that has met no such people. The intervals are those of its own."""
         mean = [*TYPICAL_MMHG[name], mean_pressure(*TYPICAL_MMHG[name])]
         widths = {key: each for key, each in intervals.half_widths.items() if key != "tracker"}
-        guesses = Guesses(mean, [math.inf], [[UNFITTED_WEIGHT] * 3])
+        guesses = Baselines(mean, [math.inf], [[UNFITTED_WEIGHT] * 3])
         tracker = start_tracker(name, mean, 0.0, has_change)
         return cls(name, guesses, tracker, Intervals(widths, intervals.age_edges_s))
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Population":
-        parts = {"guesses": Guesses, "tracker": Tracker, "intervals": Intervals}
+        parts = {"guesses": Baselines, "tracker": Tracker, "intervals": Intervals}
         return cls(**state | {name: kind(**state[name]) for name, kind in parts.items()})

@@ -13,7 +13,7 @@ from ppg2abp.evaluation.ranking import has_leak, held_out_parts, mean_errors
 from ppg2abp.experiments.folder import run_key
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.models.trivial import BASELINES
 from ppg2abp.reports.compare_tables import result_label
 
 TARGETS = ("sbp", "dbp")
@@ -37,7 +37,7 @@ def figures(metrics: dict[str, Any]) -> dict[str, float]:
 def _compared(metrics: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """A row for each result and model of a comparison."""
     for result in (metrics, *metrics["schemes"].values()) if "schemes" in metrics else ():
-        for name in (name for name in result["models"] if name not in TRIVIAL):
+        for name in (name for name in result["models"] if name not in BASELINES):
             about = {"result": result_label(result), "model": name}
             yield about | {"leak": name in result["audit"]["models"]} | mean_errors([result], name)
 

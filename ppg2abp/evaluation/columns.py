@@ -12,20 +12,20 @@ from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation.sums import TARGETS, WAVE_PARTS, wave_errors
 from ppg2abp.models.cuff import reference_spans, span_means
 from ppg2abp.models.estimator import Estimate
-from ppg2abp.models.trivial import STRETCHED, Guesses, people_of
+from ppg2abp.models.trivial import STRETCHED, Baselines, people_of
 
 WAVE_BLOCK = 128  # windows at a time, which then stay in the processor's cache
 
 
 def guess_estimates(
-    guesses: Guesses, observed: Observed, period_s: float | None
+    guesses: Baselines, observed: Observed, period_s: float | None
 ) -> dict[str, Estimate]:
     """The guesses that these windows and readings allow. None means no calibration."""
     table = observed.windows.table
     return guesses.predict(table, None if period_s is None else observed.held, period_s or np.inf)
 
 
-def knows_people(guesses: Guesses, table: pd.DataFrame) -> bool:
+def knows_people(guesses: Baselines, table: pd.DataFrame) -> bool:
     """Whether the guess `demographics` is more than the mean here."""
     return bool(guesses.demographics) and bool(np.isfinite(people_of(table)).any())
 

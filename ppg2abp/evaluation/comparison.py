@@ -10,7 +10,7 @@ from ppg2abp.data.dataset import Dataset
 from ppg2abp.evaluation.ledger import ESTIMATES
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.sums import TARGETS
-from ppg2abp.models.trivial import GUESSES
+from ppg2abp.models.trivial import SKILL_BASELINES
 
 RECIPE = "_recipe_"  # in a model's config: the sections of the run's that it has changed, in full
 WINDOW_COLUMNS = ["start_s", "end_s", "accepted", "reason", "hr_bpm", "source", "record", "subject"]
@@ -69,7 +69,7 @@ def curve_points(subjects: int, scores: Scores, names: Collection[str]) -> list[
         | _flat({key: found[target].get(key) for key in CURVE_FIGURES})
         for name, found in scores.metrics["models"].items()
         for target in TARGETS
-        if name in names or name in GUESSES
+        if name in names or name in SKILL_BASELINES
     ]
 
 

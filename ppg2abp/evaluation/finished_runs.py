@@ -13,7 +13,7 @@ from ppg2abp.errors import UserError
 from ppg2abp.evaluation.comparison import RECIPE
 from ppg2abp.evaluation.ranking import Basis, Metrics, basis, has_leak, in_sample, mean_errors
 from ppg2abp.evaluation.scores import FORMAT_VERSION
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.models.trivial import BASELINES
 
 SCORING_COMMANDS = ("train", "evaluate", "compare")
 UNSHOWN = ["output_dir", "overwrite", "workers", "cache_dir", "logger", "trust", "paper"]
@@ -63,7 +63,7 @@ def _configs(metrics: Metrics, config: Config) -> dict[str, Config]:
     """Each model's settings, as those of a run of that model alone."""
     if "model" in metrics:
         return {metrics["model"]: config}
-    names = [name for name in metrics["models"] if name not in TRIVIAL]
+    names = [name for name in metrics["models"] if name not in BASELINES]
     fitted = [dict(each) for each in config["models"] if not each["_target_"].endswith(".Trivial")]
     own = [config | each.pop(RECIPE, {}) | {"model": each} for each in fitted]
     own += [config | {"checkpoint": each} for each in config["checkpoints"] or []]

@@ -13,7 +13,7 @@ import pandas as pd
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG, grades
 from ppg2abp.evaluation.sums import TARGETS, Terms, by, unpacked
 from ppg2abp.evaluation.tracking import PRESSURES, STILL, tracking
-from ppg2abp.models.trivial import GUESSES, STRETCHED
+from ppg2abp.models.trivial import SKILL_BASELINES, STRETCHED
 
 RESAMPLES = 2000
 COUNT = ("ref", "", "n")
@@ -118,7 +118,7 @@ def summarise(sums: pd.DataFrame, names: Sequence[str]) -> dict[str, dict[str, A
         if not absolute:
             continue
         bootstrap = everyone if len(counts) == len(sums) else Bootstrap(len(counts))
-        rivals = (*GUESSES, STRETCHED) if target == "waveform" else GUESSES
+        rivals = (*SKILL_BASELINES, STRETCHED) if target == "waveform" else SKILL_BASELINES
         best = min((n for n in absolute if n in rivals), key=lambda n: absolute[n].sum())
         for name, own in absolute.items():
             rival = absolute[best]

@@ -14,10 +14,10 @@ from ppg2abp.data.labels import add_reference, reading_table
 from ppg2abp.dsp.windows import PRESSURES, Windows
 from ppg2abp.evaluation.audit import People, audit
 from ppg2abp.evaluation.columns import estimate_columns, guess_estimates, knows_people
-from ppg2abp.evaluation.entrants import distinct
 from ppg2abp.evaluation.hr_clock import HrClock
 from ppg2abp.evaluation.ledger import ESTIMATES
 from ppg2abp.evaluation.metrics import summarise
+from ppg2abp.evaluation.scored_models import distinct
 from ppg2abp.evaluation.sums import TARGETS
 from ppg2abp.evaluation.tally import Tally
 from ppg2abp.inference.checkpoint import Checkpoint

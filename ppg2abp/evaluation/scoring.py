@@ -17,10 +17,10 @@ from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
 from ppg2abp.evaluation.audit import People, audit
 from ppg2abp.evaluation.columns import estimate_columns, guess_estimates, knows_people
-from ppg2abp.evaluation.entrants import Entrant
 from ppg2abp.evaluation.groups import grouped
 from ppg2abp.evaluation.hr_clock import HrClock
 from ppg2abp.evaluation.ledger import ESTIMATES
+from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.summary import Gathered, summary
 from ppg2abp.evaluation.sums import TARGETS
@@ -28,12 +28,12 @@ from ppg2abp.evaluation.tally import Tally
 from ppg2abp.inference.prediction import pressure_columns, window_table
 from ppg2abp.models.cuff import scored_rows
 from ppg2abp.models.estimator import Estimate, not_finite
-from ppg2abp.models.trivial import HR_CLOCK, Guesses
+from ppg2abp.models.trivial import HR_CLOCK, Baselines
 
 GUESS_WINDOWS = 60_000  # the most that the guesses are fitted on
 INTERNAL = ["digest", "ref_timed", "start_unix_s"]
 #: A fold, and the models to score on it. The first is the one that windows.csv is about.
-Trial = tuple[Fold, Sequence[Entrant]]
+Trial = tuple[Fold, Sequence[ScoredModel]]
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,10 @@ class Scoring:
         return "subject" if any(each.by == "subject" for each in self.schedules) else "record"
 
 
-def fit_guesses(train: Dataset, schedule: Schedule) -> Guesses:
+def fit_guesses(train: Dataset, schedule: Schedule) -> Baselines:
     sample = train.having("usable").sample(GUESS_WINDOWS).ordered(schedule.by)
     windows = schedule.timeline(sample.accepted(TIMES_AND_PRESSURES))
-    return Guesses.fit(windows, (schedule.period_s,) if schedule.period_s else ())
+    return Baselines.fit(windows, (schedule.period_s,) if schedule.period_s else ())
 
 
 def _guess_basis(fold: Fold, test: Dataset) -> Dataset:
@@ -76,7 +76,7 @@ def _fit_hr_clock(strangers: Dataset) -> HrClock:
     return HrClock.fit(table, strangers.clock(table))
 
 
-def _audits(fold: Fold, entrants: Sequence[Entrant]) -> dict[str, dict[str, Any]]:
+def _audits(fold: Fold, entrants: Sequence[ScoredModel]) -> dict[str, dict[str, Any]]:
     scored, train = People.of(fold.test), People.of(fold.train)
     if fold.personal:  # it has the person by design, and under `training` the very windows
         same = np.array_equal(fold.train.mask, fold.test.mask)  # type: ignore[arg-type]
@@ -100,7 +100,7 @@ class _Piece:
     wanted: np.ndarray  # of `every`: the others are there only for their readings
     population: str
     fold: int
-    plain: list[tuple[Entrant, Windows, Estimate]]
+    plain: list[tuple[ScoredModel, Windows, Estimate]]
     clock: pd.DataFrame | None  # of `windows`, where all who are scored are awake
 
 
@@ -137,7 +137,7 @@ def _fates(piece: _Piece, observed: Observed, scored: np.ndarray, own: Estimate)
 def _add(
     piece: _Piece,
     schedule: Schedule,
-    guesses: Guesses,
+    guesses: Baselines,
     hr_clock: HrClock,
     scoring: Scoring,
     tally: Tally,

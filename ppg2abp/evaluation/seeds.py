@@ -17,7 +17,7 @@ from scipy import stats
 from ppg2abp.evaluation.metrics import COUNT
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.sums import TARGETS, by
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.models.trivial import BASELINES
 
 ALPHA = 0.05
 PAIRED_TARGETS = ("sbp", "dbp")
@@ -49,7 +49,7 @@ def paired_interval(gaps: np.ndarray, windows: np.ndarray, alpha: float) -> list
 
 def _pairs(models: Mapping[str, Any]) -> list[dict[str, str]]:
     """Each model against the best trivial guess, and against the first model."""
-    first, *others = names = [name for name in models if name not in TRIVIAL]
+    first, *others = names = [name for name in models if name not in BASELINES]
     return [
         {"model": name, "against": against, "target": target}
         for target in PAIRED_TARGETS

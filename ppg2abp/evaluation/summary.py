@@ -11,12 +11,12 @@ from ppg2abp.data.dataset import Dataset
 from ppg2abp.errors import applying
 from ppg2abp.evaluation import ambulatory, ledger
 from ppg2abp.evaluation.audit import combined
-from ppg2abp.evaluation.entrants import Entrant
 from ppg2abp.evaluation.metrics import differences, summarise
+from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import FORMAT_VERSION, Scores
 from ppg2abp.evaluation.sums import TARGETS
 from ppg2abp.evaluation.tally import Tally
-from ppg2abp.models.trivial import GUESSES, HR_CLOCK
+from ppg2abp.models.trivial import HR_CLOCK, SKILL_BASELINES
 
 
 @dataclass
@@ -26,13 +26,13 @@ class Gathered:
     audits: list[dict[str, dict[str, Any]]] = field(default_factory=list)
     populations: dict[str, None] = field(default_factory=dict)
     guesses_from: dict[str, None] = field(default_factory=dict)
-    entrants: Sequence[Entrant] = ()
+    entrants: Sequence[ScoredModel] = ()
     hr_clock_fitted: bool = False
 
 
 def shown_names(tally: Tally) -> list[str]:
     """The models first, and then the guesses."""
-    last = [name for name in (*GUESSES, HR_CLOCK) if name in tally.names]
+    last = [name for name in (*SKILL_BASELINES, HR_CLOCK) if name in tally.names]
     return [name for name in tally.names if name not in last] + last
 
 
@@ -129,7 +129,7 @@ class _Table:
     folds: bool
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        own = {f"{name}_{target}" for name in (*self.names, *GUESSES) for target in TARGETS}
+        own = {f"{name}_{target}" for name in (*self.names, *SKILL_BASELINES) for target in TARGETS}
         shown = [f"{name}_{t}" for name in self.names[self.headline :] for t in TARGETS]
         dropped = {
             *own,
@@ -151,7 +151,7 @@ def _notes(
     metrics: Mapping[str, Any],
     schedule: Schedule,
     data: Dataset,
-    entrants: Sequence[Entrant],
+    entrants: Sequence[ScoredModel],
     tally: Tally,
 ) -> list[str]:
     counts, found = metrics["counts"], metrics["audit"]

@@ -15,7 +15,7 @@ from ppg2abp.evaluation.metrics import by_group
 from ppg2abp.evaluation.scores import Example, Spool
 from ppg2abp.evaluation.sums import TARGETS, Sums, terms
 from ppg2abp.evaluation.tracking import Changes
-from ppg2abp.models.trivial import GUESSES, STRETCHED
+from ppg2abp.models.trivial import SKILL_BASELINES, STRETCHED
 
 SAMPLE_WINDOWS = 5000
 BATCH_WINDOWS = 1000  # left-one-out scores a window at a time, and summing each alone is slow
@@ -57,7 +57,9 @@ class Tally:
     def _sum_batch(self, table: pd.DataFrame) -> None:
         changes = self._changes.of(table, list(self.names))
         table = pd.concat([table, changes], axis=1)
-        names = dict.fromkeys([*self.names, *GUESSES, *(f"{STRETCHED}:{n}" for n in GUESSES)])
+        names = dict.fromkeys(
+            [*self.names, *SKILL_BASELINES, *(f"{STRETCHED}:{n}" for n in SKILL_BASELINES)]
+        )
         values = terms(table, list(names))
         self._sums.add(values, [table[key] for key in ("source", "fold", "subject")])
         if self._columns is None:

@@ -11,7 +11,7 @@ from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, Partition, subject_folds, with_val
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError, applying
-from ppg2abp.evaluation.entrants import Entrant, distinct
+from ppg2abp.evaluation.scored_models import ScoredModel, distinct
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Trial, can_score, check_schedule, score
 from ppg2abp.experiments.evaluate import write_scores
@@ -107,13 +107,13 @@ def run(config: Config) -> tuple[Scores, Path]:
     older = start.format_version == 1 and not start.estimator.uses_cuff
     if retracked := older and scoring.cuff_method in ("auto", "model"):
         scoring = replace(scoring, cuff_method="tracker")
-    before = Entrant.of(start, distinct(start.label, []), had_train=False)
+    before = ScoredModel.of(start, distinct(start.label, []), had_train=False)
     name = f"{before.name}_adapted"
 
     def trials() -> Iterator[Trial]:
         for number, fold in enumerate(folds, 1):
             adapted = _adapted(settings, start, name, fold, folder.resume / f"fold{number}")
-            yield fold, [Entrant.of(adapted), before]
+            yield fold, [ScoredModel.of(adapted), before]
 
     with folder.claim(data.key + start.fingerprint + settings.encoder_key()):
         remember(start.model)

@@ -11,7 +11,7 @@ from ppg2abp.data.schemes import Scheme
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError
 from ppg2abp.evaluation.comparison import RECIPE
-from ppg2abp.evaluation.entrants import Entrant, distinct, same_length, scorable, times
+from ppg2abp.evaluation.scored_models import ScoredModel, distinct, same_length, scorable, times
 from ppg2abp.experiments.fitting import FittingSettings, checked_model
 from ppg2abp.experiments.processes import local_processes
 from ppg2abp.experiments.progress import say
@@ -83,17 +83,17 @@ class Candidate:
         subset = whole.linear.names if scheme.cut == "none" else whole.subsets
         return replace(self, start=BestSubset(start.basis, subset))
 
-    def fitted(self, fold: Fold, calibrated: bool, state: Path) -> Entrant:
+    def fitted(self, fold: Fold, calibrated: bool, state: Path) -> ScoredModel:
         """`state` names the files that an interrupted comparison resumes from."""
         val = None if fold.val is None else self.own(fold.val)
         fold = replace(fold, train=self.own(fold.train), val=val)
         if self.is_network or (calibrated and not fold.personal):
             checkpoint = self._checkpoint(fold, state)
-            found = Entrant.of(checkpoint, self.name)
-            found = Entrant(self.name, found.estimator) if fold.personal else found
+            found = ScoredModel.of(checkpoint, self.name)
+            found = ScoredModel(self.name, found.estimator) if fold.personal else found
         else:
             seen = Provenance() if fold.personal else Provenance().after(fold.train)
-            found = Entrant(self.name, fit_estimator(self.start, fold.train), seen)
+            found = ScoredModel(self.name, fit_estimator(self.start, fold.train), seen)
         return replace(found, data=self.ungated, refitted=True)
 
     def _checkpoint(self, fold: Fold, state: Path) -> Checkpoint:

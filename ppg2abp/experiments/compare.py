@@ -16,7 +16,13 @@ from ppg2abp.data.schemes import find_scheme
 from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation import comparison, published
 from ppg2abp.evaluation.beat_fits import COMPARED_WINDOWS, fitted_beats, waveform_errors
-from ppg2abp.evaluation.entrants import Entrant, distinct, same_length, same_times, scorable
+from ppg2abp.evaluation.scored_models import (
+    ScoredModel,
+    distinct,
+    same_length,
+    same_times,
+    scorable,
+)
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import check_schedule
 from ppg2abp.evaluation.seeds import contrasts, over_seeds
@@ -54,21 +60,21 @@ class Settings(FittingSettings):
 
 def _checkpoints(
     settings: Settings, candidates: list[Candidate], loaded: Sequence[Checkpoint]
-) -> list[Entrant]:
-    frozen, taken = list[Entrant](), [each.name for each in candidates]
+) -> list[ScoredModel]:
+    frozen, taken = list[ScoredModel](), [each.name for each in candidates]
     for given in settings.checkpoints or []:
         known = [each for each in loaded if str(each.path) == given]
         checkpoint = known[0] if known else load_checkpoint(given, settings.trust)
         scorable(given, checkpoint.preprocess, settings.preprocess)
         taken.append(distinct(checkpoint.label, taken))
-        frozen.append(Entrant.of(checkpoint, taken[-1], had_train=settings.part == "test"))
+        frozen.append(ScoredModel.of(checkpoint, taken[-1], had_train=settings.part == "test"))
     if not taken:
         raise UserError("Only trivial guesses to compare. Give models=[...] or checkpoints=[...].")
     return frozen
 
 
 def _prepare(
-    settings: Settings, candidates: list[Candidate], frozen: list[Entrant], data: Dataset
+    settings: Settings, candidates: list[Candidate], frozen: list[ScoredModel], data: Dataset
 ) -> list[str]:
     """Give each model the windows as it prepares them, and say what sets it apart."""
     notes, shared = list[str](), settings.preprocess

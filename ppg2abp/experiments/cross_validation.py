@@ -9,7 +9,7 @@ from typing import Any
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Folds, with_fewer
 from ppg2abp.evaluation.comparison import curve_points, mean_coefficients
-from ppg2abp.evaluation.entrants import Entrant
+from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring, Trial, score
 from ppg2abp.evaluation.seeds import over_seeds
@@ -26,7 +26,7 @@ class CrossValidation:
     """`frozen` are checkpoints, scored as they are. `state` is a folder for resuming."""
 
     candidates: list[Candidate]
-    frozen: list[Entrant]
+    frozen: list[ScoredModel]
     data: Dataset
     part: str
     scoring: Scoring

@@ -10,8 +10,8 @@ from pydantic import PositiveFloat
 from ppg2abp.data.partition import Fold, Partition, Split
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError
-from ppg2abp.evaluation.entrants import Entrant, distinct
 from ppg2abp.evaluation.predictions import Predictions
+from ppg2abp.evaluation.scored_models import ScoredModel, distinct
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring, score
 from ppg2abp.experiments.folder import RunFolder
@@ -49,8 +49,8 @@ def write_scores(scores: Scores, folder: RunFolder) -> None:
 
 
 def _beside(
-    settings: Settings, own: Entrant, checkpoint: Checkpoint, scoring: Scoring
-) -> list[Entrant]:
+    settings: Settings, own: ScoredModel, checkpoint: Checkpoint, scoring: Scoring
+) -> list[ScoredModel]:
     names = [settings.beside] if isinstance(settings.beside, str) else settings.beside
     entrants = [own]
     wanted = names is None and scoring.schedules[0].period_s and RIVAL in shipped()
@@ -62,7 +62,7 @@ def _beside(
         if names or (fits and rival.name != own.name):
             taken = [each.name for each in entrants]
             label = rival.label if rival.name in taken else rival.name
-            entrants.append(Entrant.of(rival, distinct(label, taken)))
+            entrants.append(ScoredModel.of(rival, distinct(label, taken)))
     return entrants
 
 
@@ -93,7 +93,7 @@ def run(
     if settings.device_fs_hz:
         preprocess = replace(preprocess, device_fs_hz=settings.device_fs_hz)
     if given is None:
-        entrants = _beside(settings, Entrant.of(checkpoint, variants=True), checkpoint, scoring)
+        entrants = _beside(settings, ScoredModel.of(checkpoint, variants=True), checkpoint, scoring)
     channels = channels_of(each.estimator for each in entrants) if given is None else ()
     data = settings.load(preprocess, config.get("quality", checkpoint.quality), channels)
     if given is None:
@@ -103,7 +103,7 @@ def run(
         drawn = Partition.draw(data, settings.split)
         part = "test" if settings.part == "auto" else settings.part
         fold = replace(drawn.holdout(part), train=drawn.data.part("train"))
-        own = Entrant("predictions", Predictions(given, data), Provenance(), partial=True)
+        own = ScoredModel("predictions", Predictions(given, data), Provenance(), partial=True)
         entrants = _beside(settings, own, replace(checkpoint, preprocess=preprocess), scoring)
     say(f"Scoring {entrants[0].name} on {data.name}")
     (scores,) = score([(fold, entrants)], fold.test, part, scoring)

@@ -17,9 +17,9 @@ from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation import ambulatory, ledger
 from ppg2abp.evaluation.audit import combined
 from ppg2abp.evaluation.cohort import Person, Visit
-from ppg2abp.evaluation.entrants import distinct
 from ppg2abp.evaluation.groups import grouped
 from ppg2abp.evaluation.one_recording import audit_of
+from ppg2abp.evaluation.scored_models import distinct
 from ppg2abp.evaluation.scores import FORMAT_VERSION, Scores
 from ppg2abp.evaluation.summary import figures, personal_notes, shown_names
 from ppg2abp.evaluation.tally import Tally

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from ppg2abp.data.partition import Partition
 from ppg2abp.errors import Note, UserError
-from ppg2abp.evaluation.entrants import Entrant
+from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import score
 from ppg2abp.experiments.config import INHERITED
@@ -77,7 +77,7 @@ def _score(
     """The test split's Scores, with the val or cross-validated figures in its metrics."""
     scoring, entrants = (
         settings.scoring([settings.calibration]),
-        [Entrant.of(checkpoint, variants=True)],
+        [ScoredModel.of(checkpoint, variants=True)],
     )
 
     def on(part: str) -> Scores:
@@ -94,7 +94,7 @@ def _score(
     asked = settings.scoring(settings.cross_validate or [settings.calibration]).schedules
     needed = [] if partition.has("test") else scoring.schedules
     crossed = replace(scoring, schedules=list(dict.fromkeys([*asked, *needed])))
-    trials = [(fold, [Entrant.of(own)]) for fold, own in folds]
+    trials = [(fold, [ScoredModel.of(own)]) for fold, own in folds]
     found = score(trials, partition.data.part("train", "val"), "train_val", crossed)
     by_schedule = dict(zip(crossed.schedules, found, strict=True))
     scores = by_schedule[needed[0]] if needed else on("test")

@@ -27,7 +27,7 @@ from ppg2abp.inference.tensor_files import load_tensors, save_tensors
 from ppg2abp.inference.trust import Trust, check_trust, outside_nodes
 from ppg2abp.models.build import build
 from ppg2abp.models.estimator import Estimator
-from ppg2abp.models.trivial import Guesses
+from ppg2abp.models.trivial import Baselines
 from ppg2abp.recording import POPULATIONS
 
 FORMAT_VERSION = 2
@@ -110,7 +110,7 @@ def _populations(content: dict[str, Any]) -> dict[str, Population]:
     if content["format_version"] > 1:
         found = map(Population.from_state, content["populations"])
         return {each.name: each for each in found}
-    guesses, has_change = Guesses(**content["guesses"]), bool(content["state"].get("tracker"))
+    guesses, has_change = Baselines(**content["guesses"]), bool(content["state"].get("tracker"))
     return {
         name: Population(
             name,

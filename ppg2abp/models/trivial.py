@@ -14,10 +14,10 @@ from ppg2abp.models.estimator import Estimate, FittedEstimator
 from ppg2abp.models.linear import Linear, fit_ridge
 from ppg2abp.recording import DEMOGRAPHICS
 
-GUESSES = ("mean", "demographics", "hold_cuff", "blend")
+SKILL_BASELINES = ("mean", "demographics", "hold_cuff", "blend")
 STRETCHED = "stretched_ppg"
 HR_CLOCK = "hr_clock"  # it takes the heart rate from the PPG, so skill is not measured against it
-TRIVIAL = (*GUESSES, STRETCHED, HR_CLOCK)
+BASELINES = (*SKILL_BASELINES, STRETCHED, HR_CLOCK)
 PERIODS_S = (60.0, 300.0, 900.0, 1800.0, 3600.0, math.inf)
 MIN_PEOPLE = 10  # with demographics, to fit a guess from them
 UNFITTED_WEIGHT = 0.8  # of the held reading, where no training subject has a second reference
@@ -44,7 +44,7 @@ def held_pressures(readings: np.ndarray, latest: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Guesses:
+class Baselines:
     """The training mean, and the held reading's best weight against it for several periods.
 
     `demographics` is a Linear's state. It moves the mean for those whose age or build is known.
@@ -56,7 +56,7 @@ class Guesses:
     demographics: dict[str, Any] | None = None
 
     @classmethod
-    def fit(cls, windows: Windows, periods_s: tuple[float, ...] = PERIODS_S) -> "Guesses":
+    def fit(cls, windows: Windows, periods_s: tuple[float, ...] = PERIODS_S) -> "Baselines":
         windows = windows.labelled()
         table, truth = windows.table, reference(windows)
         guesses = cls(truth.mean(axis=0).tolist(), list(periods_s), [])
@@ -106,7 +106,7 @@ class Trivial(FittedEstimator):
         self.guess, self.uses_cuff = guess, guess in ("hold_cuff", "blend")
 
     def fit(self, windows: Windows) -> None:
-        self.guesses = Guesses.fit(windows)
+        self.guesses = Baselines.fit(windows)
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
         held = None if cuff is None else held_pressures(cuff.pressures, cuff.latest(windows))
@@ -118,4 +118,4 @@ class Trivial(FittedEstimator):
         return dict(vars(self.guesses))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.guesses = Guesses(**state)
+        self.guesses = Baselines(**state)

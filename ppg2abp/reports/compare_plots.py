@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ppg2abp.evaluation.beat_fits import FittedBeat
 from ppg2abp.evaluation.scores import Scores
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.models.trivial import BASELINES
 from ppg2abp.reports.page import BLUE, GREY, INK, PALE, RED, new_figure, styled
 
 SHOWN_COEFFICIENTS = 12
@@ -22,7 +22,7 @@ def gains(results: Mapping[str, Scores]) -> Figure:
         (key, name)
         for key, result in results.items()
         for name in result.metrics["models"]
-        if name not in TRIVIAL
+        if name not in BASELINES
     ]
     figure = new_figure(0.9 + 0.22 * len(rows))
     for axes, target in zip(figure.subplots(1, 2, sharey=True), ("sbp", "dbp"), strict=True):
@@ -30,7 +30,7 @@ def gains(results: Mapping[str, Scores]) -> Figure:
         for place, (key, name) in enumerate(rows):
             metrics = results[key].metrics
             own = (e for e in metrics["contrasts"] if (e["model"], e["target"]) == (name, target))
-            found = next(each for each in own if each["against"] in TRIVIAL)
+            found = next(each for each in own if each["against"] in BASELINES)
             colour = RED if metrics["optimistic"] or name in metrics["audit"]["models"] else BLUE
             axes.plot(found["difference"], place, "o", color=colour, ms=5)
             if interval := found["difference_ci"]:
@@ -54,7 +54,7 @@ def learning_curves(results: Mapping[str, Scores]) -> Figure:
             lines, dashes = {}, cycle(["--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))])
             for name, own in points[points["target"] == target].groupby("model", sort=False):
                 x, y, spread = own[["train_subjects", "mae", "mae_seed_sd"]].to_numpy(float).T
-                if name in TRIVIAL:
+                if name in BASELINES:
                     (lines[name],) = axes.plot(x, y, color=GREY, ls=next(dashes), marker=".")
                 else:
                     lines[name] = axes.errorbar(x, y, spread, marker="o")

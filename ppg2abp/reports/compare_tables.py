@@ -7,7 +7,7 @@ import pandas as pd
 
 from ppg2abp.data.schemes import SCHEMES
 from ppg2abp.evaluation.seeds import PAIRED_TARGETS
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.models.trivial import BASELINES
 from ppg2abp.reports.markup import Table
 from ppg2abp.reports.page import number, span
 
@@ -71,7 +71,7 @@ def _gaps(result: Metrics, name: str, to_guess: bool) -> list[str]:
     return [
         f"{each['difference']:+.1f}" + f" ({interval})" * bool(interval)
         for each in result["contrasts"]
-        if each["model"] == name and (each["against"] in TRIVIAL) == to_guess
+        if each["model"] == name and (each["against"] in BASELINES) == to_guess
         for interval in [span(each["difference_ci"], "+.1f")]
     ]
 

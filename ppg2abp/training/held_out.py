@@ -23,7 +23,7 @@ from ppg2abp.evaluation.scoring import GUESS_WINDOWS
 from ppg2abp.models.cuff import reference_spans, scored_rows, span_means
 from ppg2abp.models.estimator import Estimate, Estimator
 from ppg2abp.models.linear import fit_ridge
-from ppg2abp.models.trivial import Guesses, reference
+from ppg2abp.models.trivial import Baselines, reference
 from ppg2abp.recording import POPULATIONS
 
 # The schedules that the calibration is fitted for, with the windows drawn from each.
@@ -100,7 +100,7 @@ def _people(parts: Sequence[HeldOut]) -> pd.DataFrame:
 
 def _fit(name: str, train: Dataset, parts: Sequence[HeldOut], own: bool) -> Population:
     """`own` says whether these are the people whose level the model itself has learnt."""
-    guesses = Guesses.fit(train.sample(GUESS_WINDOWS).accepted(TIMES_AND_PRESSURES))
+    guesses = Baselines.fit(train.sample(GUESS_WINDOWS).accepted(TIMES_AND_PRESSURES))
     has_change = any(part.plain.change is not None for part in parts)
     tracker = start_tracker(name, guesses.mean, OWN_LEVEL * own, has_change)
     population = Population(name, guesses, tracker, subjects=len(train.subjects))

@@ -8,7 +8,7 @@ from ppg2abp.data.schemes import SCHEMES
 from ppg2abp.errors import UserError
 from ppg2abp.evaluation import published
 from ppg2abp.evaluation.beat_fits import waveform_errors
-from ppg2abp.evaluation.entrants import same_times
+from ppg2abp.evaluation.scored_models import same_times
 from ppg2abp.experiments import compare
 from ppg2abp.experiments.candidates import Candidate
 from ppg2abp.experiments.config import Request, compose

@@ -9,7 +9,7 @@ import ppg2abp
 from ppg2abp.cli import main
 from ppg2abp.cli.arguments import parse
 from ppg2abp.evaluation.comparison import RECIPE
-from ppg2abp.evaluation.entrants import nearest_times
+from ppg2abp.evaluation.scored_models import nearest_times
 from ppg2abp.experiments.config import compose
 from ppg2abp.experiments.folder import write_config
 

@@ -8,7 +8,7 @@ import pytest
 
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.models.cuff import Cuff, scored_rows
-from ppg2abp.models.trivial import Guesses, held_pressures
+from ppg2abp.models.trivial import Baselines, held_pressures
 
 
 def study(sbp, step_s=600.0):
@@ -34,7 +34,7 @@ def test_readings_are_not_scored_and_never_reach_back_or_across_records():
     cuff = Cuff.from_reference(windows, 1800)
     assert cuff.row.tolist() == [1, 4, 8, 11]
     assert scored_rows(windows, cuff).tolist() == [2, 3, 5, 9, 10]
-    held = Guesses([100, 55, 70], [math.inf], [[0.5] * 3]).predict(
+    held = Baselines([100, 55, 70], [math.inf], [[0.5] * 3]).predict(
         windows.table, held_pressures(cuff.pressures, cuff.latest(windows))
     )
     assert held["hold_cuff"].sbp.tolist() == [
@@ -58,7 +58,7 @@ def test_readings_are_not_scored_and_never_reach_back_or_across_records():
 def test_the_blend_trusts_the_reading_as_far_as_it_deserves(between, within, weight):
     rng = np.random.default_rng(0)
     windows = study(rng.normal(120, between, (400, 1)) + rng.normal(0, within, (400, 10)))
-    assert Guesses.fit(windows, (math.inf,)).weights[0][0] == pytest.approx(weight, abs=0.11)
+    assert Baselines.fit(windows, (math.inf,)).weights[0][0] == pytest.approx(weight, abs=0.11)
 
 
 def test_demographics_are_a_guess_and_the_blend_s_other_half():
@@ -67,6 +67,6 @@ def test_demographics_are_a_guess_and_the_blend_s_other_half():
     windows = study(80 + age[:, None] + rng.normal(0, 5, (200, 6)))
     windows.table["subject"], windows.table["age"] = windows.table["record"], age.repeat(6)
     people = pd.DataFrame({"age": [30, 70, np.nan]})
-    found = Guesses.fit(windows).predict(people, np.full((3, 3), 150.0))
+    found = Baselines.fit(windows).predict(people, np.full((3, 3), 150.0))
     assert found["demographics"].sbp == pytest.approx([110, 150, 80 + age.mean()], abs=1)
     assert found["blend"].sbp[0] == pytest.approx(110, abs=5)  # the reading adds nothing to age

@@ -24,7 +24,7 @@ from ppg2abp.dsp.preprocess import make_windows
 from ppg2abp.dsp.resample import resample
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError, codes
-from ppg2abp.evaluation.entrants import Entrant
+from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scoring import Scoring, score
 from ppg2abp.inference.predictor import Predictor
 from ppg2abp.inference.provenance import Provenance
@@ -327,7 +327,7 @@ def test_every_input_reaches_onnx_as_it_reaches_predict(everything):
 def test_a_scored_window_sees_earlier_readings_and_no_other_reference(
     fit, set_with_channels, with_references
 ):
-    entrant = Entrant.of(predictor(fit(Holds))._checkpoint)
+    entrant = ScoredModel.of(predictor(fit(Holds))._checkpoint)
     schedules = Scoring([Schedule.parse("every_30s"), Schedule.parse("every_30s_of_subject")])
 
     def scored(data):

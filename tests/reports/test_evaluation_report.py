@@ -7,7 +7,7 @@ import pytest
 
 from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.partition import Partition
-from ppg2abp.evaluation.entrants import Entrant
+from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Example
 from ppg2abp.evaluation.scoring import Scoring, score
 from ppg2abp.inference.checkpoint import load_checkpoint
@@ -23,7 +23,7 @@ def checkpoint(trained):
 
 
 def evaluate(checkpoint, data, part, calibration=None):
-    trial = Partition(data).holdout(part), [Entrant.of(checkpoint, variants=True)]
+    trial = Partition(data).holdout(part), [ScoredModel.of(checkpoint, variants=True)]
     return score([trial], data, part, Scoring([Schedule.parse(calibration)]))[0]
 
 

@@ -20,13 +20,13 @@ from ppg2abp.errors import Note, UserError
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.estimator import Estimator
-from ppg2abp.models.trivial import TRIVIAL
+from ppg2abp.models.trivial import BASELINES
 
 VARIANTS = {"offset": "offset", "scaling": "scaling", "none": "uncalibrated"}
 
 
 @dataclass
-class Entrant:
+class ScoredModel:
     """`data` has the windows as the model's own settings prepare them, where those differ.
 
     `had_train` says whether the fold's training data counts against it in the audit, and
@@ -45,7 +45,7 @@ class Entrant:
     variants: bool = False
 
     @classmethod
-    def of(cls, checkpoint: Checkpoint, name: str | None = None, **more: Any) -> "Entrant":
+    def of(cls, checkpoint: Checkpoint, name: str | None = None, **more: Any) -> "ScoredModel":
         name = name or distinct(checkpoint.name, [])
         return cls(name, checkpoint.estimator, checkpoint.provenance, checkpoint, **more)
 
@@ -106,7 +106,7 @@ def distinct(name: str, taken: Sequence[str]) -> str:
     """A name for a model that no other model and no trivial guess has."""
     options = (name if n == 1 else f"{name}_{n}" for n in range(1, len(taken) + 3))
     return next(
-        each for each in options if each not in (*taken, *TRIVIAL, *VARIANTS.values(), "ref")
+        each for each in options if each not in (*taken, *BASELINES, *VARIANTS.values(), "ref")
     )
 
 
