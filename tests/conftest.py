@@ -15,9 +15,12 @@ DRAWING = ("reports", "test_docs.py", "test_walkthrough.py", "test_compare_seeds
 
 @pytest.fixture(scope="module", autouse=True)
 def undrawn_figures(request):
+    """Stubs a method: a module first imported under a function's stub would keep that for good."""
     with pytest.MonkeyPatch.context() as patch:
         if not set(DRAWING) & set(request.path.parts[-2:]):
-            patch.setattr("ppg2abp.reports.page.rendered", lambda *_: b"<svg/>")
+            patch.setattr(
+                "matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"<svg/>")
+            )
         yield
 
 
