@@ -7,10 +7,12 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.schemes import PERSONAL, Scheme
 from ppg2abp.errors import Note, UserError
+from ppg2abp.validation import check_fields
 
 TIME_FOLDS = 5
 MIN_PERSONAL_WINDOWS = 10
@@ -30,24 +32,22 @@ class Split:
     """
 
     by: Literal["subject", "session", "leaky_window"] = "subject"
-    seed: int = 0
-    val_fraction: float = 0.15
-    test_fraction: float = 0.15
+    seed: NonNegativeInt = 0
+    val_fraction: NonNegativeFloat = 0.15
+    test_fraction: NonNegativeFloat = 0.15
     folds: int | None = None
-    fold: int | None = None
-    train_sessions: int | None = None
+    fold: NonNegativeInt | None = None
+    train_sessions: PositiveInt | None = None
 
     def __post_init__(self) -> None:
-        fractions = (self.val_fraction, self.test_fraction)
-        if min(*fractions, self.seed) < 0 or sum(fractions) >= 1:
-            raise UserError(
-                "split.seed, val_fraction and test_fraction must be 0 or more, and the two "
-                "fractions must sum below 1."
-            )
-        if self.fold is not None and not 0 <= self.fold < (self.folds or 0):
+        """Check each setting, and then refuse those that contradict each other."""
+        check_fields(self, "split")
+        if self.val_fraction + self.test_fraction >= 1:
+            raise UserError("split.val_fraction and test_fraction must sum below 1. Lower one.")
+        if self.fold is not None and self.fold >= (self.folds or 0):
             raise UserError(f"split.fold={self.fold} needs split.folds above it; it counts from 0.")
-        if self.train_sessions is not None and (self.by != "session" or self.train_sessions < 1):
-            raise UserError("split.train_sessions must be 1 or more, and needs split.by=session.")
+        if self.train_sessions is not None and self.by != "session":
+            raise UserError("split.train_sessions needs split.by=session. Add that, or remove it.")
         if self.by == "session" and self.fold is not None:
             raise UserError("split.fold holds people out, and split.by=session does not. Keep one.")
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from ppg2abp.dsp.windows import CHANNELS, Rows, Windows
-from ppg2abp.errors import Note, UserError, unknown
+from ppg2abp.errors import Note, unknown
 from ppg2abp.recording import COLOURS, DEMOGRAPHICS
+from ppg2abp.validation import check_fields
 
 PAST = ("past_ppg", "past_amplitude")
 CUFF = ("cuff_ppg", "cuff_amplitude", "cuff_sbp", "cuff_dbp", "cuff_age_s")
@@ -25,16 +28,14 @@ class Inputs:
     """What one model takes, and how many earlier windows and readings it looks back on."""
 
     names: tuple[str, ...] = ("ppg",)
-    past_windows: int = 4
-    cuff_readings: int = 1
+    past_windows: Annotated[int, Field(strict=True, ge=1, le=MAX_CONTEXT)] = 4
+    cuff_readings: Annotated[int, Field(strict=True, ge=1, le=MAX_CONTEXT)] = 1
 
     def __post_init__(self) -> None:
+        check_fields(self)
         for name in self.names:
             if name not in ALLOWED:
                 raise unknown("input", name, ALLOWED)
-        for name in ("past_windows", "cuff_readings"):
-            if type(count := getattr(self, name)) is not int or not 1 <= count <= MAX_CONTEXT:
-                raise UserError(f"{name}={count} cannot be used. Give 1 to {MAX_CONTEXT}.")
 
     def among(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(name for name in names if name in self.names)

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import Field, NonNegativeFloat
 from scipy import signal
 
 from ppg2abp.dsp import filters
@@ -15,16 +16,15 @@ from ppg2abp.dsp.learnt.networks import Networks
 from ppg2abp.dsp.marks import joined, marks_of
 from ppg2abp.dsp.quality.gate import Gate
 from ppg2abp.dsp.resample import BLOCK_SAMPLES, bridge_gaps, samples_before
-from ppg2abp.dsp.settings import check_numbers
 from ppg2abp.dsp.windows import Rows
-from ppg2abp.errors import UserError, unknown
+from ppg2abp.errors import UserError
 from ppg2abp.recording import COLOURS, MIN_FS_HZ, Recording
+from ppg2abp.validation import check_fields
 
 MIN_DURATION_S = 2.0
 MAX_WINDOW_S = 300.0
 MAX_MARGIN_S = 3600.0
 CAMERA_FORMATS = ("video", "but_ppg")
-FILTERS = ("chebyshev2", "butterworth")
 # The columns of the table, with their values in a gap.
 GAP_ROW = {
     "reason": "gap",
@@ -51,37 +51,31 @@ class Preprocess:
     `stop_db` beyond them, or the half-power edges of a Butterworth filter.
     """
 
-    fs_hz: float
+    fs_hz: Annotated[float, Field(ge=20, le=2000)]
     window_samples: int
-    filter: str
-    order: int
-    low_hz: float
+    filter: Literal["chebyshev2", "butterworth"]
+    order: Annotated[int, Field(ge=1, le=12)]
+    low_hz: Annotated[float, Field(ge=0.01)]
     high_hz: float
-    stop_db: float | None
+    stop_db: NonNegativeFloat | None
     detrend_hz: float | None
-    device_fs_hz: float | None
+    device_fs_hz: Annotated[float, Field(ge=MIN_FS_HZ)] | None
 
     def __post_init__(self) -> None:
-        check_numbers(self, "preprocess")
-        if self.filter not in FILTERS:
-            raise unknown("preprocess.filter", self.filter, FILTERS)
+        """Check each setting, and then that together they make a usable window and filter."""
+        check_fields(self, "preprocess")
         rules = {
-            "fs_hz must be from 20 to 2000": 20 <= self.fs_hz <= 2000,
             f"window_samples must span {MIN_DURATION_S:g} to {MAX_WINDOW_S:g} s at fs_hz": (
                 MIN_DURATION_S * self.fs_hz <= self.window_samples <= MAX_WINDOW_S * self.fs_hz
             ),
-            "order must be from 1 to 12": 1 <= self.order <= 12,
-            "low_hz and high_hz must rise from 0.01 to under half of fs_hz": (
-                0.01 <= self.low_hz < self.high_hz < self.fs_hz / 2
+            "high_hz must be above low_hz and under half of fs_hz": (
+                self.low_hz < self.high_hz < self.fs_hz / 2
             ),
             "stop_db must be from 0.1 to 120 for chebyshev2": (
                 self.filter != "chebyshev2" or 0.1 <= (self.stop_db or 0) <= 120
             ),
             "detrend_hz must be null, or from fs_hz/5000 to under high_hz": (
                 self.detrend_hz is None or self.fs_hz / 5000 <= self.detrend_hz < self.high_hz
-            ),
-            f"device_fs_hz must be null, or at least {MIN_FS_HZ:g}": (
-                self.device_fs_hz is None or self.device_fs_hz >= MIN_FS_HZ
             ),
         }
         for rule, kept in rules.items():

@@ -1,14 +1,15 @@
 """Checking settings that came from a config or a checkpoint."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import fields
-from numbers import Real
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from ppg2abp.errors import UserError
+from ppg2abp.validation import checked
 
-LARGEST = 1e9
+Threshold = Annotated[float, Field(strict=True, ge=0, le=1e9)]
 
 
 def as_mapping(value: Any, where: str) -> Mapping[str, Any]:
@@ -18,18 +19,14 @@ def as_mapping(value: Any, where: str) -> Mapping[str, Any]:
 
 
 def as_number(value: Any, where: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= LARGEST:
-        raise UserError(f"{where} is {value!r}. Give a number from 0 to {LARGEST:g}.")
-    return float(value)
+    """Return a gate's threshold as a float, or raise a UserError that names the setting `where`."""
+    return checked(Threshold, value, where)
 
 
 def check_numbers(settings: Any, where: str) -> None:
-    """Check a dataclass's numeric fields, and make them built-in numbers."""
+    """Check that a quality check's fields are thresholds, and make them built-in numbers."""
     for field in fields(settings):
-        value = getattr(settings, field.name)
-        if field.type is str or (value is None and field.type == float | None):
-            continue
-        number = as_number(value, f"{where}.{field.name}")
-        if field.type is int and number != math.floor(number):
-            raise UserError(f"{where}.{field.name} is {value!r}. Give a whole number.")
-        object.__setattr__(settings, field.name, int(number) if field.type is int else number)
+        value, key = getattr(settings, field.name), f"{where}.{field.name}"
+        if field.type is not str and value is not None:
+            value = as_number(value, key)
+        object.__setattr__(settings, field.name, checked(field.type, value, key))
