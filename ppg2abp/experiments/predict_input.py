@@ -146,15 +146,9 @@ def read_study_input(path: Path, settings: Settings) -> tuple[Study, Schedule]:
         )
     clock = {"time_column": settings.time_column, "time_unit": settings.time_unit}
     study = read_study(path, cuff, settings.timezone, **clock)  # type: ignore[arg-type]
-    known: dict[str, dict[str, float]] = {}
-    for session in study.sessions:  # a table often describes a person in their first row alone
-        known[session.subject] = session.person.demographics | known.get(session.subject, {})
     sessions = [
         replace(
             session,
-            person=replace(
-                session.person, demographics=known[session.subject] | session.person.demographics
-            ),
             options=_with_defaults(session.options, settings),
             shared_fs=session.options.fs is None and settings.fs is not None,
         )

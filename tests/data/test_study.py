@@ -100,6 +100,104 @@ def test_a_sheet_that_names_nobody_is_not_given_to_everybody(study):
         read_study(root, cuff=root / "cuff.csv")
 
 
+def people_with(folder, rows, sheets):
+    """The SBPs that reach each row of a manifest, or the refusal of its session."""
+    time_s = np.arange(500) / 50
+    for number in range(len(rows)):
+        write_rows(folder / f"{number}.csv", "time_s,ppg", time_s, pulse(time_s))
+    for name, text in sheets.items():
+        (folder / name).write_text(text)
+    listed = [row | {"ppg": f"{number}.csv"} for number, row in enumerate(rows)]
+    pd.DataFrame(listed).to_csv(folder / "manifest.csv", index=False)
+    found, reached = read_study(folder), []
+    for session in found.sessions:
+        try:
+            readings = read_session(session).readings
+            reached.append(readings.sbp.tolist() if readings else [])
+        except UserError as error:
+            reached.append(str(error))
+    return reached, found.notes
+
+
+@pytest.mark.parametrize("way", ["cuff", "reference"])
+@pytest.mark.parametrize(
+    ("column", "name"),
+    [("subject", "P02"), ("subject", "P09"), ("user", "P09"), ("ID", "P09"), ("subject", "NA")],
+)
+def test_a_rows_file_that_names_someone_else_is_not_used(tmp_path, way, column, name):
+    rows = [{"subject": "P01", way: "a.csv"}, {"subject": "P02"}, {"subject": "NA"}]
+    sheet = f"{column},time_s,sbp,dbp\n{name},5,150,95\n"
+    (first, *_), notes = people_with(tmp_path, rows, {"a.csv": sheet})
+    if way == "cuff":
+        assert first == [] and name in notes[codes(notes).index("cuff_other_subjects")]
+    else:
+        assert f"no readings of 'P01' in column '{column}', only of {name}" in first
+
+
+@pytest.mark.parametrize("way", ["cuff", "reference"])
+@pytest.mark.parametrize(
+    ("column", "name"),
+    [("subject", "p01"), ("User", "1"), ("Name", "User 2"), ("ID", "BM-27"), ("subject", "NA")],
+)
+def test_a_rows_file_may_name_its_person_as_monitors_do(tmp_path, way, column, name):
+    rows = [{"subject": "P01", way: "a.csv"}, {"subject": "P02"}]
+    sheet = f"{column},time_s,sbp,dbp\n{name},5,150,95\n"
+    assert people_with(tmp_path, rows, {"a.csv": sheet}) == ([[150], []], ())
+
+
+@pytest.mark.parametrize(
+    ("people", "names", "expected"),
+    [
+        (["1", "01"], ["1"], [[150], []]),
+        (["1", "01"], ["01", "1"], [[151], [150]]),
+        (["01", "001", "2"], ["1", "2"], [[], [], [151]]),
+        (["01", "02"], ["1", "2.0"], [[150], [151]]),
+        (["P01", "NA"], ["P01", "NA"], [[150], [151]]),
+        (["P01", "P02"], ["P01", "NA"], [[150], []]),
+        (["P01", "P02"], ["P01", ""], [[], []]),
+        (["P01"], ["P01", "-"], [[]]),
+        (["P01"], ["P09"], [[]]),
+    ],
+)
+def test_ids_that_look_alike_or_missing_stay_apart(tmp_path, people, names, expected):
+    sheet = "subject,time_s,sbp,dbp\n" + "".join(
+        f"{name},{i},{150 + i},95\n" for i, name in enumerate(names)
+    )
+    reached, notes = people_with(tmp_path, [{"subject": p} for p in people], {"cuff.csv": sheet})
+    assert reached == expected and bool(notes) == ([] in expected)
+
+
+@pytest.mark.parametrize("way", ["cuff", "reference"])
+def test_a_file_that_names_nobody_is_not_shared_by_two_people(tmp_path, way):
+    rows = [{"subject": who, way: "a.csv"} for who in ("P01", "P02")]
+    reached, notes = people_with(tmp_path, rows, {"a.csv": "time_s,sbp,dbp\n5,150,95\n"})
+    assert reached == [[], []] and codes(notes) == ["cuff_shared"]
+
+
+def test_rows_of_unknown_people_are_not_one_person(tmp_path):
+    with pytest.raises(UserError, match="line 3: 'n/a' names no subject"):
+        people_with(tmp_path, [{"subject": "P01"}, {"subject": "n/a"}, {"subject": "n/a"}], {})
+
+
+def test_a_reference_in_a_folder_may_not_name_another_folders_person(tmp_path):
+    for folder, name in (("S01", "S02"), ("S02", "Anna")):
+        write_e4(tmp_path / folder, str(STARTS[0].timestamp()))
+        (tmp_path / folder / "cuff.csv").write_text(f"subject,time_s,sbp,dbp\n{name},5,150,95\n")
+    first, second = list_entries("e4", root=tmp_path).entries
+    assert load(second).readings.sbp.tolist() == [150]
+    with pytest.raises(UserError, match="no readings of 's01'"):
+        load(first)
+
+
+def test_a_person_described_once_is_described_in_every_session(tmp_path):
+    rows = [{"subject": "A", "age": 54}, {"subject": "a", "sex": "F"}, {"subject": "A", "age": 55}]
+    people_with(tmp_path, [*rows, {"subject": "B"}], {})
+    expected = [{"age": age, "male": 0} for age in (54, 54, 55)] + [{}]
+    entries = list_entries("manifest", root=tmp_path).entries
+    assert [entry.demographics for entry in entries] == expected
+    assert [read_session(s).person for s in read_study(tmp_path).sessions] == expected
+
+
 def test_times_without_dates_need_the_session(study):
     rows = [f"{who},v{visit},{2 + visit},120,80" for who, visit in VISITS]
     found = read_study(study("\n".join(["subject,session,time_s,sbp,dbp", *rows])))

@@ -129,10 +129,16 @@ def list_recordings(
         sessions[record] = _with_reference(session, references[path])
     listing = Listing([session_entry(s, trust_reference) for s in sessions.values()], guessed)
     listing = with_subjects(folder, listing) if given.is_dir() else listing
+    everyone = frozenset(entry.subject for entry in listing.entries)
+    is_guessed = not (given.is_dir() and find_file(folder, "subjects.csv"))
     for i, entry in enumerate(listing.entries):
         # subjects.csv may have renamed the person, whose rows a cuff sheet is searched for.
-        if (found := sessions.get(entry.record)) and found.subject != entry.subject:
-            person = Person(entry.subject, entry.split, entry.demographics)
-            listing.entries[i] = session_entry(replace(found, person=person), trust_reference)
+        if found := sessions.get(entry.record):
+            person = replace(found.person, subject=entry.subject)
+            found = replace(
+                found, person=person, study_subjects=everyone, subject_is_guessed=is_guessed
+            )
+            own = session_entry(found, trust_reference)
+            listing.entries[i] = replace(entry, load=own.load, version=own.version)
     listing.notes += notes
     return listing

@@ -19,6 +19,7 @@ from ppg2abp.readers.cuff import CuffSheet, to_readings
 from ppg2abp.readers.cuff.pressures import drop_reason
 from ppg2abp.readers.formats.table.sampling import OVERRULED
 from ppg2abp.recording import Readings, Recording
+from ppg2abp.tables.people import matching
 
 _NEAR_S = 900.0  # a cuff is often inflated just before or after a recording
 
@@ -112,7 +113,13 @@ def _attach_continuous(
 
 
 def _own_rows(sheet: CuffSheet, session: Session) -> CuffSheet:
-    return sheet.of(session.subject) if len(sheet.subjects) > 1 else sheet
+    """Return the rows of the session's person in a reference file, or refuse another's file."""
+    if session.subject_is_guessed and len(sheet.subjects) == 1:
+        # The file's one name may be the true name of the person whose name was guessed.
+        others = session.study_subjects - {session.subject}
+        if not any(matching(other, sheet.subjects) for other in others):
+            return sheet
+    return sheet.of(session.subject, session.study_subjects)
 
 
 def _placed(

@@ -1,7 +1,7 @@
 """Who each record belongs to: the columns that subjects.csv and a manifest share."""
 
 import posixpath
-import sys
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from unicodedata import normalize
 from ppg2abp.errors import UserError
 from ppg2abp.tables.cells import MISSING, words
 from ppg2abp.tables.demographics import demographic_field, demographics
-from ppg2abp.tables.people import SUBJECT_COLUMNS, same_name
+from ppg2abp.tables.people import BLANK_NAMES, SUBJECT_COLUMNS, folded_name
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.text import read_table
 
@@ -68,27 +68,53 @@ def read_demographics(table: Table) -> Iterator[dict[str, float]]:
         yield demographics(names, [column[row] for column in columns], table.where(row))
 
 
+def _subjects(table: Table) -> list[str]:
+    """Return each row's subject, always spelled as on their first row.
+
+    Kept apart, S01 and s01 could land in two splits. Joined, rows marked `-` would share readings.
+    """
+    first_spellings: dict[str, str] = {}
+    subjects = []
+    for row, name in enumerate(required(table, *SUBJECT_COLUMNS)):
+        if name.lower() in BLANK_NAMES:
+            raise UserError(
+                f"{table.where(row)}: '{name}' names no subject. Give each person an id."
+            )
+        subjects.append(first_spellings.setdefault(folded_name(name), name))
+    return subjects
+
+
+def _splits(table: Table, subjects: list[str]) -> list[str | None]:
+    """Return each row's split. An empty cell takes the subject's, if their other rows agree."""
+    splits: list[str | None] = []
+    declared: dict[str, set[str]] = defaultdict(set)
+    for row, cell in enumerate(optional(table, "split")):
+        written = " ".join(words(cell)) or cell
+        if written and written not in SPLITS:
+            raise UserError(
+                f"{table.where(row)}: '{written}' is no split. Write train, val or test."
+            )
+        splits.append(SPLITS.get(written))
+        if written:
+            declared[subjects[row]].add(SPLITS[written])
+    agreed = {subject: found.pop() for subject, found in declared.items() if len(found) == 1}
+    return [split or agreed.get(subject) for subject, split in zip(subjects, splits, strict=True)]
+
+
 def read_people(table: Table) -> list[Person]:
-    """One a row. A row without a split takes its subject's, if the other rows agree on one."""
-    spellings: dict[str, str] = {}
-    # S01 and s01 are one person typed twice; kept apart, they could land in two splits.
-    subjects = [
-        spellings.setdefault(same_name(cell), cell) for cell in required(table, *SUBJECT_COLUMNS)
-    ]
-    splits = [sys.intern(" ".join(words(cell)) or cell) for cell in optional(table, "split")]
-    declared: dict[str, set[str]] = {subject: set() for subject in subjects}
-    for row, (subject, split) in enumerate(zip(subjects, splits, strict=True)):
-        if split and split not in SPLITS:
-            raise UserError(f"{table.where(row)}: '{split}' is no split. Write train, val or test.")
-        if split:
-            declared[subject].add(SPLITS[split])
-    agreed = {subject: min(found) for subject, found in declared.items() if len(found) == 1}
-    people = (
-        Person(subject, SPLITS.get(split, agreed.get(subject)), known)
-        for subject, split, known in zip(subjects, splits, read_demographics(table), strict=True)
-    )
-    distinct: dict[str, Person] = {}  # one object for all of a person's equal rows
-    return [distinct.setdefault(repr(each), each) for each in people]
+    """Return the person on each row of a manifest or a subjects.csv.
+
+    A table often describes a person once, so an empty age, sex, height or weight is taken from
+    the first of their rows that gives it.
+    """
+    subjects = _subjects(table)
+    rows = list(zip(subjects, _splits(table, subjects), read_demographics(table), strict=True))
+    first_given: dict[str, dict[str, float]] = {}
+    for subject, _, given in rows:
+        first_given[subject] = given | first_given.get(subject, {})
+    people = (Person(who, split, first_given[who] | given) for who, split, given in rows)
+    distinct: dict[str, Person] = {}  # equal rows share one object, to save memory in a long table
+    return [distinct.setdefault(repr(person), person) for person in people]
 
 
 def read_subjects(path: Path) -> tuple[list[str], list[Person]]:

@@ -129,7 +129,7 @@ def _sheet_of_people(table: Table, path: Path) -> CuffSheet | None:
     if (column := person_column(table)) is None or len(set(table.text(column)) - {""}) < 2:
         return None
     sheet = read_sheet(path)
-    steps_s = np.abs(np.diff(sheet.select("subject", sheet.subjects[0]).times.seconds))
+    steps_s = np.abs(np.diff(sheet.of(sheet.subjects[0]).times.seconds))
     if steps_s.size > _MANY_READINGS and 0 < np.nanmedian(steps_s) <= _LONGEST_BEAT_S:
         raise UserError(
             f"{table.name}: holds the beats of several people, by its column '{column}'. "

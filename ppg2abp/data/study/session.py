@@ -35,6 +35,9 @@ class Session:
     columns: dict[str, str] = field(default_factory=dict, repr=False)
     fault: str = ""
     shared_fs: bool = False  # `fs` was given for a whole folder, for the files with no clock
+    # Everyone in the study, so that a file with another's name is not taken for this person's.
+    study_subjects: frozenset[str] = field(default=frozenset(), repr=False, compare=False)
+    subject_is_guessed: bool = field(default=False, repr=False)  # from the name of a file or folder
 
     @property
     def subject(self) -> str:

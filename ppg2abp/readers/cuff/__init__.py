@@ -21,6 +21,7 @@ def read_cuff(
     `dropped`. `subject` picks one person from a sheet of several.
     """
     sheet = read_sheet(source)
-    sheet = sheet if subject is None else sheet.of(str(subject))
+    if subject is not None:
+        sheet = sheet.of(str(subject))
     sheet.check_usable()
     return to_readings(sheet.placed(start_time))

@@ -1,6 +1,7 @@
 """A cuff's table, parsed once, to give each person's readings for any recording."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from pathlib import Path
@@ -20,8 +21,17 @@ from ppg2abp.readers.cuff.pressures import (
 )
 from ppg2abp.readers.signals.columns import DBP, SBP, mentions
 from ppg2abp.recording import MAX_DURATION_S, Dropped, Readings
-from ppg2abp.tables.cells import MISSING, is_value, words
-from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS, matching, person_column
+from ppg2abp.tables.cells import is_value, words
+from ppg2abp.tables.people import (
+    BLANK_NAMES,
+    SESSION_COLUMNS,
+    SUBJECT_COLUMNS,
+    folded_name,
+    is_memory_slot,
+    is_placeholder,
+    matching,
+    person_column,
+)
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.text import from_frame, from_rows, read_table
 from ppg2abp.tables.time_column import DATE, TIME, date_column, read_times, row_zones, time_columns
@@ -58,17 +68,43 @@ class CuffSheet:
         clock = self.times.kind in ("dated", "clock") and self.times.zone is None
         return clock and bool(self.rows["zone"].isna().any())
 
-    def select(self, column: str, label: str) -> "CuffSheet":
-        """The rows, if any, of one `subject` or `session`."""
-        labels = self.rows[column]
-        chosen = np.flatnonzero(labels.isin(matching(label, labels.unique())))
-        return replace(self, rows=self.rows.iloc[chosen], times=self.times.take(chosen))
+    def keep(self, wanted: np.ndarray) -> "CuffSheet":
+        """Return a sheet of the rows for which `wanted` is true."""
+        rows = np.flatnonzero(wanted)
+        return replace(self, rows=self.rows.iloc[rows], times=self.times.take(rows))
 
-    def of(self, subject: str) -> "CuffSheet":
-        """One person's rows. A sheet that names nobody is taken to be theirs."""
+    def of_session(self, session: str) -> "CuffSheet":
+        """Return the rows, if any, whose `session` column names this session."""
+        labels = self.rows["session"]
+        return self.keep(labels.isin(matching(session, labels.unique())).to_numpy())
+
+    def names_nobody(self, people: Collection[str]) -> bool:
+        """Return whether the sheet leaves open whose readings it holds.
+
+        It does so without a column of people, or with a single name such as `User 1` that is not
+        the name of one of the study's `people`.
+        """
         if self.subject_column is None:
+            return True
+        if len(self.subjects) != 1 or any(matching(who, self.subjects) for who in people):
+            return False
+        name, column = self.subjects[0], self.subject_column
+        return is_placeholder(name, column, people) or is_memory_slot(name, column)
+
+    def of_subject(self, subject: str, people: Collection[str]) -> "CuffSheet":
+        """Return the rows, if any, of one of a study's `people`; all, if the sheet names nobody.
+
+        A name counts only if it means none of the others: 1 stands for 01 unless 1 is a person too.
+        """
+        if self.names_nobody(people):
             return self
-        if (own := self.select("subject", subject)).rows.empty:
+        names = [n for n in matching(subject, self.subjects) if subject in matching(n, people)]
+        return self.keep(self.rows["subject"].isin(names).to_numpy())
+
+    def of(self, subject: str, people: Collection[str] = ()) -> "CuffSheet":
+        """Return one person's rows as `of_subject` does, but refuse a sheet that has none."""
+        own = self.of_subject(subject, {subject, *people})
+        if own.rows.empty:
             raise UserError(
                 f"{self.name}: has no readings of '{subject}' in column '{self.subject_column}', "
                 f"only of {', '.join(self.subjects[:8])}. Check the subject's name."
@@ -178,14 +214,18 @@ def _times(table: Table, column: str, rows: np.ndarray) -> Times:
     return times
 
 
-def _labels(table: Table, column: str, rows: np.ndarray) -> np.ndarray:
-    labels = np.array([" ".join(cell.split()) for cell in table.text(column)], object)[rows]
-    given = np.array([label.lower() not in MISSING for label in labels])
-    if len(set(labels[given])) > 1 and not given.all():
-        raise UserError(f"{table.where(rows[np.argmin(given)])}: '{column}' is empty. Fill it in.")
-    spellings: dict[str, str] = {}
-    labels[~given] = labels[np.argmax(given)]
-    return np.array([spellings.setdefault(label.casefold(), label) for label in labels], object)
+def _subject_names(table: Table, column: str, rows: np.ndarray) -> list[str]:
+    """Return the person on each of these rows, always spelled as on their first.
+
+    A blank is refused, since the reading could be anybody's.
+    """
+    cells, first_spellings, names = table.text(column), dict[str, str](), []
+    for row in rows.tolist():
+        name = " ".join(cells[row].split())
+        if name.lower() in BLANK_NAMES:
+            raise UserError(f"{table.where(row)}: '{column}' is empty. Fill it in.")
+        names.append(first_spellings.setdefault(folded_name(name), name))
+    return names
 
 
 def _parse(table: Table) -> CuffSheet:
@@ -215,7 +255,7 @@ def _parse(table: Table) -> CuffSheet:
     frame["reason"] = reasons
     frame["zone"] = pd.Series(row_zones(table, rows), dtype=object)
     if subject:
-        frame["subject"] = _labels(table, subject, rows)
+        frame["subject"] = pd.Series(_subject_names(table, subject, rows), dtype=object)
     if session := table.find(*SESSION_COLUMNS):
         frame["session"] = np.array(table.text(session), object)[rows]
     return CuffSheet(table.name, frame, times, time, subject)
