@@ -21,7 +21,9 @@ import pandas as pd
 from ppg2abp import UserError
 from ppg2abp.cli.arguments import parse
 from ppg2abp.evaluation.comparison import RECIPE
-from ppg2abp.evaluation.seeds import ALPHA, PAIRED_TARGETS, paired_interval
+from ppg2abp.evaluation.intervals import Statistic, pooled_mean
+from ppg2abp.evaluation.tracking import PRESSURES
+from ppg2abp.evaluation.verdicts import corrected_alpha, verdict
 from ppg2abp.experiments import compare
 from ppg2abp.experiments.config import compose
 from ppg2abp.experiments.folder import run_key
@@ -48,7 +50,7 @@ def errors_of(config: dict) -> dict:
     for calibration, (prefix, metrics) in zip(config["calibration"], results.items(), strict=True):
         scored = table[table[f"{prefix}scored"]]
         sums = {"windows": pd.Series(1, scored.index)}
-        for target in PAIRED_TARGETS:
+        for target in PRESSURES:
             guesses = [each for each in SKILL_BASELINES if each in metrics["models"]]
             best = min(guesses, key=lambda each: metrics["models"][each][target]["mae"])
             for key, own in ((target, name), (f"trivial_{target}", best)):
@@ -82,9 +84,8 @@ def runs_of(experiment: str, root: Path) -> dict[str, dict]:
     return runs
 
 
-def interval(own: dict, other: list[float], target: str, alpha: float) -> list[float]:
-    gaps = np.subtract(own[target], other)[None]
-    return paired_interval(gaps, np.array(own["windows"]), alpha)
+def difference(own: dict, other: list[float], target: str) -> Statistic:
+    return pooled_mean(np.subtract([own[target]], [other]), np.array([own["windows"]]))
 
 
 def mae(own: dict, key: str) -> str:
@@ -92,17 +93,18 @@ def mae(own: dict, key: str) -> str:
 
 
 def mae_cell(own: dict) -> str:
-    beats = {t: interval(own, own[f"trivial_{t}"], t, ALPHA)[1] < 0 for t in PAIRED_TARGETS}
-    return " / ".join(f"**{mae(own, t)}**" if beats[t] else mae(own, t) for t in PAIRED_TARGETS)
+    beats = {t: verdict(difference(own, own[f"trivial_{t}"], t)) == "better" for t in PRESSURES}
+    return " / ".join(f"**{mae(own, t)}**" if beats[t] else mae(own, t) for t in PRESSURES)
 
 
 def difference_cell(own: dict, first: dict, comparisons: int) -> str:
     if own["windows"] != first["windows"]:
         raise UserError("Two models were scored on different windows. Use a new --resume folder.")
     parts = []
-    for target in PAIRED_TARGETS:
-        low, high = interval(own, first[target], target, ALPHA)
-        holds = np.prod(interval(own, first[target], target, ALPHA / comparisons)) > 0
+    for target in PRESSURES:
+        gap = difference(own, first[target], target)
+        low, high = gap.interval()
+        holds = verdict(gap, corrected_alpha(comparisons)) in ("better", "worse")
         parts.append(f"{(low + high) / 2:+.2f} ± {(high - low) / 2:.2f}" + " †" * bool(holds))
     return " / ".join(parts)
 
@@ -123,12 +125,12 @@ def tables(experiment: str, runs: dict[str, dict], results: dict[str, dict]) -> 
     config = runs[first]
     headings, windows = [HEADINGS[name] for name in base], base["none"]["windows"]
     steps = config["training"]["steps_per_epoch"] * config["trainer"]["max_epochs"]
-    guess = [" / ".join(mae(own, f"trivial_{t}") for t in PAIRED_TARGETS) for own in base.values()]
+    guess = [" / ".join(mae(own, f"trivial_{t}") for t in PRESSURES) for own in base.values()]
     maes = [
         [name, *map(mae_cell, own.values()), cost(runs[name], results[name])]
         for name, own in errors.items()
     ]
-    count = len(others) * len(base) * len(PAIRED_TARGETS)
+    count = len(others) * len(base) * len(PRESSURES)
     differences = [
         [name, *(difference_cell(own[key], base[key], count) for key in base)]
         for name, own in others

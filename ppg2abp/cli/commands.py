@@ -44,21 +44,12 @@ def evaluate(config: Config) -> None:
 
 
 def adapt(config: Config) -> None:
-    from ppg2abp.reports.evaluation import adaptation_rows
-    from ppg2abp.reports.page import span
+    from ppg2abp.reports.verdicts import adaptation_table
 
     scores, folder = _run("adapt", config)
     metrics = scores.metrics
-    rows = [
-        (
-            *(row["schedule"], row["target"].upper(), row["against"]),
-            f"{row['difference']:+z.1f} ({span(row['difference_ci'], '+z.1f') or 'no interval'})",
-            row["answer"],
-        )
-        for row in adaptation_rows(metrics)
-    ]
-    header = ["readings", "", "against", "difference in MAE (95% CI)", "is it better?"]
-    show_table(f"Did adapting help? {metrics['model']}", header, rows)
+    table = adaptation_table(metrics)
+    show_table(f"Did adapting help? {table.title}", table.header, table.rows)
     _show_scores(metrics, folder)
     if metrics["kept"]:
         say(f"Adapted model: {folder / 'model.ckpt'}")

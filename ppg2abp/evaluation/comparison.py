@@ -1,6 +1,7 @@
 """A comparison's Scores, one for each scheme and calibration, in the shapes of its files."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,72 +9,126 @@ import pandas as pd
 
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.evaluation.ledger import ESTIMATES
+from ppg2abp.evaluation.metrics import SCORED_TARGETS, differences, summarise
 from ppg2abp.evaluation.scores import Scores
-from ppg2abp.evaluation.sums import TARGETS
-from ppg2abp.models.trivial import SKILL_BASELINES
+from ppg2abp.evaluation.seeds import mean_over_seeds
+from ppg2abp.evaluation.sums import TARGETS, with_seed_level
+from ppg2abp.models.trivial import BASELINES, SKILL_BASELINES
 
 RECIPE = "_recipe_"  # in a model's config: the sections of the run's that it has changed, in full
 WINDOW_COLUMNS = ["start_s", "end_s", "accepted", "reason", "hr_bpm", "source", "record", "subject"]
 WINDOW_COLUMNS += ["ref_sbp", "ref_dbp", "ref_map", "ref_reason"]
 CURVE_FIGURES = ("mae", "mae_ci", "mae_seed_sd", "difference", "difference_ci")
-# The same for every scheme, so only the first has them.
+RESULT_COLUMNS = ("validation", "calibration", "personal", "optimistic", "subjects", "windows")
+# These keys of metrics.json are the same for every scheme, so only the first has them.
 SHARED = ("format_version", "data", "part", "counts", "skipped", "record_notes")
+# These are the first seed's.
+UNAVERAGED = ("audit", "notes", "note_codes", "cautions", "coefficients")
+
+
+def over_seeds(runs: Sequence[Scores]) -> Scores:
+    """Merge the Scores of several seeds into their mean, with intervals that allow for the seeds.
+
+    The errors are averaged, not the estimates: an ensemble would score better than any one
+    training. The windows are the first seed's.
+    """
+    first = runs[0]
+    if len(runs) == 1:
+        return first
+    sums = with_seed_level([run._sums for run in runs])
+    names = [name for name in first._names if all(name in run._names for run in runs)]
+    leaked = first.metrics["audit"]["models"]
+    unaveraged = {key: first.metrics[key] for key in UNAVERAGED}
+    metrics = mean_over_seeds(run.metrics | unaveraged for run in runs)
+    metrics["models"] = summarise(sums, names, leaked)
+    metrics["differences"] = differences(sums, [n for n in names if n not in BASELINES], leaked)
+    return replace(first, metrics=metrics, _sums=sums)
 
 
 def mean_coefficients(tables: list[pd.DataFrame]) -> list[Any]:
-    """Over the folds: the mean, its spread, and the share of folds that use the feature."""
-    values, columns = np.array([table[["sbp", "dbp"]] for table in tables]), {}
-    for target, each in zip(("sbp", "dbp"), values.transpose(2, 0, 1), strict=True):
-        columns[target], columns[f"{target}_sd"] = each.mean(axis=0), each.std(axis=0)
-        columns[f"{target}_used"] = (each != 0).mean(axis=0)
-    return tables[0][["feature"]].assign(**columns).to_dict("records")
+    """Summarise a regression's coefficients over the folds, from a table for each fold.
+
+    Each feature gets their mean, their SD, and the share of the folds that use it.
+    """
+    summary = tables[0][["feature"]].copy()
+    for target in ("sbp", "dbp"):
+        by_fold = np.array([table[target] for table in tables])
+        summary[target] = by_fold.mean(axis=0)
+        summary[f"{target}_sd"] = by_fold.std(axis=0)
+        summary[f"{target}_used"] = (by_fold != 0).mean(axis=0)
+    return summary.to_dict("records")
 
 
-def _estimates(scores: Scores, names: Sequence[str], rows: pd.Index) -> pd.DataFrame:
-    table = scores.windows.set_index("row")
+def _estimate_columns(scores: Scores, names: Sequence[str], rows: pd.Index) -> pd.DataFrame:
+    """Return these rows' fold (counted from 1), whether each was scored, and the estimates."""
+    windows = scores.windows.set_index("row")
     columns = [f"{name}_{target}" for name in names for target in TARGETS]
-    own = table[["fold", "scored", *columns]][table["accepted"]]
-    own = own.assign(fold=own["fold"].astype("Int64") + 1).reindex(rows)
-    return own.assign(scored=own["scored"].eq(True))
+    accepted = windows.loc[windows["accepted"], ["fold", "scored", *columns]]
+    table = accepted.assign(fold=accepted["fold"].astype("Int64") + 1).reindex(rows)
+    return table.assign(scored=table["scored"].eq(True))  # a rejected window's NaN becomes False
+
+
+def _result_columns(result: Scores, by_seed: Mapping[int, Scores], rows: pd.Index) -> pd.DataFrame:
+    """Return one result's columns of windows.csv.
+
+    Each seed after the first adds columns `seedN/...` for the models whose errors vary with it.
+    """
+    models = result.metrics["models"]
+    varying = [name for name in result._names if models[name]["sbp"].get("mae_seed_sd")]
+    parts = [_estimate_columns(result, result._names, rows)]
+    for seed, run in list(by_seed.items())[1:]:
+        estimates = _estimate_columns(run, varying, rows).drop(columns=["fold", "scored"])
+        parts.append(estimates.add_prefix(f"seed{seed}/"))
+    return pd.concat(parts, axis=1)
 
 
 def joined(
     results: Mapping[str, Scores], runs: Mapping[str, Mapping[int, Scores]], data: Dataset
 ) -> Scores:
-    """The first result, with the others in `schemes` and in columns that start with their keys.
+    """Join a comparison's results into the one Scores that it returns and writes.
 
-    `runs` has each result's Scores by seed. Further seeds have columns for the models they move.
+    The first result leads. The others go into `metrics["schemes"]`, and into columns that start
+    with their keys. `runs` has each result's Scores by seed.
     """
-    (_, first), *further = results.items()
-    parts = [data.read(WINDOW_COLUMNS).table.set_index("row")[WINDOW_COLUMNS]]
-    for key, scores in results.items():
-        prefix, models = f"{key}/" * (scores is not first), scores.metrics["models"]
-        parts.append(_estimates(scores, scores._names, parts[0].index).add_prefix(prefix))
-        moved = [name for name in scores._names if models[name]["sbp"].get("mae_seed_sd")]
-        for seed, run in list(runs[key].items())[1:]:
-            own = _estimates(run, moved, parts[0].index).drop(columns=["fold", "scored"])
-            parts.append(own.add_prefix(f"{prefix}seed{seed}/"))
-    schemes = {
-        key: {name: value for name, value in scores.metrics.items() if name not in SHARED}
-        for key, scores in further
-    }
+    first = next(iter(results.values()))
+    windows = data.read(WINDOW_COLUMNS).table.set_index("row")[WINDOW_COLUMNS]
+    parts, schemes = [windows], {}
+    for key, result in results.items():
+        columns = _result_columns(result, runs[key], windows.index)
+        if result is not first:
+            columns = columns.add_prefix(f"{key}/")
+            schemes[key] = {name: own for name, own in result.metrics.items() if name not in SHARED}
+        parts.append(columns)
     table = pd.concat(parts, axis=1).reset_index(drop=True)
     readings = first.readings.drop(columns=ESTIMATES)  # they are of one model only
     return Scores(first.metrics | {"schemes": schemes}, first.notes, [table], readings=readings)
 
 
+def _as_cells(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """Flatten figures for a CSV row: `mae_ci` becomes `mae_low` and `mae_high`; other lists go."""
+    row = {}
+    for key, value in figures.items():
+        if key.endswith("_ci"):
+            figure = key.removesuffix("_ci")
+            row[f"{figure}_low"], row[f"{figure}_high"] = value or (None, None)
+        elif not isinstance(value, dict | list):
+            row[key] = value
+    return row
+
+
 def curve_points(subjects: int, scores: Scores, names: Collection[str]) -> list[dict[str, Any]]:
-    """Rows of learning_curve.csv, for these models and the guesses."""
+    """Return the learning curve's points at one training size, for these models and baselines."""
     return [
         {"train_subjects": subjects, "model": name, "target": target}
-        | _flat({key: found[target].get(key) for key in CURVE_FIGURES})
-        for name, found in scores.metrics["models"].items()
+        | _as_cells({key: figures[target].get(key) for key in CURVE_FIGURES})
+        for name, figures in scores.metrics["models"].items()
         for target in TARGETS
         if name in names or name in SKILL_BASELINES
     ]
 
 
 def curve_table(results: Mapping[str, Scores]) -> pd.DataFrame:
+    """Return learning_curve.csv: every result's points, each with its scheme and calibration."""
     return pd.DataFrame(
         {key: scores.metrics[key] for key in ("validation", "calibration")} | point
         for scores in results.values()
@@ -81,27 +136,19 @@ def curve_table(results: Mapping[str, Scores]) -> pd.DataFrame:
     )
 
 
-def _flat(figures: Mapping[str, Any]) -> dict[str, Any]:
-    """As cells: an interval takes two."""
-    row = {}
-    for key, value in figures.items():
-        if key.endswith("_ci"):
-            row[f"{key[:-3]}_low"], row[f"{key[:-3]}_high"] = value or (None, None)
-        elif not isinstance(value, dict | list):
-            row[key] = value
-    return row
-
-
 def results_table(results: Mapping[str, Scores]) -> pd.DataFrame:
-    """results.csv: a row for each result, model and target."""
+    """Return results.csv, which has a row for each result, model and target.
+
+    It has no verdicts, since its intervals are not corrected for their number.
+    """
     rows = []
-    for about in (scores.metrics for scores in results.values()):
-        shared = ("validation", "calibration", "personal", "optimistic", "subjects", "windows")
-        for name, targets in about["models"].items():
-            for target, found in targets.items():
-                if not found or target == "tracking":
-                    continue
-                row = {key: about[key] for key in shared} | {"model": name, "target": target}
-                row["leak"] = name in about["audit"]["models"]
-                rows.append(row | _flat(found))
-    return pd.DataFrame(rows)
+    for scores in results.values():
+        metrics = scores.metrics
+        about = {key: metrics[key] for key in RESULT_COLUMNS}
+        for name, figures in metrics["models"].items():
+            leak = name in metrics["audit"]["models"]
+            for target in SCORED_TARGETS:
+                if figures[target]:
+                    row = about | {"model": name, "target": target, "leak": leak}
+                    rows.append(row | _as_cells(figures[target]))
+    return pd.DataFrame(rows).drop(columns=["verdict", "subjects_needed"])

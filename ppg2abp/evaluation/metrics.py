@@ -1,169 +1,210 @@
-"""Errors of several models on the same windows, with intervals bootstrapped over subjects.
+"""The errors of several models on the same windows, each beside the best baseline's.
 
-The input is their Sums, a row a subject.
+The input is the table of their `Sums`. Where its index has a level `seed`, the figures are means
+over the seeds, and the intervals allow for them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ppg2abp.evaluation.intervals import Statistic, pooled_mean
+from ppg2abp.evaluation.seeds import mean_over_seeds, sd_over_seeds
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG, grades
-from ppg2abp.evaluation.sums import TARGETS, Terms, by, unpacked
-from ppg2abp.evaluation.tracking import PRESSURES, STILL, tracking
+from ppg2abp.evaluation.sums import (
+    COUNT,
+    TARGETS,
+    SubjectSums,
+    Terms,
+    deviation_sums,
+    subject_sums,
+    summed_by,
+    window_counts,
+)
+from ppg2abp.evaluation.tracking import PRESSURES, STILL, correlation, tracking
+from ppg2abp.evaluation.verdicts import judged
 from ppg2abp.models.trivial import SKILL_BASELINES, STRETCHED
 
-RESAMPLES = 2000
-COUNT = ("ref", "", "n")
+SCORED_TARGETS = (*TARGETS, "waveform")
 
 
-class Bootstrap:
-    """Resamples of the subjects. The same ones serve every model, so comparisons are paired."""
-
-    def __init__(self, subjects: int) -> None:
-        chance, rng = np.full(subjects, 1 / subjects), np.random.default_rng(0)
-        self.draws = np.ones((RESAMPLES, subjects), np.float32)
-        for row in self.draws if subjects > 1 else ():
-            row[:] = rng.multinomial(subjects, chance)
-
-    def ratios(self, top: Any, bottom: Any) -> np.ndarray:
-        """The ratio of two sums, given by subject, in each resample."""
-        top, bottom = (self.draws @ np.asarray(each, np.float32) for each in (top, bottom))
-        return top / np.maximum(bottom, 1e-12)
-
-    def interval(self, top: Any, bottom: Any) -> list[float] | None:
-        """The 95% interval of that ratio."""
-        if self.draws.shape[1] < 2:
-            return None
-        ratios = self.ratios(top, bottom)[self.draws @ np.asarray(bottom, np.float32) > 0]
-        return np.quantile(ratios, [0.025, 0.975]).tolist() if len(ratios) else None
+def _totals(by_subject: Terms) -> dict[str, Any]:
+    """Add up each term's sums over the subjects."""
+    return {term: values.sum() for term, values in by_subject.items()}
 
 
-def _totals(own: Terms) -> dict[str, Any]:
-    return {term: values.sum() for term, values in own.items()}
-
-
-def _correlation(own: Any, truth: Any, count: Any) -> Any:
-    """Of estimate and truth, from their sums in all or by subject."""
-    me, mean = own["me"] / count, truth["t"] / count
-    variance = truth["t2"] / count - mean**2
-    shared = variance + own["et"] / count - me * mean
-    own_variance = own["mse"] / count - me**2 + 2 * shared - variance
-    varies = np.minimum(variance, own_variance) > STILL
-    return np.where(varies, shared / np.sqrt(np.where(varies, variance * own_variance, 1)), np.nan)
-
-
-def _errors(own: Terms, truth: Terms, counts: np.ndarray) -> dict[str, Any]:
-    total, whole, count = _totals(own), _totals(truth), counts.sum()
-    mean = {term: value / count for term, value in total.items()}
-    variance = whole["t2"] / count - (whole["t"] / count) ** 2
-    spread = max(mean["mse"] - mean["me"] ** 2, 0)
-    found = {
-        "mae": mean["mae"],
-        "me": mean["me"],
-        "sd": np.sqrt(spread * count / (count - 1)) if count > 1 else np.nan,
-        "rmse": np.sqrt(mean["mse"]),
-        "r": _correlation(total, whole, count),
-        "r2": 1 - mean["mse"] / variance if variance > STILL else np.nan,
-        "mape": 100 * mean["ape"],
-        "r_within": pd.Series(_correlation(own, truth, counts)).mean(),
+def _pressure_errors(model: Terms, reference: Terms, windows: np.ndarray) -> dict[str, Any]:
+    """Return one model's errors and grades for one pressure, from its sums by subject."""
+    totals, count = _totals(model), windows.sum()
+    means = {term: total / count for term, total in totals.items()}
+    error_variance = max(means["mse"] - means["me"] ** 2, 0)
+    sxy, sxx, syy = deviation_sums(totals, _totals(reference), count)
+    r_by_subject = correlation(*deviation_sums(model, reference, windows), windows)
+    errors = {
+        "mae": means["mae"],
+        "me": means["me"],
+        "sd": np.sqrt(error_variance * count / (count - 1)) if count > 1 else np.nan,
+        "rmse": np.sqrt(means["mse"]),
+        "r": correlation(sxy, sxx, syy, count),
+        "r2": 1 - totals["mse"] / sxx if sxx > STILL * count else np.nan,
+        "mape": 100 * means["relative_error"],
+        "r_within": pd.Series(r_by_subject).mean(),  # of the subjects who have an r
     }
-    if total.get("widths") == count:
-        found |= {"interval_coverage": mean["inside"], "interval_width": 2 * mean["half_width"]}
-    found = {key: float(value) for key, value in found.items()}
-    shares = np.array([mean[f"within_{limit}"] for limit in BHS_LIMITS_MMHG])
-    return found | grades(found, shares, own["me"] / counts)
+    if totals.get("has_interval") == count:
+        errors["interval_coverage"] = means["inside_interval"]
+        errors["interval_width"] = 2 * means["half_width"]
+    errors |= {f"within_{limit}": means[f"within_{limit}"] for limit in BHS_LIMITS_MMHG}
+    errors = {key: float(value) for key, value in errors.items()}
+    return errors | grades(errors, subject_mean_errors=model["me"] / windows)
 
 
-def _wave_errors(own: Terms) -> dict[str, Any]:
-    total = _totals(own)
-    mae, me, mse, unaligned = (total[t] / total["n"] for t in ("mae", "me", "mse", "mae_unaligned"))
-    r = float(total["r"] / total["n_r"]) if total["n_r"] else np.nan
-    spread = {"sd": max(mse - me**2, 0) ** 0.5, "rmse": mse**0.5}
-    return {"mae": mae, "me": me, "r": r, "mae_unaligned": unaligned} | spread
+def _waveform_errors(model: Terms) -> dict[str, float]:
+    """Return the errors of one model's waves, as means over the windows, from its sums."""
+    totals = _totals(model)
+    means = {term: total / totals["n"] for term, total in totals.items()}
+    return {
+        "mae": means["mae"],
+        "me": means["me"],
+        "r": totals["r"] / totals["n_r"] if totals["n_r"] else np.nan,
+        "mae_unaligned": means["mae_unaligned"],
+        "sd": np.sqrt(max(means["mse"] - means["me"] ** 2, 0)),
+        "rmse": np.sqrt(means["mse"]),
+    }
 
 
-def _absolute(
-    sums: pd.DataFrame, names: Sequence[str], target: str
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each model's sum of absolute errors by subject, and the subjects' counts of windows."""
-    names = [name for name in names if (name, target, "mae") in sums]
-    counts = sums[(names[0], target, "n") if names and target == "waveform" else COUNT].to_numpy()
-    found = {name: sums[name, target, "mae"].to_numpy()[counts > 0] for name in names}
-    return (found if counts.any() else {}), counts[counts > 0]
+def _errors_of_seed(sums: SubjectSums, name: str, target: str, seed: int) -> dict[str, Any]:
+    """Return one model's errors for a pressure or the waveform, from one seed's row of the sums."""
+    model = {term: values[seed] for term, values in sums[name, target].items()}
+    if target == "waveform":
+        return _waveform_errors(model)
+    reference = {term: values[seed] for term, values in sums["ref", target].items()}
+    return _pressure_errors(model, reference, window_counts(sums, name, target)[seed])
 
 
-def with_stretched(sums: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
-    """Of the PPG stretched to each guess, the best becomes the guess `stretched_ppg`."""
-    options = {name: f"{STRETCHED}:{name}" for name in names}
-    errors, _ = _absolute(sums, list(options.values()), "waveform")
-    if not errors:
-        return sums, list(names)
-    best = min(
-        (name for name in names if options[name] in errors), key=lambda n: errors[options[n]].sum()
-    )
-    own = pd.concat([sums[best][list(TARGETS)], sums[options[best]]], axis=1)
-    return pd.concat([sums, pd.concat({STRETCHED: own}, axis=1)], axis=1), [*names, STRETCHED]
+def _scored_on(sums: SubjectSums, names: Sequence[str], target: str) -> list[str]:
+    """Return those of the models that have a scored window for this target."""
+    return [
+        name for name in names if (name, target) in sums and window_counts(sums, name, target).any()
+    ]
 
 
-def summarise(sums: pd.DataFrame, names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """The `models` part of metrics.json. `names` must include a trivial guess."""
-    sums, names = with_stretched(by(sums, "subject"), names)
-    terms, everyone, windows = unpacked(sums), Bootstrap(len(sums)), sums[COUNT].to_numpy()
-    models: dict[str, dict[str, Any]] = {n: dict.fromkeys((*TARGETS, "waveform")) for n in names}
-    for target in (*TARGETS, "waveform"):
-        absolute, counts = _absolute(sums, names, target)
-        if not absolute:
+def _lowest_mae(sums: SubjectSums, names: Sequence[str], target: str) -> str:
+    """Return the model with the lowest MAE. All have the same windows, so the sums decide."""
+    return min(names, key=lambda name: sums[name, target]["mae"].sum())
+
+
+def _stretched_ppg_sums(sums: SubjectSums, names: Sequence[str]) -> SubjectSums:
+    """Return the sums of the baseline `stretched_ppg`, or none where no waveform was scored.
+
+    The PPG was stretched between each baseline's DBP and SBP, and the best of these waves is taken.
+    """
+    waves = _scored_on(sums, [f"{STRETCHED}:{name}" for name in names], "waveform")
+    if not waves:
+        return {}
+    best_wave = _lowest_mae(sums, waves, "waveform")
+    baseline = best_wave.removeprefix(f"{STRETCHED}:")
+    pressures = {(STRETCHED, target): sums[baseline, target] for target in TARGETS}
+    return pressures | {(STRETCHED, "waveform"): sums[best_wave, "waveform"]}
+
+
+def mae_difference(sums: SubjectSums, name: str, against: str, target: str) -> Statistic:
+    """Return one model's MAE minus another's, paired by subject. Below zero, `name` is better."""
+    difference = sums[name, target]["mae"] - sums[against, target]["mae"]
+    return pooled_mean(difference, window_counts(sums, name, target))
+
+
+def _skill(mae: float, baseline_mae: float, difference: Statistic) -> dict[str, Any]:
+    """Return a model's MAE as a multiple of the baseline's, with an interval.
+
+    The interval is the difference's on that scale, so that the two never tell different stories.
+    """
+    if not baseline_mae:
+        return {"skill": np.nan, "skill_ci": None}
+    interval = difference.interval(lowest=-baseline_mae)
+    scaled = None if interval is None else [1 + end / baseline_mae for end in interval]
+    return {"skill": mae / baseline_mae, "skill_ci": scaled}
+
+
+def _target_figures(
+    sums: SubjectSums, name: str, baseline: str, target: str, leak: bool
+) -> dict[str, Any]:
+    """Return metrics.json's `models.NAME.TARGET`: the errors, and the verdict on the baseline."""
+    windows = window_counts(sums, name, target)
+    seeds = range(len(windows))
+    mae = pooled_mean(sums[name, target]["mae"], windows)
+    baseline_mae = pooled_mean(sums[baseline, target]["mae"], windows)
+    difference = mae_difference(sums, name, baseline, target)
+    figures = {
+        **mean_over_seeds(_errors_of_seed(sums, name, target, seed) for seed in seeds),
+        "mae_ci": mae.interval(lowest=0),
+        "trivial": baseline,
+        **_skill(mae.value, baseline_mae.value, difference),
+        **judged(difference, leak=leak),
+    }
+    if len(seeds) > 1:
+        figures |= {"mae_by_seed": mae.by_seed, "mae_seed_sd": sd_over_seeds(mae.by_seed)}
+    return figures
+
+
+def summarise(
+    sums: pd.DataFrame, names: Sequence[str], leaked: Collection[str] = ()
+) -> dict[str, dict[str, Any]]:
+    """Return metrics.json's `models`: each model's errors, beside those of the best baseline.
+
+    `names` must include a baseline. `leaked` are the models that the audit found to have met the
+    scored data, and they get no verdict.
+    """
+    by_subject = subject_sums(sums)
+    if stretched := _stretched_ppg_sums(by_subject, names):
+        by_subject, names = by_subject | stretched, [*names, STRETCHED]
+    models: dict[str, dict[str, Any]] = {name: dict.fromkeys(SCORED_TARGETS) for name in names}
+    for target in SCORED_TARGETS:
+        scored = _scored_on(by_subject, names, target)
+        if not scored:
             continue
-        bootstrap = everyone if len(counts) == len(sums) else Bootstrap(len(counts))
-        rivals = (*SKILL_BASELINES, STRETCHED) if target == "waveform" else SKILL_BASELINES
-        best = min((n for n in absolute if n in rivals), key=lambda n: absolute[n].sum())
-        for name, own in absolute.items():
-            rival = absolute[best]
-            if target in TARGETS:
-                found = _errors(terms[name, target], terms["ref", target], windows)
-            else:
-                found = _wave_errors(terms[name, target])
-            models[name][target] = found | {
-                "mae_ci": bootstrap.interval(own, counts),
-                "trivial": best,
-                "skill": float(own.sum() / rival.sum()) if rival.any() else np.nan,
-                "skill_ci": bootstrap.interval(own, rival),
-                "difference": float((own - rival).sum() / counts.sum()),
-                "difference_ci": bootstrap.interval(own - rival, counts),
-            }
-    for name, model in models.items():
-        followed = {
-            t: tracking(terms[name, t], terms["ref", t], windows, everyone) for t in PRESSURES
-        }
-        model["tracking"] = followed if followed["sbp"] else None
+        baselines = (*SKILL_BASELINES, STRETCHED) if target == "waveform" else SKILL_BASELINES
+        best = _lowest_mae(by_subject, [name for name in scored if name in baselines], target)
+        for name in scored:
+            models[name][target] = _target_figures(by_subject, name, best, target, name in leaked)
+    for name in names:
+        by_pressure = {target: tracking(by_subject, name, target) for target in PRESSURES}
+        models[name]["tracking"] = by_pressure if by_pressure["sbp"] else None
     return models
 
 
-def differences(sums: pd.DataFrame, names: Sequence[str]) -> list[dict[str, Any]]:
-    """Each model's MAE less each earlier one's, on the same windows."""
+def differences(
+    sums: pd.DataFrame, names: Sequence[str], leaked: Collection[str] = ()
+) -> list[dict[str, Any]]:
+    """Return metrics.json's `differences`: each model's MAE minus that of each one named before it.
+
+    A pair gets no verdict if either model is among the `leaked`.
+    """
+    by_subject = subject_sums(sums)
     rows = []
-    for target in (*TARGETS, "waveform") if len(names) > 1 else ():
-        absolute, counts = _absolute(by(sums, "subject"), names, target)
-        bootstrap = Bootstrap(max(len(counts), 1))
-        for against, model in combinations(absolute, 2):
-            gap = absolute[model] - absolute[against]
-            pair = {"model": model, "against": against, "target": target}
-            pair["difference"] = gap.sum() / counts.sum()
-            rows.append(pair | {"difference_ci": bootstrap.interval(gap, counts)})
+    for target in SCORED_TARGETS:
+        for against, name in combinations(_scored_on(by_subject, names, target), 2):
+            difference = mae_difference(by_subject, name, against, target)
+            pair = {"model": name, "against": against, "target": target}
+            rows.append(pair | judged(difference, leak=name in leaked or against in leaked))
     return rows
 
 
 def by_group(sums: pd.DataFrame, names: Sequence[str], key: str) -> pd.DataFrame:
-    """MAE and mean error of each model in each group: a row a group and model."""
-    groups, rows = by(sums, key), []
-    counts = groups[COUNT]
+    """Return the MAE and mean error of each model in each group of the index level `key`."""
+    groups = summed_by(sums, key)
+    windows = groups[COUNT]
+    tables = []
     for name in names:
-        columns = {"windows": counts.astype(int), "model": name}
+        columns = {"windows": windows.astype(int), "model": name}
         for term in ("mae", "me"):
-            columns |= {f"{t}_{term}": groups[name, t, term] / counts for t in TARGETS}
-        wave, known = (groups.get((name, "waveform", term), np.nan) for term in ("mae", "n"))
-        rows.append(pd.DataFrame(columns).assign(waveform_mae=wave / known))
-    return pd.concat(rows).sort_index(kind="stable").reset_index()
+            for target in TARGETS:
+                columns[f"{target}_{term}"] = groups[name, target, term] / windows
+        columns["waveform_mae"] = np.nan
+        if (name, "waveform", "mae") in groups:
+            waveform_windows = groups[name, "waveform", "n"]
+            columns["waveform_mae"] = groups[name, "waveform", "mae"] / waveform_windows
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables).sort_index(kind="stable").reset_index()

@@ -126,7 +126,7 @@ def against_reference(
         tally.add(found.scored.assign(source="", subject=subject, record="", fold=0))
         digests = table["digest"].to_numpy()
         leak = audit_of(checkpoint, {subject: recording.start_unix_s}, digests)["leak"]
-        models = summarise(tally.sums(), names)
+        models = summarise(tally.sums(), names, names[:1] if leak else ())
         found.errors = {"models": models, "windows": int(scored.sum()), "leak": leak}
         estimates = found.scored[[f"{names[0]}_sbp", f"{names[0]}_dbp"]].set_axis(ESTIMATES, axis=1)
     if readings is not None:

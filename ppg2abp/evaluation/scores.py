@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.errors import codes
-from ppg2abp.evaluation.metrics import COUNT, by_group, summarise
-from ppg2abp.evaluation.sums import TARGETS
+from ppg2abp.evaluation.metrics import by_group, summarise
+from ppg2abp.evaluation.sums import COUNT, TARGETS
 from ppg2abp.files import plain
 
 FORMAT_VERSION = 1
@@ -130,7 +130,7 @@ class Scores:
             maes = table.filter(like="_mae").rename(columns=lambda name: name.removesuffix("_mae"))
             by_model = maes.groupby("model", sort=False)
             found[str(source)] = {
-                "models": summarise(sums, names),
+                "models": summarise(sums, names, self.metrics["audit"]["models"]),
                 **_sizes(sums),
                 "folds": [
                     {

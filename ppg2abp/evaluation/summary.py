@@ -36,17 +36,20 @@ def shown_names(tally: Tally) -> list[str]:
     return [name for name in tally.names if name not in last] + last
 
 
-def figures(tally: Tally, paired: Sequence[str], days: pd.DataFrame) -> dict[str, Any]:
+def figures(
+    tally: Tally, paired: Sequence[str], days: pd.DataFrame, leaked: Sequence[str] = ()
+) -> dict[str, Any]:
     """The part of metrics.json that follows from the scored windows, of which there are some.
 
     Each of `paired` is set against those before it. `days` are the tally's `day_means`.
+    The `leaked` models get no verdict.
     """
     sums, names = tally.sums(), shown_names(tally)
     assert sums is not None
     return {
-        "models": summarise(sums, names),
+        "models": summarise(sums, names, leaked),
         "subjects": len(sums.index.unique("subject")),
-        "differences": differences(sums, [name for name in paired if name in names]),
+        "differences": differences(sums, [name for name in paired if name in names], leaked),
         **tally.breakdowns(names),
         **({"ambulatory": ambulatory.agreement(days, names)} if len(days) else {}),
     }
@@ -103,7 +106,8 @@ def summary(
     if sums is not None:
         rivals = [HR_CLOCK, "hold_cuff"] * headline
         models = [each.name for each in entrants]
-        metrics |= figures(tally, [*rivals, *(models[::-1] if headline else models)], days)
+        paired = [*rivals, *(models[::-1] if headline else models)]
+        metrics |= figures(tally, paired, days, found["models"])
         metrics["coverage"] = tally.scored / (tally.scored + lost)
     notes = [
         *leaks,

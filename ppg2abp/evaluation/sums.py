@@ -1,8 +1,11 @@
 """Sums of errors by subject. Every figure follows from them, so windows can be scored in pieces.
 
-The input is a table with a row a scored window: ref_sbp, ref_dbp, ref_map, and for each model NAME
-the columns NAME_sbp, NAME_dbp and NAME_map. NAME_sbp_half_width, NAME_sbp_change and NAME_wave_*
-are optional.
+The input is a table with a row for each scored window: ref_sbp, ref_dbp, ref_map, and for each
+model NAME the columns NAME_sbp, NAME_dbp and NAME_map. NAME_sbp_half_width, NAME_sbp_change and
+NAME_wave_* are optional.
+
+A *term* is what one window adds to one sum. Most are named after the figure that is their mean:
+the term `mae` is a window's absolute error, `me` its error, and `mse` its squared error.
 """
 
 from collections.abc import Sequence
@@ -11,72 +14,129 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG
-from ppg2abp.evaluation.tracking import change_terms
 
 TARGETS = ("sbp", "dbp", "map")
 WAVE_PARTS = ("mae", "me", "mse", "r", "mae_unaligned")
-CENTRE_MMHG = 100.0  # taken off before squaring, which keeps the sums exact enough
+COUNT = ("ref", "", "n")  # the column that counts windows
+CENTRE_MMHG = 100.0  # taken off the reference before squaring, which keeps the sums exact enough
+ZONE_MMHG = 5.0  # a smaller true change may be the reference's noise, so it has no direction
+UNMOVED_MMHG = 1e-3
 MAX_WAITING = 16
+#: One model's terms for one target, or their sums, by the term's name.
 Terms = dict[str, np.ndarray]
+#: By model and target, the sums of its terms, as arrays of (seeds, subjects).
+SubjectSums = dict[tuple[str, str], Terms]
 
 
 def wave_errors(
     name: str, waves: np.ndarray, abp: np.ndarray, unaligned: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Each window's waveform errors, as columns. A flat line has one sample."""
-    known, raw = np.isfinite(abp), np.isfinite(unaligned)
-    count = np.where(known.any(1), known.sum(1), np.nan)
-    known = True if known.all() else known  # a mask slows every sum down
+    """Return the errors of each window's estimated wave, as the columns NAME_wave_*.
+
+    The arrays are (windows, samples); a flat line may be given as one sample. `abp` is the
+    reference in step with the PPG, and `unaligned` as recorded. Their NaN samples are skipped.
+    """
+    known, known_unaligned = np.isfinite(abp), np.isfinite(unaligned)
+    samples = np.where(known.any(axis=1), known.sum(axis=1), np.nan)
+    samples_unaligned = np.where(
+        known.any(axis=1), np.maximum(known_unaligned.sum(axis=1), 1), np.nan
+    )
+    mask = True if known.all() else known  # an array as the mask slows every sum down
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.sum(values, axis=1, where=known) / count
+        return np.sum(values, axis=1, where=mask) / samples
 
     error = waves - abp
-    own, true = waves - waves.mean(1, keepdims=True), abp - mean(abp)[:, None].astype(np.float32)
-    spread = np.sqrt(np.mean(own**2, axis=1) * mean(true**2))
+    centred_waves = waves - waves.mean(axis=1, keepdims=True)
+    centred_abp = abp - mean(abp)[:, None].astype(np.float32)
+    sd_product = np.sqrt(np.mean(centred_waves**2, axis=1) * mean(centred_abp**2))
+    unaligned_error = np.sum(np.abs(waves - unaligned), axis=1, where=known_unaligned)
     columns = {
         "mae": mean(np.abs(error)),
         "me": mean(error),
         "mse": mean(error**2),
-        "r": mean(own * true) / np.where(spread > 0, spread, np.nan),
-        "mae_unaligned": np.sum(np.abs(waves - unaligned), axis=1, where=raw)
-        / np.where(np.isnan(count), np.nan, np.maximum(raw.sum(1), 1)),
+        "r": mean(centred_waves * centred_abp) / np.where(sd_product > 0, sd_product, np.nan),
+        "mae_unaligned": unaligned_error / samples_unaligned,
     }
     return {f"{name}_wave_{part}": values for part, values in columns.items()}
 
 
+def _change_terms(estimated: np.ndarray, true: np.ndarray) -> Terms:
+    """Return the terms of changes in pressure. A row in which no change ends is NaN in both.
+
+    `agrees` scores the direction of a large true change. An estimate that does not move gets half
+    a point, as a coin's toss would.
+    """
+    large = np.abs(true) >= ZONE_MMHG
+    agrees = np.where(np.abs(estimated) < UNMOVED_MMHG, 0.5, np.sign(estimated) == np.sign(true))
+    return {
+        "changes": np.isfinite(true),
+        "change_error": np.abs(estimated - true),
+        "large_changes": large,
+        "agrees": np.where(large, agrees, 0),
+    }
+
+
+def _pressure_terms(table: pd.DataFrame, name: str, target: str) -> Terms:
+    """Return the terms of one model's SBP, DBP or MAP, with any of its intervals and changes."""
+    reference = table[f"ref_{target}"].to_numpy(float)
+    error = table[f"{name}_{target}"].to_numpy(float) - reference
+    absolute = np.abs(error)
+    found = {
+        "mae": absolute,
+        "me": error,
+        "mse": error**2,
+        "error_times_ref": error * (reference - CENTRE_MMHG),
+        "relative_error": absolute / reference,
+        **{f"within_{limit}": absolute <= limit for limit in BHS_LIMITS_MMHG},
+    }
+    if f"{name}_{target}_half_width" in table:
+        half_width = table[f"{name}_{target}_half_width"].to_numpy()
+        found["half_width"] = half_width
+        found["inside_interval"] = absolute <= half_width
+        found["has_interval"] = np.isfinite(half_width)
+    if f"{name}_{target}_change" in table:
+        estimated_change = table[f"{name}_{target}_change"].to_numpy(float)
+        found |= _change_terms(estimated_change, table[f"ref_{target}_change"].to_numpy(float))
+    return found
+
+
+def _waveform_terms(table: pd.DataFrame, name: str) -> Terms:
+    """Return the terms of one model's waves. `n` and `n_r` count those with an error and an r."""
+    found = {part: table[f"{name}_wave_{part}"].to_numpy() for part in WAVE_PARTS}
+    return found | {"n": np.isfinite(found["mae"]), "n_r": np.isfinite(found["r"])}
+
+
 def terms(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """What each window adds to the sums. Columns are (model, target, term); NaN adds nothing."""
-    found = {("ref", "", "n"): np.ones(len(table))}
+    """Return what each window adds to the sums, in columns keyed by (model, target, term).
+
+    The reference is the model `ref`. A name with no estimates in the table is skipped, and NaN adds
+    nothing to a sum.
+    """
+    by_model: dict[tuple[str, str], Terms] = {}
     for target in TARGETS:
-        truth = table[f"ref_{target}"].to_numpy(float)
-        centred = truth - CENTRE_MMHG
-        found |= {("ref", target, "t"): centred, ("ref", target, "t2"): centred**2}
+        centred = table[f"ref_{target}"].to_numpy(float) - CENTRE_MMHG
+        by_model["ref", target] = {"centred": centred, "centred_squared": centred**2}
         for name in names:
-            if f"{name}_{target}" not in table:
-                continue
-            error = table[f"{name}_{target}"].to_numpy(float) - truth
-            size = np.abs(error)
-            own = {"mae": size, "me": error, "mse": error**2, "et": error * centred}
-            own["ape"] = size / truth
-            own |= {f"within_{limit}": size <= limit for limit in BHS_LIMITS_MMHG}
-            if (column := f"{name}_{target}_half_width") in table:
-                half = table[column].to_numpy()
-                own |= {"half_width": half, "inside": size <= half, "widths": np.isfinite(half)}
-            if (column := f"{name}_{target}_change") in table:
-                true = table[f"ref_{target}_change"].to_numpy(float)
-                own |= change_terms(table[column].to_numpy(float), true)
-            found |= {(name, target, term): values for term, values in own.items()}
-    for name in (name for name in names if f"{name}_wave_mae" in table):
-        own = {part: table[f"{name}_wave_{part}"].to_numpy() for part in WAVE_PARTS}
-        own |= {"n": np.isfinite(own["mae"]), "n_r": np.isfinite(own["r"])}
-        found |= {(name, "waveform", term): values for term, values in own.items()}
-    values = np.array(list(found.values()), float).T
-    return pd.DataFrame(values, table.index, pd.MultiIndex.from_tuples(found), copy=False)
+            if f"{name}_{target}" in table:
+                by_model[name, target] = _pressure_terms(table, name, target)
+    for name in names:
+        if f"{name}_wave_mae" in table:
+            by_model[name, "waveform"] = _waveform_terms(table, name)
+    columns = {COUNT: np.ones(len(table))}
+    for (name, target), model_terms in by_model.items():
+        columns |= {(name, target, term): values for term, values in model_terms.items()}
+    values = np.array(list(columns.values()), float).T
+    return pd.DataFrame(values, table.index, pd.MultiIndex.from_tuples(columns), copy=False)
+
+
+def summed_by(sums: pd.DataFrame, *keys: str) -> pd.DataFrame:
+    """Add up the rows that agree in these levels of the index, in their order of appearance."""
+    return sums.groupby(level=list(keys), observed=True, sort=False).sum()
 
 
 class Sums:
-    """Running sums of `terms`, a row for each combination of some keys."""
+    """Running sums of `terms`, with a row for each combination of some keys."""
 
     def __init__(self) -> None:
         self._parts: list[pd.DataFrame] = []
@@ -85,22 +145,53 @@ class Sums:
         return bool(self._parts)
 
     def add(self, values: pd.DataFrame, keys: Sequence[pd.Series]) -> None:
+        """Add each row of `values` to the sums of its keys, such as its subject and fold."""
         self._parts.append(values.groupby(list(keys), observed=True, sort=False).sum())
-        if len(self._parts) > MAX_WAITING:
+        if len(self._parts) > MAX_WAITING:  # merging keeps the memory bounded, but is slow
             self._parts = [self.table()]
 
     def table(self) -> pd.DataFrame:
+        """Return the sums of all that was added, indexed by the keys."""
         joined = pd.concat(self._parts)
-        return joined.groupby(level=joined.index.names, observed=True, sort=False).sum()
+        return summed_by(joined, *joined.index.names)
 
 
-def unpacked(sums: pd.DataFrame) -> dict[tuple[str, str], Terms]:
-    """The columns by model and target, as arrays: pandas is slow to pick from three levels."""
-    found: dict[tuple[str, str], Terms] = {}
-    for (name, target, term), values in zip(sums.columns, sums.to_numpy(float).T, strict=True):
-        found.setdefault((name, target), {})[term] = values
-    return found
+def with_seed_level(sums_by_seed: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Stack the sums of several trainings under an index level `seed`, in their shared columns."""
+    return pd.concat(dict(enumerate(sums_by_seed)), names=["seed"], join="inner")
 
 
-def by(sums: pd.DataFrame, *keys: str) -> pd.DataFrame:
-    return sums.groupby(level=list(keys), observed=True, sort=False).sum()
+def subject_sums(sums: pd.DataFrame) -> SubjectSums:
+    """Add up the sums by subject, and unpack them into arrays of (seeds, subjects).
+
+    Sums with no index level `seed` are of one seed. Every seed must have scored the same subjects.
+    """
+    if "seed" in sums.index.names:
+        seeds = [summed_by(own, "subject") for _, own in sums.groupby(level="seed")]
+    else:
+        seeds = [summed_by(sums, "subject")]
+    values = np.array([seed.loc[seeds[0].index].to_numpy(float) for seed in seeds])
+    unpacked: SubjectSums = {}
+    for column, (name, target, term) in enumerate(sums.columns):
+        unpacked.setdefault((name, target), {})[term] = values[:, :, column]
+    return unpacked
+
+
+def window_counts(sums: SubjectSums, name: str, target: str) -> np.ndarray:
+    """Return how many windows of each subject are scored. A cuff reference scores no waveform."""
+    return sums[name, target]["n"] if target == "waveform" else sums["ref", ""]["n"]
+
+
+def deviation_sums(
+    model: Terms, reference: Terms, windows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the sums Sxy, Sxx and Syy of the reference x and the estimate y, about their means.
+
+    They follow from the sums of the error e = y - x: Sxy = Sxx + Sxe, and Syy = See + 2 Sxy - Sxx.
+    Sums by subject give deviations from each subject's own means.
+    """
+    sxx = reference["centred_squared"] - reference["centred"] ** 2 / windows
+    sxe = model["error_times_ref"] - model["me"] * reference["centred"] / windows
+    see = model["mse"] - model["me"] ** 2 / windows
+    sxy = sxx + sxe
+    return sxy, sxx, see + 2 * sxy - sxx

@@ -1,23 +1,20 @@
-"""How well changes within a person are followed. A person's level earns nothing here.
+"""How well changes within a person are followed. Knowing a person's mean earns nothing here.
 
 A change runs from one scored reference to the same person's next. Of a continuous reference, one
 window a minute takes part.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from ppg2abp.evaluation.metrics import Bootstrap
-    from ppg2abp.evaluation.sums import Terms
+from ppg2abp.evaluation.intervals import jackknife, pooled_mean
+from ppg2abp.evaluation.sums import SubjectSums, deviation_sums, window_counts
 
 PRESSURES = ("sbp", "dbp")
 STEP_S = 60.0
-ZONE_MMHG = 5.0  # a smaller true change may be the reference's noise, so it has no direction
-UNMOVED_MMHG = 1e-3
 STILL = 1e-6  # a variance this small is rounding
 
 
@@ -25,69 +22,72 @@ class Changes:
     """Turns scored windows, given piece by piece, into changes. It keeps one row a person."""
 
     def __init__(self) -> None:
-        self._last: dict[str, dict[str, Any]] = {}
+        self._last_rows: dict[str, dict[str, Any]] = {}
 
     def of(self, scored: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-        """NAME_sbp_change and NAME_dbp_change, NaN in the rows where no change ends."""
+        """Return how far the reference and each model moved since the person's previous step.
+
+        A step is a cuff reading, or the first window in a minute of a continuous reference. The
+        columns are NAME_sbp_change and NAME_dbp_change, NaN in the rows where no change ends.
+        """
         columns = [f"{name}_{target}" for name in ("ref", *names) for target in PRESSURES]
-        step = (scored["start_s"] // STEP_S).where(scored["ref_time_s"].isna(), -scored["end_s"])
+        minute = scored["start_s"] // STEP_S
+        reading = -scored["end_s"]  # unique to its window, and unlike the number of any minute
+        step = minute.where(scored["ref_time_s"].isna(), reading)
         table = scored.reindex(columns=["subject", "record", *columns]).assign(step=step)
-        before = [self._last[who] for who in table["subject"].unique() if who in self._last]
-        if before:
-            table = pd.concat([pd.DataFrame(before, -1 - np.arange(len(before))), table])
-        table = table.drop_duplicates(["subject", "record", "step"])
-        people = table.groupby("subject", sort=False)
-        self._last |= {row["subject"]: row for row in people.tail(1).to_dict("records")}
-        return people[columns].diff().reindex(scored.index).add_suffix("_change")
+        steps = self._after_last_rows(table).drop_duplicates(["subject", "record", "step"])
+        by_subject = steps.groupby("subject", sort=False)
+        self._last_rows |= {row["subject"]: row for row in by_subject.tail(1).to_dict("records")}
+        return by_subject[columns].diff().reindex(scored.index).add_suffix("_change")
+
+    def _after_last_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Put first each person's last row from earlier pieces, so that changes run on from it."""
+        subjects = table["subject"].unique()
+        rows = [self._last_rows[subject] for subject in subjects if subject in self._last_rows]
+        if not rows:
+            return table
+        unused_index = -1 - np.arange(len(rows))
+        return pd.concat([pd.DataFrame(rows, unused_index), table])
 
 
-def change_terms(estimated: np.ndarray, true: np.ndarray) -> dict[str, np.ndarray]:
-    """What each change adds to the sums. No estimated change is as good as a coin's toss."""
-    large = np.abs(true) >= ZONE_MMHG
-    agrees = np.where(np.abs(estimated) < UNMOVED_MMHG, 0.5, estimated * true > 0)
-    return {
-        "changes": np.isfinite(true),
-        "change_error": np.abs(estimated - true),
-        "large": large,
-        "agrees": large * agrees,
-    }
+def correlation(sxy: Any, sxx: Any, syy: Any, windows: Any) -> np.ndarray:
+    """Return Pearson's r from sums of deviations, or NaN where x or y does not vary."""
+    varies = np.minimum(sxx, syy) > STILL * windows
+    return sxy / np.sqrt(np.where(varies, sxx * syy, np.nan))
 
 
-def _within(own: "Terms", truth: "Terms", counts: np.ndarray) -> np.ndarray:
-    """By subject, about their own means: the sum of products, and the two sums of squares."""
-    true_squares = truth["t2"] - truth["t"] ** 2 / counts
-    products = true_squares + own["et"] - own["me"] * truth["t"] / counts
-    squares = own["mse"] - own["me"] ** 2 / counts + 2 * products - true_squares
-    return np.column_stack([products, true_squares, squares])
+def _slope(sxy: np.ndarray, sxx: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    """Return the least-squares slope of y on x from sums of deviations, or NaN if x is constant."""
+    return sxy / np.where(sxx > STILL * windows, sxx, np.nan)
 
 
-def tracking(
-    own: "Terms", truth: "Terms", counts: np.ndarray, bootstrap: "Bootstrap"
-) -> dict[str, Any] | None:
-    """One model's figures for one pressure, from its sums and the reference's by subject."""
-    if "changes" not in own or not (changes := own["changes"].sum()):
+def tracking(sums: SubjectSums, name: str, target: str) -> dict[str, Any] | None:
+    """Return how well a model follows SBP or DBP within a person, or None if nobody has a change.
+
+    `r` and `slope` are of the estimate on the reference, both less each person's own mean: a slope
+    of 0.3 means that a true rise of 10 mmHg shows as 3. `concordance` is the share of the large
+    changes whose direction is right.
+    """
+    model = sums[name, target]
+    if "changes" not in model or not model["changes"].any():
         return None
-    within, large = _within(own, truth, counts), own["large"].sum()
-    products, *squares = within.sum(axis=0)
-    varies = min(squares) > STILL * counts.sum()
-    several = (own["changes"] > 0).sum() > 1
-    r_ci = None
-    if varies and several:
-        drawn = bootstrap.draws @ within.astype(np.float32)
-        drawn = drawn[(drawn[:, 1:] > 0).all(axis=1)]
-        r_ci = np.quantile(drawn[:, 0] / np.sqrt(drawn[:, 1:]).prod(axis=1), [0.025, 0.975])
-
-    def interval(top: str, bottom: str) -> list[float] | None:
-        enough = (own[bottom] > 0).sum() > 1
-        return bootstrap.interval(own[top], own[bottom]) if enough else None
-
+    windows = window_counts(sums, name, target)
+    sxy, sxx, syy = deviation_sums(model, sums["ref", target], windows)
+    repeated = windows[0] > 1  # a subject with one window has no deviation
+    sxy, sxx, syy, windows = (each[:, repeated] for each in (sxy, sxx, syy, windows))
+    r = jackknife(correlation, sxy, sxx, syy, windows)
+    slope = jackknife(_slope, sxy, sxx, windows)
+    change_mae = pooled_mean(model["change_error"], model["changes"])
+    concordance = pooled_mean(model["agrees"], model["large_changes"])
     return {
-        "r": float(products / np.sqrt(np.prod(squares))) if varies else np.nan,
-        "r_ci": None if r_ci is None else r_ci.tolist(),
-        "changes": int(changes),
-        "change_mae": float(own["change_error"].sum() / changes),
-        "change_mae_ci": interval("change_error", "changes"),
-        "large_changes": int(large),
-        "concordance": float(own["agrees"].sum() / large) if large else np.nan,
-        "concordance_ci": interval("agrees", "large"),
+        "r": r.value,
+        "r_ci": r.interval(lowest=-1, highest=1),
+        "slope": slope.value,
+        "slope_ci": slope.interval(),
+        "changes": int(model["changes"][0].sum()),
+        "change_mae": change_mae.value,
+        "change_mae_ci": change_mae.interval(lowest=0),
+        "large_changes": int(model["large_changes"][0].sum()),
+        "concordance": concordance.value,
+        "concordance_ci": concordance.interval(lowest=0, highest=1),
     }

@@ -11,6 +11,7 @@ from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, Partition, subject_folds, with_val
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError, applying
+from ppg2abp.evaluation.contrasts import adaptation_contrasts
 from ppg2abp.evaluation.scored_models import ScoredModel, distinct
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Trial, can_score, check_schedule, score
@@ -144,5 +145,6 @@ def run(config: Config) -> tuple[Scores, Path]:
         keys = ("models", "differences", "subjects", "windows")
         plain = [{key: each.metrics.get(key) for key in keys} for each in without]
         scores._update(start=before.name, uncalibrated=next(iter(plain), None), kept=settings.keep)
+        scores._update(contrasts=adaptation_contrasts([scores, *without], before.name))
         write_scores(scores, folder)
     return scores, folder.path

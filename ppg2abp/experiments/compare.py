@@ -16,6 +16,7 @@ from ppg2abp.data.schemes import find_scheme
 from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation import comparison, published
 from ppg2abp.evaluation.beat_fits import COMPARED_WINDOWS, fitted_beats, waveform_errors
+from ppg2abp.evaluation.contrasts import comparison_contrasts
 from ppg2abp.evaluation.scored_models import (
     ScoredModel,
     distinct,
@@ -25,7 +26,6 @@ from ppg2abp.evaluation.scored_models import (
 )
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import check_schedule
-from ppg2abp.evaluation.seeds import contrasts, over_seeds
 from ppg2abp.experiments.candidates import Candidate, candidates_of, prepared_as
 from ppg2abp.experiments.cross_validation import CrossValidation, Runs
 from ppg2abp.experiments.fitting import FittingSettings
@@ -163,9 +163,8 @@ def _results(
     networks = any(each.is_network for each in validation.candidates)
     used = list(seeds if networks else seeds[:1])
     runs = {key: own for folds in plans for key, own in validation.by_seed(folds, used).items()}
-    listed = {key: list(own.values()) for key, own in runs.items()}
-    results = {key: over_seeds(own) for key, own in listed.items()}
-    for key, found in contrasts(listed).items():
+    results = {key: comparison.over_seeds(list(own.values())) for key, own in runs.items()}
+    for key, found in comparison_contrasts(results).items():
         results[key]._update(seeds=used, contrasts=found)
     if curved:
         everyone = round(np.mean([len(f.train.joined(f.val).subjects) for f in curved]))

@@ -8,11 +8,10 @@ from typing import Any
 
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Folds, with_fewer
-from ppg2abp.evaluation.comparison import curve_points, mean_coefficients
+from ppg2abp.evaluation.comparison import curve_points, mean_coefficients, over_seeds
 from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring, Trial, score
-from ppg2abp.evaluation.seeds import over_seeds
 from ppg2abp.experiments.candidates import Candidate
 from ppg2abp.experiments.progress import progress, say
 from ppg2abp.models.regression import Regression

@@ -108,7 +108,7 @@ def _score(batch: Batch, visits: Sequence[Visit]) -> Scores:
     metrics = {"model": name, "models": {}, "windows": tally.scored, "subjects": 0, "audit": found}
     sums, days = tally.sums(), tally.day_means()
     if sums is not None:
-        metrics |= figures(tally, [HR_CLOCK, "hold_cuff", name], days)
+        metrics |= figures(tally, [HR_CLOCK, "hold_cuff", name], days, found["models"])
         metrics |= {"guesses_from": "the checkpoint's training data", "hr_clock_fitted": False}
     notes = [*leaks, *personal_notes(found)]
     return Scores(metrics, notes, [], shown_names(tally), sums, tally.sample, _days=days)

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from ppg2abp.data.schemes import SCHEMES
-from ppg2abp.evaluation.seeds import PAIRED_TARGETS
+from ppg2abp.evaluation.tracking import PRESSURES
 from ppg2abp.models.trivial import BASELINES
-from ppg2abp.reports.markup import Table
+from ppg2abp.reports.markup import TextTable
 from ppg2abp.reports.page import number, span
 
 METRIC_LABELS = {"mape": "MAPE, %", "r": "r", "r2": "R²", "r_within": "mean r within subjects"}
@@ -17,7 +17,7 @@ Metrics = dict[str, Any]
 Cells = Callable[[Metrics, str], list[str] | None]
 
 
-def paper_tables(paper: Metrics | None) -> Iterator[Table]:
+def paper_tables(paper: Metrics | None) -> Iterator[TextTable]:
     """One for each validation that the paper and this run both have."""
     if not paper or not paper["figures"]:
         return
@@ -37,7 +37,7 @@ def paper_tables(paper: Metrics | None) -> Iterator[Table]:
         scheme = SCHEMES.get(str(validation))
         mark = " (OPTIMISTIC)" if scheme and scheme.optimism else ""
         header = ["", *(METRIC_LABELS.get(metric, metric.upper()) for metric in metrics)]
-        yield Table(f"{validation}{mark}: measured here [published]", header, rows)
+        yield TextTable(f"{validation}{mark}: measured here [published]", header, rows)
 
 
 def _results(metrics: Metrics) -> list[Metrics]:
@@ -49,7 +49,7 @@ def result_label(result: Metrics) -> str:
     return label + f" ({'OPTIMISTIC' if result['optimistic'] else 'personal'})" * result["personal"]
 
 
-def _table(metrics: Metrics, title: str, header: list[str], cells: Cells) -> Table:
+def _table(metrics: Metrics, title: str, header: list[str], cells: Cells) -> TextTable:
     """A row for each result and model."""
     rows = []
     for result in _results(metrics):
@@ -58,7 +58,7 @@ def _table(metrics: Metrics, title: str, header: list[str], cells: Cells) -> Tab
             if (own := cells(result, name)) is not None:
                 rows.append([label, name + " LEAK" * (name in result["audit"]["models"]), *own])
                 label = ""
-    return Table(title, ["validation", "model", *header], rows, labels=2)
+    return TextTable(title, ["validation", "model", *header], rows, labels=2)
 
 
 def _mae(found: Metrics) -> str:
@@ -81,9 +81,9 @@ def _range(metrics: Metrics, key: str, spec: str = "") -> str:
     return " to ".join(dict.fromkeys(format(end(values), spec) for end in (min, max)))
 
 
-def _errors(metrics: Metrics) -> Table:
+def _errors(metrics: Metrics) -> TextTable:
     def cells(result: Metrics, name: str) -> list[str]:
-        sbp, dbp = (result["models"][name][target] for target in PAIRED_TARGETS)
+        sbp, dbp = (result["models"][name][target] for target in PRESSURES)
         gaps = _gaps(result, name, to_guess=True) or ["", ""]
         return [_mae(sbp), _mae(dbp), number(sbp["r2"], "z.2f"), *gaps]
 
@@ -100,14 +100,14 @@ def _errors(metrics: Metrics) -> Table:
     return _table(metrics, title, header, cells)
 
 
-def _against_first(metrics: Metrics) -> Table:
+def _against_first(metrics: Metrics) -> TextTable:
     title = f"MAE minus that of {next(iter(metrics['models']))}, in mmHg. Below zero is better."
     return _table(metrics, title, ["SBP", "DBP"], lambda r, n: _gaps(r, n, to_guess=False) or None)
 
 
-def _by_seed(metrics: Metrics) -> Table:
+def _by_seed(metrics: Metrics) -> TextTable:
     def cells(result: Metrics, name: str) -> list[str] | None:
-        sbp, dbp = (result["models"][name][target] for target in PAIRED_TARGETS)
+        sbp, dbp = (result["models"][name][target] for target in PRESSURES)
         if not sbp.get("mae_seed_sd"):
             return None
         pairs = zip(sbp["mae_by_seed"], dbp["mae_by_seed"], strict=True)
@@ -117,11 +117,11 @@ def _by_seed(metrics: Metrics) -> Table:
     return _table(metrics, "SBP / DBP MAE of each seed, in mmHg.", header, cells)
 
 
-def _learning_curve(metrics: Metrics) -> Table:
+def _learning_curve(metrics: Metrics) -> TextTable:
     def cells(result: Metrics, name: str) -> list[str] | None:
         own = [each for each in result.get("learning_curve", []) if each["model"] == name]
         maes = {(each["train_subjects"], each["target"]): each["mae"] for each in own}
-        found = [" / ".join(number(maes.get((n, t))) for t in PAIRED_TARGETS) for n in sizes]
+        found = [" / ".join(number(maes.get((n, t))) for t in PRESSURES) for n in sizes]
         return found if own else None
 
     points = (each for result in _results(metrics) for each in result.get("learning_curve", []))
@@ -130,17 +130,17 @@ def _learning_curve(metrics: Metrics) -> Table:
     return _table(metrics, title, [*map(str, sizes)], cells)
 
 
-def agreement_table(metrics: Metrics) -> Table:
+def agreement_table(metrics: Metrics) -> TextTable:
     def cells(result: Metrics, name: str) -> list[str]:
         specs = {"me": "+z.1f", "sd": ".1f", "r": "z.2f"}
         found = result["models"][name]
-        return [number(found[t][key], spec) for t in PAIRED_TARGETS for key, spec in specs.items()]
+        return [number(found[t][key], spec) for t in PRESSURES for key, spec in specs.items()]
 
-    header = [f"{target.upper()} {key}" for target in PAIRED_TARGETS for key in ("ME", "SD", "r")]
+    header = [f"{target.upper()} {key}" for target in PRESSURES for key in ("ME", "SD", "r")]
     return _table(metrics, "Mean error and its SD in mmHg, and correlation.", header, cells)
 
 
-def comparison_tables(metrics: Metrics) -> list[Table]:
+def comparison_tables(metrics: Metrics) -> list[TextTable]:
     tables = (make(metrics) for make in (_errors, _against_first, _by_seed, _learning_curve))
     return [table for table in tables if table.rows]
 

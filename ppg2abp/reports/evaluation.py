@@ -1,6 +1,5 @@
 """The report on a checkpoint's errors."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +7,14 @@ import pandas as pd
 
 from ppg2abp.evaluation import ambulatory, ledger, standards
 from ppg2abp.evaluation.scores import Scores
-from ppg2abp.evaluation.sums import TARGETS
-from ppg2abp.evaluation.tracking import ZONE_MMHG
+from ppg2abp.evaluation.sums import ZONE_MMHG
 from ppg2abp.models.trivial import HR_CLOCK
 from ppg2abp.reports import error_plots, validation_plots
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS, REFERENCE_REASONS
+from ppg2abp.reports.verdicts import adaptation_table, banners
 
-MIN_DIFFERENCE_MMHG = 0.05  # less would be shown as 0.0
 MAX_ROWS = 100
-ANSWERS = {
-    "better": "yes",
-    "worse": "no, it is worse",
-    "level": "not shown",
-    "unknown": "no verdict from one subject",
-}
 BREAKDOWNS = {
     "by_sbp": ("By reference SBP", "A model that guesses the mean is worst at both ends."),
     "by_cuff_age": ("By time since the cuff reading", ""),
@@ -34,38 +26,6 @@ BREAKDOWNS = {
     "by_age": ("By age", ""),
     "by_sex": ("By sex", ""),
 }
-
-
-def standing(found: dict[str, Any]) -> str:
-    """`better` or `worse` than the best trivial guess, `level` with it, or `unknown`."""
-    if not found["difference_ci"]:
-        return "unknown"
-    low, high = found["difference_ci"]
-    if abs(found["difference"]) < MIN_DIFFERENCE_MMHG or low <= 0 <= high:
-        return "level"
-    return "better" if high < 0 else "worse"
-
-
-def adaptation_rows(metrics: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The adapted model against its start, the held reading and the best trivial guess."""
-    name = metrics["model"]
-    for schedule, found in ((metrics["calibration"], metrics), ("none", metrics["uncalibrated"])):
-        for target in ("sbp", "dbp") if found and found["models"] else ():
-            own = found["models"][name][target]
-            pairs = {
-                pair["against"]: pair
-                for pair in found["differences"][::-1]
-                if (pair["model"], pair["target"]) == (name, target) and pair["against"] != HR_CLOCK
-            }
-            for rival, pair in (pairs | {own["trivial"]: own}).items():
-                yield {
-                    **{"schedule": schedule, "target": target, "against": rival},
-                    **{"mae": own["mae"], "rival_mae": found["models"][rival][target]["mae"]},
-                    **{key: pair[key] for key in ("difference", "difference_ci")},
-                    "answer": "no verdict, because of the leak"
-                    if metrics["audit"]["models"]
-                    else ANSWERS[standing(pair)],
-                }
 
 
 def _subjects(scores: Scores, name: str) -> list[dict[str, Any]]:
@@ -87,15 +47,11 @@ def _errors(scores: Scores) -> dict[str, Any]:
     beside = [each for each in (*first, "hold_cuff", HR_CLOCK) if each in models]
     beside += [guesses[0]] * ("hold_cuff" not in models)
     shown = list(dict.fromkeys([*beside, *guesses]))
-    against = [d for d in metrics["differences"] if (d["model"], d["against"]) == (name, HR_CLOCK)]
     quadrants = [name, *(each for each in (HR_CLOCK, "hold_cuff") if each in models)][:2]
     others = [key for key in metrics if key.startswith("by_") and key not in BREAKDOWNS]
     own_columns = {key: (f"By {key[3:]}", "") for key in others}
     return {
-        "standings": {
-            target: standing(found) for target in (*TARGETS, "waveform") if (found := own[target])
-        },
-        "matched": [pair["target"] for pair in against if standing(pair) != "better"],
+        "banners": banners(metrics),
         "beside": beside,
         "quadrants": validation_plots.quadrants(scores, quadrants) if own["tracking"] else None,
         "day_agreement": validation_plots.day_agreement(scores._days, beside)
@@ -143,6 +99,6 @@ def write_evaluation_report(scores: Scores, path: Path) -> None:
         records=records.nsmallest(MAX_ROWS, "share").reset_index().to_dict("records"),
         ppg_reasons=PPG_REASONS,
         reference_reasons=REFERENCE_REASONS,
-        adaptation_rows=adaptation_rows,
+        adaptation_table=adaptation_table,
         **scores_content(scores),
     )

@@ -23,7 +23,7 @@ MARKDOWN = re.compile(r"[\\`*<>|&~#$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[:])")
 HYPHEN_AS_MINUS = re.compile(r"(?<![^\s(\[])-(?=\d)")
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """The first `labels` columns hold names, and the others figures."""
 
     title: str
@@ -44,7 +44,7 @@ def _latex(text: str) -> str:
     return HYPHEN_AS_MINUS.sub("−", _one_line(text)).translate(str.maketrans(LATEX))
 
 
-def as_markdown(tables: Iterable[Table], notes: Sequence[str]) -> str:
+def as_markdown(tables: Iterable[TextTable], notes: Sequence[str]) -> str:
     blocks = []
     for table in tables:
         rule = ["---"] * table.labels + ["---:"] * (len(table.header) - table.labels)
@@ -55,7 +55,7 @@ def as_markdown(tables: Iterable[Table], notes: Sequence[str]) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
-def as_latex(tables: Iterable[Table], notes: Sequence[str]) -> str:
+def as_latex(tables: Iterable[TextTable], notes: Sequence[str]) -> str:
     """For \\input. The notes stand under the first table, so that they are not left behind."""
     blocks = [r"% Needs \usepackage{booktabs}."]
     for number, table in enumerate(tables):

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from ppg2abp.evaluation.ambulatory import MEASURES
 from ppg2abp.evaluation.scores import Scores
-from ppg2abp.evaluation.tracking import PRESSURES, ZONE_MMHG
+from ppg2abp.evaluation.sums import ZONE_MMHG
+from ppg2abp.evaluation.tracking import PRESSURES
 from ppg2abp.reports.error_plots import cloud, colours
 from ppg2abp.reports.page import GREY, WASH, new_figure, number, styled
 

@@ -15,7 +15,7 @@ from ppg2abp.data.simulator import simulate
 from ppg2abp.experiments import adapt, predict_person, predict_study
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.provenance import subject_hash
-from ppg2abp.reports.evaluation import adaptation_rows, write_evaluation_report
+from ppg2abp.reports.evaluation import write_evaluation_report
 
 ZONE = "timezone=Europe/Berlin"
 PEOPLE = {"anna": 165, "ben": 105, "=cy": 135}
@@ -313,9 +313,11 @@ def test_adapting_over_folds_of_people(run, study, trained, monkeypatch, capsys)
     assert found["models"][start.label]["sbp"]["mae"] == pytest.approx(
         plain["models"]["cascade"]["sbp"]["mae"]
     )
-    rows = pd.DataFrame(adaptation_rows(found)).query("target == 'sbp'")
-    assert rows["difference"].tolist() == pytest.approx((rows["mae"] - rows["rival_mae"]).tolist())
-    rivals = rows.groupby("schedule")["against"].agg(list)
+    rows = pd.DataFrame(found["contrasts"]).query("target == 'sbp'")
+    assert set(rows["verdict"]) == {"too_few_subjects"}
+    own, before = (found["models"][name]["sbp"]["mae"] for name in (found["model"], start.label))
+    assert rows["difference"].iloc[0] == pytest.approx(own - before)
+    rivals = rows.groupby("calibration")["against"].agg(list)
     assert rivals["first_of_subject"][:2] == [start.label, "hold_cuff"]
     assert rivals["none"][0] == start.label and rivals["none"][1] in ("mean", "demographics")
     assert "Did adapting help?" in capsys.readouterr().out

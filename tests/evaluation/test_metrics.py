@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from ppg2abp.evaluation.metrics import summarise
 from ppg2abp.evaluation.standards import subject_sd_limit
@@ -47,8 +48,15 @@ def test_scoring_in_pieces_changes_nothing():
     ],
 )
 def test_grades_at_their_edges(counts, bhs, ieee):
-    found = of(np.repeat([4, -10, 13, -16], counts))
+    found = of(np.repeat([4, -10, 13, -16], counts), np.arange(100) % 5)
     assert (found["bhs"], found["ieee1708"]) == (bhs, ieee)
+
+
+def test_fewer_than_five_subjects_get_no_grade_and_no_verdict():
+    keys = ("bhs", "ieee1708", "aami_errors", "aami", "verdict")
+    four, five = (of(np.tile([-1.0, 1.0], 50), np.arange(100) % count) for count in (4, 5))
+    assert [four[key] for key in keys] == [None, None, None, False, "too_few_subjects"]
+    assert [five[key] for key in keys] == ["A", "A", True, False, "better"]
 
 
 def test_aami_needs_85_subjects():
@@ -67,7 +75,7 @@ def test_more_windows_of_the_same_people_do_not_narrow_an_interval():
     values = people = np.arange(10.0)
     few = of(values, people)["mae_ci"]
     assert of(values.repeat(500), people.repeat(500))["mae_ci"] == pytest.approx(few)
-    assert few == pytest.approx([4.5 - 1.78, 4.5 + 1.78], abs=0.15)
+    assert few == pytest.approx(list(stats.ttest_1samp(values, 0).confidence_interval()))
     assert of(values)["mae_ci"] is None
 
 

@@ -13,7 +13,7 @@ from ppg2abp.evaluation.scoring import Scoring, score
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.models.trivial import Trivial
 from ppg2abp.reports import error_plots
-from ppg2abp.reports.evaluation import standing, write_evaluation_report
+from ppg2abp.reports.evaluation import write_evaluation_report
 from ppg2abp.reports.page import embed
 
 
@@ -36,23 +36,9 @@ def report(evaluation, tmp_path):
     return page
 
 
-@pytest.mark.parametrize(
-    ("difference", "interval", "expected"),
-    [
-        (-2, [-3, -1], "better"),
-        (-2, [-5, 0.1], "level"),
-        (-1e-7, [-1e-7, -1e-7], "level"),
-        (2, [1, 3], "worse"),
-        (-9, None, "unknown"),
-    ],
-)
-def test_only_an_interval_below_zero_beats_the_guess(difference, interval, expected):
-    assert standing({"difference": difference, "difference_ci": interval}) == expected
-
-
 def test_training_gives_the_val_figures_and_says_simulated_first(trained):
     page = (trained / "report.html").read_text(encoding="utf-8")
-    assert page.index("SIMULATED") < page.index("best trivial guess") < page.index("Val split")
+    assert page.index("SIMULATED") < page.index("<b>SBP: ") < page.index("Val split")
     assert 'class="note good"' not in page
 
 
@@ -77,9 +63,11 @@ def test_a_calibrated_report_has_every_part(checkpoint, simulated_set, tmp_path)
 
 def test_a_leak_withholds_the_verdict(checkpoint, simulated_set, tmp_path):
     leaky = replace(checkpoint, provenance=replace(checkpoint.provenance, leaky=True))
-    page = report(evaluate(leaky, simulated_set, "all"), tmp_path)
+    scores = evaluate(leaky, simulated_set, "all")
+    page = report(scores, tmp_path)
     assert page.index('class="note loud">LEAK') < page.index("no verdict, because of the leak")
     assert "beats the best" not in page
+    assert scores.metrics["models"]["cascade"]["sbp"]["verdict"] == "leak"
 
 
 def test_one_window_and_no_waveform(checkpoint, simulated_set, tmp_path):
@@ -87,7 +75,7 @@ def test_one_window_and_no_waveform(checkpoint, simulated_set, tmp_path):
     flat.guesses = checkpoint.populations["bedside"].guesses
     data = simulated_set.at(simulated_set.accepted().labelled().table["row"][:1])
     page = report(evaluate(replace(checkpoint, estimator=flat), data, "all"), tmp_path)
-    assert "no verdict from one subject" in page and "<h2>Waveforms" not in page
+    assert "no verdict from fewer than 5 people" in page and "<h2>Waveforms" not in page
 
 
 @pytest.mark.parametrize("accepted", [True, False])
