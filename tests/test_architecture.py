@@ -16,7 +16,7 @@ ORDER = ["errors", "files", "workers", "plugins", "validation", "targets", "reco
 ORDER += ["readers", "dsp", "pulse", "models", "calibration", "data", "inference", "evaluation"]
 ORDER += ["training", "reports", "experiments", "cli", "__main__"]
 ONLY_IN = {
-    "hydra": {"experiments", "cli"},
+    "hydra": {"targets", "experiments", "cli"},
     "omegaconf": {"experiments", "cli"},
     "argparse": {"cli"},
     "lightning": {"training", "experiments"},
