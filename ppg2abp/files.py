@@ -5,7 +5,7 @@ import math
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +13,6 @@ from ppg2abp.errors import readable
 
 if TYPE_CHECKING:
     import pandas as pd
-
-CGROUP = Path("/sys/fs/cgroup")
 
 
 def packaged(folder: str) -> Path:
@@ -39,18 +37,6 @@ def cache_root() -> Path:
     if chosen := os.environ.get("PPG2ABP_CACHE"):
         return user_path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ppg2abp"
-
-
-def usable_cores() -> int:
-    """The cores that this job may use: those of its affinity mask, within a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):  # cgroup 2, 1
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            words = " ".join((CGROUP / name).read_text() for name in names).split()
-            quota_us, period_us = map(int, words)
-            if quota_us > 0:
-                cores = min(cores or 1, math.ceil(quota_us / period_us))
-    return cores or 1
 
 
 @contextmanager

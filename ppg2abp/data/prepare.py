@@ -27,6 +27,7 @@ from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.windows import CHANNELS, Windows
 from ppg2abp.errors import TransientError, UserError, codes, readable, unknown
 from ppg2abp.files import stamps
+from ppg2abp.readers.registry import carry_registered
 from ppg2abp.recording import Recording
 from ppg2abp.workers import in_workers
 
@@ -214,7 +215,8 @@ def prepare(
     mine = list(enumerate(parts))[shard[0] :: shard[1]]
     jobs = [job for job in mine if not store.is_sound(paths[job[0]])]
     done = len(mine) - len(jobs)
-    for _ in in_workers(partial(_write_part, folder, recipe), jobs, workers):
+    write_part = partial(_write_part, folder, recipe)
+    for _ in in_workers(write_part, jobs, workers, on_start=carry_registered()):
         done += 1
         if progress:
             progress(done, len(mine))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from joblib import cpu_count
 
 from ppg2abp.errors import Note, UserError, readable
 from ppg2abp.experiments.folder import RunFolder, read_run, remove_run, run_key, unfinish
@@ -19,7 +20,7 @@ from ppg2abp.experiments.predict_input import Settings
 from ppg2abp.experiments.predict_recording import Outcome, write
 from ppg2abp.experiments.progress import progress
 from ppg2abp.experiments.settings import Config
-from ppg2abp.files import plain, usable_cores
+from ppg2abp.files import plain
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.workers import Job, Result, in_workers
 
@@ -98,7 +99,7 @@ class Batch:
         return json.loads((out / "metrics.json").read_bytes())
 
     def each(self, work: Callable[["Batch", Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
-        workers = self.settings.workers or usable_cores()
+        workers = self.settings.workers or cpu_count()
         results: Any = in_workers(partial(work, self), jobs, workers, fork=True)
         with progress("Predicting") as update, closing(results):
             for done, result in enumerate(results, 1):

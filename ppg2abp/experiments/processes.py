@@ -13,10 +13,11 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
+from joblib import cpu_count
+
 from ppg2abp.errors import UserError
 from ppg2abp.experiments.folder import is_main_process, is_one_of_many
 from ppg2abp.experiments.settings import Config
-from ppg2abp.files import usable_cores
 from ppg2abp.workers import die_with_parent
 
 Work = Callable[[Config], object]
@@ -64,7 +65,7 @@ def _environments(count: int, nodes: int) -> list[dict[str, str]]:
                 f"trainer.num_nodes={nodes} needs {', '.join(shared)} to be set on each machine. "
                 "Set them, or start the job with Slurm or torchrun."
             )
-    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, usable_cores() // count))
+    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, cpu_count() // count))
     shared |= {"WORLD_SIZE": str(count * nodes), "OMP_NUM_THREADS": threads}
     first = int(shared["NODE_RANK"]) * count
     return [shared | {"LOCAL_RANK": str(n), "RANK": str(first + n)} for n in range(count)]

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from joblib import cpu_count
 from pydantic import BaseModel, NonNegativeInt, PositiveFloat, PositiveInt
 
 from ppg2abp.data.dataset import Dataset, load_dataset
@@ -11,7 +12,7 @@ from ppg2abp.data.partition import Split
 from ppg2abp.data.prepare import Recipe
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.experiments.progress import progress, say
-from ppg2abp.files import cache_root, usable_cores, user_path
+from ppg2abp.files import cache_root, user_path
 from ppg2abp.validation import CLOSED
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class DataSettings(RunSettings):
 
     @property
     def processes(self) -> int:
-        return self.workers or min(usable_cores(), MAX_DEFAULT_WORKERS)
+        return self.workers or min(cpu_count(), MAX_DEFAULT_WORKERS)
 
     @property
     def cache(self) -> Path:

@@ -2,8 +2,9 @@
 
 import logging
 import multiprocessing
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import EntryPoint
 from pathlib import Path
 
@@ -99,3 +100,13 @@ def known_readers() -> list[Reader]:
 def register(reader: Reader) -> None:
     """Add a format, or replace the one of the same name. It is tried before the others."""
     _READERS.insert(0, reader)
+
+
+def carry_registered() -> Callable[[], None]:
+    """Return a function that gives a worker process the readers that are registered in this one."""
+    return partial(_set_registered, list(_READERS))
+
+
+def _set_registered(readers: list[Reader]) -> None:
+    """Replace the readers that this process has been given with `register`."""
+    _READERS[:] = readers
