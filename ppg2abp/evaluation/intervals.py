@@ -6,7 +6,7 @@ in squares (Banerjee's method). Welch's pooled degrees of freedom would give nar
 which miss too often with two or three seeds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +17,21 @@ from ppg2abp.evaluation.seeds import mean_over_seeds, sd_over_seeds
 ALPHA = 0.05
 
 
-def t_quantile(alpha: float, sample_size: Any) -> Any:
-    """Return how many standard errors a two-sided interval reaches to each side of a mean."""
-    return stdtrit(sample_size - 1, 1 - alpha / 2)
+def t_quantile(alpha: float, degrees_of_freedom: Any) -> Any:
+    """Return how many standard errors a two-sided 1 - alpha interval reaches to each side."""
+    return stdtrit(np.maximum(degrees_of_freedom, 1), 1 - alpha / 2)
 
 
 class Statistic(NamedTuple):
-    """A figure, with its standard error over the subjects and its value for each seed."""
+    """A figure, with its standard error over the subjects and its value for each seed.
+
+    `evenness` is 1 where all subjects have equally many windows, and less where a few have most.
+    """
 
     value: float
     subject_se: float
     subjects: int
+    evenness: float
     by_seed: list[float]
 
     def seed_half_width(self, alpha: float) -> float:
@@ -35,7 +39,7 @@ class Statistic(NamedTuple):
         seeds = len(self.by_seed)
         if seeds < 2:
             return 0.0
-        return t_quantile(alpha, seeds) * sd_over_seeds(self.by_seed) / np.sqrt(seeds)
+        return t_quantile(alpha, seeds - 1) * sd_over_seeds(self.by_seed) / np.sqrt(seeds)
 
     def interval(
         self, alpha: float = ALPHA, lowest: float = -np.inf, highest: float = np.inf
@@ -46,27 +50,40 @@ class Statistic(NamedTuple):
         """
         if np.isnan(self.subject_se):
             return None
-        subject_half_width = t_quantile(alpha, self.subjects) * self.subject_se
+        degrees_of_freedom = self.evenness * (self.subjects - 1)
+        subject_half_width = t_quantile(alpha, degrees_of_freedom) * self.subject_se
         half_width = np.hypot(subject_half_width, self.seed_half_width(alpha))
         return np.clip([self.value - half_width, self.value + half_width], lowest, highest).tolist()
 
 
-def jackknife(formula: Callable[..., np.ndarray], *sums: np.ndarray) -> Statistic:
+def _evenness(counts: np.ndarray) -> float:
+    """Return Kish's effective number of subjects, as a share of their actual number.
+
+    It scales the degrees of freedom. Without that, where a few subjects have most of the windows,
+    a 95% interval misses twice as often as it should.
+    """
+    return float(counts.mean() ** 2 / np.mean(counts**2))
+
+
+def jackknife(
+    formula: Callable[..., np.ndarray], sums: Sequence[np.ndarray], counts: np.ndarray
+) -> Statistic:
     """Compute a figure, and its standard error by leaving out each subject in turn.
 
-    Each of `sums` has a row for each seed and a column for each subject. `formula` takes their
-    totals over the subjects to the figure, element by element.
+    Each of `sums`, and the `counts` of windows behind them, is (seeds, subjects). `formula` takes
+    the totals of the sums and of the counts to the figure, element by element.
     """
-    subjects = sums[0].shape[1]
-    totals = [each.sum(axis=1, keepdims=True) for each in sums]
-    with np.errstate(invalid="ignore", divide="ignore"):  # an undefined figure is NaN
+    arrays, subjects = [*sums, counts], counts.shape[1]
+    totals = [each.sum(axis=1, keepdims=True) for each in arrays]
+    with np.errstate(invalid="ignore"):  # the figure of no subject is NaN
         by_seed = formula(*totals)[:, 0].tolist()
-    subject_se = np.nan
-    if subjects > 1:
-        without_each = [total - each for total, each in zip(totals, sums, strict=True)]
-        left_out = formula(*without_each).mean(axis=0)
-        subject_se = float(np.sqrt((subjects - 1) * left_out.var()))
-    return Statistic(mean_over_seeds(by_seed), subject_se, subjects, by_seed)
+    value = mean_over_seeds(by_seed)
+    if subjects < 2:
+        return Statistic(value, np.nan, subjects, 1.0, by_seed)
+    without_each = [total - each for total, each in zip(totals, arrays, strict=True)]
+    left_out = formula(*without_each).mean(axis=0)
+    subject_se = float(np.sqrt((subjects - 1) * left_out.var()))
+    return Statistic(value, subject_se, subjects, _evenness(counts), by_seed)
 
 
 def pooled_mean(sums: np.ndarray, counts: np.ndarray) -> Statistic:
@@ -75,4 +92,4 @@ def pooled_mean(sums: np.ndarray, counts: np.ndarray) -> Statistic:
     A subject whose count is zero does not add to the number of subjects.
     """
     counted = counts.any(axis=0)
-    return jackknife(np.divide, sums[:, counted], counts[:, counted])
+    return jackknife(np.divide, [sums[:, counted]], counts[:, counted])

@@ -75,8 +75,8 @@ def tracking(sums: SubjectSums, name: str, target: str) -> dict[str, Any] | None
     sxy, sxx, syy = deviation_sums(model, sums["ref", target], windows)
     repeated = windows[0] > 1  # a subject with one window has no deviation
     sxy, sxx, syy, windows = (each[:, repeated] for each in (sxy, sxx, syy, windows))
-    r = jackknife(correlation, sxy, sxx, syy, windows)
-    slope = jackknife(_slope, sxy, sxx, windows)
+    r = jackknife(correlation, [sxy, sxx, syy], windows)
+    slope = jackknife(_slope, [sxy, sxx], windows)
     change_mae = pooled_mean(model["change_error"], model["changes"])
     concordance = pooled_mean(model["agrees"], model["large_changes"])
     return {

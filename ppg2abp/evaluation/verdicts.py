@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri
 
 from ppg2abp.evaluation.intervals import ALPHA, Statistic, t_quantile
 
@@ -45,8 +45,9 @@ def subjects_needed(difference: Statistic, alpha: float = ALPHA) -> int | None:
     """
     sizes = STUDY_SIZES[difference.subjects < STUDY_SIZES]
     se = difference.subject_se * np.sqrt(difference.subjects / sizes)
-    half_width = np.hypot(t_quantile(alpha, sizes) * se, difference.seed_half_width(alpha))
-    bad_luck = stdtrit(sizes - 1, POWER) * se  # the new study's difference varies too
+    subject_half_width = t_quantile(alpha, difference.evenness * (sizes - 1)) * se
+    half_width = np.hypot(subject_half_width, difference.seed_half_width(alpha))
+    bad_luck = ndtri(POWER) * se  # the new study's difference varies too
     room = max(abs(difference.value), MARGIN_MMHG - abs(difference.value))
     enough = sizes[half_width + bad_luck < room]
     return int(enough[0]) if len(enough) else None

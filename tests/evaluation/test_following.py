@@ -53,6 +53,7 @@ def test_tracking_by_hand():
         own - own.mean() for own in (p[["ref_sbp", "net_sbp"]] for p in (ANNA, BEN))
     )
     expected = {"r": centred.corr().iloc[0, 1], "changes": 5, "large_changes": 4}
+    expected["slope"] = np.polyfit(centred["ref_sbp"], centred["net_sbp"], 1)[0]
     expected |= {"change_mae": (6 + 14 + 3 + 10 + 6) / 5, "concordance": (1 + 1 + 0 + 0.5) / 4}
     assert {key: found["sbp"][key] for key in expected} == pytest.approx(expected)
     assert (found["dbp"]["large_changes"], found["dbp"]["concordance"]) == (2, 1)
