@@ -11,6 +11,7 @@ time_column: null # a table's clock, or `none` to switch it off
 time_unit: null # that clock's unit, such as ms, 2.5ms or 32768Hz
 timezone: null # the wearer's, as Europe/Berlin or +02:00, for files whose clock is UTC
 start: null # the time of the first sample, as 2025-03-14 06:10
+encoding: null # of tables that are not Unicode, if it is guessed wrongly: cp1252, cp1251, gbk...
 checkpoint: default # a path or a shipped name
 cuff: null # 120/80, a file of readings, a calibration.json, or `beside` for each NAME_cuff.csv
 # An earlier calibration.json, to use together with new readings in cuff=. For a study, the readings

@@ -10,7 +10,7 @@ from ppg2abp.experiments.config import HYDRA, Request, key_of, quoted, search_pa
 # Values of these keys are taken as typed: Hydra's grammar would trip over most file names.
 TEXT_KEYS = {"input", "root", "output_dir", "cache_dir", "checkpoint", "init_from", "cuff", "runs"}
 TEXT_KEYS |= {"column", "predictions", "subject", "start", "time_column", "time_unit"}
-TEXT_KEYS |= {"encoder_from"}
+TEXT_KEYS |= {"encoder_from", "encoding"}
 OVERRIDE = re.compile(r"([+~]{0,2})([\w./@-]+)=(.*)", re.DOTALL)
 
 

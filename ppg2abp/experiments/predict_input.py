@@ -26,7 +26,7 @@ CUFF_CLOCK = Note(
     "The cuff's clock times were taken as UTC, like the recording's. If they are the wearer's "
     "local times, give timezone=.",
 )
-READING = ("column", "polarity", "time_column", "time_unit", "timezone", "start")
+READING = ("column", "polarity", "time_column", "time_unit", "timezone", "start", "encoding")
 PERSON = ("age", "sex", "height_cm", "weight_kg")
 
 
@@ -41,6 +41,7 @@ class Settings(RunSettings):
     time_unit: str | float | None
     timezone: str | float | None
     start: str | float | None
+    encoding: str | None
     checkpoint: str | None
     cuff: str | None
     calibration: str | None
@@ -114,9 +115,11 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
     if reading or not cuff:
         return Input(recording, [(None, *reading)] if reading else None, carried)
     start = recording.start_time
-    readings = read_cuff(cuff, start, settings.subject)
+    readings = read_cuff(cuff, start, settings.subject, settings.encoding)
     recording.notes.append(f"{len(readings.time_s)} sound cuff reading(s) from {Path(cuff).name}.")
-    unsure = start and not recording.wearers_clock and read_sheet(cuff).on_local_clock
+    unsure = (
+        start and not recording.wearers_clock and read_sheet(cuff, settings.encoding).on_local_clock
+    )
     return Input(recording, readings, carried, [CUFF_CLOCK] * bool(unsure))
 
 
@@ -145,7 +148,7 @@ def read_study_input(path: Path, settings: Settings) -> tuple[Study, Schedule]:
             "sbp and dbp, or put sbp and dbp in its manifest."
         )
     clock = {"time_column": settings.time_column, "time_unit": settings.time_unit}
-    study = read_study(path, cuff, settings.timezone, **clock)  # type: ignore[arg-type]
+    study = read_study(path, cuff, settings.timezone, encoding=settings.encoding, **clock)  # type: ignore[arg-type]
     sessions = [
         replace(
             session,

@@ -66,6 +66,7 @@ def read(
     time_unit: str | float | None = None,
     timezone: str | float | tzinfo | None = None,
     start: str | float | datetime | None = None,
+    encoding: str | None = None,
 ) -> Recording:
     """Read a file or a device's folder as a Recording, with systole pointing up.
 
@@ -77,13 +78,14 @@ def read(
     - `time_unit`: that clock's unit, such as `ms`, `2.5ms` or `32768Hz`.
     - `timezone`: the wearer's zone.
     - `start`: the time of the first sample, in place of the file's own.
+    - `encoding`: that of a table which is not Unicode, such as `gbk`, if it was guessed wrongly.
     """
     if polarity not in get_args(Polarity):
         raise unknown("polarity", polarity, get_args(Polarity))
     path = user_path(path)
     fs = None if fs is None else _checked_rate(path, fs)
     zone, moment = parse_zone(timezone), parse_start(start)
-    options = Options(fs, column, polarity, tuple(channels), time_column, time_unit)
+    options = Options(fs, column, polarity, tuple(channels), time_column, time_unit, encoding)
     try:
         recording = _read(path, options)
     except UserError:

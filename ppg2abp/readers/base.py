@@ -17,7 +17,7 @@ class Options:
     """The user's choices. `polarity` says which way the file's own values go in systole.
 
     `channels` names the further signals that are wanted, such as `ecg`, where the file has them.
-    `time_column` and `time_unit` are for tables; see `read`.
+    `time_column`, `time_unit` and `encoding` are for tables; see `read`.
     """
 
     fs: float | None = None
@@ -26,6 +26,7 @@ class Options:
     channels: tuple[str, ...] = ()
     time_column: str | int | None = None
     time_unit: str | float | None = None
+    encoding: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,10 @@ def name_of(path: Path) -> str:
     return (path.stem.lower() in ("ppg", "bvp") and path.parent.name) or path.stem
 
 
-def required_rate(name: object, options: Options) -> float:
+def required_rate(name: object, options: Options, advice: str = "") -> float:
     if options.fs is None:
         raise UserError(
-            f"{name}: has no sampling rate or timestamps. Give the rate in Hz with fs=."
+            f"{name}: has no sampling rate or timestamps. Give the rate in Hz with fs=.{advice}"
         )
     return options.fs
 

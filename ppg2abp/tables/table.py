@@ -45,6 +45,7 @@ class Table:
         self.lines: Callable[[int], int] | None = None  # each row's, where they were rearranged
         self.opening: list[str] = []  # the lines above the rows, as written
         self.may_end_torn = False
+        self.encoding_advice = ""  # ends a message about a column that a wrong guess may hide
         self.block_chars = _BLOCK_CHARS  # parsing text takes some twenty times as many bytes
         self.notes: list[str] = []
         header = layout.header or []
@@ -85,7 +86,8 @@ class Table:
         within = [i for i, name in enumerate(self.columns) if wanted <= set(words(name))]
         if len(within) == 1 and wanted and not str(column).isdecimal():
             return within[0]
-        raise UserError(f"{self.name}: {unknown('column', column, self.columns[:30])}")
+        cause = unknown("column", column, self.columns[:30])
+        raise UserError(f"{self.name}: {cause}{self.encoding_advice}")
 
     def __len__(self) -> int:
         return self._parsed[0]

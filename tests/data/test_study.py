@@ -189,6 +189,24 @@ def test_a_reference_in_a_folder_may_not_name_another_folders_person(tmp_path):
         load(first)
 
 
+@pytest.mark.parametrize("way", ["cuff", "reference"])
+@pytest.mark.parametrize("in_row", [False, True])
+def test_the_encoding_reaches_the_recording_and_its_readings(tmp_path, way, in_row):
+    samples = "".join(
+        f"{i * 20},{value:.3f},{i % 7}\n" for i, value in enumerate(pulse(np.arange(500) / 50))
+    )
+    (tmp_path / "a.csv").write_bytes(f"time_ms,脈波,溫度\n{samples}".encode("big5"))
+    (tmp_path / "bp.csv").write_bytes("時間,收縮壓,舒張壓\n5,120,80\n".encode("big5"))
+    row = {"subject": "王", "ppg": "a.csv", "column": "脈波", way: "bp.csv"}
+    pd.DataFrame([row]).to_csv(tmp_path / "manifest.csv", index=False)
+    with pytest.raises(UserError, match="encoding="):
+        load(list_entries("manifest", root=tmp_path).entries[0])
+    if in_row:
+        pd.DataFrame([row | {"encoding": "big5"}]).to_csv(tmp_path / "manifest.csv", index=False)
+    (entry,) = list_entries("manifest", root=tmp_path, encoding=None if in_row else "big5").entries
+    assert entry.subject == "王" and load(entry).readings.sbp.tolist() == [120]
+
+
 def test_a_person_described_once_is_described_in_every_session(tmp_path):
     rows = [{"subject": "A", "age": 54}, {"subject": "a", "sex": "F"}, {"subject": "A", "age": 55}]
     people_with(tmp_path, [*rows, {"subject": "B"}], {})

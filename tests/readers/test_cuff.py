@@ -114,6 +114,36 @@ def test_causes(tmp_path, content, start, cause):
         read(tmp_path, content, start)
 
 
+@pytest.mark.parametrize("rows", [1, 300])
+@pytest.mark.parametrize(
+    ("encoding", "header"),
+    [
+        ("gbk", "日期,时间,收缩压,舒张压"),
+        ("gbk", "日期,时间,高压,低压"),
+        ("cp949", "날짜,시간,수축기,이완기"),
+        ("cp1251", "Дата,Время,Систолическое,Диастолическое"),
+        ("cp932", "日付,時刻,最高血圧,最低血圧"),
+        ("cp932", "date,time,収縮期血圧,拡張期血圧"),
+        ("cp1252", "Fecha,Hora,Sistólica,Diastólica"),
+    ],
+)
+def test_headings_in_a_code_page(tmp_path, encoding, header, rows):
+    content = header + "\r\n" + "2024-02-01,23:40,120,80\r\n" * rows
+    (tmp_path / "cuff.csv").write_bytes(content.encode(encoding))
+    readings = read_cuff(tmp_path / "cuff.csv", START)
+    assert (readings.time_s[0], readings.sbp[0], readings.dbp[0]) == (600, 120, 80)
+
+
+def test_a_wrong_guess_of_the_encoding_names_the_setting(tmp_path):
+    (path := tmp_path / "cuff.csv").write_bytes("時間,收縮壓,舒張壓\n600,120,80\n".encode("big5"))
+    with pytest.raises(UserError, match="no SBP and DBP.* encoding="):
+        read_cuff(path, START)
+    assert read_cuff(path, START, encoding="big5").sbp.tolist() == [120]
+    with pytest.raises(UserError, match="no SBP and DBP") as refusal:
+        read(tmp_path, "time,höhe,b\n0,120,80\n")
+    assert "encoding" not in str(refusal.value)
+
+
 def test_parse_reading():
     assert parse_reading(" 120,5 / 80 mmHg") == (120.5, 80)
     assert parse_reading("120/80.csv") is None

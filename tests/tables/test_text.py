@@ -62,10 +62,33 @@ def test_every_spelling_gives_the_clean_result(table, content):
 @pytest.mark.parametrize(
     ("encoding", "name"),
     [(e, "Größe") for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")]
-    + [("cp932", "経過時間"), ("cp1252", "durée")],
+    + [("cp932", "経過時間"), ("cp1252", "durée"), ("cp1252", "t [µs]"), ("utf-32", "Größe")]
+    + [("gbk", "时间"), ("cp949", "시간"), ("cp1251", "Время"), ("utf-16", "あいう時間")]
+    + [("ascii", "BMI"), ("ascii", "MZ")],  # as a bitmap and a program start
 )
-def test_encodings(table, encoding, name):
-    assert table(f"{name},b\n1,2\n", encoding).columns == [name, "b"]
+@pytest.mark.parametrize("rows", [1, 20_000])
+def test_encodings(table, encoding, name, rows):
+    assert table(f"{name},b\n" + "1,2\n" * rows, encoding).columns == [name, "b"]
+
+
+@pytest.mark.parametrize(("encoding", "rows"), [("cp1252", 2_000), ("utf-8", 20_000)])
+def test_an_accent_far_down_a_table(table, encoding, rows):
+    assert table("who,b\n" + "Al,2\n" * rows + "José,3\n", encoding).text(0)[-1] == "José"
+
+
+@pytest.mark.parametrize("shift", range(3))
+def test_a_letter_that_is_cut_where_the_sample_ends(table, shift):
+    assert (
+        table("w" * shift + "who,b\n" + "山田太郎山田太郎,2\n" * 4000).text(0)[-1] == "山田太郎" * 2
+    )
+
+
+def test_the_encoding_setting_replaces_a_guess_but_not_unicode(tmp_path):
+    for written in ("cp1250", "utf-8", "utf-16"):
+        (tmp_path / "t.csv").write_bytes("Ciśnienie,b\n1,2\n".encode(written))
+        assert read_table(tmp_path / "t.csv", encoding="cp1250").columns == ["Ciśnienie", "b"]
+    with pytest.raises(UserError, match="encoding=hex is not known"):
+        read_table(tmp_path / "t.csv", encoding="hex")
 
 
 def test_an_empty_cell_is_missing_but_an_empty_row_is_nothing(table):

@@ -15,10 +15,16 @@ def list_manifest(
     timezone: str | float | None = None,
     time_column: str | int | None = None,
     time_unit: str | None = None,
+    encoding: str | None = None,
 ) -> Listing:
     """`root` is the manifest, or a folder with manifest.csv."""
     study = read_study(
-        data_root(root), cuff, timezone, time_column=time_column, time_unit=time_unit
+        data_root(root),
+        cuff,
+        timezone,
+        time_column=time_column,
+        time_unit=time_unit,
+        encoding=encoding,
     )
     entries = [session_entry(session, trust_reference) for session in study.sessions]
     bedside = all(session.population == "bedside" for session in study.sessions)

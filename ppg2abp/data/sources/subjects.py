@@ -81,9 +81,9 @@ class SubjectTable:
     people: list[Person]
 
     @classmethod
-    def of(cls, root: Path) -> "SubjectTable | None":
+    def of(cls, root: Path, encoding: str | None = None) -> "SubjectTable | None":
         path = find_file(root, "subjects.csv")
-        return cls(path, *read_subjects(path)) if path else None
+        return cls(path, *read_subjects(path, encoding)) if path else None
 
     def _by_record(self, records: Collection[str]) -> dict[str, Person]:
         levels: list[dict[str, list[str]]] = []  # large, so made only where a name is inexact
@@ -129,7 +129,7 @@ class SubjectTable:
         return Listing(entries, [unlisted] if on_disk else [])
 
 
-def with_subjects(root: Path, found: Listing) -> Listing:
+def with_subjects(root: Path, found: Listing, encoding: str | None = None) -> Listing:
     """`found` with the root's subjects.csv applied, if there is one."""
-    table = SubjectTable.of(root)
+    table = SubjectTable.of(root, encoding)
     return table.applied(replace(found, entries=list(found.entries))) if table else found

@@ -86,6 +86,7 @@ def list_recordings(
     start: str | None = None,
     time_column: str | int | None = None,
     time_unit: str | None = None,
+    encoding: str | None = None,
 ) -> Listing:
     if polarity not in ("auto", "up", "down"):
         raise unknown("data.polarity", polarity, ("auto", "up", "down"))
@@ -102,7 +103,7 @@ def list_recordings(
             "List them in a manifest with a start column."
         )
     zone, moment = parse_zone(timezone), parse_start(start)
-    options = Options(fs, column, polarity, (), time_column, time_unit)
+    options = Options(fs, column, polarity, (), time_column, time_unit, encoding)
     records = {p: p.name if p == folder else p.relative_to(folder).as_posix() for p in paths}
     members: dict[Path, tuple[Person, CuffReading]] = {}
     notes = []
@@ -128,7 +129,7 @@ def list_recordings(
         )
         sessions[record] = _with_reference(session, references[path])
     listing = Listing([session_entry(s, trust_reference) for s in sessions.values()], guessed)
-    listing = with_subjects(folder, listing) if given.is_dir() else listing
+    listing = with_subjects(folder, listing, encoding) if given.is_dir() else listing
     everyone = frozenset(entry.subject for entry in listing.entries)
     is_guessed = not (given.is_dir() and find_file(folder, "subjects.csv"))
     for i, entry in enumerate(listing.entries):

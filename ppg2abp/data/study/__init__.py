@@ -159,6 +159,7 @@ def read_study(
     *,
     time_column: str | int | None = None,
     time_unit: str | None = None,
+    encoding: str | None = None,
 ) -> Study:
     """The study in a manifest, or in a folder with manifest.csv. No recording is read yet.
 
@@ -169,11 +170,16 @@ def read_study(
     def with_defaults(session: Session) -> Session:
         own = session.options
         options = replace(
-            own, time_column=own.time_column or time_column, time_unit=own.time_unit or time_unit
+            own,
+            time_column=own.time_column or time_column,
+            time_unit=own.time_unit or time_unit,
+            encoding=own.encoding or encoding,
         )
         return replace(session, options=options, timezone=session.timezone or zone)
 
-    sessions, notes = read_manifest(path)
+    sessions, notes = read_manifest(path, encoding)
     sheet = None if cuff is None else user_path(str(cuff)).absolute()
-    sessions, more, sheets = with_cuff_sheets([*map(with_defaults, sessions)], path.parent, sheet)
+    sessions, more, sheets = with_cuff_sheets(
+        [*map(with_defaults, sessions)], path.parent, sheet, encoding
+    )
     return Study(path, tuple(sessions), (*notes, *more, *_zone_notes(sessions)), tuple(sheets))

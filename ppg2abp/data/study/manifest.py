@@ -17,6 +17,7 @@ from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.clock import parse_zone
 from ppg2abp.readers.cuff import parse_reading
 from ppg2abp.tables.cells import is_value
+from ppg2abp.tables.decoding import check_encoding, is_encoding
 from ppg2abp.tables.demographics import demographic_field
 from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS
 from ppg2abp.tables.table import Table
@@ -36,6 +37,7 @@ _COLUMNS = {
     "polarity": ("polarity",),
     "time_column": ("time_column",),
     "time_unit": ("time_unit",),
+    "encoding": ("encoding",),
     "timezone": ("timezone", "tz"),
     "start": ("start", "start_time", "start_datetime", "started", "recording_start", "start_utc"),
     "sleep": ("sleep", "sleep_time", "sleep_start", "sleep_onset", "bedtime", "bed", "asleep"),
@@ -60,6 +62,7 @@ _LOOKS_LIKE_SETTING: dict[str, Callable[[str], object]] = {
     "start": lambda cell: has_clock(cell) or _NUMERIC_TIME.fullmatch(cell),
     "sleep": has_clock,
     "wake": has_clock,
+    "encoding": lambda cell: is_encoding(cell) and not cell.isdecimal(),
     "population": lambda cell: cell.lower() in _POPULATIONS,
     "cuff": lambda cell: cell.lower().endswith(_TABLES) or parse_reading(cell),
 }
@@ -131,13 +134,22 @@ def _settings(folder: Path, cells: dict[str, str], numbers: dict[str, Any]) -> d
         raise UserError(f"{fault}.")
     if cells["time_unit"]:
         parse_time_unit(cells["time_unit"])
+    check_encoding(cells["encoding"] or None)
     ppg = _locate(folder, cells["ppg"])
     record = (ppg.relative_to(folder) if ppg.is_relative_to(folder) else ppg).as_posix()
     column, time_column, unit = (cells[f] or None for f in ("column", "time_column", "time_unit"))
     return {
         "record": f"{record}#{column}" if column else record,
         "ppg": ppg,
-        "options": Options(numbers["fs"], column, cast(Polarity, way), (), time_column, unit),
+        "options": Options(
+            numbers["fs"],
+            column,
+            cast(Polarity, way),
+            (),
+            time_column,
+            unit,
+            cells["encoding"] or None,
+        ),
         "timezone": parse_zone(cells["timezone"] or None),
         "sleep": _time_of_day(cells["sleep"]) if cells["sleep"] else None,
         "wake": _time_of_day(cells["wake"]) if cells["wake"] else None,
@@ -154,8 +166,10 @@ def _row(columns: dict[str, list], row: int) -> dict[str, Any]:
     return {name: column[row] for name, column in columns.items()}
 
 
-def _open(path: Path) -> Table:
-    return read_table(path, header_hint=[name for names in _COLUMNS.values() for name in names])
+def _open(path: Path, encoding: str | None = None) -> Table:
+    return read_table(
+        path, header_hint=[name for names in _COLUMNS.values() for name in names], encoding=encoding
+    )
 
 
 def is_manifest(path: Path) -> bool:
@@ -177,9 +191,9 @@ def is_manifest(path: Path) -> bool:
     )
 
 
-def read_manifest(path: Path) -> tuple[list[Session], list[str]]:
+def read_manifest(path: Path, encoding: str | None = None) -> tuple[list[Session], list[str]]:
     """A session a row, and notes on the table."""
-    table = _open(path)
+    table = _open(path, encoding)
     files, people = required(table, *_COLUMNS["ppg"]), read_people(table)
     found = _find_columns(table)
     starts = _starts(table, found.get("start"))

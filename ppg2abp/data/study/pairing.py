@@ -133,7 +133,8 @@ def _placed(
 
 def cuff_sheets(session: Session) -> list[CuffSheet]:
     """The session's person's rows in its reference file, if that is a cuff's, and in its sheet."""
-    sheet = reference_sheet(session.other_reference) if session.other_reference else None
+    path = session.other_reference
+    sheet = reference_sheet(path, session.options.encoding) if path else None
     return [*filter(None, (sheet and _own_rows(sheet, session), session.cuff))]
 
 
@@ -197,7 +198,9 @@ def _attach(recording: Recording, session: Session, trust_reference: bool) -> No
     if path := session.other_reference:
         if not path.exists():
             raise NotFoundError(f"{path}: the reference is not there. Correct its path.")
-        reference = read_reference(path, recording, session.reference_fs_hz)
+        reference = read_reference(
+            path, recording, session.reference_fs_hz, session.options.encoding
+        )
         recording.abp = recording.readings = None
         if isinstance(reference, CuffSheet):
             (sheet := _own_rows(reference, session)).check_usable()
@@ -234,6 +237,7 @@ def read_session(
         time_unit=options.time_unit,
         timezone=session.timezone,
         start=session.start,
+        encoding=options.encoding,
     )
     if session.shared_fs and OVERRULED in codes(recording.notes):
         raise UserError(

@@ -40,7 +40,7 @@ def required(table: Table, *aliases: str) -> list[str]:
     if (column := table.find(*aliases)) is None:
         raise UserError(
             f"{table.name}: has no '{aliases[0]}' column, only {', '.join(table.columns[:12])}. "
-            "Name it in the first row."
+            f"Name it in the first row.{table.encoding_advice}"
         )
     cells = table.text(column)
     if not cells:
@@ -117,9 +117,10 @@ def read_people(table: Table) -> list[Person]:
     return [distinct.setdefault(repr(person), person) for person in people]
 
 
-def read_subjects(path: Path) -> tuple[list[str], list[Person]]:
+def read_subjects(path: Path, encoding: str | None = None) -> tuple[list[str], list[Person]]:
     """The record and the person of each row of a subjects.csv."""
-    table = read_table(path, header_hint=(*RECORD_COLUMNS, *SUBJECT_COLUMNS, "split"))
+    hints = (*RECORD_COLUMNS, *SUBJECT_COLUMNS, "split")
+    table = read_table(path, header_hint=hints, encoding=encoding)
     table.block_chars = 2**16
     records = [portable(cell) for cell in required(table, *RECORD_COLUMNS)]
     return records, read_people(table)

@@ -82,9 +82,9 @@ def _share_out(sheet: CuffSheet, sessions: list[Session]) -> tuple[list[Session]
     return [replace(session, cuff=no_rows) for session in sessions], [Note("cuff_shared", text)]
 
 
-def _read_study_sheet(path: Path, subjects: frozenset[str]) -> CuffSheet:
+def _read_study_sheet(path: Path, subjects: frozenset[str], encoding: str | None) -> CuffSheet:
     """Read the sheet that serves a whole study. Refuse one that names none of its people."""
-    sheet = read_sheet(path)
+    sheet = read_sheet(path, encoding)
     if sheet.names_nobody(subjects):
         if len(subjects) > 1:
             raise UserError(
@@ -109,10 +109,11 @@ def _study_sheet_in(folder: Path, sessions: list[Session]) -> Path | None:
 def _shared_reference_sheets(sessions: list[Session]) -> dict[Path, CuffSheet]:
     """Read the reference files that several rows name, where they hold cuff readings."""
     uses = Counter(session.reference for session in sessions if session.reference)
+    encodings = {session.reference: session.options.encoding for session in sessions}
     sheets = {}
     for path, count in uses.items():
         with suppress(UserError):  # each session names the cause when it is read
-            if count > 1 and (sheet := reference_sheet(path)):
+            if count > 1 and (sheet := reference_sheet(path, encodings[path])):
                 sheets[path] = sheet
     return sheets
 
@@ -128,7 +129,7 @@ def _with_cuff_file(
 
 
 def with_cuff_sheets(
-    sessions: list[Session], folder: Path, study_sheet: Path | None
+    sessions: list[Session], folder: Path, study_sheet: Path | None, encoding: str | None
 ) -> tuple[list[Session], list[str], list[CuffSheet]]:
     """Give each session its person's cuff readings. Also return notes, and the sheets read.
 
@@ -137,10 +138,10 @@ def with_cuff_sheets(
     subjects, notes = frozenset(session.subject for session in sessions), list[str]()
     sheets = _shared_reference_sheets(sessions)
     if study_sheet:
-        sheets[study_sheet] = _read_study_sheet(study_sheet, subjects)
+        sheets[study_sheet] = _read_study_sheet(study_sheet, subjects, encoding)
     elif found := _study_sheet_in(folder, sessions):
         try:
-            sheets[found] = _read_study_sheet(found, subjects)
+            sheets[found] = _read_study_sheet(found, subjects, encoding)
             study_sheet = found
         except UserError as error:
             notes.append(Note("cuff_unused", f"{found.name} was not used. {error}"))
@@ -155,7 +156,7 @@ def with_cuff_sheets(
     for path, using in users.items():
         try:
             if path not in sheets:
-                sheets[path] = read_sheet(path)
+                sheets[path] = read_sheet(path, using[0].options.encoding)
             using, sharing_notes = _share_out(sheets[path], using)
             notes += sharing_notes
         except UserError as error:

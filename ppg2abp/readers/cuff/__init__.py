@@ -13,14 +13,17 @@ __all__ = ["CuffSheet", "check_reading", "parse_reading", "read_cuff", "read_she
 
 
 def read_cuff(
-    source: str | Path | pd.DataFrame, start_time: datetime | None, subject: str | None = None
+    source: str | Path | pd.DataFrame,
+    start_time: datetime | None,
+    subject: str | None = None,
+    encoding: str | None = None,
 ) -> Readings:
-    """The readings in a file, sorted, in seconds from `start_time`, the recording's start.
+    """Return the readings in a file, sorted, in seconds from the recording's `start_time`.
 
     Clock times without a zone are on the recording's clock. Failed and implausible rows are in
     `dropped`. `subject` picks one person from a sheet of several.
     """
-    sheet = read_sheet(source)
+    sheet = read_sheet(source, encoding)
     if subject is not None:
         sheet = sheet.of(str(subject))
     sheet.check_usable()

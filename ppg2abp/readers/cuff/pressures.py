@@ -170,5 +170,5 @@ def read_pressures(table: Table, keys: list[str]) -> Pressures:
         return _unnamed(table)
     raise UserError(
         f"{table.name}: has no SBP and DBP among its columns ({', '.join(table.columns[:8])}). "
-        "Start it with the line time,sbp,dbp."
+        f"Start it with the line time,sbp,dbp.{table.encoding_advice}"
     )

@@ -171,7 +171,7 @@ def _with_joined_time(table: Table) -> Table:
     )
     header = ["time", *(table.columns[i] for i in rest)]
     joined = from_rows(table.name, header, rows, table.layout.decimal)
-    joined.lines = table.line
+    joined.lines, joined.encoding_advice = table.line, table.encoding_advice
     return joined
 
 
@@ -238,6 +238,7 @@ def _parse(table: Table) -> CuffSheet:
         raise UserError(
             f"{table.name}: has no time column ({', '.join(table.columns[:8])}). "
             "Add one named time, in seconds from the start or as a clock time."
+            f"{table.encoding_advice}"
         )
     # Titles, footers and rows of means are no inflations.
     timed = np.array([is_value(cell) for cell in table.text(time)])[found.rows]
@@ -261,7 +262,8 @@ def _parse(table: Table) -> CuffSheet:
     return CuffSheet(table.name, frame, times, time, subject)
 
 
-def read_sheet(source: str | Path | pd.DataFrame) -> CuffSheet:
+def read_sheet(source: str | Path | pd.DataFrame, encoding: str | None = None) -> CuffSheet:
+    """Return the cuff readings in a file or a DataFrame, with their times as written."""
     if isinstance(source, pd.DataFrame):
         return _parse(from_frame(source, "the cuff readings"))
-    return _parse(read_table(user_path(source), header_hint=HINTS))
+    return _parse(read_table(user_path(source), header_hint=HINTS, encoding=encoding))

@@ -17,7 +17,7 @@ from ppg2abp.readers.signals import columns, names
 from ppg2abp.readers.signals.channels import excerpts, pick_channel
 from ppg2abp.recording import Recording, check_extent
 from ppg2abp.tables.cells import is_number, words
-from ppg2abp.tables.decoding import encoding_of, first_bytes, is_workbook
+from ppg2abp.tables.decoding import is_workbook, text_encoding
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.time_column import time_columns
 
@@ -65,7 +65,7 @@ def _candidates(table: Table, path: Path, options: Options) -> list[str]:
     kind = "row" if table.transposed else "column"
     raise UserError(
         f"{table.name}: cannot tell which {kind} is the PPG among "
-        f"{', '.join((found or table.columns)[:24])}. Name it with column=."
+        f"{', '.join((found or table.columns)[:24])}. Name it with column=.{table.encoding_advice}"
     )
 
 
@@ -172,7 +172,7 @@ def from_table(table: Table, path: Path, options: Options) -> Recording:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    export = open_export(path, options.column)
+    export = open_export(path, options.column, options.encoding)
     table = export.table
     if _is_ppg_bp(table) and options.fs in (None, 1000):
         return Recording(table.numbers(options.column or 0), 1000, None, None, path.stem, "ppg-bp")
@@ -180,7 +180,7 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
-    return path.is_file() and (is_workbook(path) or encoding_of(first_bytes(path)) is not None)
+    return path.is_file() and (is_workbook(path) or text_encoding(path) is not None)
 
 
 READER = Reader("table", _detect, _read)

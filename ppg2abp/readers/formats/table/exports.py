@@ -110,10 +110,10 @@ def _emotibit_raw(path: Path) -> Export | None:
     return Export(from_rows(str(path), header, rows(), "."), "emotibit", start=start)
 
 
-def open_export(path: Path, column: str | int | None = None) -> Export:
+def open_export(path: Path, column: str | int | None = None, encoding: str | None = None) -> Export:
     if raw := _emotibit_raw(path):
         return raw
     wanted = () if column is None else (str(column),)
-    table = read_table(path, header_hint=(*columns.HINTS, *wanted), samples=True)
+    table = read_table(path, header_hint=(*columns.HINTS, *wanted), samples=True, encoding=encoding)
     known = (describe(table, path) for describe in (_polar, _opensignals, _emotibit_parsed))
     return next(filter(None, known), None) or Export(split_sensors(table))

@@ -183,4 +183,9 @@ def find_timing(
         notes.append(Note(code, f"fs={rate_hz:g} overrules the header's {stated_hz:g} Hz."))
     elif stated_hz and not fs_hz:
         notes.append(Note("rate_stated", f"The rate of {stated_hz:g} Hz is the file's own."))
-    return Timing(Grid(rate_hz or required_rate(table.name, options), rows), None, start, notes)
+    return Timing(
+        Grid(rate_hz or required_rate(table.name, options, table.encoding_advice), rows),
+        None,
+        start,
+        notes,
+    )
