@@ -1,6 +1,6 @@
 """The leak audit: has a model met the people or the windows that it is scored on?"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,17 +11,25 @@ from ppg2abp.errors import Note
 from ppg2abp.inference.provenance import Provenance, hashes_by_subject, time_spans
 
 MAX_DIGESTS = 1_000_000
-LISTS = (
-    *("shared_subjects", "checkpoint_training_subjects", "checkpoint_val_subjects"),
+MAX_NOTES = 10  # for each model
+SUBJECT_LISTS = (
+    "shared_subjects",
+    "checkpoint_training_subjects",
+    "checkpoint_val_subjects",
     "personal_subjects",
 )
+WINDOW_COUNTS = ("duplicate_windows", "repeated_scored_windows")
+Audit = dict[str, Any]
+#: For each fold, the audit of each model by its name.
+FoldAudits = Sequence[Mapping[str, Audit]]
 
 
 @dataclass
 class People:
     """Subjects with the hashes of their names, and the digests of their windows.
 
-    `begin` and `end` are their `time_spans`, only where personal models have been declared.
+    `begin` and `end` say when each subject's windows begin and end, as [unix time, visit number].
+    They are filled in only where personal models have been declared.
     """
 
     hashes: dict[str, set[str]]
@@ -31,92 +39,139 @@ class People:
 
     @classmethod
     def of(cls, data: Dataset) -> "People":
-        spans = time_spans(data) if data.by_session else ({}, {})
-        return cls(hashes_by_subject(data), data.digests(MAX_DIGESTS), *spans)
+        """Collect what the audit needs to know of a data set's subjects and windows."""
+        begin, end = time_spans(data) if data.by_session else ({}, {})
+        return cls(hashes_by_subject(data), data.digests(MAX_DIGESTS), begin, end)
 
-    def among(self, hashes: Any) -> list[str]:
-        known = set(hashes)
-        return [subject for subject, own in self.hashes.items() if own & known]
+    def begins_after(self, subject: str, trained_until: Mapping[str, list[float]]) -> bool:
+        """Tell whether all of a subject's windows come after those that a model was trained on.
 
-    def follows(self, subject: str, until: Mapping[str, list[float]]) -> bool:
-        """Whether all of a subject's windows come after `until`, which is keyed by hash."""
-        ends = [until[name] for name in self.hashes[subject] if name in until]
+        `trained_until` has the end of those, as [unix time, visit number] by the hash of a name.
+        The clock decides where both times are known, and otherwise the visit's number.
+        """
+        ends = [trained_until[name] for name in self.hashes[subject] if name in trained_until]
         if not ends or subject not in self.begin:
             return False
-        gap_s, visits = np.min(np.subtract(self.begin[subject], ends), axis=0)
-        return bool(gap_s >= 0 if np.isfinite(gap_s) else visits > 0)
+        gap_s, gap_visits = np.min(np.subtract(self.begin[subject], ends), axis=0)
+        return bool(gap_s >= 0 if np.isfinite(gap_s) else gap_visits > 0)
+
+    def met_by_model(
+        self, trained_hashes: Iterable[str], trained_until: Mapping[str, list[float]]
+    ) -> tuple[list[str], list[str]]:
+        """Find the subjects that a model has met, and split them into leaked and personal ones.
+
+        A subject is personal if the model met only their earlier sessions.
+        """
+        trained = set(trained_hashes)
+        leaked, personal = [], []
+        for subject, hashes in self.hashes.items():
+            if not hashes & trained:
+                continue
+            if self.begins_after(subject, trained_until):
+                personal.append(subject)
+            else:
+                leaked.append(subject)
+        return leaked, personal
 
 
 def audit(
     scored: People, train: People | None, provenance: Provenance, is_val: bool = False
-) -> dict[str, Any]:
-    """One model in one fold. `train` is the data's own training split, if the model had it.
+) -> Audit:
+    """Look for leaks between the scored people and what one model, in one fold, has met.
 
-    Scoring the val split is no leak for having chosen the model: that is its purpose. Nor is
-    having met a person before their scored sessions, where that is declared: it is personal.
+    `train` is the data's own training split, if the model had it, and `provenance` is what its
+    checkpoint records. Scoring the val split (`is_val`) is no leak for having chosen the model:
+    that is its purpose. Nor is having met a person's earlier sessions, where that is declared.
     """
-    train, personal = train or People({}, np.zeros(0, np.int64)), set[str]()
-
-    def too_late(hashes: Any, until: Mapping[str, list[float]]) -> list[str]:
-        met = scored.among(hashes)
-        earlier = {subject for subject in met if scored.follows(subject, until)}
-        personal.update(earlier)
-        return [subject for subject in met if subject not in earlier]
-
-    trained = {name: end for who, end in train.end.items() for name in train.hashes[who]}
-    shared = sorted(too_late(set().union(*train.hashes.values()), trained))
-    seen = too_late(provenance.subjects, provenance.until)
-    val = too_late(set(provenance.val_subjects) - set(provenance.subjects), provenance.until)
-    copies = np.isin(scored.digests, train.digests) | np.isin(scored.digests, provenance.digests)
-    count = len(scored.hashes)
-    findings = {
-        f"{len(shared)} of {count} scored subjects are also in the train split.": shared,
-        f"The checkpoint was trained on {len(seen)} of the {count} scored subjects.": seen,
-        f"{len(val)} scored subject(s) were the checkpoint's val split.": val and not is_val,
-        f"At least {copies.sum()} scored windows are copies of training windows.": copies.any(),
-        "The checkpoint was trained on a window-level split.": provenance.leaky,
+    train = train or People({}, np.zeros(0, np.int64))
+    train_hashes = set().union(*train.hashes.values())
+    train_until = {
+        name: end for subject, end in train.end.items() for name in train.hashes[subject]
     }
-    leaks = [text for text, found in findings.items() if found]
-    if scored.begin and (shared or seen):
-        leaks.append("Their scored sessions are not shown to come after those trained on.")
+    only_val = set(provenance.val_subjects) - set(provenance.subjects)
+    shared, personal_shared = scored.met_by_model(train_hashes, train_until)
+    trained, personal_trained = scored.met_by_model(provenance.subjects, provenance.until)
+    val, personal_val = scored.met_by_model(only_val, provenance.until)
+    is_copy = np.isin(scored.digests, train.digests) | np.isin(scored.digests, provenance.digests)
+
+    findings, count = [], len(scored.hashes)
+    if shared:
+        findings.append(f"{len(shared)} of {count} scored subjects are also in the train split.")
+    if trained:
+        findings.append(
+            f"The checkpoint was trained on {len(trained)} of the {count} scored subjects."
+        )
+    if val and not is_val:
+        findings.append(f"{len(val)} scored subject(s) were the checkpoint's val split.")
+    if is_copy.any():
+        findings.append(f"At least {is_copy.sum()} scored windows are copies of training windows.")
+    if provenance.leaky:
+        findings.append("The checkpoint was trained on a window-level split.")
+    if scored.begin and (shared or trained):
+        findings.append("Their scored sessions are not shown to come after those trained on.")
     return {
-        "leak": bool(leaks),
-        "findings": leaks,
-        **dict(zip(LISTS, (shared, seen, val, sorted(personal)), strict=True)),
-        "duplicate_windows": int(copies.sum()),
+        "leak": bool(findings),
+        "findings": findings,
+        "shared_subjects": sorted(shared),
+        "checkpoint_training_subjects": trained,
+        "checkpoint_val_subjects": val,
+        "personal_subjects": sorted({*personal_shared, *personal_trained, *personal_val}),
+        "duplicate_windows": int(is_copy.sum()),
         "repeated_scored_windows": len(scored.digests) - len(np.unique(scored.digests)),
     }
 
 
-def combined(
-    folds: Sequence[Mapping[str, dict[str, Any]]], model: str | None
-) -> tuple[dict[str, Any], list[Note]]:
-    """Each fold's audits by model, as metrics.json's `audit` and as notes.
+def _leak_texts(folds: FoldAudits, name: str, headline: str | None) -> list[str]:
+    """Word the leaks of the model `name`, each once.
 
-    `leak` and the details are those of `model`, or if that is None, of every model.
+    The run's `headline` model goes unnamed, and the fold is named only in a run that has one.
     """
-    own = [found for fold in folds for name, found in fold.items() if model in (None, name)]
-    texts: dict[str, dict[str, None]] = {}
+    texts = []
     for number, fold in enumerate(folds):
-        for name, found in fold.items():
-            place = [name] * (name != model) + [f"fold {number}"] * (len(folds) > 1 and bool(model))
-            start = f"LEAK in {', '.join(place)}" if place else "LEAK"
-            texts.setdefault(name, {}).update({f"{start}: {t}": None for t in found["findings"]})
-    whole = {
-        "leak": any(found["leak"] for found in own),
-        "findings": list(dict.fromkeys(text for found in own for text in found["findings"])),
-        **{key: sorted({name for found in own for name in found[key]}) for key in LISTS},
-        **{
-            key: sum(max(found[key] for found in fold.values()) for fold in folds)
-            if model is None
-            else sum(found[key] for found in own)
-            for key in ("duplicate_windows", "repeated_scored_windows")
-        },
-        "models": [name for name, found in texts.items() if found],
-        "folds": [
-            {"leak": bool(leaks), "findings": leaks}
-            for fold in folds
-            for leaks in [{name: f["findings"] for name, f in fold.items() if f["leak"]}]
-        ],
+        if name not in fold:
+            continue
+        place = [] if name == headline else [name]
+        if headline and len(folds) > 1:
+            place.append(f"fold {number}")
+        start = f"LEAK in {', '.join(place)}" if place else "LEAK"
+        texts += [f"{start}: {finding}" for finding in fold[name]["findings"]]
+    return list(dict.fromkeys(texts))
+
+
+def _merged(folds: Sequence[Sequence[Audit]]) -> Audit:
+    """Merge audits, given as a list for each fold, into one.
+
+    The models of a fold share its windows, so a fold adds only its largest count of windows.
+    """
+    audits = [each for fold in folds for each in fold]
+    merged = {
+        "leak": any(each["leak"] for each in audits),
+        "findings": list(dict.fromkeys(text for each in audits for text in each["findings"])),
     }
-    return whole, [Note("leak", text) for found in texts.values() for text in list(found)[:10]]
+    for key in SUBJECT_LISTS:
+        merged[key] = sorted({subject for each in audits for subject in each[key]})
+    for key in WINDOW_COUNTS:
+        merged[key] = sum(max((each[key] for each in fold), default=0) for fold in folds)
+    return merged
+
+
+def _fold_findings(fold: Mapping[str, Audit]) -> Audit:
+    """Say whether one fold has a leak, and list the findings of each model that has one."""
+    findings = {name: each["findings"] for name, each in fold.items() if each["leak"]}
+    return {"leak": bool(findings), "findings": findings}
+
+
+def combined(folds: FoldAudits, model: str | None) -> tuple[Audit, list[Note]]:
+    """Combine the audits of every fold and model into metrics.json's `audit`, and into notes.
+
+    `leak` and the details are those of `model`, or if that is None, of every model. `models` names
+    all that have a leak.
+    """
+    names = dict.fromkeys(name for fold in folds for name in fold)
+    texts = {name: _leak_texts(folds, name, model) for name in names}
+    chosen = [[fold[name] for name in fold if model is None or name == model] for fold in folds]
+    whole = _merged(chosen) | {
+        "models": [name for name in names if texts[name]],
+        "folds": [_fold_findings(fold) for fold in folds],
+    }
+    return whole, [Note("leak", text) for name in names for text in texts[name][:MAX_NOTES]]

@@ -12,6 +12,7 @@ from ppg2abp.dsp.windows import Windows
 from ppg2abp.models.features import LAYERS
 
 EXAMPLE_WINDOWS = 60
+EXAMPLE_QUANTILES = {"well fitted": 0.1, "typical": 0.5, "poorly fitted": 0.9}  # of the misfit
 COMPARED_WINDOWS = 2000
 # The sine paper's errors are in tenths of the signal's range: its MAPE is ten times its MAE.
 PAPER_RANGE = 10
@@ -28,52 +29,66 @@ class FittedBeat:
     curves: dict[str, np.ndarray]
 
 
-def _spread(windows: Windows, most: int) -> np.ndarray:
+def _evenly_spaced_rows(windows: Windows, most: int) -> np.ndarray:
+    """Choose at most this many rows, evenly spaced from the first window to the last."""
     return np.unique(np.linspace(0, len(windows) - 1, most).astype(int))
 
 
-def _curves(family: str, beats: np.ndarray) -> np.ndarray:
+def _fitted_curves(family: str, beats: np.ndarray) -> np.ndarray:
+    """Fit a pulse model, such as `sine` or `sech`, to each beat, and return the fitted curves."""
     return LAYERS[family](torch.from_numpy(beats).float()).curve.numpy()
 
 
 def fitted_beats(windows: Windows) -> list[FittedBeat]:
-    """The beats at the 10th, 50th and 90th percentile of misfit, in a sample of the windows."""
-    sample = windows.take(_spread(windows, EXAMPLE_WINDOWS))
-    found = find_beats(sample.ppg[:], windows.fs_hz)
-    if not len(found):
+    """Pick a well, a typically and a poorly fitted beat from a sample of the windows, to plot."""
+    sample = windows.take(_evenly_spaced_rows(windows, EXAMPLE_WINDOWS))
+    places = find_beats(sample.ppg[:], windows.fs_hz)
+    if not len(places):
         return []
-    beats = cut_beats(sample.ppg[:], found)
+    beats = cut_beats(sample.ppg[:], places)
     beats = (beats - beats.min(axis=1, keepdims=True)) / np.ptp(beats, axis=1, keepdims=True)
-    curves = {family: _curves(family, beats) for family in LAYERS}
-    order = np.argsort(sum(np.square(curve - beats).mean(axis=1) for curve in curves.values()))
+    curves = {family: _fitted_curves(family, beats) for family in LAYERS}
+    misfit = sum(np.square(fitted - beats).mean(axis=1) for fitted in curves.values())
+    best_first = np.argsort(misfit)
     examples = []
-    for label, share in {"well fitted": 0.1, "typical": 0.5, "poorly fitted": 0.9}.items():
-        row = order[int(share * len(order))]
-        length_s = (found.end[row] - found.onset[row]) / windows.fs_hz
-        record = str(sample.table["record"][found.window[row]])
-        own = {family: curve[row] for family, curve in curves.items()}
-        time_s = np.linspace(0, length_s, beats.shape[1])
-        examples.append(FittedBeat(label, record, time_s, beats[row], own))
+    for label, quantile in EXAMPLE_QUANTILES.items():
+        row = best_first[int(quantile * len(best_first))]
+        length_s = (places.end[row] - places.onset[row]) / windows.fs_hz
+        example = FittedBeat(
+            label=label,
+            record=str(sample.table["record"][places.window[row]]),
+            time_s=np.linspace(0, length_s, beats.shape[1]),
+            beat=beats[row],
+            curves={family: fitted[row] for family, fitted in curves.items()},
+        )
+        examples.append(example)
     return examples
 
 
-def waveform_errors(reduced: Windows, full: Windows) -> dict[str, dict[str, Any]]:
-    """Beats at a device's rate, raw and as a fitted sine, against the same beats at full rate.
+def _beat_errors(beats: np.ndarray, truth: np.ndarray, records: np.ndarray) -> dict[str, Any]:
+    """Compare beats with the true ones, averaging within each record and then over records."""
+    by_beat = {
+        "mae": np.abs(beats - truth).mean(axis=1),
+        "rmse": np.sqrt(np.square(beats - truth).mean(axis=1)),
+        "r": pd.DataFrame(beats).corrwith(pd.DataFrame(truth), axis=1),
+    }
+    means = pd.DataFrame(by_beat).groupby(records).mean().mean().to_dict()
+    return means | {"mape": 100 * means["mae"] / PAPER_RANGE, "beats": len(beats)}
 
-    Each window spans 0 to 10. Figures are means over beats, then over records.
+
+def waveform_errors(reduced: Windows, full: Windows) -> dict[str, dict[str, Any]]:
+    """Compare beats at a device's low rate, raw and as a fitted sine, with those at the full rate.
+
+    `reduced` and `full` are the same windows. Each is scaled to span 0 to 10, as in the sine paper.
     """
-    rows = _spread(reduced, COMPARED_WINDOWS)
-    found = find_beats(reduced.ppg[rows], reduced.fs_hz)
-    if not len(found):
+    rows = _evenly_spaced_rows(reduced, COMPARED_WINDOWS)
+    places = find_beats(reduced.ppg[rows], reduced.fs_hz)
+    if not len(places):
         return {}
-    raw, truth = (PAPER_RANGE * cut_beats(each.ppg[rows], found) for each in (reduced, full))
-    record, results = reduced.table["record"].to_numpy()[rows][found.window], {}
-    for name, beats in {"sine": _curves("sine", raw), "raw": raw}.items():
-        columns = {
-            "mae": np.abs(beats - truth).mean(axis=1),
-            "rmse": np.sqrt(np.square(beats - truth).mean(axis=1)),
-            "r": pd.DataFrame(beats).corrwith(pd.DataFrame(truth), axis=1),
-        }
-        means = pd.DataFrame(columns).groupby(record).mean().mean().to_dict()
-        results[name] = means | {"mape": 100 * means["mae"] / PAPER_RANGE, "beats": len(found)}
-    return results
+    raw = PAPER_RANGE * cut_beats(reduced.ppg[rows], places)
+    truth = PAPER_RANGE * cut_beats(full.ppg[rows], places)
+    records = reduced.table["record"].to_numpy()[rows][places.window]
+    return {
+        "sine": _beat_errors(_fitted_curves("sine", raw), truth, records),
+        "raw": _beat_errors(raw, truth, records),
+    }

@@ -1,4 +1,7 @@
-"""Finished runs ranked against those, and only those, that were scored alike."""
+"""Finished runs ranked against those, and only those, that were scored alike.
+
+A *setting* is a model with all its settings. Its runs differ only in their seeds, and share a rank.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -9,18 +12,21 @@ import pandas as pd
 import yaml
 
 from ppg2abp.errors import NotFoundError, UserError, applying
-from ppg2abp.evaluation.finished_runs import Terms, read_entries
+from ppg2abp.evaluation.finished_runs import Conditions, read_entries
+from ppg2abp.evaluation.seeds import mean_over_seeds, sd_over_seeds
 
 ERRORS = [f"{part}_{kind}" for part in ("ranked", "sbp", "dbp") for kind in ("mae", "trivial_mae")]
-TARGET = "model._target_"  # the name stands for it
+#: What reading a damaged run folder may raise.
 DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, yaml.YAMLError)
+Entry = dict[str, Any]  # one model of one run
 
 
 @dataclass
 class Leaderboard:
-    """`table` has a row a run and model; `left_out` says why a folder has none.
+    """`table` has a row for each run and model; `left_out` says why a folder has none.
 
     Rows of one `setting` differ only in their seeds, and share the columns that end in `_mean`.
+    `groups` and `notes` have each group's heading and cautions, by its number.
     """
 
     table: pd.DataFrame
@@ -29,85 +35,134 @@ class Leaderboard:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def _over_seeds(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The runs of one setting, with its means. A seed that was run twice counts once."""
-    by_seed = pd.DataFrame([each for row in rows for each in row["by_seed"]]).groupby("seed").mean()
-    shared = {f"{name}_mean": by_seed[name].mean() for name in ERRORS}
-    shared |= {"ranked_mae_sd": by_seed["ranked_mae"].std(), "seeds": len(by_seed)}
-    flags = {name: any(row[name] for row in rows) for name in ("leak", "incomplete")}
-    return [row | flags | shared | {"setting": (rows[0]["run"], row["model"])} for row in rows]
+def _by_setting(entries: list[Entry]) -> list[list[Entry]]:
+    """Gather the entries that repeat one model, data and settings with other seeds.
 
-
-def _ranked(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """Best first. `settings` are those that tell the group's settings apart."""
+    Entries that share even their seed, with no other seed among them, stay apart.
+    """
     alike = defaultdict(list)
-    for row in rows:
-        alike[row["model"], row["inputs"], *sorted(row["settings"].items())].append(row)
+    for entry in entries:
+        alike[entry["model"], entry["inputs"], *sorted(entry["settings"].items())].append(entry)
+    settings = []
+    for repeats in alike.values():
+        seeds = {seed for entry in repeats for seed in entry["by_seed"]}
+        settings += [repeats] if len(seeds) > 1 else [[entry] for entry in repeats]
+    return settings
+
+
+def _setting_columns(repeats: list[Entry]) -> dict[str, Any]:
+    """Return the columns that the runs of one setting share, such as their mean errors.
+
+    A seed that was run twice counts once. A leak in any run marks them all.
+    """
+    runs_by_seed = defaultdict(list)
+    for entry in repeats:
+        for seed, errors in entry["by_seed"].items():
+            runs_by_seed[seed].append(errors)
+    by_seed = [mean_over_seeds(runs) for runs in runs_by_seed.values()]
+    means = mean_over_seeds(by_seed)
+    return {
+        "leak": any(entry["leak"] for entry in repeats),
+        "incomplete": any(entry["incomplete"] for entry in repeats),
+        **{f"{name}_mean": means[name] for name in ERRORS},
+        "ranked_mae_sd": sd_over_seeds(errors["ranked_mae"] for errors in by_seed),
+        "seeds": len(by_seed),
+        "setting": (repeats[0]["run"], repeats[0]["model"]),
+    }
+
+
+def _differing_settings(settings: list[dict[str, str]]) -> list[str]:
+    """Write each row's settings as `key=value` words, leaving out those that all rows share."""
+    # The model's name stands for its class.
+    table = pd.DataFrame(settings).drop(columns="model._target_", errors="ignore")
+    differing = table.loc[:, table.nunique() > 1]
+    return [
+        " ".join(f"{key}={value}" for key, value in row.dropna().items())
+        for _, row in differing.iterrows()
+    ]
+
+
+def _ranked(entries: list[Entry]) -> pd.DataFrame:
+    """Sort one group's entries by their setting's mean error, and rank the settings.
+
+    Those with a leak or with incomplete predictions come last, and get no rank.
+    """
     rows = []
-    for own in alike.values():
-        seeds = {each["seed"] for row in own for each in row["by_seed"]}
-        for runs in [own] if len(seeds) > 1 else [[row] for row in own]:
-            rows += _over_seeds(runs)
+    for repeats in _by_setting(entries):
+        shared = _setting_columns(repeats)
+        rows += [entry | shared for entry in repeats]
     table = pd.DataFrame(rows).drop(columns=["by_seed", "inputs"])
     table["unranked"] = table["leak"] | table["incomplete"]
     table = table.sort_values(["unranked", "ranked_mae_mean", "setting", "run"], ignore_index=True)
     table["setting"] = pd.factorize(table["setting"])[0] + 1
-    means = table["ranked_mae_mean"].mask(table.pop("unranked")).groupby(table["setting"]).first()
-    table["rank"] = table["setting"].map(means.rank(method="min")).astype("Int64")
-    settings = pd.DataFrame(table["settings"].tolist()).drop(columns=TARGET, errors="ignore")
-    varied = settings.loc[:, settings.nunique() > 1]
-    table["settings"] = [
-        " ".join(f"{key}={value}" for key, value in varied.loc[row].dropna().items())
-        for row in table.index
-    ]
-    return table
+    error_by_setting = table[~table["unranked"]].groupby("setting")["ranked_mae_mean"].first()
+    table["rank"] = table["setting"].map(error_by_setting.rank(method="min")).astype("Int64")
+    table["settings"] = _differing_settings(table["settings"].tolist())
+    return table.drop(columns="unranked")
 
 
-def _folders(root: Path) -> list[Path]:
-    marks = [mark for name in ("run.json", "config.yaml") for mark in root.rglob(name)]
-    shown = [m for m in marks if not any(p.startswith(".") for p in m.relative_to(root).parts)]
-    return sorted({mark.parent for mark in shown})
+def _run_folders(root: Path) -> list[Path]:
+    """Find the folders under `root` that hold a run, finished or not. Hidden ones are skipped."""
+    folders = set()
+    for file in [*root.rglob("run.json"), *root.rglob("config.yaml")]:
+        if not any(part.startswith(".") for part in file.relative_to(root).parts):
+            folders.add(file.parent)
+    return sorted(folders)
 
 
-def leaderboard(root: Path) -> Leaderboard:
-    if not root.is_dir():
-        raise NotFoundError(f"{root}: no such folder. Give runs= a folder that holds runs.")
-    groups: dict[Terms, list[dict[str, Any]]] = defaultdict(list)
+def _read_runs(root: Path) -> tuple[dict[Conditions, list[Entry]], dict[str, str]]:
+    """Read every run under `root`: the entries by their conditions, and why a run has none."""
+    groups: dict[Conditions, list[Entry]] = defaultdict(list)
     left_out = {}
-    for folder in _folders(root):
+    for folder in _run_folders(root):
         run = folder.relative_to(root).as_posix() if folder != root else root.resolve().name
+        if not (folder / "run.json").exists():
+            left_out[run] = "unfinished; its command resumes it"
+            continue
         try:
-            if not (folder / "run.json").exists():
-                raise UserError("unfinished; its command resumes it")
-            for terms, row in read_entries(folder):
-                groups[terms].append({"run": run} | row)
+            for conditions, entry in read_entries(folder):
+                groups[conditions].append({"run": run} | entry)
         except UserError as error:
             left_out[run] = str(error)
         except DAMAGE as error:
             cause = " ".join(str(error).split())[:150]
             left_out[run] = f"unreadable ({type(error).__name__}: {cause})"
+    return groups, left_out
+
+
+def leaderboard(root: Path) -> Leaderboard:
+    """Rank the finished runs under a folder, in one group for each set of conditions."""
+    if not root.is_dir():
+        raise NotFoundError(f"{root}: no such folder. Give runs= a folder that holds runs.")
+    groups, left_out = _read_runs(root)
     if not groups:
         causes = "".join(f" {run}: {why}." for run, why in list(left_out.items())[:3])
         raise UserError(
             f"{root}: holds no finished run with errors to rank.{causes} "
             "Give the folder above the output_dir of train, evaluate or compare."
         )
-    board, tables = Leaderboard(pd.DataFrame(), left_out=left_out), []
-    for group, (terms, rows) in enumerate(sorted(groups.items(), key=lambda g: -len(g[1])), 1):
-        shared = {
-            name: getattr(terms, name) for name in ("data", "part", "calibration", "ranked_by")
-        }
-        tables.append(_ranked(rows).assign(group=group, subjects=len(terms.subjects), **shared))
-        board.groups[group], board.notes[group] = f"{group}. {terms}", _notes(tables[-1], terms)
-    table = pd.concat(tables, ignore_index=True)
-    board.table = table[list(dict.fromkeys(["group", "rank", *table]))]
-    return board
+    tables, headings, notes = [], {}, {}
+    largest_first = sorted(groups, key=lambda conditions: len(groups[conditions]), reverse=True)
+    for group, conditions in enumerate(largest_first, 1):
+        table = _ranked(groups[conditions]).assign(
+            subjects=len(conditions.subjects),
+            data=conditions.data,
+            part=conditions.part,
+            calibration=conditions.calibration,
+            ranked_by=conditions.ranked_by,
+        )
+        table.insert(0, "group", group)
+        table.insert(1, "rank", table.pop("rank"))
+        tables.append(table)
+        headings[group], notes[group] = f"{group}. {conditions}", _notes(table, conditions)
+    return Leaderboard(pd.concat(tables, ignore_index=True), headings, notes, left_out)
 
 
-def _notes(table: pd.DataFrame, terms: Terms) -> list[str]:
+def _notes(table: pd.DataFrame, conditions: Conditions) -> list[str]:
+    """Return the cautions that apply to one group of the leaderboard."""
     notes = {
         "simulated": (
-            any(subject.startswith("simulated-") for subject in terms.subjects),
+            any(subject.startswith("simulated-") for subject in conditions.subjects),
             "SIMULATED data: these figures say nothing about real people.",
         ),
         "leak": (
@@ -119,12 +174,12 @@ def _notes(table: pd.DataFrame, terms: Terms) -> list[str]:
             "INCOMPLETE marks predictions that leave some windows out. They have no rank.",
         ),
         "val_subjects": (
-            terms.val is not None,
+            conditions.val is not None,
             "The val subjects also chose each network's epoch and fitted each calibration, so "
             "their errors lean low. training.folds avoids that.",
         ),
         "test_subjects": (
-            terms.test_included,
+            conditions.test_included,
             "The test subjects are among these, so choose no model by this table.",
         ),
         "seeds": (
@@ -135,6 +190,10 @@ def _notes(table: pd.DataFrame, terms: Terms) -> list[str]:
             table["windows"].nunique() > 1,
             "These runs scored different windows, and a stricter gate lowers the error: mind the "
             "coverage.",
+        ),
+        "no_verdict": (
+            table["rank"].nunique() > 1,
+            "A rank is no verdict. To test a difference, give both models to `ppg2abp compare`.",
         ),
     }
     return applying(notes)

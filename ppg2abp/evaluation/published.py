@@ -7,18 +7,19 @@ import pandas as pd
 
 from ppg2abp.errors import UserError
 
-WAVEFORM = "ppg_waveform"
+WAVEFORM = "ppg_waveform"  # in place of a validation scheme: the errors of fitted PPG beats
 HIGHER_IS_BETTER = ("r", "r2", "r_within")
-COLUMNS = ["validation", "target", "model", "metric", "published"]
+KEYS = ["validation", "target", "model", "metric"]
 
 
-def _flatten(node: Any, depth: int) -> Iterator[tuple[Any, ...]]:
-    if not depth and isinstance(node, int | float):
+def _leaves(node: Any, depth: int) -> Iterator[tuple[Any, ...]]:
+    """Yield (key, ..., number) for each number in mappings that are nested exactly `depth` deep."""
+    if depth == 0 and isinstance(node, int | float):
         yield (node,)
-    elif depth and isinstance(node, Mapping):
-        yield from (
-            (key, *rest) for key, item in node.items() for rest in _flatten(item, depth - 1)
-        )
+    elif depth > 0 and isinstance(node, Mapping):
+        for key, child in node.items():
+            for leaf in _leaves(child, depth - 1):
+                yield (key, *leaf)
     else:
         raise UserError(
             f"paper.published cannot be read at {node!r}. Nest it by validation, target and model, "
@@ -27,16 +28,39 @@ def _flatten(node: Any, depth: int) -> Iterator[tuple[Any, ...]]:
 
 
 def read_published(paper: Any) -> pd.DataFrame:
-    """The config's `paper.published`, a row a figure."""
+    """Read the config's `paper.published` into a table with a row for each figure."""
     if not isinstance(paper, Mapping) or set(paper) != {"source", "published"}:
         raise UserError("paper needs source and published. See experiment=sech_paper.")
-    return pd.DataFrame(_flatten(paper["published"], len(COLUMNS) - 1), columns=COLUMNS)
+    return pd.DataFrame(_leaves(paper["published"], len(KEYS)), columns=[*KEYS, "published"])
+
+
+def _rankings(figures: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    """Order the models by each published figure and by the measured one, and say if they agree."""
+    groups = figures.groupby(["validation", "target", "metric"], sort=False)
+    for (validation, target, metric), group in groups:
+        if len(group) < 2:
+            continue
+        lowest_first = metric not in HIGHER_IS_BETTER
+        published = group.sort_values("published", ascending=lowest_first)["model"].tolist()
+        measured = group.sort_values("measured", ascending=lowest_first)["model"].tolist()
+        yield {
+            "validation": validation,
+            "target": target,
+            "metric": metric,
+            "published": published,
+            "measured": measured,
+            "holds": published == measured,
+        }
 
 
 def beside(
     published: pd.DataFrame, schemes: Mapping[str, Any], waveform: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The published figures that this run also measured, and whether their order holds."""
+    """Set each published figure beside this run's, and beside that of the baseline `mean`.
+
+    `schemes` has the run's metrics by validation scheme, and `waveform` the errors of its fitted
+    beats. Figures that the run did not measure are left out.
+    """
 
     def measured(validation: str, target: str, model: str, metric: str) -> float | None:
         if validation == WAVEFORM:
@@ -44,19 +68,9 @@ def beside(
         models = schemes.get(validation, {}).get("models", {})
         return (models.get(model, {}).get(target) or {}).get(metric)
 
-    keys = published[COLUMNS[:4]].to_numpy()
-    table = published.assign(
-        measured=[measured(*key) for key in keys],
-        trivial=[measured(validation, target, "mean", m) for validation, target, _, m in keys],
+    rows = published[KEYS].to_dict("records")
+    figures = published.assign(
+        measured=[measured(**row) for row in rows],
+        trivial=[measured(**row | {"model": "mean"}) for row in rows],
     ).dropna(subset="measured")
-    rankings = []
-    for key, group in table.groupby(["validation", "target", "metric"], sort=False):
-        if len(group) > 1:
-            best_first = {
-                column: group.sort_values(column, ascending=key[2] not in HIGHER_IS_BETTER)["model"]
-                for column in ("published", "measured")
-            }
-            orders = {column: models.tolist() for column, models in best_first.items()}
-            about = dict(zip(("validation", "target", "metric"), key, strict=True))
-            rankings.append(about | orders | {"holds": orders["published"] == orders["measured"]})
-    return {"figures": table.to_dict("records"), "rankings": rankings}
+    return {"figures": figures.to_dict("records"), "rankings": list(_rankings(figures))}

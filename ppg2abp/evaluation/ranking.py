@@ -7,74 +7,104 @@ import numpy as np
 Metrics = dict[str, Any]
 
 
-class Basis(NamedTuple):
-    """What a run is ranked by, and the results that hold it: one, or one for each data set."""
+class RankingBasis(NamedTuple):
+    """What a run is ranked by in words, and the results that hold it, one for each data set."""
 
-    about: str
-    parts: list[Metrics]
+    description: str
+    results: list[Metrics]
 
 
 def _cross_validated(metrics: Metrics) -> tuple[str, list[Metrics]]:
-    schedules = metrics.get("cross_validation") or {"": {}}
-    name = metrics["calibration"] if metrics["calibration"] in schedules else next(iter(schedules))
-    return name, list(schedules[name].values())
+    """Return a calibration that the run cross-validated, and its result on each data set.
+
+    It is the calibration of the run's headline figures if possible. The list is empty for a run
+    with no cross-validation.
+    """
+    by_calibration = metrics.get("cross_validation")
+    if not by_calibration:
+        return "", []
+    calibration = metrics["calibration"]
+    if calibration not in by_calibration:
+        calibration = next(iter(by_calibration))
+    return calibration, list(by_calibration[calibration].values())
 
 
 def in_sample(metrics: Metrics) -> bool:
-    """Release 1.0.0 headed an ensemble that had no test split with figures on its own subjects."""
+    """Tell whether a run's headline figures are on subjects that it was trained on.
+
+    Release 1.0.0 wrote such figures for a cross-validated ensemble that had no test split.
+    """
     return bool(metrics.get("cross_validation")) and metrics["part"] in ("train", "val")
 
 
 def held_out_parts(metrics: Metrics) -> dict[str, list[Metrics]]:
-    """A run's results by the name of the part that they are on."""
+    """Return a run's results on held-out subjects by part: `val`, `cv`, and the scored part."""
     parts = {"val": [metrics["val"]]} if "val" in metrics else {}
-    parts["cv"] = _cross_validated(metrics)[1]
-    if not in_sample(metrics) and not (parts["cv"] and metrics["part"] == "train_val"):
+    _, parts["cv"] = _cross_validated(metrics)
+    headline_repeats_cv = bool(parts["cv"]) and metrics["part"] == "train_val"
+    if not in_sample(metrics) and not headline_repeats_cv:
         parts[metrics["part"]] = [metrics]
-    return {name: found for name, found in parts.items() if found and found[0]["models"]}
+    return {part: results for part, results in parts.items() if results and results[0]["models"]}
 
 
-def basis(metrics: Metrics) -> Basis:
-    """The test split is the last resort."""
-    if "validation" in metrics and metrics["part"] != "test":
-        kind = " of personal models" * metrics["personal"]
-        return Basis(f"{metrics['validation']} error{kind} in {metrics['folds']} folds", [metrics])
+def ranking_basis(metrics: Metrics) -> RankingBasis:
+    """Choose the errors that rank a run: cross-validated ones, else val, else the scored ones.
+
+    The scored errors come last, because a winner that is chosen by its test error looks too good.
+    """
+    is_comparison = "validation" in metrics
+    if is_comparison and metrics["part"] != "test":
+        error = "error of personal models" if metrics["personal"] else "error"
+        description = f"{metrics['validation']} {error} in {metrics['folds']} folds"
+        return RankingBasis(description, [metrics])
     parts = held_out_parts(metrics)
     if "cv" in parts:
-        count, name = sum(part["subjects"] for part in parts["cv"]), _cross_validated(metrics)[0]
-        return Basis(
-            f"cross-validated error on {count} subjects (calibration: {name})", parts["cv"]
-        )
+        calibration, results = _cross_validated(metrics)
+        subjects = sum(result["subjects"] for result in results)
+        description = f"cross-validated error on {subjects} subjects (calibration: {calibration})"
+        return RankingBasis(description, results)
     if "val" in parts:
-        return Basis(f"val error on {parts['val'][0]['subjects']} subjects", parts["val"])
-    return Basis("the scored error itself, so the winner's figure is optimistic", [metrics])
+        return RankingBasis(f"val error on {metrics['val']['subjects']} subjects", parts["val"])
+    return RankingBasis("the scored error itself, so the winner's figure is optimistic", [metrics])
 
 
 def has_leak(metrics: Metrics, name: str) -> bool:
-    """Whether any figure that is shown for this model is on what it had met."""
-    audits = [part.get("audit") for parts in held_out_parts(metrics).values() for part in parts]
-    leaks = [audit["leak"] and name in (audit.get("models") or [name]) for audit in audits if audit]
-    if "note_codes" not in metrics:  # release 1.0.0 kept these audits only as words
-        leaks += [
-            note.startswith(("LEAK in fold", "LEAK in val", "LEAKY")) for note in metrics["notes"]
-        ]
-    return any(leaks) or bool(metrics.get("optimistic"))
+    """Tell whether any of a run's figures for this model is on data that the model had met."""
+    if metrics.get("optimistic"):
+        return True
+    for results in held_out_parts(metrics).values():
+        for audit in (result.get("audit") for result in results):
+            # An audit that names no models is about the run's only one.
+            if audit and audit["leak"] and name in (audit.get("models") or [name]):
+                return True
+    if "note_codes" in metrics:
+        return False
+    # Release 1.0.0 kept the audits of folds and of val only as words.
+    starts = ("LEAK in fold", "LEAK in val", "LEAKY")
+    return any(note.startswith(starts) for note in metrics["notes"])
 
 
-def mean_errors(parts: list[Metrics], name: str, run: int | None = None) -> dict[str, float]:
-    """A model's and the best guess's MAE. Data sets are weighted by their windows.
+def _mae(figures: Metrics, seed_index: int | None) -> float:
+    """Return the MAE of one of a comparison's seeds, or with None their mean."""
+    if seed_index is None or "mae_by_seed" not in figures:
+        return figures["mae"]
+    return figures["mae_by_seed"][seed_index]
 
-    `run` takes one of a comparison's several seeds, by its place, and None their mean.
+
+def mean_errors(
+    results: list[Metrics], name: str, seed_index: int | None = None
+) -> dict[str, float]:
+    """Pool a model's SBP and DBP MAE, and the best baseline's, over results on several data sets.
+
+    The data sets are weighted by their windows. `seed_index` picks one of a comparison's seeds.
     """
-
-    def mae(errors: Metrics) -> float:
-        by_seed = errors.get("mae_by_seed")
-        return by_seed[run] if by_seed and run is not None else errors["mae"]
-
-    found, windows = {}, [part["windows"] for part in parts]
+    pooled, windows = {}, [result["windows"] for result in results]
     for target in ("sbp", "dbp"):
-        own = [part["models"][name][target] for part in parts]
-        trivial = [p["models"][o["trivial"]][target] for p, o in zip(parts, own, strict=True)]
-        for kind, each in (("mae", own), ("trivial_mae", trivial)):
-            found[f"{target}_{kind}"] = float(np.average([*map(mae, each)], weights=windows))
-    return found
+        model_maes, baseline_maes = [], []
+        for result in results:
+            figures = result["models"][name][target]
+            model_maes.append(_mae(figures, seed_index))
+            baseline_maes.append(_mae(result["models"][figures["trivial"]][target], seed_index))
+        pooled[f"{target}_mae"] = float(np.average(model_maes, weights=windows))
+        pooled[f"{target}_trivial_mae"] = float(np.average(baseline_maes, weights=windows))
+    return pooled
