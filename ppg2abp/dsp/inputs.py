@@ -41,6 +41,11 @@ class Inputs:
         return tuple(name for name in names if name in self.names)
 
     @property
+    def takes_readings(self) -> bool:
+        """Say whether any of the inputs is about earlier cuff readings."""
+        return bool(self.among(CUFF))
+
+    @property
     def channels(self) -> tuple[str, ...]:
         return self.among(list(CHANNELS))
 

@@ -6,18 +6,30 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Folds, with_fewer
+from ppg2abp.errors import Note
 from ppg2abp.evaluation.comparison import curve_points, mean_coefficients, over_seeds
 from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring, Trial, score
-from ppg2abp.experiments.candidates import Candidate
+from ppg2abp.experiments.candidates import Candidate, FoldFitter
 from ppg2abp.experiments.progress import progress, say
 from ppg2abp.models.regression import Regression
 
 #: By the key of a result, such as blocked+first, its Scores for each seed.
 Runs = dict[str, dict[int, Scores]]
+#: By the name of a regression, its coefficients in each fold.
+Coefficients = dict[str, list[pd.DataFrame]]
+PERSONAL_METHODS = {
+    "tracker": "Personal folds hold nobody out to fit a tracker on, so it keeps its starting "
+    "settings.",
+    "offset": "Personal folds hold nobody out to fit a tracker on, so the models that were fitted "
+    "here use each reading as an offset. cuff_method=tracker uses an unfitted tracker instead.",
+}
 
 
 @dataclass
@@ -31,75 +43,105 @@ class CrossValidation:
     scoring: Scoring
     state: Path
 
-    def _trials(self, folds: Folds, seed: int) -> Iterator[Trial]:
+    def _trials(self, folds: Folds, seed: int, coefficients: Coefficients) -> Iterator[Trial]:
+        """Fit every candidate on each fold in turn, and yield the fold with its models.
+
+        The regressions' `coefficients` are collected on the way, as the models are not kept.
+        """
         scheme, person = folds.scheme, None
-        starts = seeded = [each.with_seed(seed) for each in self.candidates]
-        # The seed does not move a regression, so one fit of it serves them all.
-        labels = [f"model{n}" + f"-seed{seed}" * each.is_network for n, each in enumerate(starts)]
-        calibrated = any(each.period_s for each in self.scoring.schedules)
+        fitter = FoldFitter(folds.data, self.scoring)
+        candidates = seeded = [each.with_seed(seed) for each in self.candidates]
         with progress(scheme.name) as update:
             for number, fold in enumerate(folds, 1):
                 if scheme.optimism and fold.test.subjects != person:
                     person, whole = fold.test.subjects, fold.train.joined(fold.test)
-                    starts = [each.with_hindsight(scheme, whole) for each in seeded]
-                entrants = [
-                    each.fitted(fold, calibrated, self.state / f"{label}-{scheme.name}-{number}")
-                    for label, each in zip(labels, starts, strict=True)
-                ]
-                yield fold, [*entrants, *self.frozen]
+                    candidates = [each.with_hindsight(scheme, whole) for each in seeded]
+                models = []
+                for place, candidate in enumerate(candidates):
+                    # The seed does not move a regression, so one fit of it serves them all.
+                    label = f"model{place}-seed{seed}" if candidate.is_network else f"model{place}"
+                    folder = self.state / f"{label}-{scheme.name}-{number}"
+                    models.append(model := fitter.fit(candidate, fold, folder))
+                    if isinstance(model.estimator, Regression):
+                        coefficients[model.name].append(model.estimator.coefficients())
+                yield fold, [*models, *self.frozen]
                 update(number, len(folds))
 
+    def _method_notes(self, folds: Folds, schedule: Schedule) -> list[str]:
+        """Say how personal models use readings, where that differs from a trained checkpoint."""
+        cuff_method = self.scoring.cuff_method
+        if not (folds.scheme.personal and schedule.period_s and self.candidates):
+            return []
+        if cuff_method == "tracker":
+            return [Note("personal_calibration", PERSONAL_METHODS["tracker"])]
+        all_take_readings = all(each.start.uses_cuff for each in self.candidates)
+        if cuff_method in ("auto", "model") and not all_take_readings:
+            return [Note("personal_calibration", PERSONAL_METHODS["offset"])]
+        return []
+
+    def _mean_coefficients(self, coefficients: Coefficients, schedule: Schedule) -> dict[str, Any]:
+        """Average each regression's coefficients over the folds.
+
+        Those of a regression that takes readings describe the change since a reading, so they are
+        left out where the schedule gives none.
+        """
+        return {
+            each.name: mean_coefficients(coefficients[each.name])
+            for each in self.candidates
+            if each.name in coefficients and (schedule.period_s or not each.start.uses_cuff)
+        }
+
     def results(self, folds: Folds, seed: int) -> dict[str, Scores]:
-        """A result for each calibration, all from the same fits."""
-        scheme, coefficients, results = folds.scheme, defaultdict(list), {}
+        """Fit on each fold once, and return the Scores under each calibration schedule.
 
-        def noted(trial: Trial) -> Trial:
-            for each in trial[1]:
-                if isinstance(each.estimator, Regression):
-                    coefficients[each.name].append(each.estimator.coefficients())
-            return trial
-
-        found = score(map(noted, self._trials(folds, seed)), self.data, self.part, self.scoring)
+        The keys are the scheme's name, with the schedule's where it has readings: blocked+first.
+        """
+        scheme, results = folds.scheme, {}
+        coefficients: Coefficients = defaultdict(list)
+        found = score(self._trials(folds, seed, coefficients), self.data, self.part, self.scoring)
         for schedule, scores in zip(self.scoring.schedules, found, strict=True):
+            notes = [*folds.notes, *self._method_notes(folds, schedule)]
             leaks = [note for note in scores.notes if getattr(note, "code", "") == "leak"]
             scores._update(
-                folds.notes,
+                notes,
                 validation=scheme.name,
                 folds=len(folds),
                 personal=scheme.personal,
                 optimistic=bool(scheme.optimism),
-                cautions=[*folds.notes, *leaks],
-                coefficients={
-                    each.name: mean_coefficients(coefficients[each.name])
-                    for each in self.candidates
-                    # A calibrated regression's are those of the change since a reading.
-                    if each.name in coefficients and (schedule.period_s or not each.start.uses_cuff)
-                },
+                cautions=[*notes, *leaks],
+                coefficients=self._mean_coefficients(coefficients, schedule),
             )
-            results[scheme.name + f"+{schedule.name}" * bool(schedule.period_s)] = scores
+            key = f"{scheme.name}+{schedule.name}" if schedule.period_s else scheme.name
+            results[key] = scores
         return results
 
     def by_seed(self, folds: Folds, seeds: Sequence[int]) -> Runs:
+        """Repeat the whole cross-validation with each seed."""
         say(f"{folds.scheme.name}: {len(folds)} fold(s) of {self.data.name}")
         return _by_key({seed: self.results(folds, seed) for seed in seeds})
 
     def learning_curve(
         self, folds: Folds, sizes: Sequence[int], seeds: Sequence[int]
     ) -> dict[str, list[dict[str, Any]]]:
-        """Each result's points. A seed also draws the subjects, since who they are matters too."""
+        """Cross-validate with only so many training subjects, and return each result's points.
+
+        A seed also draws the subjects, since who they are matters too.
+        """
         points: dict[str, list[dict[str, Any]]] = defaultdict(list)
         names = [each.name for each in self.candidates]
         for size in sizes:
             say(f"Learning curve: {size} subjects")
-            found = {}
+            by_seed = {}
             for seed in seeds:
-                own = replace(self, frozen=[], state=self.state / f"subjects{size}-seed{seed}")
-                found[seed] = own.results(with_fewer(folds, size, seed), seed)
-            for key, runs in _by_key(found).items():
+                state = self.state / f"subjects{size}-seed{seed}"
+                smaller = replace(self, frozen=[], state=state)
+                by_seed[seed] = smaller.results(with_fewer(folds, size, seed), seed)
+            for key, runs in _by_key(by_seed).items():
                 points[key] += curve_points(size, over_seeds(list(runs.values())), names)
         return points
 
 
 def _by_key(by_seed: dict[int, dict[str, Scores]]) -> Runs:
+    """Turn results by seed and then by key into results by key and then by seed."""
     keys = next(iter(by_seed.values()))
     return {key: {seed: results[key] for seed, results in by_seed.items()} for key in keys}

@@ -36,6 +36,11 @@ class TrainerSettings(BaseModel):
     num_nodes: PositiveInt = 1
     callbacks: Any = Field(None, exclude=True)  # they join those of the group `callbacks`
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Return the settings that were given, as arguments of Lightning's Trainer."""
+        return self.model_dump(exclude_unset=True)
+
 
 def _keep_freed_memory() -> None:
     """glibc hands large blocks back after every step, and faulting them in again is slow."""
@@ -86,8 +91,7 @@ class LoopSettings(DataSettings):
             self.augment,
             [self.callbacks, self.trainer.callbacks],
         )
-        trainer = self.trainer.model_dump(exclude_unset=True)
-        return Loop(components, trainer, self.seed, folder, [EpochLines(say)], say)
+        return Loop(components, self.trainer.arguments, self.seed, folder, [EpochLines(say)], say)
 
 
 class FittingSettings(LoopSettings, ScoringSettings):

@@ -15,7 +15,7 @@ from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.training.curves import Curves
-from ppg2abp.training.fit import check_channels, load_encoder, weighted
+from ppg2abp.training.fit import check_channels, load_encoder, training_sources
 from ppg2abp.training.transfer import FILE, Pretrained, save_encoder
 from ppg2abp.validation import validated
 
@@ -37,7 +37,8 @@ def _pretrain(config: Config) -> None:
         raise UserError(f"{settings.model['name']} is not a network. Choose another model=.")
     whole = settings.load(settings.preprocess, settings.quality, start.inputs.channels)
     data = Partition.draw(whole, settings.split).data
-    if not (train := weighted(data.part("train"), training).having("accepted")):
+    train = training_sources(data.part("train"), training.source_weights).having("accepted")
+    if not train:
         raise UserError(
             f"{data.name}: the train split has no accepted window. "
             "Run `ppg2abp prepare` on the data to see what was dropped."
@@ -65,7 +66,7 @@ def run(config: Config) -> Path:
     """The folder that holds encoder.pt."""
     settings, path = validated(Settings, config), RunFolder("pretrain", config).path
     config = config | {"output_dir": str(path)}
-    if count := local_processes(settings.trainer.model_dump(exclude_unset=True)):
+    if count := local_processes(settings.trainer.arguments):
         run_ranks(_pretrain, config, count)
     else:
         _pretrain(config)

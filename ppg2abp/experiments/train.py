@@ -1,18 +1,19 @@
 """Training a model, and scoring it on what it has not seen."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel
 
+from ppg2abp.calibration.schedules import Schedule
+from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Partition
 from ppg2abp.errors import Note, UserError
 from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import score
-from ppg2abp.experiments.config import INHERITED
 from ppg2abp.experiments.dashboards import make_dashboard
 from ppg2abp.experiments.evaluate import write_scores
 from ppg2abp.experiments.fitting import FittingSettings, checked_model
@@ -21,9 +22,8 @@ from ppg2abp.experiments.processes import local_processes, run_ranks
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
-from ppg2abp.inference.provenance import Provenance
 from ppg2abp.inference.trust import remember
-from ppg2abp.training.fit import fit_weights, make_checkpoints
+from ppg2abp.training.folds import FoldResult, FoldRunner
 from ppg2abp.validation import CLOSED, validated
 
 
@@ -50,105 +50,139 @@ class Settings(FittingSettings):
     score_test: bool
 
 
-def _inherited(config: Config) -> Config:
-    """With what `init_from` brings. Its weights fit no other model or preprocessing."""
+def _check_inherited(config: Config, section: str, own: Config) -> None:
+    """Refuse a `model` or `preprocess` setting that differs from that of `init_from`.
+
+    `own` is the checkpoint's section. Its weights fit no other, though it may get another name.
+    """
+    for key, value in (config[section] or {}).items():
+        if own.get(key) != value and (section, key) != ("model", "name"):
+            raise UserError(
+                f"init_from={config['init_from']} brings its own {section}, whose {key} is "
+                f"{own.get(key)} and not {value}. Leave out the {section} settings, or "
+                "train from nothing."
+            )
+
+
+def _with_inherited(config: Config) -> Config:
+    """Fill the config with the model, preprocessing and gate that `init_from` brings."""
     start = load_checkpoint(config["init_from"], config["trust"])
-    own = dict(zip(INHERITED, (start.model, asdict(start.preprocess), start.quality), strict=True))
-    for name in INHERITED[:2]:
-        for key, value in (config[name] or {}).items():
-            if own[name].get(key) != value and (name, key) != ("model", "name"):
-                raise UserError(
-                    f"init_from={config['init_from']} brings its own {name}, whose {key} is "
-                    f"{own[name].get(key)} and not {value}. Leave out the {name} settings, or "
-                    "train from nothing."
-                )
-    own["model"] = own["model"] | (config["model"] or {})
-    return config | own | ({} if config["quality"] is None else {"quality": config["quality"]})
+    preprocess = asdict(start.preprocess)
+    _check_inherited(config, "model", start.model)
+    _check_inherited(config, "preprocess", preprocess)
+    return config | {
+        "model": start.model | (config["model"] or {}),
+        "preprocess": preprocess,
+        "quality": start.quality if config["quality"] is None else config["quality"],
+    }
 
 
-def _renamed_leaks(scores: Scores, place: str) -> list[str]:
+def _leaks_in(scores: Scores, place: str) -> list[str]:
+    """Return the leak warnings of `scores`, reworded to say in which `place` they were found."""
     leaks = (note for note in scores.notes if getattr(note, "code", "") == "leak")
     return [Note("leak", note.replace("LEAK:", f"LEAK in {place}:", 1)) for note in leaks]
 
 
-def _score(
-    settings: Settings, partition: Partition, checkpoint: Checkpoint, folds: list[Any]
+def _score_part(
+    settings: Settings, partition: Partition, checkpoint: Checkpoint, part: str
 ) -> Scores:
-    """The test split's Scores, with the val or cross-validated figures in its metrics."""
-    scoring, entrants = (
-        settings.scoring([settings.calibration]),
-        [ScoredModel.of(checkpoint, variants=True)],
-    )
+    """Score the checkpoint on one split, beside the baselines and the plain cuff methods."""
+    fold, models = partition.holdout(part), [ScoredModel.of(checkpoint, variants=True)]
+    return score([(fold, models)], fold.test, part, settings.scoring([settings.calibration]))[0]
 
-    def on(part: str) -> Scores:
-        fold = partition.holdout(part)
-        return score([(fold, entrants)], fold.test, part, scoring)[0]
 
-    if not folds:
-        part = next(name for name in ("test", "val", "train") if partition.has(name))
-        scores = on(part)
-        if part == "test" and partition.has("val"):
-            val, keys = on("val"), ("models", "subjects", "windows", "coverage", "audit")
-            scores._update(_renamed_leaks(val, "val"), val={key: val.metrics[key] for key in keys})
-        return scores
-    asked = settings.scoring(settings.cross_validate or [settings.calibration]).schedules
-    needed = [] if partition.has("test") else scoring.schedules
-    crossed = replace(scoring, schedules=list(dict.fromkeys([*asked, *needed])))
-    trials = [(fold, [ScoredModel.of(own)]) for fold, own in folds]
-    found = score(trials, partition.data.part("train", "val"), "train_val", crossed)
-    by_schedule = dict(zip(crossed.schedules, found, strict=True))
-    scores = by_schedule[needed[0]] if needed else on("test")
-    figures = {schedule.name: by_schedule[schedule]._by_source() for schedule in asked}
-    scores._update(_renamed_leaks(found[0], "folds"), cross_validation=figures)
+def _score_holdout(settings: Settings, partition: Partition, checkpoint: Checkpoint) -> Scores:
+    """Score the test split, with the val figures added. Without one, score val, or else train."""
+    part = next(name for name in ("test", "val", "train") if partition.has(name))
+    scores = _score_part(settings, partition, checkpoint, part)
+    if part == "test" and partition.has("val"):
+        val = _score_part(settings, partition, checkpoint, "val")
+        keys = ("models", "subjects", "windows", "coverage", "audit")
+        scores._update(_leaks_in(val, "val"), val={key: val.metrics[key] for key in keys})
     return scores
 
 
+def _score_ensemble(settings: Settings, partition: Partition, result: FoldResult) -> Scores:
+    """Score the test split, and add each member's figures on the subjects that it left out.
+
+    Without a test split, those cross-validated figures are the main result.
+    """
+    calibrations = settings.cross_validate or [settings.calibration]
+    reported = settings.scoring(calibrations).schedules
+    has_test = partition.has("test")
+    scoring = settings.scoring(calibrations if has_test else [*calibrations, settings.calibration])
+    trials = [(fold, [ScoredModel.of(member)]) for fold, member in result.members]
+    crossed = score(trials, partition.data.part("train", "val"), "train_val", scoring)
+    by_schedule = dict(zip(scoring.schedules, crossed, strict=True))
+    if has_test:
+        scores = _score_part(settings, partition, result.checkpoint, "test")
+    else:
+        scores = by_schedule[Schedule.parse(settings.calibration)]
+    figures = {schedule.name: by_schedule[schedule]._by_source() for schedule in reported}
+    scores._update(_leaks_in(crossed[0], "folds"), cross_validation=figures)
+    return scores
+
+
+def _score(settings: Settings, partition: Partition, result: FoldResult) -> Scores:
+    """Score a finished training on the subjects that it has not met."""
+    if result.members:
+        return _score_ensemble(settings, partition, result)
+    return _score_holdout(settings, partition, result.checkpoint)
+
+
+def _runner(settings: Settings) -> FoldRunner:
+    """Return the runner for a new model, or for the checkpoint that `init_from` names."""
+    if not settings.init_from:
+        start = checked_model(settings.model)
+        return FoldRunner(settings.model, start, settings.training, None, settings.trust, say)
+    earlier = load_checkpoint(settings.init_from, settings.trust)
+    for note in earlier.notes:
+        say(note)
+    remember(settings.model)
+    start = earlier.estimator
+    return FoldRunner(settings.model, start, settings.training, earlier, settings.trust, say)
+
+
+def _announce(settings: Settings, data: Dataset, folder: RunFolder) -> None:
+    """Say what is about to be trained, on how many subjects, and where."""
+    if folder.restarted:
+        say("The data, its splits or the first weights have changed, so training starts again.")
+    counts = {name: len(data.part(name).subjects) for name in ("train", "val", "test")}
+    subjects = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+    say(f"Training {settings.model['name']} on {data.name} (subjects: {subjects}) in {folder.path}")
+
+
 def _train(config: Config) -> None:
+    """Prepare, fit, score and write one run. Each process of a distributed run calls this."""
     settings, folder = validated(Settings, config), RunFolder("train", config)
     dashboard, loop = make_dashboard(settings.logger.model_dump()), settings.loop(folder.resume)
     settings.scoring([settings.calibration, *(settings.cross_validate or [])])  # fail early
-    earlier = load_checkpoint(settings.init_from, settings.trust) if settings.init_from else None
-    start = earlier.estimator if earlier else checked_model(settings.model)
-    for note in earlier.notes if earlier else ():
-        say(note)
-    encoder_key = settings.encoder_key()
-    whole = settings.load(settings.preprocess, settings.quality, start.inputs.channels)
+    runner = _runner(settings)
+    first_weights = (runner.earlier.fingerprint if runner.earlier else "") + settings.encoder_key()
+    whole = settings.load(settings.preprocess, settings.quality, runner.start.inputs.channels)
     data = Partition.draw(whole, settings.split).data
     partition = Partition(data if settings.score_test else data.part("train", "val"))
-    fold = partition.training()
     if not is_main_process():
-        fit_weights(start, fold, settings.training, loop)
+        runner.assist(partition.training(), folder.resume, loop)
         return
-    with folder.claim(data.key + (earlier.fingerprint if earlier else "") + encoder_key):
-        if folder.restarted:
-            say("The data, its splits or the first weights have changed, so training starts again.")
-        counts = {name: len(data.part(name).subjects) for name in ("train", "val", "test")}
-        who = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
-        say(f"Training {settings.model['name']} on {data.name} (subjects: {who}) in {folder.path}")
+    with folder.claim(data.key + first_weights):
+        _announce(settings, data, folder)
         with dashboard.open(folder.path, config):
-            table, state = folder.live_file("curves.csv"), folder.resume / "curves.json"
-            dashboard.watch(loop, table, state)
-            fitted = fit_weights(start, fold, settings.training, loop)
-            say("Fitting the calibration and the intervals, and scoring")
-            seen = earlier.provenance if earlier else Provenance()
-            checkpoint, folds = make_checkpoints(
-                settings.model, fitted, settings.training, seen, earlier
-            )
-            if earlier:
-                checkpoint.files = earlier.files
-                remember(settings.model)
-            checkpoint.save(saved := folder.live_file("model.ckpt"))
-            scores = _score(settings, partition, checkpoint, folds)
+            dashboard.watch(loop, folder.live_file("curves.csv"), folder.resume / "curves.json")
+            result = runner.run(partition.training(), folder.resume, loop)
+            result.checkpoint.save(saved := folder.live_file("model.ckpt"))
+            say("Scoring")
+            scores = _score(settings, partition, result)
             write_scores(scores, folder)
             dashboard.report(scores, saved)
 
 
 def run(config: Config) -> tuple[dict[str, Any], Path]:
-    """What metrics.json holds (in the main process only), and the folder."""
-    config = _inherited(config) if config["init_from"] else config
+    """Run `ppg2abp train`. Return the run's metrics (in the main process only) and its folder."""
+    config = _with_inherited(config) if config["init_from"] else config
     settings, path = validated(Settings, config), RunFolder("train", config).path
     config = config | {"output_dir": str(path)}
-    if count := local_processes(settings.trainer.model_dump(exclude_unset=True)):
+    if count := local_processes(settings.trainer.arguments):
         if "_instance_" in settings.model:
             raise UserError("Several processes cannot share an instance. Give its class instead.")
         run_ranks(_train, config, count)

@@ -33,6 +33,11 @@ def _to_full_height(shape: Tensor) -> Tensor:
     return (shape - low) / (high - low).clamp(min=0.5)
 
 
+def _mark_as_scaled(model: "Scaled", _: object) -> None:
+    """Note that a model's target scaling has been loaded, so that training on keeps it."""
+    model.has_scaling = True
+
+
 class Scaled(nn.Module):
     """A network with the scaling between mmHg and its own standard units."""
 
@@ -44,6 +49,8 @@ class Scaled(nn.Module):
         self.network, self.inputs, self.call = network, inputs, Caller(network, inputs.names)
         self.register_buffer("centre", torch.zeros(3))  # SBP, DBP, and MAP or the waveform
         self.register_buffer("spread", torch.ones(3))
+        self.has_scaling = False  # true once the two are fitted, or loaded with trained weights
+        self.register_load_state_dict_post_hook(_mark_as_scaled)
 
     def train(self, mode: bool = True) -> "Scaled":
         """A frozen part stays as in prediction, or its batch statistics would drift."""

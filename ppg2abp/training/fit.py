@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 
+from ppg2abp.calibration.population import Population
 from ppg2abp.data.batches import Examples
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, subject_folds
-from ppg2abp.dsp.windows import CHANNELS
+from ppg2abp.dsp.windows import CHANNELS, Windows
 from ppg2abp.errors import UserError
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.named_files import named_files
@@ -21,6 +21,7 @@ from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.network import NetworkEstimator, Scaled
 from ppg2abp.training.held_out import fit_populations
 from ppg2abp.training.inherit import inherited
+from ppg2abp.training.scaling import fit_scaling
 from ppg2abp.training.settings import Training
 from ppg2abp.training.transfer import Pretrained, encoder_keys
 from ppg2abp.training.trial import sample_of, try_network
@@ -28,8 +29,9 @@ from ppg2abp.training.trial import sample_of, try_network
 if TYPE_CHECKING:  # Lightning is slow to import, and regressions do without it
     from ppg2abp.training.loop import Loop
 
-FITTED_WINDOWS = 100_000  # the most that a regression, or a network's scaling, is fitted on
+FITTED_WINDOWS = 100_000  # the most that a regression is fitted on
 NOVELTY_WINDOWS = 30_000
+Populations = dict[str, Population]
 
 
 @dataclass
@@ -42,27 +44,9 @@ class Fitted:
     folds: list[tuple[Fold, Estimator]]
 
 
-def _scale(member: Scaled, train: Examples, crop_samples: int | None) -> None:
-    """Fit the target scaling, and refuse a reference that cannot train this network."""
-    outputs = try_network(member, sample_of(train), crop_samples)
-    waves = train.batch(np.linspace(0, len(train) - 1, 1000).astype(int))["abp"].numpy()
-    truth = train.index["pressures"][train.spaced(FITTED_WINDOWS)].astype(float)
-    spread = np.maximum(truth.std(axis=0), 1.0)
-    if np.isfinite(waves).any():
-        spread[2] = max(np.nanstd(waves), 1.0)
-    elif "pressures" not in outputs:
-        raise UserError(
-            "This model learns only from pressure waveforms, and the data has beat or "
-            "cuff values. Use model=cascade, resnet or ridge."
-        )
-    if not member.centre.any():  # a fine-tuned network keeps its own
-        member.centre.copy_(torch.from_numpy(truth.mean(axis=0)))
-        member.spread.copy_(torch.from_numpy(spread))
-
-
-def weighted(data: Dataset, settings: Training) -> Dataset:
-    """Without the sources of weight 0, which serve only the calibration."""
-    weights = data.records["source"].map(lambda source: settings.source_weights.get(source, 1.0))
+def training_sources(data: Dataset, source_weights: Mapping[str, float]) -> Dataset:
+    """Leave out the data sets of weight 0, which serve only to fit the calibration."""
+    weights = data.records["source"].map(lambda source: source_weights.get(source, 1.0))
     return data.where(weights > 0)
 
 
@@ -75,119 +59,198 @@ def check_channels(model: Estimator, train: Dataset) -> None:
         )
 
 
-def fit_estimator(start: Estimator, train: Dataset) -> Estimator:
-    """For a model that is fitted in one call."""
+def fit_on_windows(start: Estimator, windows: Windows) -> Estimator:
+    """Return a copy of a regression or a baseline, fitted on these labelled windows."""
     estimator = copy.deepcopy(start)
     assert isinstance(estimator, FittedEstimator)
-    check_channels(start, train)
-    estimator.fit(train.having("usable").sample(FITTED_WINDOWS).accepted().labelled())
+    estimator.fit(windows)
     return estimator
 
 
+def fit_regression(start: Estimator, train: Dataset) -> Estimator:
+    """Return a fitted copy of a model that needs no training loop. Large data is sampled."""
+    check_channels(start, train)
+    windows = train.having("usable").sample(FITTED_WINDOWS).accepted().labelled()
+    return fit_on_windows(start, windows)
+
+
 def load_encoder(member: Scaled, train: Examples, settings: Training, number: int) -> list[str]:
-    """The keys of the member's encoder, whose weights come from `encoder_from` if that is set."""
-    try_network(member, sample := sample_of(train), settings.crop_samples)
+    """Return the state-dict keys of a network's encoder, and load `encoder_from` into them.
+
+    `number` chooses the member to copy, if `encoder_from` holds an ensemble.
+    """
+    sample = sample_of(train)
+    try_network(member, sample, settings.crop_samples)
     keys = encoder_keys(member, settings.encoder, sample)
     if settings.encoder_from:
         Pretrained.load(settings.encoder_from).fill(member, keys, number, train.fs_hz)
     return keys
 
 
-def _fit_one(
-    start: Estimator, fold: Fold, settings: Training, loop: "Loop | None", number: int | None
+def _starting_members(start: NetworkEstimator, loop: "Loop", number: int | None) -> list[Scaled]:
+    """Return the networks to train: a new seeded one, or copies of those being fine-tuned.
+
+    The inner fold with this `number` fine-tunes only one member of an ensemble.
+    """
+    if not start.members[0].has_scaling:
+        torch.manual_seed(loop.member_seed(number))
+        return [start.new_member()]
+    if number is None:
+        return copy.deepcopy(start.members)
+    return [copy.deepcopy(start.members[number % len(start.members)])]
+
+
+def _train_member(
+    member: Scaled, fold: Fold, settings: Training, loop: "Loop", number: int | None, selects: bool
+) -> None:
+    """Take one network through its steps: target scaling, encoder, pretraining and training.
+
+    `number` tells it apart in an ensemble. If it `selects`, the val error chooses its epoch.
+    """
+    train = Examples(fold.train, member.inputs)
+    if member.inputs.takes_readings and not train.index["earlier"].any():
+        raise UserError(
+            f"The model takes cuff readings, and nobody in {fold.train.name} has a reference after "
+            "another to learn from. Give records their start times, or use a model without."
+        )
+    fit_scaling(member, train, settings.crop_samples)
+    encoder = []
+    if settings.encoder_from or settings.freeze_encoder:
+        encoder = load_encoder(member, train, settings, number or 0)
+    if settings.pretrain_epochs:
+        unlabelled = Examples(fold.train, member.inputs, labelled=False)
+        loop.pretrain(member, unlabelled, number, settings.pretrain_epochs)
+    val = Examples(fold.val or fold.train.part(), member.inputs)
+    frozen = encoder if settings.freeze_encoder else []
+    loop.fit(member, train, val, number, selects, frozen)
+
+
+def _fit_model(
+    start: Estimator, fold: Fold, settings: Training, loop: "Loop | None", number: int | None = None
 ) -> Estimator:
-    """A fold of a cross-validation has a `number`. Its `test` is logged, and chooses nothing."""
-    if not (train := weighted(fold.train, settings).having("usable")):
+    """Return a copy of `start` whose weights are fitted on `fold.train`.
+
+    An inner fold of `training.folds` has a `number`. Its test subjects are logged as val, but
+    must choose nothing, since they are scored later.
+    """
+    train = training_sources(fold.train, settings.source_weights)
+    if not train.having("usable"):
         raise UserError(
             "The train split has no accepted window with a usable reference. "
             "Run `ppg2abp prepare` on the data to see what was dropped."
         )
     if not isinstance(start, NetworkEstimator):
-        return fit_estimator(start, train)
+        return fit_regression(start, train)
     assert loop is not None
-    check_channels(start, train)
-    estimator, watched = copy.deepcopy(start), fold.val if number is None else fold.test
-    if not estimator.members[0].centre.any():
-        torch.manual_seed(loop.seed + 1000 * (number or 0))
-        estimator.members = [estimator.new_member()]
-    elif number is not None:
-        estimator.members = [estimator.members[number % len(estimator.members)]]
-    examples = Examples(train, start.inputs)
-    if start.uses_cuff and not examples.index["earlier"].any():
-        raise UserError(
-            f"The model takes cuff readings, and nobody in {train.name} has a reference after "
-            "another to learn from. Give records their start times, or use a model without."
-        )
-    val = Examples(weighted(watched or train.part(), settings), start.inputs)
+    check_channels(start, train.having("usable"))
+    is_inner_fold = number is not None
+    watched = fold.test if is_inner_fold else fold.val
+    val = training_sources(watched, settings.source_weights) if watched else None
+    estimator = copy.copy(start)
+    estimator.members = _starting_members(start, loop, number)
     for place, member in enumerate(estimator.members):
-        _scale(member, examples, settings.crop_samples)
-        tag = place if number is None and len(estimator.members) > 1 else number
-        keys = []
-        if settings.encoder_from or settings.freeze_encoder:
-            keys = load_encoder(member, examples, settings, tag or 0)
-        if settings.pretrain_epochs:
-            unlabelled = Examples(weighted(fold.train, settings), start.inputs, labelled=False)
-            loop.pretrain(member, unlabelled, tag, settings.pretrain_epochs)
-        loop.fit(member, examples, val, tag, number is None, keys * settings.freeze_encoder)
+        own_number = place if len(estimator.members) > 1 else number
+        own_fold = replace(fold, train=train, val=val)
+        _train_member(member, own_fold, settings, loop, own_number, selects=not is_inner_fold)
     return estimator
+
+
+def _pooled(fold: Fold) -> Dataset:
+    """Return the fold's train and val records together."""
+    return fold.train.joined(fold.val).having("accepted")
+
+
+def member_folds(fold: Fold, settings: Training) -> list[Fold]:
+    """Cut the train and val subjects into `training.folds` inner folds, if that is set."""
+    return subject_folds(_pooled(fold), settings.folds) if settings.folds else []
 
 
 def fit_weights(start: Estimator, fold: Fold, settings: Training, loop: "Loop | None") -> Fitted:
     """Train on `fold.train` and `fold.val`. Every process of a distributed run takes part.
 
-    With `training.folds`, a network is the ensemble of one member a fold of those two.
+    With `training.folds`, one model is fitted for each inner fold. A network is then the ensemble
+    of those, and a regression is fitted once more on all the subjects.
     """
-    if not settings.folds:
-        estimator = _fit_one(start, fold, settings, loop, None)
-        return Fitted(estimator, fold.train, fold.val, [])
-    pool = fold.train.joined(fold.val).having("accepted")
-    folds = subject_folds(pool, settings.folds)
-    members = [_fit_one(start, each, settings, loop, number) for number, each in enumerate(folds)]
-    if isinstance(whole := copy.deepcopy(start), NetworkEstimator):
-        whole.members = [each.members[0] for each in members if isinstance(each, NetworkEstimator)]
+    inner_folds = member_folds(fold, settings)
+    if not inner_folds:
+        return Fitted(_fit_model(start, fold, settings, loop), fold.train, fold.val, [])
+    models = [
+        _fit_model(start, inner, settings, loop, number) for number, inner in enumerate(inner_folds)
+    ]
+    pool = _pooled(fold)
+    whole: Estimator
+    if isinstance(start, NetworkEstimator):
+        whole = copy.copy(start)
+        whole.members = [each.members[0] for each in models if isinstance(each, NetworkEstimator)]
     else:
-        whole = _fit_one(start, replace(fold, train=pool), settings, None, None)
-    return Fitted(whole, pool, None, list(zip(folds, members, strict=True)))
+        whole = _fit_model(start, replace(fold, train=pool), settings, None)
+    return Fitted(whole, pool, None, list(zip(inner_folds, models, strict=True)))
+
+
+def _fit_calibration(
+    fitted: Fitted, source_weights: Mapping[str, float], start: Checkpoint | None
+) -> tuple[Populations, list[Populations]]:
+    """Fit each population's tracker and intervals on held-out subjects.
+
+    Return those of the whole model, and those of each inner fold. Where too few subjects were
+    held out, a fine-tuned model keeps those of its `start`.
+    """
+    train = fitted.train
+    val = fitted.val or train.part()
+    windows = training_sources(train, source_weights).records.groupby("population")["usable"].sum()
+    held_out = fitted.folds or [(Fold(train, val), fitted.estimator)]
+    whole, by_fold = fit_populations(train, held_out, str(windows.idxmax()))
+    if not fitted.folds:
+        by_fold = []
+    if start is None:
+        return whole, by_fold
+    held = train if fitted.folds else val
+    return inherited(whole, start.populations, fitted.estimator, train, held), [
+        inherited(own, start.populations, member, fold.train, fold.train)
+        for (fold, member), own in zip(fitted.folds, by_fold, strict=True)
+    ]
+
+
+def make_checkpoint(
+    config: Mapping[str, Any], fitted: Fitted, populations: Populations, seen: Provenance
+) -> Checkpoint:
+    """Put a fitted model together with its preprocessing, calibration and training subjects.
+
+    `seen` is whom the weights had met before this fit.
+    """
+    train = fitted.train
+    typical = train.having("accepted").sample(NOVELTY_WINDOWS).accepted(["start_s"])
+    return Checkpoint(
+        dict(config),
+        fitted.estimator,
+        train.recipe.preprocess,
+        dict(train.recipe.quality),
+        populations,
+        Novelty.fit(typical),
+        seen.after(train, fitted.val),
+        files=named_files(config),
+    )
 
 
 def make_checkpoints(
-    model: Mapping[str, Any],
+    config: Mapping[str, Any],
     fitted: Fitted,
     settings: Training,
-    earlier: Provenance,
+    seen: Provenance,
     start: Checkpoint | None = None,
 ) -> tuple[Checkpoint, list[tuple[Fold, Checkpoint]]]:
-    """Add what is learnt after the weights: to the whole model, and to each fold's own.
+    """Return the calibrated checkpoint of the whole model, and one for each inner fold.
 
-    `start` is the checkpoint that was fine-tuned, whose populations a small study cannot replace.
+    `start` is the checkpoint that was fine-tuned, and `seen` whom its weights had met.
     """
-    train, recipe = fitted.train, fitted.train.recipe
     if settings.encoder_from and isinstance(fitted.estimator, NetworkEstimator):
-        earlier = earlier.joined(Pretrained.load(settings.encoder_from).provenance)
-    held_out = fitted.folds or [(Fold(train, fitted.val or train.part()), fitted.estimator)]
-    sizes = weighted(train, settings).records.groupby("population")["usable"].sum()
-    populations, by_fold = fit_populations(train, held_out, str(sizes.idxmax()))
+        seen = seen.joined(Pretrained.load(settings.encoder_from).provenance)
+    populations, by_fold = _fit_calibration(fitted, settings.source_weights, start)
+    whole = make_checkpoint(config, fitted, populations, seen)
     if start is not None:
-        held = train if fitted.folds else fitted.val or train.part()
-        populations = inherited(populations, start.populations, fitted.estimator, train, held)
-        by_fold = [
-            inherited(own, start.populations, member, fold.train, fold.train)
-            for (fold, member), own in zip(fitted.folds, by_fold, strict=False)
-        ]
-    whole = Checkpoint(
-        dict(model),
-        fitted.estimator,
-        recipe.preprocess,
-        dict(recipe.quality),
-        populations,
-        Novelty.fit(train.having("accepted").sample(NOVELTY_WINDOWS).accepted(["start_s"])),
-        earlier.after(train, fitted.val),
-        files=named_files(model),
-    )
-    return whole, [
-        (
-            fold,
-            replace(whole, estimator=model, populations=own, provenance=earlier.after(fold.train)),
-        )
-        for (fold, model), own in zip(fitted.folds, by_fold, strict=False)
+        whole.files = start.files
+    members = [
+        (fold, replace(whole, estimator=model, populations=own, provenance=seen.after(fold.train)))
+        for (fold, model), own in zip(fitted.folds, by_fold, strict=True)
     ]
+    return whole, members

@@ -112,13 +112,17 @@ class Loop:
 
     def _run(self, model: Scaled, stage: _Stage) -> None:
         names = [f"member{stage.member}"] * (stage.member is not None) + stage.names
-        self._barrier()  # the first process may still be clearing the folder
+        self.wait_for_all_processes()  # the first process may still be clearing the folder
         if not self._is_saved(done := self._file(names, "done.pt")):
             self._train(model, stage, names)
         model.load_state_dict(torch.load(done, map_location="cpu", weights_only=True))
-        self._barrier()  # the first process must not remove what another has yet to load
+        self.wait_for_all_processes()  # the first must not remove what another has yet to load
 
-    def _barrier(self) -> None:
+    def member_seed(self, member: int | None) -> int:
+        """Return the seed of one network of an ensemble. Each must start and draw differently."""
+        return self.seed + 1000 * (member or 0)
+
+    def wait_for_all_processes(self) -> None:
         """Wait for the other processes of a distributed run."""
         trainer = make_trainer(self.trainer)
         if trainer.num_devices * trainer.num_nodes > 1:
@@ -149,7 +153,7 @@ class Loop:
         return callbacks
 
     def _train(self, model: Scaled, stage: _Stage, names: list[str]) -> None:
-        settings, seed = self.components.settings, self.seed + 1000 * (stage.member or 0)
+        settings, seed = self.components.settings, self.member_seed(stage.member)
         prefix, last = "".join(f"{name}/" for name in names), self._file(names, "last.ckpt")
         torch.manual_seed(seed)  # a loss may have weights of its own
         module = stage.module(model, self.components, seed, prefix, stage.selects)

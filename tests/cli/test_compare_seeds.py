@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from ppg2abp.cli import main
-from ppg2abp.experiments.candidates import Candidate
+from ppg2abp.experiments.candidates import FoldFitter
 
 WORDS = ["data.subjects=8", "data.duration_s=50", "workers=1", "folds=2", "split.test_fraction=0"]
 WORDS += ["models=[{model:resnet,widths:[4]},rtbp]", "trainer.max_epochs=1"]
@@ -22,14 +22,14 @@ def metrics(folder):
 @pytest.fixture(scope="module")
 def seeded(tmp_path_factory):
     """A run's folder, and the subjects that each of its fits had."""
-    folder, fits, fitted = tmp_path_factory.mktemp("seeded"), [], Candidate.fitted
+    folder, fits, fitted = tmp_path_factory.mktemp("seeded"), [], FoldFitter.fit
 
-    def spy(self, fold, *rest):
-        fits.append((self.settings.seed, set(fold.train.subjects), fold.test.subjects, fold.val))
-        return fitted(self, fold, *rest)
+    def spy(self, model, fold, *rest):
+        fits.append((model.settings.seed, set(fold.train.subjects), fold.test.subjects, fold.val))
+        return fitted(self, model, fold, *rest)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Candidate, "fitted", spy)
+        patch.setattr(FoldFitter, "fit", spy)
         words = ["seed=3", "seeds=2", "learning_curve=[2]", "figures=pdf", f"output_dir={folder}"]
         assert main(["compare", *WORDS, *words]) == 0
     return folder, fits

@@ -292,8 +292,10 @@ def weights(checkpoint):
 
 
 def test_adapting_over_folds_of_people(run, study, trained, monkeypatch, capsys):
-    fits, fit = [], adapt.fit_weights
-    monkeypatch.setattr(adapt, "fit_weights", lambda *given: fits.append(given[1]) or fit(*given))
+    fits, fit = [], adapt.FoldRunner.run
+    monkeypatch.setattr(
+        adapt.FoldRunner, "run", lambda *given: fits.append(given[1]) or fit(*given)
+    )
     monkeypatch.setattr(
         "ppg2abp.experiments.evaluate.write_evaluation_report", write_evaluation_report
     )

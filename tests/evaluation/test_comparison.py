@@ -10,7 +10,7 @@ from ppg2abp.evaluation import published
 from ppg2abp.evaluation.beat_fits import waveform_errors
 from ppg2abp.evaluation.scored_models import same_times
 from ppg2abp.experiments import compare
-from ppg2abp.experiments.candidates import Candidate
+from ppg2abp.experiments.candidates import Candidate, candidates_of
 from ppg2abp.experiments.config import Request, compose
 from ppg2abp.experiments.cross_validation import CrossValidation
 from ppg2abp.models.estimator import Estimate, FittedEstimator
@@ -98,6 +98,21 @@ def test_a_cuff_reading_serves_every_fold_and_is_not_scored(run, data, windows):
     first = windows.table.groupby("record", observed=True)["ref_sbp"].first()
     table = scored(calibrated)
     assert np.allclose(table["hold_cuff_sbp"], first[table["record"]])
+
+
+def test_personal_folds_honour_a_tracker_and_say_when_they_use_an_offset(data, tmp_path):
+    def blocked(cuff_method):
+        config = compose(Request("compare", ["models=[rtbp]", f"cuff_method={cuff_method}"]))
+        scoring = validated(compare.Settings, config).scoring(["first"], headline=False)
+        validation = CrossValidation(candidates_of(config, []), [], data, "all", scoring, tmp_path)
+        (scores,) = validation.results(scheme_folds(data, SCHEMES["blocked"], 2), 0).values()
+        assert not scores.metrics["audit"]["leak"]
+        return scored(scores)["rtbp_sbp"], " ".join(scores.metrics["cautions"])
+
+    auto, offset, tracker = map(blocked, ("auto", "offset", "tracker"))
+    assert auto[0].equals(offset[0]) and (tracker[0] - offset[0]).abs().mean() > 0.1
+    assert "as an offset" in auto[1] and "tracker" not in offset[1]
+    assert "starting settings" in tracker[1]
 
 
 def test_one_recording_under_two_names_is_a_leak(run, data):

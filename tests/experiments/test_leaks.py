@@ -99,14 +99,14 @@ def test_a_fold_s_calibration_is_fitted_on_the_other_folds(run, partition, monke
     held, found = subject_folds(partition.pool(), 2)[0].test.subjects, []
     score = train._score
 
-    def spy(settings, partition, checkpoint, folds):
-        found.append([own.populations["bedside"].tracker for _, own in folds])
-        return score(settings, partition, checkpoint, folds)
+    def spy(settings, partition, result):
+        found.append([own.populations["bedside"].tracker for _, own in result.members])
+        return score(settings, partition, result)
 
     monkeypatch.setattr(train, "_score", spy)
     # This model ignores the references, so only the calibration could carry them.
     words = ["train", *NETWORK, *STEPS, "training.folds=2", "trainer.max_epochs=1"]
-    monkeypatch.setattr("ppg2abp.training.fit._scale", lambda member, *_: member.centre.fill_(90))
+    monkeypatch.setattr("ppg2abp.training.fit.fit_scaling", lambda net, *_: net.centre.fill_(90))
     monkeypatch.setattr(Loop, "fit", lambda *_, **__: None)
     for subjects in ((), held):
         run(words, subjects)
@@ -175,7 +175,7 @@ def test_weights_from_before_a_change_of_splits_are_not_resumed(run, simulated_s
 
     words, swapped = ["train", *NETWORK, *STEPS], declared("test", "val", "train")
     with monkeypatch.context() as patch:
-        patch.setattr(train, "make_checkpoints", stop)
+        patch.setattr("ppg2abp.training.folds.make_checkpoints", stop)
         run(words, name="killed", status=130, data=declared("train", "val", "test"))
     resumed, fresh = run(words, name="killed", data=swapped), run(words, data=swapped)
     assert learnt(load_checkpoint(resumed)) == learnt(load_checkpoint(fresh))
@@ -199,12 +199,25 @@ def test_a_cut_resume_file_starts_that_part_again(run, monkeypatch, capsys):
 
     words = ["train", *NETWORK, *STEPS]
     with monkeypatch.context() as patch:
-        patch.setattr(train, "make_checkpoints", stop)
+        patch.setattr("ppg2abp.training.folds.make_checkpoints", stop)
         folder = run(words, name="killed", status=130)
     for file in folder.glob("resume/*pt"):
         file.write_bytes(file.read_bytes()[:999])
     assert learnt(load_checkpoint(run(words, name="killed"))) == learnt(load_checkpoint(run(words)))
     assert "is damaged" in capsys.readouterr().out and ppg2abp.load(folder).name == "cascade"
+
+
+def test_a_run_killed_while_it_scores_fits_nothing_again(run, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    words = ["train", *NETWORK, *STEPS, "training.folds=2", "trainer.max_epochs=1"]
+    unbroken = run(words)
+    with monkeypatch.context() as patch:
+        patch.setattr(train, "_score", stop)
+        run(words, name="killed", status=130)
+    monkeypatch.delattr("ppg2abp.training.folds.fit_weights")
+    assert metrics(run(words, name="killed")) == metrics(unbroken)
 
 
 def test_a_full_disk_gets_one_line(run, monkeypatch, capsys):
