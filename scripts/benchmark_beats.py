@@ -18,7 +18,7 @@ import neurokit2
 import numpy as np
 import pandas as pd
 import torch
-from gate_examples import left_out
+from gate_recordings import left_out
 from result_tables import Tables, config, run
 
 from ppg2abp import Recording, read
@@ -28,7 +28,7 @@ from ppg2abp.inference.predictor import Predictor
 MATCH_S = 0.15
 DELAYS_S = np.arange(-0.2, 1.0, 0.02)
 MAX_RMSSD_ERROR_MS = 8
-MIN_SPEED_UP = 5
+MIN_SPEED_UP = 7
 REPEATS = 3
 Row = tuple[list, bool]
 

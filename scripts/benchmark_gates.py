@@ -19,10 +19,11 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
+import gate_trials
 import numpy as np
 import pandas as pd
 import wfdb
-from gate_examples import left_out, phone_clips
+from gate_recordings import left_out
 from result_tables import Tables, config, run
 
 from ppg2abp import Recording, UserError, read
@@ -35,7 +36,12 @@ GATES = {
     "whole windows": config("quality", "default") | dict.fromkeys(["beats", "impostor", "swing"]),
     "stft_paper": config("quality", "stft_paper"),
 }
-NAMES = [*GATES, *["NeuroKit2"] * bool(find_spec("neurokit2"))]
+NAMES = [*GATES, "NeuroKit2"] if find_spec("neurokit2") else [*GATES]
+VERSIONS = {
+    "default": GATES["default"],
+    "version 1": GATES["default"] | {"networks": {"version": 1}},
+}
+TRIALS = 500
 TEMPLATE_MATCH = 0.86
 MOST_POINTS_WORSE = 2
 LEADS = {"I", "II", "III", "V", "AVR", "AVL", "AVF", "MCL", "MCL1"}
@@ -73,9 +79,17 @@ def by_neurokit(recording: Recording, table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(hr_bpm=rates.reindex(table.index).where(table.accepted))
 
 
-def gated(recording: Recording, neurokit: bool = False) -> pd.DataFrame:
-    """The recording's windows under every gate, named in the column `gate`."""
-    tables = [make_windows(recording, PREPROCESS, quality).table for quality in GATES.values()]
+def gated(
+    recording: Recording, neurokit: bool = False, default: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Return the recording's windows under every gate, which the column `gate` names.
+
+    `default` stands in for the default gate's table, where other networks than its own judged.
+    """
+    if default is None:
+        default = make_windows(recording, PREPROCESS, GATES["default"]).table
+    others = [quality for name, quality in GATES.items() if name != "default"]
+    tables = [default, *(make_windows(recording, PREPROCESS, quality).table for quality in others)]
     if neurokit and "NeuroKit2" in NAMES:
         tables.append(by_neurokit(recording, tables[0]))
     return pd.concat(table.assign(gate=gate) for gate, table in zip(NAMES, tables, strict=False))
@@ -193,23 +207,55 @@ def acceptance(name: str, table: pd.DataFrame, sign: int, most: float = 100) -> 
     return cells, worse <= MOST_POINTS_WORSE and percent["default"] <= most
 
 
-def phones(folder: Path) -> Iterator[tuple[list, bool]]:
-    clips = phone_clips(folder)
-    table = pd.concat(
-        gated(read(clip.path), neurokit=True).assign(good=clip.Quality == 1, bpm=clip.HR)
-        for clip in clips[clips.person.isin(left_out(folder))].itertuples()
-    )
-    table["error_bpm"] = (table.hr_bpm - table.bpm).abs()
-    good, bad = table[table.good], table[~table.good]
-    answered = good[good.hr_bpm.notna()]
-    for name, rows, counted, least, most in (
-        ("good clips with a rate within 5 bpm", good, good.error_bpm <= 5, 45, 100),
-        ("their rates over 10 bpm off", answered, answered.error_bpm > 10, 0, 5),
-        ("bad clips accepted", bad, bad.accepted, 0, 10),
+def made_up() -> Iterator[tuple[list, bool]]:
+    """Yield a row for each fault on the seeded signals of gate_trials.py, with its target."""
+
+    def wrong_rate(table: pd.DataFrame) -> pd.Series:
+        return (table.hr_bpm - table.bpm).abs()[table.accepted] > 10
+
+    def accepted(table: pd.DataFrame) -> pd.Series:
+        return table.accepted
+
+    def called_ecg(table: pd.DataFrame) -> pd.Series:
+        return table.reason == "ecg"
+
+    off = "accepted windows over 10 bpm off"
+    for name, trials, measures in (
+        (
+            "35-180 bpm, dicrotic wave 0.2-0.55 s late",
+            gate_trials.late_dicrotic,
+            {"accepted": (accepted, 100), off: (wrong_rate, 1)},
+        ),
+        (
+            "bigeminy at 80-140 bpm",
+            gate_trials.bigeminy,
+            {"accepted": (accepted, 100), off: (wrong_rate, 5)},
+        ),
+        (
+            "AC-coupled pulse",
+            gate_trials.ac_coupled,
+            {"accepted": (accepted, 100), "called `ecg`": (called_ecg, 1)},
+        ),
+        (
+            "noise joined by lines",
+            gate_trials.joined_readings,
+            {"accepted": (accepted, 0), "called `ecg`": (called_ecg, 1)},
+        ),
+        ("sensor on a table", gate_trials.on_a_table, {"accepted": (accepted, 0)}),
     ):
-        percent = 100 * counted.groupby(rows.gate.to_numpy()).mean().reindex(NAMES)
-        cells = [name, (rows.gate == "default").sum(), *map(number, percent)]
-        yield cells, least <= percent["default"] <= most
+        tables = {name: [] for name in VERSIONS}
+        for recording, bpm in trials(TRIALS):
+            for version, quality in VERSIONS.items():
+                tables[version].append(
+                    make_windows(recording, PREPROCESS, quality).table.assign(bpm=bpm)
+                )
+        new, old = (pd.concat(parts, ignore_index=True) for parts in tables.values())
+        for what, (measure, most) in measures.items():
+            percents = [100 * measure(table).mean() for table in (new, old)]
+            yield (
+                [f"{name}: {what}", len(measure(new)), *map(number, percents)],
+                percents[0] <= most,
+            )
 
 
 def median_rate(name: str, table: pd.DataFrame, bpm: float) -> tuple[list, bool]:
@@ -226,7 +272,7 @@ def benchmark(data: Path, tables: Tables) -> None:
     tables.add(["pulses accepted, %", "windows", *NAMES], rows)
     rows = (acceptance(name, table, -1, most) for name, table, most in others(data))
     tables.add(["others accepted, %", "windows", *NAMES], rows)
-    tables.add(["phone-cuff, people left out, %", "clips", *NAMES], phones(data / "phone-cuff"))
+    tables.add(["made-up signals, %", "windows", *VERSIONS], made_up())
 
     for folder in sorted((data / "phone/welltory").glob("subject_*")):
         intervals_ms = np.array((folder / "RR.txt").read_text().split(), float)

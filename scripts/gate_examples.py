@@ -1,45 +1,41 @@
-"""Labelled examples for fitting the gate, from open recordings and from made-up signals.
+"""Labelled examples for fitting the gate, made from open recordings and from made-up signals."""
 
-Only the train records of the bedside sets are read. Some people of the other sets are left out
-(see `left_out`), and the benchmarks report on those.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import gate_signals as made
 import numpy as np
-import pandas as pd
-import wfdb
+from gate_recordings import BAND_PASS, Material, RealPulse
 from gate_signals import FS_HZ, SAMPLES, TIME_S, Random, log_uniform, standard
-from scipy import ndimage, signal, stats
+from scipy import ndimage, signal
 
-from ppg2abp import read
-from ppg2abp.dsp.learnt.strips import CONTEXT_S
-from ppg2abp.dsp.quality.segments import Segments
-from ppg2abp.dsp.resample import resample
+from ppg2abp.dsp.learnt.slopes import CONTEXT_S
+from ppg2abp.dsp.rows import skewness
 
 WINDOW_S = 8.192
 WIDTH = round((WINDOW_S + 2 * CONTEXT_S) * FS_HZ)
 RUN_IN = 340  # samples in which the made-up devices' filters settle
-STRETCH = 2 * SAMPLES + 200  # of a real recording: enough to play it twice as fast
 DEVICE_RATES_HZ = (20, 25, 30, 30, 32, 50, 64, 64, 100, 125, 125, 125)
-SHARES = {
-    "pulse": 0.62,
-    "inverted": 0.06,
-    "ecg": 0.08,
-    "artificial": 0.05,
-    "breathing": 0.03,
-    "movement": 0.07,
-    "no_pulse": 0.09,
+REAL_SOURCES = {
+    "mimic-uci": 0.17,
+    "vitaldb": 0.14,
+    "icu-alarms": 0.1,
+    "irregular": 0.11,
+    "wrist-month": 0.3,
+    "phone-cuff": 0.18,
 }
-BAND = signal.butter(2, [0.5, 8], "bandpass", fs=FS_HZ, output="sos")
+IMPOSTORS = {
+    "ecg": made.ecg,
+    "artificial": made.artificial,
+    "breathing": made.breathing,
+    "movement": made.gait,
+    "no_pulse": made.unworn,
+}
 
 
 @dataclass
 class Example:
-    kind: str
+    """A window with its context, which is real between the times in `seen_s`, and its labels."""
+
     x: np.ndarray
     seen_s: tuple[float, float]
     clean: np.ndarray | None = None  # a pulse without what spoils it
@@ -48,200 +44,165 @@ class Example:
     good: bool = True  # its authors' mark
 
 
-def left_out(folder: Path) -> set[str]:
-    """The people or records of a data set that the gate is not fitted on."""
-    if folder.name == "icu-alarms":
-        return set(pd.read_csv(folder / "subjects.csv").record[::4])
-    if folder.name == "wrist-month":
-        return set(pd.read_csv(folder / "manifest.csv").subject.unique()[::3])
-    return {person for person in phone_clips(folder).person if int(person) % 4 == 3}
-
-
-def phone_clips(folder: Path) -> pd.DataFrame:
-    """The clips of BUT PPG that are there: `path`, `person`, `Quality` and `HR`."""
-    clips = pd.read_csv(folder / "quality-hr-ann.csv", encoding="utf-8-sig", dtype={"ID": str})
-    clips["path"] = [folder / name / f"{name}_PPG.hea" for name in clips.ID]
-    return clips.assign(person=clips.ID.str[:3])[clips.path.map(Path.is_file)]
-
-
-def _stretches(x: np.ndarray, most: int) -> Iterator[slice]:
-    for start in np.linspace(0, len(x) - STRETCH, min(most, len(x) // STRETCH)).astype(int):
-        part = x[start : start + STRETCH]
-        if np.isfinite(part).all() and np.ptp(part[: SAMPLES // 2]) > 0:
-            yield slice(start, start + STRETCH)
-
-
-def _sure_upstrokes(ppg: np.ndarray, abp: np.ndarray | None) -> np.ndarray | None:
-    """The rules' upstrokes in seconds, if the beats are alike and the arterial line agrees.
-
-    Without a line, the rhythm must be steady.
-    """
-    wave = signal.sosfiltfilt(BAND, ppg)[None]
-    found = Segments(wave, FS_HZ, wave, FS_HZ, None)
-    times_s = found.upstrokes.steepest / FS_HZ
-    if len(times_s) < 15 or not found.slope_correlation[0] > 0.9 or found.asymmetry[0] < 0:
-        return None
-    intervals_s = np.diff(times_s)
-    if abp is None:
-        return times_s if np.abs(np.log(intervals_s[1:] / intervals_s[:-1])).max() < 0.25 else None
-    peaks, _ = signal.find_peaks(abp, distance=0.3 * FS_HZ, prominence=0.2 * np.ptp(abp))
-    theirs_s = np.diff(peaks)[2:-2] / FS_HZ
-    if 0 < len(theirs_s) <= len(intervals_s) <= len(theirs_s) + 6:
-        ours_s = np.lib.stride_tricks.sliding_window_view(intervals_s, len(theirs_s))
-        if np.abs(ours_s - theirs_s).max(axis=1).min() < 0.12:
-            return times_s
-    return None
-
-
-class Recorded:
-    """Stretches of open recordings: pulses with their upstrokes, ECGs, and phone clips."""
-
-    def __init__(self, data: Path) -> None:
-        self.pulses: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for name, records, most in (("mimic-uci", 900, 1), ("vitaldb", 35, 40)):
-            table = pd.read_csv(data / name / "subjects.csv").query("split == 'train'")
-            for record in table.record.sample(records, random_state=0):
-                self._add_pulses(name, data / name / f"{record}.hea", most)
-        folder = data / "wrist-month"
-        table = pd.read_csv(folder / "manifest.csv")
-        for file in table.ppg[~table.subject.isin(left_out(folder))]:
-            self._add_pulses(folder.name, folder / file, 8)
-
-        folder, self.ecgs = data / "icu-alarms", []
-        for record in sorted(set(pd.read_csv(folder / "subjects.csv").record) - left_out(folder)):
-            self._add_pulses(folder.name, folder / f"{record}.hea", 9)
-            lead = wfdb.rdrecord(folder / record, channel_names=["II"]).p_signal
-            if lead is not None:
-                self.ecgs += [lead[part, 0] for part in _stretches(lead[:, 0], 8)]
-
-        clips = phone_clips(data / "phone-cuff")
-        self.clips = []
-        for clip in clips[~clips.person.isin(left_out(data / "phone-cuff"))].itertuples():
-            recording = read(clip.path)
-            for x in (recording.ppg, *(colour.values for colour in recording.channels.values())):
-                if np.ptp(x) > 0:
-                    self.clips.append((resample(x, recording.fs, FS_HZ), clip.Quality, clip.HR))
-        self.spoilt = [x for x, good, _ in self.clips if not good]
-
-    def _add_pulses(self, name: str, path: Path, most: int) -> None:
-        recording = read(path)
-        ppg = resample(recording.ppg, recording.fs, FS_HZ)
-        abp = None if recording.abp is None else resample(recording.abp, recording.fs, FS_HZ)
-        for part in _stretches(ppg, most):
-            times_s = _sure_upstrokes(ppg[part], None if abp is None else abp[part])
-            if times_s is not None:
-                self.pulses.setdefault(name, []).append((ppg[part].copy(), times_s))
+def draw_example(rng: Random, kind: str, material: Material) -> Example:
+    """Draw a `pulse`, an `inverted` pulse, a `phone` clip, or one of the `IMPOSTORS`."""
+    if kind == "phone":
+        return _phone_example(rng, material)
+    if kind in IMPOSTORS:
+        return _impostor_example(rng, kind, material)
+    return _pulse_example(rng, material, inverted=kind == "inverted")
 
 
 def _played(rng: Random, x: np.ndarray, speed: float) -> tuple[np.ndarray, float]:
-    """`SAMPLES` from somewhere in `x` at this speed, and the time in `x` at which they start."""
+    """Play `SAMPLES` from somewhere in `x` at this speed; also return where they start, in s."""
     start = rng.uniform(0, len(x) - SAMPLES * speed)
     positions = start + np.arange(SAMPLES) * speed
     return ndimage.map_coordinates(x, [positions], order=3, mode="nearest"), start / FS_HZ
 
 
-def _pulse(rng: Random, recorded: Recorded, blunt: bool) -> tuple[np.ndarray, np.ndarray]:
-    if blunt and rng.random() < 0.4:  # in exercise, where breathing and the stride sway its size
-        x, times_s = made.blunt_pulse(rng, slowest_hz=1.9)
-        x *= np.exp(rng.uniform(0, 0.3) * made.noise(rng, 0.1, 0.9))
-        return x + rng.uniform(0, 0.35) * made.disturbance(rng), times_s
-    if blunt:
-        return made.blunt_pulse(rng)
-    if rng.random() < 0.4:
-        return made.pulse(rng)
-    name = rng.choice(
-        ["mimic-uci", "vitaldb", "icu-alarms", "wrist-month"], p=[0.25, 0.2, 0.15, 0.4]
+def _one_beat(rng: Random, real: RealPulse) -> np.ndarray:
+    """Cut one beat from foot to foot, level it, and play it at a random speed."""
+    number = rng.integers(2, len(real.upstrokes_s) // 2)
+    reach = round(0.2 * FS_HZ)
+    start, end = (
+        at - reach + real.ppg[at - reach : at].argmin()
+        for at in np.round(real.upstrokes_s[number : number + 2] * FS_HZ).astype(int)
     )
-    x, times_s = recorded.pulses[name][rng.integers(len(recorded.pulses[name]))]
-    speed = log_uniform(rng, 0.8, 1.25 if rng.random() < 0.75 else 2)
-    speed = min(speed, np.diff(times_s).min() / 0.28)
-    x, start_s = _played(rng, x, speed)
-    return x, (times_s - start_s) / speed
+    positions = np.linspace(start, end, round((end - start) * rng.uniform(0.75, 1.15)))
+    beat = np.interp(positions, np.arange(len(real.ppg)), real.ppg)
+    return beat - np.linspace(beat[0], beat[-1], len(beat))
 
 
-def _spoil(rng: Random, x: np.ndarray, recorded: Recorded) -> np.ndarray:
-    def disturbance() -> np.ndarray:
-        if rng.random() < 0.6:
-            return made.disturbance(rng)
-        clip = recorded.spoilt[rng.integers(len(recorded.spoilt))]
-        clip = np.pad(clip, (SAMPLES - len(clip), 0), "reflect")[:: rng.choice([-1, 1])]
-        return (clip - clip.mean()) / (signal.sosfilt(BAND, clip - clip[0]).std() + 1e-9)
+def _clean_pulse(rng: Random, material: Material) -> tuple[np.ndarray, np.ndarray]:
+    """Draw a made-up pulse, a real beat in a made-up rhythm, or a real pulse at another speed."""
+    if rng.random() < 0.5:
+        return made.pulse(rng)
+    source = rng.choice(list(REAL_SOURCES), p=list(REAL_SOURCES.values()))
+    real = material.pulses[source][rng.integers(len(material.pulses[source]))]
+    if source in ("mimic-uci", "vitaldb", "icu-alarms") and rng.random() < 0.2:
+        return made.pulse(rng, _one_beat(rng, real))
+    # Slowed down, a young pulse becomes a slow heart with a late dicrotic wave.
+    slowest, fastest = rng.choice([(0.8, 1.25), (0.5, 0.8), (1.25, 2)], p=[0.65, 0.2, 0.15])
+    intervals_s = np.diff(real.upstrokes_s)
+    speed = max(log_uniform(rng, slowest, fastest), intervals_s.max() / 2)
+    speed = min(speed, intervals_s.min() / 0.28)
+    x, start_s = _played(rng, real.ppg, speed)
+    return x, (real.upstrokes_s - start_s) / speed
 
+
+def _blunt_pulse(rng: Random) -> tuple[np.ndarray, np.ndarray]:
+    """Draw a pulse that is nearly a sinusoid; in exercise the breath and the stride sway it."""
+    if rng.random() < 0.6:
+        return made.blunt_pulse(rng)
+    x, times_s = made.blunt_pulse(rng, slowest_hz=1.9)
+    x *= np.exp(rng.uniform(0, 0.3) * made.noise(rng, 0.1, 0.9))
+    return x + rng.uniform(0, 0.35) * made.disturbance(rng), times_s
+
+
+def _disturbance(rng: Random, material: Material) -> np.ndarray:
+    """Draw made-up movement, or a bad phone clip played either way, with an SD of about 1."""
+    if rng.random() < 0.6:
+        return made.disturbance(rng)
+    clip = material.bad_clips[rng.integers(len(material.bad_clips))]
+    clip = np.pad(clip, (SAMPLES - len(clip), 0), "reflect")[:: rng.choice([-1, 1])]
+    return (clip - clip.mean()) / (signal.sosfilt(BAND_PASS, clip - clip[0]).std() + 1e-9)
+
+
+def _spoilt(rng: Random, x: np.ndarray, material: Material) -> np.ndarray:
+    """Add movement throughout, and up to three knocks, bursts of movement or dropouts."""
     if rng.random() < 0.14:
         x = x + log_uniform(rng, 0.3, 8) * made.swing(rng)
     if rng.random() < 0.4:
-        x = x + log_uniform(rng, 0.08, 2) * disturbance()
+        x = x + log_uniform(rng, 0.08, 2) * _disturbance(rng, material)
     for _ in range(rng.choice(4, p=[0.42, 0.35, 0.16, 0.07])):
-        kind, size = rng.random(), rng.choice([-1, 1]) * log_uniform(rng, 0.7, 25)
-        if kind < 0.4:
+        chance, size = rng.random(), rng.choice([-1, 1]) * log_uniform(rng, 0.7, 25)
+        if chance < 0.4:
             x = x + 2 * size * made.bump(rng)
-        elif kind < 0.88:
-            x = x + size * made.episode(rng) * disturbance()
+        elif chance < 0.88:
+            x = x + size * made.episode(rng) * _disturbance(rng, material)
         else:
             x = x + made.episode(rng) * (rng.normal(0, 2) - x)
     return x
 
 
 def _seen_s(rng: Random) -> tuple[float, float]:
-    """Most windows lie within a recording; some are at an end, and some are short clips."""
-    end_s, chance = (WIDTH - 1) / FS_HZ, rng.random()
+    """Draw where a row is real: most lie within a recording, some at an end, some are clips."""
+    chance = rng.random()
     if chance < 0.14:
         return CONTEXT_S, CONTEXT_S + (rng.uniform(2, 2.6) if chance < 0.07 else rng.uniform(2, 8))
-    return CONTEXT_S * (rng.random() < 0.2), end_s - (rng.random() < 0.2) * rng.uniform(0, 2)
+    first_s = CONTEXT_S if rng.random() < 0.2 else 0.0
+    missing_s = rng.uniform(0, 2) if rng.random() < 0.2 else 0.0
+    return first_s, (WIDTH - 1) / FS_HZ - missing_s
 
 
-def _pulse_example(rng: Random, kind: str, recorded: Recorded) -> Example:
-    blunt = kind == "pulse" and rng.random() < 0.15
-    clean, times_s = _pulse(rng, recorded, blunt)
-    clean = standard(signal.detrend(clean))
-    if rng.random() < 0.25:  # another site, or a device's filter, shifts the harmonics
+def _varied(rng: Random, clean: np.ndarray) -> np.ndarray:
+    """Change a pulse in ways that leave it clean."""
+    clean = standard(clean - np.polyval(np.polyfit(TIME_S[::8], clean[::8], 1), TIME_S))
+    if rng.random() < 0.2:  # another site, or a device's filter, shifts the harmonics
         clean = (signal.hilbert(clean) * np.exp(1j * rng.uniform(-0.7, 0.7))).real
     if rng.random() < 0.5:
         clean *= np.exp(rng.uniform(0, 0.22) * made.noise(rng, 0, 0.4))
     if rng.random() < 0.04:
         clean = clean.clip(*np.quantile(clean, rng.uniform([0, 0.7], [0.3, 1])))
-    x = clean + (rng.random() < 0.6) * made.wander(rng) * (0.3 if blunt else 1)
-    if rng.random() < (0.4 if blunt or kind == "inverted" else 0.72):
-        x = _spoil(rng, x, recorded)
-    both = np.stack([x, clean]) * (-1 if kind == "inverted" else 1)
+    return clean
+
+
+def _through_device(
+    rng: Random, x: np.ndarray, clean: np.ndarray, beat_hz: float, loudest: float
+) -> np.ndarray:
+    """Pass a pulse and its clean copy through one device's filters; only `x` gets its noise."""
+    both = np.stack([x, clean])
     if rng.random() < 0.35:  # an AC-coupled sensor
         both_ways = rng.random() < 0.25
-        edge_hz = log_uniform(rng, 0.2, 0.7 if both_ways else 2)
+        edge_hz = log_uniform(rng, 0.2, 0.7 if both_ways else 2.6)
         both = made.filtered(both, rng.integers(1, 3), edge_hz, "highpass", both_ways)
     both /= both[1, RUN_IN:].std()
     if rng.random() < 0.9:
-        hiss = log_uniform(rng, 0.002, 0.1 if blunt else 0.7)
+        hiss = log_uniform(rng, 0.002, loudest)
         both[0] = made.sampled(rng, both[0], rng.choice(DEVICE_RATES_HZ), hiss)
     if rng.random() < 0.3:
-        edge_hz = log_uniform(rng, max(3, 1.5 / np.median(np.diff(times_s))), 12)
-        both = made.filtered(both, 2, edge_hz, "lowpass", True)
+        both = made.filtered(both, 2, log_uniform(rng, max(3, 1.5 * beat_hz), 12), "lowpass", True)
     if rng.random() < 0.05:  # the mains, or an alias of it
         both[0] += log_uniform(rng, 0.02, 1) * np.sin(2 * np.pi * rng.uniform(9, 60) * TIME_S)
+    return both
 
-    # The devices' filters move the steepest point.
+
+def _pulse_example(rng: Random, material: Material, inverted: bool) -> Example:
+    blunt = not inverted and rng.random() < 0.12
+    clean, times_s = _blunt_pulse(rng) if blunt else _clean_pulse(rng, material)
+    x = clean = _varied(rng, clean)
+    if rng.random() < 0.6:
+        x = x + made.wander(rng) * (0.3 if blunt else 1)
+    if rng.random() < (0.4 if blunt or inverted else 0.62):
+        x = _spoilt(rng, x, material)
+    beat_hz = 1 / np.median(np.diff(times_s))
+    both = _through_device(rng, x, clean, beat_hz, loudest=0.1 if blunt else 0.7)
+    if inverted:
+        both = -both
+
     slope = ndimage.gaussian_filter1d(both[1], 4, order=1)
-    if kind == "inverted" and stats.skew(slope) > -0.15 and stats.skew(both[1]) > -1:
-        return _pulse_example(rng, kind, recorded)  # a pulse of this shape can be the right way up
-    reach = np.arange(-12, 9)
-    near = (np.round(times_s * FS_HZ).astype(int)[:, None] + reach).clip(0, SAMPLES - 1)
+    if inverted and (skewness(np.stack([slope, both[1]])) > [-0.15, -1]).all():
+        return _pulse_example(rng, material, inverted)  # this shape can be the right way up
+    # The devices' filters move the steepest point.
+    near = (np.round(times_s * FS_HZ).astype(int)[:, None] + np.arange(-12, 9)).clip(0, SAMPLES - 1)
     upstrokes = near[np.arange(len(near)), slope[near].argmax(axis=1)]
     x, clean = both[:, RUN_IN : RUN_IN + WIDTH].astype(np.float32)
-    return Example(kind, x, _seen_s(rng), clean, (upstrokes - RUN_IN) / FS_HZ)
+    return Example(x, _seen_s(rng), clean, (upstrokes - RUN_IN) / FS_HZ)
 
 
-def _impostor(rng: Random, kind: str, recorded: Recorded) -> Example:
-    makers = {"ecg": made.ecg, "artificial": made.artificial, "breathing": made.breathing}
-    x = (makers | {"movement": made.gait, "no_pulse": made.unworn})[kind](rng)
+def _impostor_example(rng: Random, kind: str, material: Material) -> Example:
     if kind == "ecg" and rng.random() < 0.6:
-        lead = recorded.ecgs[rng.integers(len(recorded.ecgs))]
+        lead = material.ecgs[rng.integers(len(material.ecgs))]
         x, _ = _played(rng, lead, log_uniform(rng, 0.7, 1.4))
         # Another lead weighs the complex and the slow waves otherwise.
         x = x + rng.choice([0, rng.uniform(-1.2, 1.5)]) * ndimage.gaussian_filter1d(x, 6)
+    else:
+        x = IMPOSTORS[kind](rng)
     x = standard(x) * rng.choice([-1, 1])
     if kind != "breathing" and rng.random() < 0.4:
         x += 0.5 * made.wander(rng)
     if rng.random() < 0.15:
-        x = _spoil(rng, x, recorded) if kind == "ecg" else x + rng.normal(0, 4) * made.bump(rng)
+        x = _spoilt(rng, x, material) if kind == "ecg" else x + rng.normal(0, 4) * made.bump(rng)
     if rng.random() < 0.2:
         x = made.filtered(x, 1, log_uniform(rng, 0.1, 0.8), "highpass", False)
     fs_hz = rng.choice(DEVICE_RATES_HZ[1:])
@@ -249,31 +210,23 @@ def _impostor(rng: Random, kind: str, recorded: Recorded) -> Example:
         fs_hz = rng.choice([fs_hz, FS_HZ])
     if rng.random() < (0.4 if kind == "ecg" else 0.15):
         x = made.filtered(x, 2, min(0.45 * fs_hz, log_uniform(rng, 11, 45)), "lowpass", True)
-    if rng.random() < 0.9:
+    if rng.random() < 0.85:
         loudest = {"movement": 0.08, "breathing": 0.15}.get(kind, 0.35)
         x = made.sampled(rng, x, fs_hz, log_uniform(rng, 0.002, loudest))
-    return Example(kind, x[RUN_IN : RUN_IN + WIDTH].astype(np.float32), _seen_s(rng))
+    return Example(x[RUN_IN : RUN_IN + WIDTH].astype(np.float32), _seen_s(rng))
 
 
-def _phone_example(rng: Random, clip: np.ndarray, good: bool, bpm: float) -> Example:
-    speed = log_uniform(rng, 0.87, 1.15)
-    length_s = (len(clip) - 1) / FS_HZ / speed
-    start_s = CONTEXT_S - rng.choice([0, rng.uniform(0, max(0, min(2, length_s - WINDOW_S)))])
+def _phone_example(rng: Random, material: Material) -> Example:
+    """Draw a phone clip, a good one twice as often, at another speed and with a little noise."""
+    clip = material.clips[rng.integers(len(material.clips))]
+    if not clip.good and rng.random() < 0.5:
+        return _phone_example(rng, material)
+    speed = log_uniform(rng, 0.8, 1.25)
+    length_s = (len(clip.ppg) - 1) / FS_HZ / speed
+    start_s = CONTEXT_S - rng.choice([0, rng.uniform(0, np.clip(length_s - WINDOW_S, 0, 2))])
     positions = (np.arange(WIDTH) - start_s * FS_HZ) * speed
-    x = ndimage.map_coordinates(clip - clip.mean(), [positions], order=3, mode="nearest")
-    size = np.median(np.abs(signal.sosfilt(BAND, x - x[0])))
+    x = ndimage.map_coordinates(clip.ppg - clip.ppg.mean(), [positions], order=3, mode="nearest")
+    size = np.median(np.abs(signal.sosfilt(BAND_PASS, x - x[0])))
     x += size * (0.5 * made.wander(rng) + rng.uniform(0, 0.25) * made.noise(rng, 0.5, 15))[:WIDTH]
     seen_s = start_s, min(start_s + length_s, (WIDTH - 1) / FS_HZ)
-    return Example("phone", x.astype(np.float32), seen_s, bpm=bpm * speed, good=bool(good))
-
-
-def examples(recorded: Recorded, count: int, seed: int) -> list[Example]:
-    """`count` made-up or altered signals, and a tenth as many phone clips."""
-    rng, found = np.random.default_rng(seed), []
-    for kind in rng.choice(list(SHARES), count, p=list(SHARES.values())):
-        make = _pulse_example if kind in ("pulse", "inverted") else _impostor
-        found.append(make(rng, str(kind), recorded))
-    weights = np.array([1 + good for _, good, _ in recorded.clips], float)
-    for number in rng.choice(len(weights), count // 10, p=weights / weights.sum()):
-        found.append(_phone_example(rng, *recorded.clips[number]))
-    return found
+    return Example(x.astype(np.float32), seen_s, bpm=clip.bpm * speed, good=clip.good)

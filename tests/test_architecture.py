@@ -1,6 +1,7 @@
 """Each package imports only from those before it, and never what it must know nothing of."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -49,6 +50,25 @@ def test_import_order(part):
             if top == "ppg2abp" and rest[0] != "__version__":
                 assert ORDER.index(rest[0]) <= ORDER.index(part), f"{path} imports {rest[0]}"
                 assert (part, rest[0]) not in STRANGERS, f"{path} imports {rest[0]}"
+
+
+def test_no_modules_of_dsp_import_each_other():
+    """Imports that are only for type hints count too."""
+    paths = {
+        path.relative_to(ROOT.parent).with_suffix("").parts: path
+        for path in (ROOT / "dsp").rglob("*.py")
+    }
+    needs = {
+        module: {
+            part
+            for name in imports(path)
+            for part in (tuple(name), tuple(name[:-1]))
+            if part in paths
+        }
+        for module, path in paths.items()
+    }
+    assert ("ppg2abp", "dsp", "filters") in needs["ppg2abp", "dsp", "settings"]
+    graphlib.TopologicalSorter(needs).prepare()  # raises a CycleError that names the modules
 
 
 def test_every_package_has_its_place():

@@ -6,7 +6,7 @@ clipped:  # at the top for longer than quantisation explains, or on a floor that
   max_top_share: 0.06
   max_floor_share: 0.25
   max_floor_speed: 0.5
-motion:  # the acceleration's SD over all axes; this and `swing` pass with no accelerometer
+motion:  # the acceleration's SD at 0.35-8 Hz; this and `swing` pass with no accelerometer
   max_sd_g: 0.1
 swing:  # the share of the wave's variance that the acceleration explains
   min_sd_g: 0.02

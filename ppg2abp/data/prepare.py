@@ -31,7 +31,7 @@ from ppg2abp.readers.registry import carry_registered
 from ppg2abp.recording import Recording
 from ppg2abp.workers import in_workers
 
-REVISION = 4  # raise it when the same records and settings would give other windows or labels
+REVISION = 5  # raise it when the same records and settings would give other windows or labels
 PART_RECORDS = 64
 PART_BYTES = 4_000_000
 RETRIED_RECORDS = 50

@@ -18,7 +18,7 @@ BLOCK_WINDOWS = 512
 
 
 def _r_waves(ecg: np.ndarray, fs_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """The row and position of each peak of QRS energy, whichever way the complex points."""
+    """Find the row and position of each peak of QRS energy, whichever way the complex points."""
     band = (QRS_BAND_HZ[0], min(QRS_BAND_HZ[1], 0.45 * fs_hz))
     sections = signal.butter(2, band, "bandpass", fs=fs_hz, output="sos")
     squared = signal.sosfiltfilt(sections, np.nan_to_num(ecg)) ** 2
@@ -30,28 +30,35 @@ def _r_waves(ecg: np.ndarray, fs_hz: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _delays_s(ppg: np.ndarray, ecg: np.ndarray, fs_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the length of every span from an R wave to a rise that could be its own."""
-    rises, (row, r_wave) = find_upstrokes(ppg, fs_hz), _r_waves(ecg, fs_hz)
+    """Pair each upstroke with each of the last few R waves that could have caused it.
+
+    Returns the row and the delay of every pair.
+    """
+    upstrokes, (row, r_wave) = find_upstrokes(ppg, fs_hz), _r_waves(ecg, fs_hz)
     if not len(row):
         return row, r_wave
-    size = ppg.shape[1]
-    later = np.searchsorted(row * size + r_wave, rises.window * size + rises.steepest)
+    size = ppg.shape[1]  # laid end to end, all rows are searched at once
+    later = np.searchsorted(row * size + r_wave, upstrokes.window * size + upstrokes.steepest)
     earlier = later[:, None] - np.arange(1, MAX_BEATS_BACK + 1)
-    delay_s = (rises.steepest[:, None] - r_wave[earlier.clip(min=0)]) / fs_hz
-    possible = (earlier >= 0) & (row[earlier.clip(min=0)] == rises.window[:, None])
+    delay_s = (upstrokes.steepest[:, None] - r_wave[earlier.clip(min=0)]) / fs_hz
+    possible = (earlier >= 0) & (row[earlier.clip(min=0)] == upstrokes.window[:, None])
     possible &= (delay_s >= DELAYS_S[0]) & (delay_s < DELAYS_S[1])
-    return rises.window[possible.nonzero()[0]], delay_s[possible]
+    return upstrokes.window[possible.nonzero()[0]], delay_s[possible]
 
 
-def _steadiest_s(delay_s: np.ndarray, window_s: float) -> float:
-    """Spans to a wrong R wave vary with the beats between, so the true delay is the commonest."""
-    # A long span has fewer chances to fit into a window.
+def _commonest_delay_s(delay_s: np.ndarray, window_s: float) -> float:
+    """Return the commonest of the delays from R waves to upstrokes, which is the true one.
+
+    A delay from a wrong R wave varies with the beats between, so those spread out.
+    """
+    # A long delay has fewer chances to fit into a window.
     weights = 1 / (1 - delay_s / window_s)
     counts, edges_s = np.histogram(delay_s, np.arange(*DELAYS_S, BIN_S), weights=weights)
     return edges_s[ndimage.gaussian_filter1d(counts, JITTER_S / BIN_S).argmax()]
 
 
-def _of_record(windows: Windows) -> np.ndarray:
+def _arrival_times_in_record_s(windows: Windows) -> np.ndarray:
+    """Return each window's median delay, of those that are near the whole record's commonest."""
     parts = []
     for first in range(0, len(windows), BLOCK_WINDOWS):
         rows = slice(first, first + BLOCK_WINDOWS)
@@ -59,18 +66,18 @@ def _of_record(windows: Windows) -> np.ndarray:
         row, delay_s = _delays_s(windows.ppg[rows], ecg, windows.fs_hz)
         parts.append((first + row, delay_s))
     row, delay_s = map(np.concatenate, zip(*parts, strict=True))
-    own = np.abs(delay_s - _steadiest_s(delay_s, windows.window_s)) <= MAX_SWING_S
+    own = np.abs(delay_s - _commonest_delay_s(delay_s, windows.window_s)) <= MAX_SWING_S
     enough = np.bincount(row[own], minlength=len(windows)) >= MIN_BEATS
     return np.where(enough, row_median(row[own], delay_s[own], len(windows)), np.nan)
 
 
 def arrival_times_s(windows: Windows) -> np.ndarray:
-    """Each window's median, or NaN where it has no ECG or too few beats.
+    """Return each window's pulse arrival time, or NaN where it has no ECG or too few beats.
 
     A monitor may delay its PPG by more than a beat, so all of a record's windows decide together
     which R wave belongs to a pulse.
     """
     found = np.full(len(windows), np.nan)
     for rows in windows.records():
-        found[rows] = _of_record(windows.take(rows))
+        found[rows] = _arrival_times_in_record_s(windows.take(rows))
     return found

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppg2abp.dsp.likeness import denoise
-from ppg2abp.dsp.rows import row_median, sample_rows, vertex
+from ppg2abp.dsp.rows import latest_true, row_median, sample_rows, vertex
 from ppg2abp.dsp.upstrokes import LONGEST_BEAT_S, Upstrokes, find_upstrokes
 
 # A slope under this share of the upstroke's, for longer than this, is drift and no rise.
@@ -30,52 +30,58 @@ class Beats:
         return len(self.window)
 
     def take(self, rows: np.ndarray) -> "Beats":
-        """The beats at these positions, or where this mask is true."""
+        """Return the beats at these positions, or where this mask is true."""
         return Beats(self.window[rows], self.onset[rows], self.peak[rows], self.end[rows])
 
 
 def find_beats(ppg: np.ndarray, fs_hz: float) -> Beats:
-    """The whole beats, at 30 to 220 bpm, in band-passed windows of shape (n, samples).
+    """Find the whole beats, at 30 to 220 bpm, in band-passed windows of shape (n, samples).
 
     A window that is flat or holds NaN has none.
     """
     ppg = np.atleast_2d(ppg)
     ppg, _ = denoise(np.where(np.isfinite(ppg).all(axis=1, keepdims=True), ppg, 0), fs_hz)
-    rises = find_upstrokes(ppg, fs_hz)
-    foot = _feet(ppg, rises, fs_hz)
-    length = np.diff(foot)
-    whole = (np.diff(rises.window) == 0) & (foot[:-1] > 0)
-    # A window that opens after a systole can take the dicrotic wave for its first upstroke.
-    usual = row_median(rises.window[:-1][whole], length[whole].astype(float), len(ppg))
-    usual = usual[rises.window[:-1]]
-    opens = np.diff(rises.window, prepend=-1)[:-1] > 0
-    whole &= ~(opens & (foot[:-1] < 0.5 * usual) & (length < 0.75 * usual))
-    first = np.flatnonzero(whole & (length <= LONGEST_BEAT_S * fs_hz))
-    window, onset, end = rises.window[first], foot[first], foot[first + 1]
-    span = np.minimum(onset[:, None] + np.arange((end - onset).max(initial=1)), end[:, None])
-    peak = onset + ppg[window[:, None], span].argmax(axis=1)
-    peak = np.clip(peak, onset + 1, end - 1)
+    upstrokes = find_upstrokes(ppg, fs_hz)
+    foot = _feet(ppg, upstrokes, fs_hz)
+    starts = _starts_of_whole_beats(upstrokes.window, foot, len(ppg), fs_hz)
+    window, onset, end = upstrokes.window[starts], foot[starts], foot[starts + 1]
+    samples = np.minimum(onset[:, None] + np.arange((end - onset).max(initial=1)), end[:, None])
+    peak = np.clip(onset + ppg[window[:, None], samples].argmax(axis=1), onset + 1, end - 1)
     return Beats(window, *(vertex(ppg, window, at) for at in (onset, peak, end)))
 
 
-def _feet(ppg: np.ndarray, rises: Upstrokes, fs_hz: float) -> np.ndarray:
-    """Each upstroke's trough, or its knee if the trough lies far back.
+def _starts_of_whole_beats(
+    window: np.ndarray, foot: np.ndarray, count: int, fs_hz: float
+) -> np.ndarray:
+    """Return the numbers of the feet that start a whole beat, which ends at the next foot."""
+    length, start = np.diff(foot), foot[:-1]
+    whole = (np.diff(window) == 0) & (start > 0)
+    usual = row_median(window[:-1][whole], length[whole], count)[window[:-1]]
+    # A window that opens after a systole can take the dicrotic wave for its first upstroke.
+    is_first = np.diff(window, prepend=-1)[:-1] > 0
+    dicrotic = is_first & (start < 0.5 * usual) & (length < 0.75 * usual)
+    return np.flatnonzero(whole & ~dicrotic & (length <= LONGEST_BEAT_S * fs_hz))
 
-    The high-pass filter tilts a long diastole upwards, which moves the trough to its start.
+
+def _feet(ppg: np.ndarray, upstrokes: Upstrokes, fs_hz: float) -> np.ndarray:
+    """Return where each beat starts: its trough, or its knee if the trough lies far back.
+
+    The knee is the last gentle slope before the upstroke. It is needed because the high-pass filter
+    tilts a long diastole upwards, which moves the trough to the diastole's start.
     """
+    window, trough = upstrokes.window, upstrokes.foot
     slope = np.diff(ppg, axis=1, prepend=np.inf)
-    at = np.round(rises.steepest).astype(np.intp)
-    typical = row_median(rises.window, slope[rises.window, at], len(ppg))
-    gentle = slope <= DRIFT_SLOPE * typical[:, None]
-    knee = np.maximum.accumulate(gentle * np.arange(ppg.shape[1]), axis=1)[rises.window, at]
+    at = np.round(upstrokes.steepest).astype(np.intp)
+    typical = row_median(window, slope[window, at], len(ppg))
+    knee = latest_true(slope <= DRIFT_SLOPE * typical[:, None])[window, at]
     # Decided for a whole window: switching from beat to beat would make a steady pulse uneven.
-    drifts = row_median(rises.window, (knee - rises.foot).astype(float), len(ppg)) > DRIFT_S * fs_hz
-    far = knee - rises.foot > 2 * DRIFT_S * fs_hz
-    return np.where(drifts[rises.window] | far, np.maximum(knee, rises.foot), rises.foot)
+    tilted = row_median(window, knee - trough, len(ppg)) > DRIFT_S * fs_hz
+    far = knee - trough > 2 * DRIFT_S * fs_hz
+    return np.where(tilted[window] | far, np.maximum(knee, trough), trough)
 
 
 def cut_beats(ppg: np.ndarray, beats: Beats, points: int = 64) -> np.ndarray:
-    """Each beat from onset to end, both included, at `points` even steps by cubic spline."""
+    """Resample each beat from onset to end, both included, to `points` points by cubic spline."""
     share = np.linspace(0, 1, points)
     positions = beats.onset[:, None] + (beats.end - beats.onset)[:, None] * share
     return sample_rows(np.atleast_2d(ppg), beats.window, positions)
@@ -98,7 +104,7 @@ def align_beats(cut: np.ndarray, window: np.ndarray, max_shift: float = 0.15) ->
 
 
 def sinbp_rules(beats: Beats, fs_hz: float, amplitude: np.ndarray | None = None) -> np.ndarray:
-    """Which beats the literal rules of Nakazawa, Nagumo and Nozawa keep.
+    """Mark the beats that the literal rules of Nakazawa, Nagumo and Nozawa keep.
 
     A beat lasts 0.5 to 1.5 s, and 0.7 to 1.3 times as long as the one before. If given, its
     `amplitude` in the units of their app is 0.5 to 50. Rates above 120 bpm are thus lost.

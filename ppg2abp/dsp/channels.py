@@ -18,27 +18,30 @@ SHORTFALL_S = 0.1  # a channel at another rate may end this much before the PPG
 BLOCK_WINDOWS = 512
 
 
-def _cut(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
+def _cut_windows(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
+    """Resample a channel to the model's rate and cut `count` windows; NaN where it has ended."""
     values = resample(channel.values, channel.fs_hz, preprocess.fs_hz, origin)
     values = np.append(values, values[-1:].repeat(round(SHORTFALL_S * preprocess.fs_hz)))
     size = preprocess.window_samples
     return cut(values, np.arange(count) * size, size)
 
 
-def _ecg(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
-    """Without its baseline, and scaled so that its largest deflection is 1 or -1."""
-    ecg = _cut(channel, count, preprocess, origin)
+def _ecg_windows(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
+    """Cut an ECG into windows, each without its baseline and with its largest peak at 1 or -1."""
+    ecg = _cut_windows(channel, count, preprocess, origin)
     sections = signal.butter(2, ECG_LOW_HZ, "highpass", fs=preprocess.fs_hz, output="sos")
     for first in range(0, count, BLOCK_WINDOWS):
         block = ecg[first : first + BLOCK_WINDOWS]
         block[np.ptp(block, axis=1) <= 1e-5 * np.abs(block).max(axis=1)] = np.nan  # a lead is off
-        level = signal.sosfiltfilt(sections, block, padtype="even", padlen=block.shape[1] - 1)
-        block[:] = level / np.abs(level).max(axis=1, keepdims=True)
+        centred = signal.sosfiltfilt(sections, block, padtype="even", padlen=block.shape[1] - 1)
+        block[:] = centred / np.abs(centred).max(axis=1, keepdims=True)
     return ecg
 
 
-def _colour(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
-    """Filtered and scaled as the PPG is."""
+def _colour_windows(
+    channel: Channel, count: int, preprocess: Preprocess, origin: float
+) -> np.ndarray:
+    """Cut another colour into windows, filtered and scaled as the PPG is; NaN where it is flat."""
     found = np.full((count, preprocess.window_samples), np.nan, np.float32)
     try:
         windows = make_windows(Recording(channel.values, channel.fs_hz), preprocess, {}, origin)
@@ -49,17 +52,17 @@ def _colour(channel: Channel, count: int, preprocess: Preprocess, origin: float)
     return found
 
 
-def _channel(
+def _channel_windows(
     name: str, recording: Recording, count: int, preprocess: Preprocess, origin: float
 ) -> np.ndarray:
-    """(windows, axes, samples)"""
+    """Return the named channel as (windows, axes, samples); all NaN if the recording lacks it."""
     shape = (count, CHANNELS[name], preprocess.window_samples)
     if name == "acc":
         acc_g, fs_hz = recording.acc_g, recording.acc_fs_hz
         if acc_g is None or not fs_hz or not len(acc_g) or np.shape(acc_g)[1:] != shape[1:2]:
             return np.full(shape, np.nan, np.float32)
         axes = [Channel(axis, fs_hz) for axis in np.transpose(acc_g)]
-        return np.stack([_cut(axis, count, preprocess, origin) for axis in axes], axis=1)
+        return np.stack([_cut_windows(axis, count, preprocess, origin) for axis in axes], axis=1)
     channel = recording.channels.get(name)
     if isinstance(channel, np.ndarray) and channel.shape == recording.ppg.shape:
         channel = Channel(channel, recording.fs)
@@ -70,7 +73,8 @@ def _channel(
         )
     if channel is None or not len(channel.values):
         return np.full(shape, np.nan, np.float32)
-    return (_colour if name in COLOURS else _ecg)(channel, count, preprocess, origin)[:, None]
+    cut_windows = _colour_windows if name in COLOURS else _ecg_windows
+    return cut_windows(channel, count, preprocess, origin)[:, None]
 
 
 def with_channels(
@@ -80,7 +84,7 @@ def with_channels(
     names: Sequence[str],
     origin: float = 0.0,
 ) -> Windows:
-    """All of a recording's windows, with these channels and a column `has_NAME` for each.
+    """Add the named channels to all of a recording's windows, with a column `has_NAME` for each.
 
     Where a channel has a gap, it is NaN for the whole window. `origin` is as in `make_windows`,
     for channels on the PPG's samples.
@@ -89,7 +93,7 @@ def with_channels(
         return windows
     channels, known = {}, {}
     for name in names:
-        values = _channel(name, recording, len(windows), preprocess, origin)
+        values = _channel_windows(name, recording, len(windows), preprocess, origin)
         known[f"has_{name}"] = whole = np.isfinite(values).all(axis=(1, 2))
         values[~whole] = np.nan
         channels[name] = Rows([values])

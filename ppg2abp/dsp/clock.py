@@ -14,10 +14,10 @@ GRID_HZ = 10.0
 MIN_BEATS = 30
 MIN_CORRELATION = 0.35
 # Scores are Fisher's z in standard errors. Breathing repeats the match every few seconds, so
-# the best offset must also lead every other one that is more than RIVAL_S away.
+# the best offset must also lead every other one that is more than DISTINCT_S away.
 MIN_SCORE = 8.0
 MIN_LEAD = 2.5
-RIVAL_S = 1.5
+DISTINCT_S = 1.5
 # Intervals that vary by less than this hold nothing but timing noise.
 MIN_SPREAD_S = 0.003
 _TREND_BEATS = 15
@@ -34,21 +34,29 @@ class BeatIntervals:
 
 @dataclass(frozen=True)
 class ClockMatch:
+    """The offset between two clocks, and how well the beat intervals agree at it."""
+
     offset_s: float  # the time on the reference's clock at which the PPG's reads 0
     correlation: float
 
 
 def beat_intervals(recording: Recording) -> BeatIntervals:
-    """The beats of any pulse wave in `recording.ppg`, timed by their steepest rise."""
+    """Find the beats of any pulse wave in `recording.ppg`, timed by their steepest rise."""
     windows = make_windows(recording, _PREPROCESS, {})
-    rises = find_upstrokes(windows.ppg[:], windows.fs_hz)
-    time_s = windows.table["start_s"].to_numpy()[rises.window] + rises.steepest / windows.fs_hz
-    whole = (np.diff(rises.window) == 0) & (time_s[1:] < recording.duration_s)
+    upstrokes = find_upstrokes(windows.ppg[:], windows.fs_hz)
+    time_s = (
+        windows.table["start_s"].to_numpy()[upstrokes.window] + upstrokes.steepest / windows.fs_hz
+    )
+    whole = (np.diff(upstrokes.window) == 0) & (time_s[1:] < recording.duration_s)
     return BeatIntervals(time_s[:-1][whole], np.diff(time_s)[whole])
 
 
-def _variation(beats: BeatIntervals, who: str) -> tuple[float, np.ndarray, np.ndarray]:
-    """On an even grid: its start, each beat's departure from the trend, and where that is known."""
+def _variation_on_grid(beats: BeatIntervals, who: str) -> tuple[float, np.ndarray, np.ndarray]:
+    """Put each interval's departure from the trend on an even grid, to be matched with another's.
+
+    Returns the grid's start, the departures, and 1 where they are known. `who` names the source
+    of the beats in the UserError that is raised if they cannot be matched.
+    """
     possible = (beats.length_s > SHORTEST_BEAT_S) & (beats.length_s < LONGEST_BEAT_S)
     start_s, length_s = beats.start_s[possible], beats.length_s[possible]
     if len(start_s) < MIN_BEATS:
@@ -68,7 +76,7 @@ def _variation(beats: BeatIntervals, who: str) -> tuple[float, np.ndarray, np.nd
 
 
 def _refined(offset_s: float, ppg: BeatIntervals, reference: BeatIntervals) -> float:
-    """Finer than the grid: by the usual distance between the beats that now nearly coincide."""
+    """Correct a coarse offset by the median distance between the beats that it nearly aligns."""
     moved_s = ppg.start_s + offset_s
     halfway_s = (reference.start_s[1:] + reference.start_s[:-1]) / 2
     apart_s = reference.start_s[np.searchsorted(halfway_s, moved_s)] - moved_s
@@ -76,20 +84,33 @@ def _refined(offset_s: float, ppg: BeatIntervals, reference: BeatIntervals) -> f
     return offset_s + float(np.median(near_s)) if near_s.size >= MIN_BEATS else offset_s
 
 
-def find_offset(ppg: BeatIntervals, reference: BeatIntervals) -> ClockMatch:
-    """Raises UserError, with a clause that says why, unless one offset clearly fits best."""
-    ppg_start_s, x, x_known = _variation(ppg, "PPG")
-    reference_start_s, y, y_known = _variation(reference, "reference")
+def _sliding_correlation(
+    x: np.ndarray, x_known: np.ndarray, y: np.ndarray, y_known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Slide `x` along `y`; return Pearson's r at each shift, and how many samples it rests on.
 
-    def summed(of_y: np.ndarray, of_x: np.ndarray) -> np.ndarray:
+    Only samples that both know count. The masks are 1 or 0, and unknown samples are 0.
+    """
+
+    def sums(of_y: np.ndarray, of_x: np.ndarray) -> np.ndarray:
+        """Return the sum of the products of the two at each shift."""
         return signal.oaconvolve(of_y, of_x[::-1])
 
-    # Pearson's r at every offset, over the samples that both sides know.
-    count = np.maximum(np.round(summed(y_known, x_known)), 1)
-    x_sum, y_sum = summed(y_known, x), summed(y, x_known)
-    x_squares = np.maximum(summed(y_known, x * x) - x_sum**2 / count, 1e-6)
-    y_squares = np.maximum(summed(y * y, x_known) - y_sum**2 / count, 1e-6)
-    r = (summed(y, x) - x_sum * y_sum / count) / np.sqrt(x_squares * y_squares)
+    count = np.maximum(np.round(sums(y_known, x_known)), 1)
+    x_sum, y_sum = sums(y_known, x), sums(y, x_known)
+    x_squares = np.maximum(sums(y_known, x * x) - x_sum**2 / count, 1e-6)
+    y_squares = np.maximum(sums(y * y, x_known) - y_sum**2 / count, 1e-6)
+    return (sums(y, x) - x_sum * y_sum / count) / np.sqrt(x_squares * y_squares), count
+
+
+def find_offset(ppg: BeatIntervals, reference: BeatIntervals) -> ClockMatch:
+    """Find the offset between two clocks at which their beat intervals vary most alike.
+
+    Raises UserError, with a clause that says why, unless one offset clearly fits best.
+    """
+    ppg_start_s, x, x_known = _variation_on_grid(ppg, "PPG")
+    reference_start_s, y, y_known = _variation_on_grid(reference, "reference")
+    r, count = _sliding_correlation(x, x_known, y, y_known)
     beats = count / GRID_HZ / np.median(ppg.length_s)
     r = np.where(beats >= MIN_BEATS * 0.8, np.clip(r, -0.99, 0.99), 0)
     score = np.arctanh(r) * np.sqrt(beats)
@@ -98,10 +119,11 @@ def find_offset(ppg: BeatIntervals, reference: BeatIntervals) -> ClockMatch:
     best = int(score.argmax())
     if r[best] < MIN_CORRELATION or score[best] < MIN_SCORE:
         raise UserError(f"the beat intervals match weakly at every offset (r = {r[best]:.2f})")
-    rival = int(np.where(np.abs(offsets_s - offsets_s[best]) > RIVAL_S, score, -np.inf).argmax())
-    if score[best] - score[rival] < MIN_LEAD:
+    distinct = np.abs(offsets_s - offsets_s[best]) > DISTINCT_S
+    second = int(np.where(distinct, score, -np.inf).argmax())
+    if score[best] - score[second] < MIN_LEAD:
         raise UserError(
             f"the beat intervals match about equally at {offsets_s[best]:.1f} s "
-            f"(r = {r[best]:.2f}) and {offsets_s[rival]:.1f} s (r = {r[rival]:.2f})"
+            f"(r = {r[best]:.2f}) and {offsets_s[second]:.1f} s (r = {r[second]:.2f})"
         )
     return ClockMatch(_refined(float(offsets_s[best]), ppg, reference), float(r[best]))

@@ -23,18 +23,25 @@ RIPPLE = 0.06
 
 
 def find_feet(wave: np.ndarray, fs_hz: float, upstroke: np.ndarray) -> np.ndarray:
-    """The trough before each upstroke, or its knee where a tilt puts the trough far back."""
+    """Walk back from each upstroke to its trough; or to its knee, if a tilt puts that far back.
+
+    The knee is where the slope first falls to a small share of the upstroke's.
+    """
     back = np.round(upstroke).astype(np.intp)[:, None] - np.arange(round(RISE_S * fs_hz) + 2)
     slope = -np.diff(wave[back.clip(0, len(wave) - 1)], axis=1)
-    slope[:, -1] = 0
-    trough = (slope <= 0).argmax(axis=1)
-    knee = (slope <= DRIFT_SLOPE * slope[:, :1].clip(min=0)).argmax(axis=1)
-    at = (back[:, 0] - np.where(trough - knee > DRIFT_S * fs_hz, knee, trough)).clip(min=0)
-    return _between(wave, at)
+    slope[:, -1] = 0  # the walk ends here at the latest
+    to_trough = (slope <= 0).argmax(axis=1)
+    to_knee = (slope <= DRIFT_SLOPE * slope[:, :1].clip(min=0)).argmax(axis=1)
+    steps = np.where(to_trough - to_knee > DRIFT_S * fs_hz, to_knee, to_trough)
+    return _between_samples(wave, (back[:, 0] - steps).clip(min=0))
 
 
 class Landmarks:
-    """Of the beats that run from `onset` by way of `upstroke` to `end`."""
+    """The landmarks of the beats that run from `onset` by way of `upstroke` to `end`.
+
+    These are the systolic `peak`, the `notch`, the `diastolic` peak, and the `waves` a to e, which
+    are the turning points of the second derivative.
+    """
 
     def __init__(
         self,
@@ -44,55 +51,34 @@ class Landmarks:
         upstroke: np.ndarray,
         end: np.ndarray,
     ) -> None:
-        self.wave, self.fs_hz, self.onset, self.end = wave, fs_hz, onset, end
+        self.wave, self.fs_hz = wave, fs_hz
+        self.onset, self.upstroke, self.end = onset, upstroke, end
         self.slope = np.gradient(ndimage.gaussian_filter1d(wave, max(SMOOTHING_S * fs_hz, 0.5)))
-        self.bend = np.gradient(self.slope)
+        self.curvature = np.gradient(self.slope)
         first = np.floor(onset - 0.05 * fs_hz).astype(np.intp)
-        self.at = (first[:, None] + np.arange(round(REACH_S * fs_hz))).clip(0, len(wave) - 1)
+        self._searched = (first[:, None] + np.arange(round(REACH_S * fs_hz))).clip(0, len(wave) - 1)
 
-        latest = np.minimum(upstroke + RISE_S * fs_hz, end - 1)
-        a = self._crest(self.bend, first, upstroke)
-        b = self._crest(-self.bend, upstroke, latest, "first")
-        scale = np.sqrt(np.minimum((end - onset) / fs_hz, 1.3))[:, None] * fs_hz
-        off = (self.at - upstroke[:, None] - E_WAVE_S * scale) / (E_SPREAD_S * scale)
-        last = upstroke + np.minimum((E_WAVE_S + 2 * E_SPREAD_S) * scale[:, 0], 0.6 * (end - onset))
-        e = self._crest(self.bend, b, last, weights=np.exp(-(off**2) / 2))
-        ripple = RIPPLE * self.value(self.bend, a)
-        e[~(self.value(self.bend, e) > ripple)] = np.nan
-        c = self._crest(self.bend, b, e - 1)
-        d = self._crest(-self.bend, c, e)
-        faint = ~(self.value(self.bend, c) - self.value(self.bend, d) > ripple)
-        c[faint] = d[faint] = np.nan
-        self.waves = dict(zip("abcde", (a, b, c, d, e), strict=True))
-
-        # At the wrist the diastolic wave can be the higher one.
-        systolic, highest = (
-            self._crest(wave, upstroke, e),
-            self._crest(wave, upstroke, latest, "top"),
-        )
+        latest_peak = np.minimum(upstroke + RISE_S * fs_hz, end - 1)
+        self.waves = self._waves_a_to_e(first, latest_peak)
+        # At the wrist the diastolic wave can be the higher one, so the search stops at e.
+        systolic = self._maximum(wave, upstroke, self.waves["e"])
+        highest = self._maximum(wave, upstroke, latest_peak, "top")
         self.peak = np.fmax(np.where(np.isnan(systolic), highest, systolic), upstroke)
-        self.notch, self.diastolic = self._diastolic_wave(e, upstroke)
-
-    def value(self, x: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return np.interp(at, np.arange(len(x), dtype=float), x)
+        self.notch, self.diastolic = self._diastolic_wave()
 
     def indices(self) -> dict[str, np.ndarray]:
-        """Heights are taken above the line from the beat's onset to its end."""
-        low, high = self.value(self.wave, self.onset), self.value(self.wave, self.end)
+        """Compute each beat's pulse wave indices, as docs/beats.md defines them."""
         length = self.end - self.onset
-        share = np.linspace(0, 1, 101)
-        at = self.onset[:, None] + length[:, None] * share
-        curve = self.value(self.wave, at) - low[:, None] - (high - low)[:, None] * share
-        peak, diastolic = (
-            self.value(self.wave, x) - low - (high - low) * (x - self.onset) / length
-            for x in (self.peak, self.diastolic)
-        )
-        systolic_area = (curve * (self.notch[:, None] - at > 0)).sum(axis=1)
-        a, *others = (self.value(self.bend, x) for x in self.waves.values())
-        b_a, c_a, d_a, e_a = (ratio(x, a) for x in others)
+        at = self.onset[:, None] + length[:, None] * np.linspace(0, 1, 101)
+        curve = self._height_at(at)
+        peak, diastolic = self._height_at(np.column_stack([self.peak, self.diastolic])).T
+        share_above_half = (curve[:, 1:] >= peak[:, None] / 2).mean(axis=1)
+        systolic_area = curve.sum(axis=1, where=at < self.notch[:, None])
+        a, *later_waves = (_value_at(self.curvature, wave) for wave in self.waves.values())
+        b_a, c_a, d_a, e_a = (ratio(height, a) for height in later_waves)
         return {
             "crest_time_s": (self.peak - self.onset) / self.fs_hz,
-            "width_s": (curve[:, 1:] >= peak[:, None] / 2).mean(axis=1) * length / self.fs_hz,
+            "width_s": share_above_half * length / self.fs_hz,
             "delta_t_s": (self.diastolic - self.peak) / self.fs_hz,
             "reflection_index": ratio(diastolic, peak),
             "area_ratio": ratio(curve.sum(axis=1) - systolic_area, systolic_area),
@@ -103,21 +89,56 @@ class Landmarks:
             "ageing_index": b_a - c_a - d_a - e_a,
         }
 
-    def _diastolic_wave(self, e: np.ndarray, upstroke: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The notch and the diastolic peak; of a mere shoulder, its start and flattest point."""
-        last = self.end - 0.12 * (self.end - self.onset)
-        latest = np.minimum(e + DIASTOLIC_S * self.fs_hz, last)
-        rise = self._crest(self.slope, np.where(e > self.peak, e, np.nan), latest, "first")
-        fall = self._crest(-self.slope, rise, last, "top")
-        size = self.value(self.slope, rise) - self.value(self.slope, fall)
-        rise[~(size > RIPPLE * self.value(self.slope, upstroke))] = np.nan
-        notch = self._crest(-self.wave, self.peak, rise + 1)
-        crest = self._crest(self.wave, rise - 1, last, "first")
-        shoulder = ~(self.value(self.slope, rise) > 0) | ~(notch < crest)
-        start = np.where(np.isnan(rise), np.nan, e)
-        return np.where(shoulder, start, notch), np.where(shoulder, rise, crest)
+    def _height_at(self, at: np.ndarray) -> np.ndarray:
+        """Read each beat at a row of positions, above the line from its onset to its end."""
+        onset, end = self.onset[:, None], self.end[:, None]
+        at_onset, at_end = _value_at(self.wave, onset), _value_at(self.wave, end)
+        line = at_onset + (at_end - at_onset) * (at - onset) / (end - onset)
+        return _value_at(self.wave, at) - line
 
-    def _crest(
+    def _waves_a_to_e(self, first: np.ndarray, latest_peak: np.ndarray) -> dict[str, np.ndarray]:
+        """Find the second derivative's five turning points; NaN for one that is a mere ripple.
+
+        a comes before the upstroke and b after it. e is the crest nearest to where systole should
+        end, and c and d lie between b and e.
+        """
+        curvature, upstroke, length = self.curvature, self.upstroke, self.end - self.onset
+        a = self._maximum(curvature, first, upstroke)
+        b = self._maximum(-curvature, upstroke, latest_peak, "first")
+        ripple = RIPPLE * _value_at(curvature, a)
+
+        scale = np.sqrt(np.minimum(length / self.fs_hz, 1.3)) * self.fs_hz
+        due, spread = upstroke + E_WAVE_S * scale, E_SPREAD_S * scale
+        nearness = np.exp(-(((self._searched - due[:, None]) / spread[:, None]) ** 2) / 2)
+        latest_e = np.minimum(due + 2 * spread, upstroke + 0.6 * length)
+        e = self._maximum(curvature, b, latest_e, weights=nearness)
+        e[~(_value_at(curvature, e) > ripple)] = np.nan
+
+        c = self._maximum(curvature, b, e - 1)
+        d = self._maximum(-curvature, c, e)
+        distinct = _value_at(curvature, c) - _value_at(curvature, d) > ripple
+        c[~distinct] = d[~distinct] = np.nan
+        return {"a": a, "b": b, "c": c, "d": d, "e": e}
+
+    def _diastolic_wave(self) -> tuple[np.ndarray, np.ndarray]:
+        """Find the notch and the diastolic peak; of a mere shoulder, its start and flattest point.
+
+        The diastolic wave shows as the slope's first crest after the e wave, which ends systole.
+        """
+        e = self.waves["e"]
+        last = self.end - 0.12 * (self.end - self.onset)
+        latest_rise = np.minimum(e + DIASTOLIC_S * self.fs_hz, last)
+        rise = self._maximum(self.slope, np.where(e > self.peak, e, np.nan), latest_rise, "first")
+        fall = self._maximum(-self.slope, rise, last, "top")
+        size = _value_at(self.slope, rise) - _value_at(self.slope, fall)
+        rise[~(size > RIPPLE * _value_at(self.slope, self.upstroke))] = np.nan
+        notch = self._maximum(-self.wave, self.peak, rise + 1)
+        crest = self._maximum(self.wave, rise - 1, last, "first")
+        has_notch = (_value_at(self.slope, rise) > 0) & (notch < crest)
+        shoulder_start = np.where(np.isnan(rise), np.nan, e)
+        return np.where(has_notch, notch, shoulder_start), np.where(has_notch, crest, rise)
+
+    def _maximum(
         self,
         x: np.ndarray,
         low: np.ndarray,
@@ -125,17 +146,27 @@ class Landmarks:
         which: Literal["highest", "first", "top"] = "highest",
         weights: np.ndarray | float = 1.0,
     ) -> np.ndarray:
-        """A local maximum of `x` from `low` to `high`. The `top` need not be a turning point."""
-        values = x[self.at]
-        allowed = (self.at >= low[:, None]) & (self.at <= high[:, None])
+        """Find a maximum of `x` between each beat's positions `low` and `high`; NaN if it has none.
+
+        It is the `highest` local maximum after `weights`, the `first` one, or the `top` value,
+        which need not be a turning point.
+        """
+        at, values = self._searched, x[self._searched]
+        allowed = (at >= low[:, None]) & (at <= high[:, None])
         if which != "top":
             middle = values[:, 1:-1]
             allowed[:, 1:-1] &= (middle > values[:, :-2]) & (middle >= values[:, 2:])
             allowed[:, [0, -1]] = False
         merit = allowed if which == "first" else np.where(allowed, values * weights, -np.inf)
-        at = _between(x, self.at[np.arange(len(values)), merit.argmax(axis=1)])
-        return np.where(allowed.any(axis=1), at, np.nan)
+        best = _between_samples(x, at[np.arange(len(at)), merit.argmax(axis=1)])
+        return np.where(allowed.any(axis=1), best, np.nan)
 
 
-def _between(x: np.ndarray, at: np.ndarray) -> np.ndarray:
+def _value_at(x: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Read `x` between its samples by linear interpolation. A NaN position gives NaN."""
+    return np.interp(at, np.arange(len(x), dtype=float), x)
+
+
+def _between_samples(x: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Refine the whole-sample positions of extremes of `x`, by a parabola through each."""
     return vertex(x[None], np.zeros(len(at), np.intp), at)

@@ -38,6 +38,7 @@ class Inputs:
                 raise unknown("input", name, ALLOWED)
 
     def among(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return those of `names` that the model takes, in the order given."""
         return tuple(name for name in names if name in self.names)
 
     @property
@@ -47,17 +48,21 @@ class Inputs:
 
     @property
     def channels(self) -> tuple[str, ...]:
+        """The signals that the model takes beside the PPG, such as `ecg`."""
         return self.among(list(CHANNELS))
 
     def lacking(self, table: pd.DataFrame) -> list[str]:
-        """The channels and the person's details that no row of these windows or records has."""
+        """Name the channels and personal details that the model takes and no row of `table` has."""
         found = table.reindex(columns=[*DEMOGRAPHICS, *(f"has_{name}" for name in CHANNELS)])
-        return [name for name in self.channels if not found[f"has_{name}"].any()] + [
-            name for name in self.among(DEMOGRAPHICS) if found[name].isna().all()
-        ]
+        channels = [name for name in self.channels if not found[f"has_{name}"].any()]
+        details = [name for name in self.among(DEMOGRAPHICS) if found[name].isna().all()]
+        return channels + details
 
     def notes(self, model: str, table: pd.DataFrame) -> list[str]:
-        """A missing age has a note of its own, which stands for the person's other details too."""
+        """Warn of the inputs that `model` takes and no row of `table` has.
+
+        A missing age has a note elsewhere, which stands for the person's other details too.
+        """
         lacking = self.lacking(table)
         if "age" in lacking:
             lacking = [name for name in lacking if name not in DEMOGRAPHICS]
@@ -68,7 +73,11 @@ class Inputs:
         return [Note("missing_input", text)] if lacking else []
 
     def index(self, windows: Windows) -> Index:
-        """Of every input but the cuff's. `ppg` is always there."""
+        """Say where each window's inputs are, without reading any signal; `gather` reads them.
+
+        A number is given as it is, and a signal as its row in the stored signals. `ppg` is always
+        there, and the cuff's inputs never are.
+        """
         table, rows = windows.table, windows.ppg.index
         index = dict.fromkeys(("ppg", *self.channels), rows)
         for name in self.among(("amplitude", *DEMOGRAPHICS)):
@@ -81,13 +90,16 @@ class Inputs:
 
 
 def at(values: np.ndarray | pd.Series, rows: np.ndarray) -> np.ndarray:
-    """`values[rows]`. A row of -1 gives NaN, or -1 again among whole numbers."""
+    """Return `values[rows]`, where a row of -1 means none: it gives NaN, or -1 among integers."""
     values = np.asarray(values)
     return np.where(rows < 0, -1 if values.dtype.kind == "i" else np.nan, values[rows])
 
 
 def _past_rows(windows: Windows, count: int) -> np.ndarray:
-    """(windows, count): the rows of the windows just before each, oldest first; -1 for a hole."""
+    """Return the rows of the `count` windows that come just before each in time, oldest first.
+
+    A place is -1 where that window is not among `windows`, as when it was rejected.
+    """
     start_s, record = windows.table["start_s"].to_numpy(), windows.record_numbers()
     past = np.full((len(windows), count), -1)
     for back in range(1, count + 1):
@@ -99,7 +111,10 @@ def _past_rows(windows: Windows, count: int) -> np.ndarray:
 
 
 def gather(index: Index, signals: Mapping[str, Sequence[np.ndarray]]) -> dict[str, np.ndarray]:
-    """The inputs as float32. Signals are (batch, channels or windows, samples)."""
+    """Read the inputs that `index` points to from the stored `signals`, as float32.
+
+    A signal comes as (batch, channels or windows, samples), and is NaN where its row is -1.
+    """
     found = {}
     for name, values in index.items():
         if name not in SIGNALS:

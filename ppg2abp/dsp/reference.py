@@ -13,7 +13,7 @@ LONGEST_BEAT_S = 2.5
 
 
 def _turning_points(abp: np.ndarray, fs_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """Systolic peaks, and the trough between each two."""
+    """Find the systolic peaks of a pressure wave, and the trough between each two."""
     ordered = np.sort(abp)
     swing = ordered[int(0.97 * len(abp))] - ordered[int(0.03 * len(abp))]
     peaks, _ = find_peaks(abp, distance=max(1, int(0.25 * fs_hz)), prominence=0.35 * swing + 1e-6)
@@ -22,7 +22,10 @@ def _turning_points(abp: np.ndarray, fs_hz: float) -> tuple[np.ndarray, np.ndarr
 
 
 def measure(abp: np.ndarray, fs_hz: float) -> np.ndarray:
-    """Each window's mean beat peak, mean trough and mean; its extremes where it has no beats."""
+    """Return each window's SBP, DBP and MAP: the means of its peaks, its troughs and all of it.
+
+    A window without beats gives its highest and its lowest value.
+    """
     pressures = np.empty((len(abp), 3))
     for row, wave in enumerate(abp):
         peaks, troughs = _turning_points(wave, fs_hz)
@@ -32,15 +35,17 @@ def measure(abp: np.ndarray, fs_hz: float) -> np.ndarray:
 
 
 def mean_pressure(sbp: Any, dbp: Any) -> Any:
-    """MAP by the usual rule, where there is no waveform to average."""
+    """Estimate MAP by the usual rule, where there is no waveform to average."""
     return dbp + (sbp - dbp) / 3
 
 
 def _longest_run_s(mask: np.ndarray, fs_hz: float) -> float:
+    """Return the longest time for which `mask` stays true."""
     return (np.diff(np.flatnonzero(np.r_[True, ~mask, True])).max() - 1) / fs_hz
 
 
 def plausible(sbp: float, dbp: float) -> bool:
+    """Tell whether a living person could have these pressures, in mmHg."""
     return (
         SBP_RANGE_MMHG[0] <= sbp <= SBP_RANGE_MMHG[1]
         and DBP_RANGE_MMHG[0] <= dbp <= DBP_RANGE_MMHG[1]
@@ -49,7 +54,7 @@ def plausible(sbp: float, dbp: float) -> bool:
 
 
 def judge(abp: np.ndarray, fs_hz: float) -> tuple[float, float, float] | str:
-    """One reference window's SBP, DBP and MAP, or the reason to drop it. The PPG has no say."""
+    """Return a reference window's SBP, DBP and MAP, or the reason to drop it."""
     if not np.isfinite(abp).all():
         return "gap"
     low, high = abp.min(), abp.max()

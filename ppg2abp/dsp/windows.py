@@ -34,21 +34,26 @@ class Rows:
         return len(self.index)
 
     def __getitem__(self, rows: Any) -> np.ndarray:
+        """Read these rows as float32, each from whichever of the stacked arrays holds it."""
         index = self.index[rows]
-        flat, each = np.ravel(index), self.arrays[0].shape[1:]
+        flat, row_shape = np.ravel(index), self.arrays[0].shape[1:]
         if len(self.arrays) == 1:
-            return np.asarray(self.arrays[0][flat], np.float32).reshape(*np.shape(index), *each)
+            return np.asarray(self.arrays[0][flat], np.float32).reshape(
+                *np.shape(index), *row_shape
+            )
         part = np.searchsorted(self._starts, flat, side="right") - 1
-        out = np.empty((flat.size, *each), np.float32)
+        out = np.empty((flat.size, *row_shape), np.float32)
         for number in np.unique(part):
             out[part == number] = self.arrays[number][flat[part == number] - self._starts[number]]
-        return out.reshape(*np.shape(index), *each)
+        return out.reshape(*np.shape(index), *row_shape)
 
     def take(self, rows: np.ndarray) -> "Rows":
+        """Choose some of the rows, without reading them."""
         return Rows(self.arrays, self.index[rows])
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Put the parts' rows one after another, without reading them."""
         if len(parts) == 1:
             return parts[0]
         starts = np.cumsum([0] + [part._starts[-1] for part in parts])
@@ -83,7 +88,7 @@ class Windows:
         return self.ppg.arrays[0].shape[1] / self.fs_hz
 
     def take(self, rows: Any) -> "Windows":
-        """The windows at these positions, or where this mask is true."""
+        """Return the windows at these positions, or where this mask is true."""
         index = np.arange(len(self))[np.asarray(rows)]
         return Windows(
             self.table.iloc[index].reset_index(drop=True),
@@ -95,23 +100,23 @@ class Windows:
         )
 
     def blind(self) -> "Windows":
-        """Only what a model may see when it predicts."""
+        """Return the windows with only what a model may see when it predicts: no reference."""
         table = self.table[[name for name in self.table if name in SEEN]]
         channels = {name: rows for name, rows in self.channels.items() if name in CHANNELS}
         return Windows(table, self.ppg, self.fs_hz, channels=channels)
 
     def labelled(self) -> "Windows":
-        """The windows that have a usable reference."""
+        """Return the windows that have a usable reference."""
         return self.take(self.table["ref_sbp"].notna())
 
     def record_numbers(self) -> np.ndarray:
-        """A number for each window that is the same within a record."""
+        """Number the records, and return the number of each window's record."""
         if "record" not in self.table:
             return np.zeros(len(self), int)
         return pd.factorize(self.table["record"])[0]
 
     def records(self) -> Iterator[np.ndarray]:
-        """The row numbers of each record."""
+        """Yield the row numbers of each record."""
         if "record" not in self.table:
             yield np.arange(len(self))
         else:

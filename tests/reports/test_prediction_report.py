@@ -9,7 +9,7 @@ from ppg2abp.calibration.intervals import Intervals
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
 from ppg2abp.calibration.readings import account, as_readings
-from ppg2abp.dsp.learnt.kinds import IMPOSTORS
+from ppg2abp.dsp.learnt.detection import IMPOSTORS
 from ppg2abp.dsp.quality.gate import CHECKS
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import Note

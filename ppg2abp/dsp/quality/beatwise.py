@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppg2abp.dsp.learnt.findings import Findings
-from ppg2abp.dsp.learnt.kinds import time_inside
-from ppg2abp.dsp.learnt.strips import CONTEXT_S
+from ppg2abp.dsp.learnt.beat_features import DetectedBeats
+from ppg2abp.dsp.learnt.detection import Detection
+from ppg2abp.dsp.learnt.slopes import CONTEXT_S
 from ppg2abp.dsp.quality.motion import Motion, motion_g, spread_g
 from ppg2abp.dsp.quality.segments import IRREGULAR_VARIATION, Segments
 from ppg2abp.dsp.rows import ratio, row_mean, row_median
@@ -19,17 +19,18 @@ MOTION_POINTS = 32
 
 @dataclass(frozen=True)
 class Impostor:
-    """The window is likelier than `max_score` to hold something other than a pulse."""
+    """Rejects a window that is likelier than `max_score` to hold something other than a pulse."""
 
     max_score: float
 
-    def reasons(self, found: Findings) -> np.ndarray:
+    def reasons(self, found: Detection) -> np.ndarray:
+        """Name what each rejected window most likely holds, such as "ecg"; "" for the others."""
         return np.where(found.impostor_score > self.max_score, found.likeliest_impostor, "")
 
 
 @dataclass(frozen=True)
-class ByBeat:
-    """Beats of `min_quality` fill `min_share` of the window, whose `pulse_score` is high.
+class BeatLimits:
+    """Beats of `min_quality` must fill `min_share` of a window that has `min_pulse_score`.
 
     Beats alike by `sure_correlation` need only be `LIKELY` a pulse.
     A window that falls short may still pass as a whole, given `min_mean_quality`.
@@ -45,76 +46,98 @@ class ByBeat:
 class CleanBeats:
     """Which beats are clean, and the measures of each window that rest on those alone.
 
-    `is_clean` and `is_used` have a value a beat; a used beat is clean, whole and in its window.
+    `is_clean` and `is_used` have a value a beat; a used beat is clean, whole and mostly in its
+    window. The rest have a value a window. One with `enough` clean beats is judged on them, and is
+    `partial` if they do not fill it. One that is `hopeless` is not even tried as a whole.
     """
 
     def __init__(
-        self, found: Findings, limits: ByBeat, segments: Segments, motion: Motion | None
+        self, found: Detection, limits: BeatLimits, segments: Segments, motion: Motion | None
     ) -> None:
-        self.found, cycles, count = found, found.cycles, len(segments)
-        row, inside_s = cycles.row, time_inside(cycles)
-        self.is_clean = (found.quality >= limits.min_quality) & ~(
-            cycles.interval_s > LONGEST_BEAT_S
-        )
+        self.found, beats, count = found, found.beats, len(segments)
+        row, inside_s = beats.row, beats.seconds_inside()
+        too_long = beats.interval_s > LONGEST_BEAT_S
+        self.is_clean = (found.quality >= limits.min_quality) & ~too_long
         if motion is not None:
-            self.is_clean &= ~self._moving(segments, motion.max_sd_g)
-        self.is_used = self.is_clean & (inside_s >= cycles.interval_s / 2)
-        self._is_shown = self.is_clean & (inside_s > 0) & np.isfinite(cycles.interval_s)
-        self.mean_quality = ratio(
-            *(np.bincount(row, inside_s * x, count) for x in (found.quality, 1))
-        )
+            self.is_clean &= ~_shaken(beats, segments, motion.max_sd_g)
+        used = self.is_used = self.is_clean & (inside_s >= beats.interval_s / 2)
+        self._is_shown = self.is_clean & (inside_s > 0) & np.isfinite(beats.interval_s)
 
-        # What comes before a recording's first upstroke is part of a beat that cannot be judged.
-        first_s, last_s = cycles.strips.judged_s.T
-        opens = (np.diff(row, prepend=-1) > 0) & (cycles.strips.seen_s[row, 0] > 0)
-        opens &= cycles.start_s - cycles.strips.seen_s[row, 0] < 1.2 * cycles.usual_s[row]
-        inside_s = inside_s + opens * (cycles.start_s - first_s[row]).clip(min=0)
-        clean_s = np.bincount(row, inside_s * self.is_clean, count)
-        self.share = (clean_s / (last_s - first_s)).clip(max=1).round(4)
-
-        used, interval_s = self.is_used, cycles.interval_s
-        mean_s = row_mean(row[used], interval_s[used], count)
-        pair = used & (cycles.rises.neighbour(used, 1, 0) > 0)
-        change_s = (np.roll(interval_s, -1) - interval_s)[pair]
-        variation = np.sqrt(row_mean(row[pair], change_s**2, count)) / mean_s
-        self.irregular = variation > IRREGULAR_VARIATION
-        usual_s = row_median(row[used], interval_s[used], count)
-        self.hr_bpm = 60 / np.where(self.irregular, mean_s, usual_s)
-        likeness = cycles.likeness_to(cycles.views[0], used)
-        self.slope_correlation = row_mean(row[used], likeness[used], count)
+        weighted_quality = np.bincount(row, inside_s * found.quality, count)
+        self.mean_quality = ratio(weighted_quality, np.bincount(row, inside_s, count))
+        self.share = _share_filled(beats, self.is_clean)
+        self.hr_bpm, self.irregular = _rate_and_irregularity(beats, used)
+        correlation = beats.correlation_with_rest(beats.views[0], used)
+        self.slope_correlation = row_mean(row[used], correlation[used], count)
 
         alike = self.slope_correlation >= limits.sure_correlation
         is_pulse = found.pulse_score >= np.where(alike, LIKELY, limits.min_pulse_score)
-        several = np.bincount(row, used, count) >= 2
+        several = np.bincount(row[used], minlength=count) >= 2
         self.enough = (self.share >= limits.min_share) & is_pulse & several
         self.partial = self.enough & (self.share < WHOLE_SHARE)
-        poor = ~(self.mean_quality >= limits.min_mean_quality)
-        self.hopeless = poor & ~self.enough & ~cycles.strips.grainy
+        # Under fast noise every beat scores poorly, yet a weak pulse can still show as a whole.
+        passable = (self.mean_quality >= limits.min_mean_quality) | beats.slopes.grainy
+        self.hopeless = ~self.enough & ~passable
 
     def spans_s(self, row: int | np.integer) -> np.ndarray:
-        """Rows of (start, end) of the clean, whole beats that show in a window, from its start."""
-        cycles = self.found.cycles
-        own = slice(*np.searchsorted(cycles.row, np.array([row, row + 1])))
-        spans_s = np.column_stack([cycles.start_s[own], cycles.end_s[own]])
+        """Return (start, end) of each clean, whole beat that shows in a window, from its start."""
+        beats = self.found.beats
+        own = slice(*np.searchsorted(beats.row, np.array([row, row + 1])))
+        spans_s = np.column_stack([beats.start_s[own], beats.end_s[own]])
         return spans_s[self._is_shown[own]] - CONTEXT_S
 
-    def without_the_rest(self, segments: Segments) -> Segments:
-        """The windows with only the clean beats' samples in the partial ones."""
+    def without_spoilt_parts(self, segments: Segments) -> Segments:
+        """Return the windows with each partial one made of its clean beats' samples alone."""
         rows = np.flatnonzero(self.partial)
+        if not len(rows):
+            return segments
         kept = np.zeros((len(rows), segments.ppg.shape[1]), bool)
         for mask, row in zip(kept, rows, strict=True):
             for start, end in (self.spans_s(row).clip(min=0) * segments.fs_hz).astype(int):
                 mask[start:end] = True
-        return segments.only(rows, kept) if len(rows) else segments
+        return segments.keeping(rows, kept)
 
-    def _moving(self, segments: Segments, max_sd_g: float) -> np.ndarray:
-        """The beats that moved, in the windows that moved too much as a whole."""
-        cycles = self.found.cycles
-        moving = (motion_g(segments) > max_sd_g)[cycles.row]
-        if segments.acc_g is not None and moving.any():
-            times_s = np.linspace(cycles.start_s, cycles.end_s, MOTION_POINTS, axis=1)[moving]
-            samples = segments.acc_g.shape[1]
-            at = ((times_s - CONTEXT_S) / segments.duration_s * samples).clip(0, samples - 1)
-            acc_g = segments.acc_g[cycles.row[moving, None], at.astype(np.intp)]
-            moving[moving] = spread_g(acc_g) > max_sd_g
-        return moving
+
+def _share_filled(beats: DetectedBeats, is_clean: np.ndarray) -> np.ndarray:
+    """Return the share of each window that its clean beats fill.
+
+    Where the signal starts just before a row's first beat, the unfinished beat before it cannot
+    be judged, so that stretch counts with the first beat.
+    """
+    row, (first_s, last_s) = beats.row, beats.slopes.judged_s.T
+    signal_start_s = beats.slopes.seen_s[row, 0]
+    is_first = np.diff(row, prepend=-1) > 0
+    starts_soon = beats.start_s - signal_start_s < 1.2 * beats.usual_s[row]
+    opens_signal = is_first & (signal_start_s > 0) & starts_soon
+    lead_in_s = np.where(opens_signal, (beats.start_s - first_s[row]).clip(min=0), 0)
+    filled_s = beats.seconds_inside() + lead_in_s
+    clean_s = np.bincount(row[is_clean], filled_s[is_clean], len(first_s))
+    return (clean_s / (last_s - first_s)).clip(max=1).round(4)
+
+
+def _rate_and_irregularity(beats: DetectedBeats, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each window's rate in bpm, and whether it is irregular, from the `used` beats.
+
+    The rate is from the median interval, which a missed beat hardly moves; the mean if irregular.
+    """
+    row, interval_s, count = beats.row, beats.interval_s, len(beats.slopes)
+    mean_s = row_mean(row[used], interval_s[used], count)
+    median_s = row_median(row[used], interval_s[used], count)
+    with_next = used & (beats.upstrokes.neighbour(used, 1) == 1)
+    change_s = (np.roll(interval_s, -1) - interval_s)[with_next]
+    rmssd_s = np.sqrt(row_mean(row[with_next], change_s**2, count))
+    irregular = rmssd_s / mean_s > IRREGULAR_VARIATION
+    return 60 / np.where(irregular, mean_s, median_s), irregular
+
+
+def _shaken(beats: DetectedBeats, segments: Segments, max_sd_g: float) -> np.ndarray:
+    """Mark the beats that moved by over `max_sd_g`, in the windows that did so as a whole."""
+    shaken = (motion_g(segments) > max_sd_g)[beats.row]
+    if segments.acc_g is None or not shaken.any():
+        return shaken
+    times_s = np.linspace(beats.start_s, beats.end_s, MOTION_POINTS, axis=1)[shaken]
+    samples = segments.acc_g.shape[1]
+    at = ((times_s - CONTEXT_S) / segments.duration_s * samples).clip(0, samples - 1)
+    acc_g = segments.acc_g[beats.row[shaken, None], at.astype(np.intp)]
+    shaken[shaken] = spread_g(acc_g) > max_sd_g
+    return shaken

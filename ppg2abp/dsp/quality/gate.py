@@ -1,25 +1,33 @@
 """Composing checks from a config, and the verdict on each window."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ppg2abp.dsp.learnt.findings import Findings
-from ppg2abp.dsp.learnt.networks import Networks
-from ppg2abp.dsp.quality.beatwise import ByBeat, CleanBeats, Impostor
+from ppg2abp.dsp.learnt.detection import Detection
+from ppg2abp.dsp.learnt.networks import load_networks
+from ppg2abp.dsp.quality.beatwise import BeatLimits, CleanBeats, Impostor
 from ppg2abp.dsp.quality.motion import Motion, Swing, motion_g
 from ppg2abp.dsp.quality.pulse import Correlation, Noise, Rate, Rhythm, Shape
 from ppg2abp.dsp.quality.segments import Segments
 from ppg2abp.dsp.quality.sensor import Clipped, Flat
 from ppg2abp.dsp.quality.stft import Count, Stft
+from ppg2abp.dsp.quality.thresholds import as_mapping, from_thresholds
 from ppg2abp.dsp.rows import skewness
-from ppg2abp.dsp.settings import as_mapping, check_numbers
-from ppg2abp.errors import UserError, unknown
+from ppg2abp.errors import unknown
 
 # Under a lax gate, unlike "beats" are accepted too; their rate would mean nothing.
 RATE_CORRELATION = 0.75
+
+
+@dataclass(frozen=True)
+class NetworkChoice:
+    """Which fit of the learnt networks a gate uses."""
+
+    version: int
+
 
 # A window's reason is the first check that it fails, so causes come before symptoms.
 SENSOR_CHECKS = {"flat": Flat, "clipped": Clipped, "motion": Motion, "swing": Swing}
@@ -34,19 +42,11 @@ CHECKS: dict[str, Any] = {
     **SENSOR_CHECKS,
     "impostor": Impostor,
     "stft": Stft,
-    "beats": ByBeat,
-    "camera": ByBeat,
+    "beats": BeatLimits,
+    "camera": BeatLimits,
     **WHOLE_CHECKS,
-    "networks": Networks,
+    "networks": NetworkChoice,
 }
-
-
-@dataclass(frozen=True)
-class Verdicts:
-    """Columns of the window table, and the clean beats where the gate looks for those."""
-
-    columns: dict[str, np.ndarray]
-    clean: CleanBeats | None
 
 
 class Gate:
@@ -60,93 +60,98 @@ class Gate:
             if name not in CHECKS:
                 raise unknown("quality check", name, CHECKS)
         self.checks = {
-            name: _build(name, quality[name]) for name in CHECKS if quality.get(name) is not None
+            name: _build_check(name, quality[name])
+            for name in CHECKS
+            if quality.get(name) is not None
         }
-        self.networks: Networks = self.checks.pop("networks", Networks())
-        self.networks.check_present()
-        if by_camera and self.checks.keys() >= {"beats", "camera"}:
+        # Settings that name no version were stored when there was only the first.
+        self.networks = load_networks(self.checks.pop("networks", NetworkChoice(1)).version)
+        if by_camera and self.judges_beats and "camera" in self.checks:
             self.checks["beats"] = self.checks["camera"]
 
     @property
-    def is_learnt(self) -> bool:
-        """Whether `judge` needs the networks' findings."""
-        return "beats" in self.checks or "impostor" in self.checks
+    def judges_beats(self) -> bool:
+        """Whether a window can be accepted for its clean beats, and not only as a whole."""
+        return "beats" in self.checks
 
-    def judge(self, segments: Segments, found: Findings | None) -> Verdicts:
-        # A wholly flat window cannot be scaled, so never passes.
-        reason = np.where(np.ptp(segments.ppg, axis=1) > 0, "", "flat").astype(object)
+    @property
+    def uses_networks(self) -> bool:
+        """Whether `judge` needs what the networks detect."""
+        return self.judges_beats or "impostor" in self.checks
+
+    def judge(
+        self, segments: Segments, found: Detection | None
+    ) -> tuple[dict[str, np.ndarray], CleanBeats | None]:
+        """Return a batch's columns of the window table, and its clean beats if they were sought.
+
+        The column `reason` names the first check that a window fails, and is "" if it is accepted.
+        """
         columns = {
-            "reason": reason,
             "hr_bpm": np.full(len(segments), np.nan),
             "skewness": skewness(segments.ppg),
             "irregular": np.zeros(len(segments), bool),
             "motion_g": motion_g(segments),
         }
-        clean, sensed = None, segments
+        clean = None
         if found is not None:
             columns |= {"pulse_score": found.pulse_score, "impostor_score": found.impostor_score}
-            if "beats" in self.checks:
+            if self.judges_beats:
                 clean = CleanBeats(found, self.checks["beats"], segments, self.checks.get("motion"))
-                sensed = clean.without_the_rest(segments)
 
-        self._apply(SENSOR_CHECKS, sensed, reason)
-        if found is not None and "impostor" in self.checks:
-            reason[reason == ""] = self.checks["impostor"].reasons(found)[reason == ""]
-        self._apply(["stft"], segments, reason)
-        whole = reason == ""
+        reason = columns["reason"] = self._screen(segments, found, clean)
+        undecided = reason == ""
         if clean is not None:
-            by_beat = whole & clean.enough
-            reason[whole & clean.hopeless] = "beats"
-            whole &= ~by_beat & ~clean.hopeless
-            self._settle(["correlation", "rate"], clean, np.arange(len(reason)), by_beat, columns)
-            columns |= {
-                "clean_share": clean.share,
-                "partial": clean.partial & (reason == ""),
-                "beat_quality": clean.mean_quality,
-            }
-        if whole.any():
-            rows = np.flatnonzero(whole)
-            self._settle(WHOLE_CHECKS, segments.take(rows), rows, whole[rows], columns)
+            reason[undecided & clean.hopeless] = "beats"
+            by_beat = undecided & clean.enough
+            for name, values in self._judge_rhythm(["correlation", "rate"], clean).items():
+                columns[name][by_beat] = values[by_beat]
+            undecided &= ~clean.enough & ~clean.hopeless
+            columns["clean_share"], columns["beat_quality"] = clean.share, clean.mean_quality
+            columns["partial"] = clean.partial & (reason == "")
+        if undecided.any():
+            for name, values in self._judge_rhythm(WHOLE_CHECKS, segments.take(undecided)).items():
+                columns[name][undecided] = values
         if found is not None and "shape" in self.checks:
+            # Being upside down is the cause of whichever later check such a window failed.
             reason[found.inverted & np.isin(reason, ["beats", *WHOLE_CHECKS])] = "shape"
-        return Verdicts(columns, clean)
+        return columns, clean
 
-    def _apply(self, names: Iterable[str], measured: Any, reason: np.ndarray) -> None:
+    def _screen(
+        self, segments: Segments, found: Detection | None, clean: CleanBeats | None
+    ) -> np.ndarray:
+        """Run the checks that apply to every window, and return each one's reason so far."""
+        # A wholly flat window cannot be scaled, so never passes.
+        reason = np.where(np.ptp(segments.ppg, axis=1) > 0, "", "flat").astype(object)
+        # The part of a window that will be left out may well be flat, clipped or shaken.
+        kept = segments if clean is None else clean.without_spoilt_parts(segments)
+        self._note_failures(SENSOR_CHECKS, kept, reason)
+        if found is not None and "impostor" in self.checks:
+            reason = np.where(reason == "", self.checks["impostor"].reasons(found), reason)
+        self._note_failures(["stft"], segments, reason)
+        return reason
+
+    def _judge_rhythm(self, names: Iterable[str], rhythm: Rhythm) -> dict[str, np.ndarray]:
+        """Run the named checks on the windows' beats; return `reason`, `hr_bpm` and `irregular`."""
+        reason = np.full(len(rhythm.hr_bpm), "", object)
+        self._note_failures(names, rhythm, reason)
+        accepted = reason == ""
+        has_rate = accepted & (rhythm.slope_correlation >= RATE_CORRELATION)
+        return {
+            "reason": reason,
+            "hr_bpm": np.where(has_rate, rhythm.hr_bpm, np.nan),
+            "irregular": accepted & rhythm.irregular,
+        }
+
+    def _note_failures(self, names: Iterable[str], measured: Any, reason: np.ndarray) -> None:
+        """Write into each empty `reason` the first of the named checks that its window fails."""
         for name in names:
             if name in self.checks:
                 reason[(reason == "") & ~self.checks[name].passes(measured)] = name
 
-    def _settle(
-        self,
-        names: Iterable[str],
-        rhythm: Rhythm,
-        rows: np.ndarray,
-        wanted: np.ndarray,
-        columns: dict[str, np.ndarray],
-    ) -> None:
-        """The last checks, and the rate, for the `wanted` ones of the rows that `rhythm` has."""
-        reason = np.full(len(rows), "", object)
-        self._apply(names, rhythm, reason)
-        beating = (reason == "") & (rhythm.slope_correlation >= RATE_CORRELATION)
-        for name, values in (
-            ("reason", reason),
-            ("hr_bpm", np.where(beating, rhythm.hr_bpm, np.nan)),
-            ("irregular", (reason == "") & rhythm.irregular),
-        ):
-            columns[name][rows[wanted]] = values[wanted]
 
-
-def _build(name: str, given: Any) -> Any:
-    kind, where = CHECKS[name], f"quality.{name}"
-    settings = as_mapping(given, where)
-    if kind is Noise:
-        return Noise(settings, where)
-    needed = [field.name for field in fields(kind)]
-    for key in settings:
-        if key not in needed:
-            raise unknown(f"setting of {where}", key, needed)
-    if missing := [key for key in needed if key not in settings]:
-        raise UserError(f"{where} lacks {', '.join(missing)}. Give every setting of a check.")
-    check = kind(**settings)
-    check_numbers(check, where)
-    return check
+def _build_check(name: str, given: Any) -> Any:
+    """Build the check of this name from its section of a quality config."""
+    key = f"quality.{name}"
+    if name == "noise":  # its patterns have names of the user's choosing
+        return Noise(as_mapping(given, key), key)
+    return from_thresholds(CHECKS[name], as_mapping(given, key), key)

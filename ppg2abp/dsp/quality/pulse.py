@@ -7,8 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from ppg2abp.dsp.quality.segments import Segments
-from ppg2abp.dsp.settings import as_mapping, as_number
+from ppg2abp.dsp.quality.thresholds import Threshold, as_mapping
 from ppg2abp.errors import UserError, unknown
+from ppg2abp.validation import checked
 
 MEASURES = (
     "asymmetry",
@@ -21,11 +22,7 @@ MEASURES = (
     "variation",
     "wave_correlation",
 )
-BOUNDS = {
-    f"{side}_{measure}": (compare, measure)
-    for side, compare in (("min", np.greater_equal), ("max", np.less_equal))
-    for measure in MEASURES
-}
+BOUNDS = [f"{side}_{measure}" for side in ("min", "max") for measure in MEASURES]
 
 
 class Rhythm(Protocol):
@@ -41,63 +38,74 @@ class Rhythm(Protocol):
 
 @dataclass(frozen=True)
 class Rate:
-    """There are beats, at a rate that a heart can have."""
+    """Rejects a window with no beats, or with a rate that no heart has."""
 
     min_bpm: float
     max_bpm: float
 
     def passes(self, rhythm: Rhythm) -> np.ndarray:
+        """Pass the windows whose heart rate is known, and from `min_bpm` to `max_bpm`."""
         return (rhythm.hr_bpm >= self.min_bpm) & (rhythm.hr_bpm <= self.max_bpm)
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """The beats resemble each other."""
+    """Rejects a window whose beats do not resemble each other."""
 
     min_mean: float
 
     def passes(self, rhythm: Rhythm) -> np.ndarray:
+        """Pass the windows whose beats' slopes correlate by `min_mean` on average."""
         return rhythm.slope_correlation >= self.min_mean
 
 
 @dataclass(frozen=True)
 class Shape:
-    """The wave falls no faster than it rises, as an arm's swing or an inverted pulse does.
-
-    Above `up_to_bpm` diastole is no longer than systole, and this is not asked.
-    """
+    """Rejects a wave that falls faster than it rises, like an arm's swing or an inverted pulse."""
 
     max_reverse_asymmetry: float
     up_to_bpm: float
 
     def passes(self, segments: Segments) -> np.ndarray:
+        """Pass the windows that rise about as fast as they fall, or faster.
+
+        Above `up_to_bpm` diastole is no longer than systole, so any shape passes.
+        """
         fast = segments.hr_bpm > self.up_to_bpm
         return fast | (segments.asymmetry >= -self.max_reverse_asymmetry)
 
 
 class Noise:
-    """The window fits one of several patterns, each a set of bounds that noise does not meet.
+    """Rejects a window that fits none of several patterns, each a set of bounds that noise misses.
 
     Beats that merely resemble each other prove little: so do the cycles of narrow-band noise.
     """
 
-    def __init__(self, patterns: Mapping[str, Any], where: str) -> None:
-        self.patterns = []
-        for name, given in patterns.items():
-            if given is None:
-                continue
-            bounds = []
-            for key, limit in as_mapping(given, f"{where}.{name}").items():
-                if key not in BOUNDS:
-                    raise unknown(f"setting of {where}.{name}", key, BOUNDS)
-                bounds.append((*BOUNDS[key], as_number(limit, f"{where}.{name}.{key}")))
-            self.patterns.append(bounds)
+    def __init__(self, patterns: Mapping[str, Any], key: str) -> None:
+        self.patterns = [
+            _read_bounds(given, f"{key}.{name}")
+            for name, given in patterns.items()
+            if given is not None
+        ]
         if not self.patterns or not all(self.patterns):
-            raise UserError(f"{where} needs patterns with bounds. Give some, or set it to null.")
+            raise UserError(f"{key} needs patterns with bounds. Give some, or set it to null.")
 
     def passes(self, segments: Segments) -> np.ndarray:
-        fits = [
-            np.all([compare(getattr(segments, name), limit) for compare, name, limit in bounds], 0)
-            for bounds in self.patterns
-        ]
-        return np.any(fits, axis=0)
+        """Pass the windows that meet every bound of at least one pattern."""
+        passes = np.zeros(len(segments), bool)
+        for bounds in self.patterns:
+            fits = np.ones(len(segments), bool)
+            for name, limit in bounds.items():
+                side, measure = name.split("_", 1)
+                values = getattr(segments, measure)
+                fits &= values >= limit if side == "min" else values <= limit
+            passes |= fits
+        return passes
+
+
+def _read_bounds(given: Any, key: str) -> dict[str, float]:
+    """Check one pattern of the config, such as `{min_beats: 4}`, and return its bounds."""
+    for name in as_mapping(given, key):
+        if name not in BOUNDS:
+            raise unknown(f"setting of {key}", name, BOUNDS)
+    return {name: checked(Threshold, limit, f"{key}.{name}") for name, limit in given.items()}

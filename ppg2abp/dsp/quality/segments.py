@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, signal
 
-from ppg2abp.dsp.likeness import denoise, likeness
+from ppg2abp.dsp.likeness import beat_correlations, denoise
 from ppg2abp.dsp.rows import ratio, rms_frequency_hz, row_mean, row_median, skewness
 from ppg2abp.dsp.upstrokes import Upstrokes, find_upstrokes, smooth_slope
 
 IRREGULAR_VARIATION = 0.15
 IRREGULAR_CORRELATION = 0.9
-# A wave this blunt and this close to one tone keeps time: uneven intervals are then our error.
+# A wave this blunt, and with this share of its variance in one sinusoid, is nearly one tone.
 TONE_SHARPNESS = 1.6
 TONE_SHARE = 0.6
 TONE_REACH_HZ = 0.3
@@ -39,41 +39,38 @@ class Segments:
         return self.ppg.shape[1] / self.fs_hz
 
     def take(self, rows: np.ndarray) -> "Segments":
+        """Return the windows at these positions, or where this mask is true."""
         acc_g = None if self.acc_g is None else self.acc_g[rows]
         return replace(self, ppg=self.ppg[rows], raw=self.raw[rows], acc_g=acc_g)
 
-    def only(self, rows: np.ndarray, kept: np.ndarray) -> "Segments":
-        """With these rows made of the samples that `kept` marks in their `ppg`, repeated.
+    def keeping(self, rows: np.ndarray, kept: np.ndarray) -> "Segments":
+        """Return a copy in which these rows hold only the samples that `kept` marks, repeated.
 
-        The raw stretches are put level, since a step between them says nothing of the sensor.
+        `kept` has a mask over `ppg` for each of the `rows`.
         """
-
-        def refill(x: np.ndarray, level: bool = False) -> np.ndarray:
-            index = np.arange(x.shape[1])
-            mask = kept[:, index * kept.shape[1] // max(x.shape[1], 1)]
-            place = index % mask.sum(axis=1, keepdims=True).clip(min=1)
-            source = np.take_along_axis(np.argsort(~mask, axis=1, kind="stable"), place, axis=1)
-            x = x.copy()
-            if level:
-                first = np.flatnonzero(np.diff(mask, prepend=~mask[:, :1]))
-                tops = np.maximum.reduceat(x[rows].ravel(), first)
-                x[rows] -= np.repeat(tops, np.diff(first, append=mask.size)).reshape(mask.shape)
-            x[rows] = x[rows[:, None], source]
-            return x
-
-        acc_g = None if self.acc_g is None else refill(self.acc_g)
-        return replace(self, ppg=refill(self.ppg), raw=refill(self.raw, True), acc_g=acc_g)
+        ppg, raw = self.ppg.copy(), self.raw.copy()
+        ppg[rows] = _repeat_kept(ppg[rows], kept)
+        raw_kept = _stretch_mask(kept, raw.shape[1])
+        raw[rows] = _repeat_kept(_level_stretches(raw[rows], raw_kept), raw_kept)
+        acc_g = None
+        if self.acc_g is not None:
+            acc_g = self.acc_g.copy()
+            acc_g[rows] = _repeat_kept(acc_g[rows], _stretch_mask(kept, acc_g.shape[1]))
+        return replace(self, ppg=ppg, raw=raw, acc_g=acc_g)
 
     @cached_property
     def _denoised(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `wave` and `smoothed` of each window, which are worked out together and once."""
         return denoise(self.ppg, self.fs_hz)
 
     @property
     def wave(self) -> np.ndarray:
+        """The windows in which beats are sought: `ppg`, smoothed where fast noise hid the pulse."""
         return self._denoised[0]
 
     @property
     def smoothed(self) -> np.ndarray:
+        """Whether each window had to be smoothed before its beats could be seen."""
         return self._denoised[1]
 
     @cached_property
@@ -86,24 +83,30 @@ class Segments:
 
     @cached_property
     def beats(self) -> np.ndarray:
+        """The number of upstrokes in each window."""
         return np.bincount(self.upstrokes.window, minlength=len(self))
 
     @cached_property
     def usual_interval(self) -> np.ndarray:
+        """The median interval between each window's upstrokes, in samples."""
         return self.upstrokes.usual_interval(len(self))
 
     @cached_property
     def mean_interval(self) -> np.ndarray:
+        """The mean interval between each window's upstrokes, in samples."""
         return row_mean(*self.upstrokes.intervals(), len(self))
 
     @cached_property
     def hr_bpm(self) -> np.ndarray:
-        """From the median interval, which a missed beat hardly moves; the mean if irregular."""
+        """The heart rate: from the mean interval if irregular, else from the sturdier median."""
         return 60 * self.fs_hz / np.where(self.irregular, self.mean_interval, self.usual_interval)
 
     @cached_property
     def irregular(self) -> np.ndarray:
-        """The intervals vary, though the beats look alike."""
+        """Whether the intervals vary though the beats look alike, so that noise is not the cause.
+
+        A wave that is nearly one tone keeps time, so its uneven intervals are our own error.
+        """
         alike = (self.wave_correlation >= IRREGULAR_CORRELATION) & ~self.smoothed
         tone = (self.sharpness < TONE_SHARPNESS) & (self.tonality >= TONE_SHARE)
         return alike & ~tone & (self.variation > IRREGULAR_VARIATION)
@@ -133,19 +136,40 @@ class Segments:
     @cached_property
     def tonality(self) -> np.ndarray:
         """The share of the variance that one steady sinusoid near the beat rate explains."""
-        centred = self.ppg - self.ppg.mean(axis=1, keepdims=True)
-        samples = centred.shape[1]
-        size = fft.next_fast_len(4 * samples, real=True)
-        off_hz = fft.rfftfreq(size, 1 / self.fs_hz) - self.fs_hz / self.usual_interval[:, None]
-        peak = np.abs(fft.rfft(centred, size)).max(1, where=abs(off_hz) < TONE_REACH_HZ, initial=0)
-        return ratio(2 * peak**2 / samples, (centred**2).sum(axis=1))
+        padded = fft.next_fast_len(4 * self.ppg.shape[1], real=True)  # for a finer grid
+        hz, power = signal.periodogram(self.ppg, self.fs_hz, nfft=padded, scaling="spectrum")
+        beat_hz = self.fs_hz / self.usual_interval[:, None]
+        peak = power.max(axis=1, where=np.abs(hz - beat_hz) < TONE_REACH_HZ, initial=0)
+        return ratio(peak, self.ppg.var(axis=1))
 
     @cached_property
     def slope_correlation(self) -> np.ndarray:
-        """The beats' mean likeness in slope, which a wandering baseline hardly changes."""
-        return row_mean(*likeness(self.slope, self.upstrokes), len(self))
+        """The beats' mean correlation in slope, which a wandering baseline hardly changes."""
+        return row_mean(*beat_correlations(self.slope, self.upstrokes), len(self))
 
     @cached_property
     def wave_correlation(self) -> np.ndarray:
-        """The beats' median likeness, which an ectopic beat or two hardly changes."""
-        return row_median(*likeness(self.wave, self.upstrokes), len(self))
+        """The beats' median correlation, which an ectopic beat or two hardly changes."""
+        return row_median(*beat_correlations(self.wave, self.upstrokes), len(self))
+
+
+def _stretch_mask(mask: np.ndarray, samples: int) -> np.ndarray:
+    """Resample rows of a mask to this many samples over the same time."""
+    return mask[:, np.arange(samples) * mask.shape[1] // samples]
+
+
+def _repeat_kept(x: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Fill each row of `x` with its own `kept` samples, in order and over again as needed."""
+    kept_first = np.argsort(~kept, axis=1, kind="stable")
+    place = np.arange(x.shape[1]) % kept.sum(axis=1, keepdims=True).clip(min=1)
+    return x[np.arange(len(x))[:, None], np.take_along_axis(kept_first, place, axis=1)]
+
+
+def _level_stretches(x: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Shift each stretch of kept, or of other, samples so that its top is 0.
+
+    Kept stretches are then joined, and a step between them would say nothing of the sensor.
+    """
+    starts = np.flatnonzero(np.diff(kept, prepend=~kept[:, :1]))
+    tops = np.maximum.reduceat(x.ravel(), starts)
+    return x - np.repeat(tops, np.diff(starts, append=x.size)).reshape(x.shape)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppg2abp.dsp.quality.segments import Segments
-from ppg2abp.dsp.rows import ratio
+from ppg2abp.dsp.rows import latest_true, ratio
 
 # Shares of a window's range: "the same value", "at the limit" and "in the trough".
 SAME = 1e-5
@@ -14,48 +14,63 @@ TROUGH = 0.25
 APPROACH_S = 0.05
 
 
-def _levels(raw: np.ndarray) -> np.ndarray:
+def _heights(raw: np.ndarray) -> np.ndarray:
+    """Scale each row to run from 0 to 1. A flat row becomes 0."""
     low = raw.min(axis=1, keepdims=True)
     return np.nan_to_num(ratio(raw - low, raw.max(axis=1, keepdims=True) - low))
 
 
 @dataclass(frozen=True)
 class Flat:
-    """The value stands still. A slow pulse may rest longer in its trough than elsewhere."""
+    """Rejects a window in which the sensor's value stands still."""
 
     max_s: float
     max_trough_s: float
 
     def passes(self, segments: Segments) -> np.ndarray:
-        level = _levels(segments.raw)
-        index = np.arange(level.shape[1], dtype=np.int32)
-        moved = np.abs(np.diff(level, prepend=-1)) > SAME
-        still_s = (index - np.maximum.accumulate(moved * index, axis=1)) / segments.raw_fs_hz
-        return (still_s - np.where(level < TROUGH, self.max_trough_s, self.max_s)).max(axis=1) <= 0
+        """Pass the windows that never stand still for `max_s`, or `max_trough_s` in a trough.
+
+        A slow pulse may rest longer in its trough than elsewhere.
+        """
+        height = _heights(segments.raw)
+        moved = np.abs(np.diff(height, prepend=-1)) > SAME
+        still_s = (np.arange(height.shape[1]) - latest_true(moved)) / segments.raw_fs_hz
+        return (still_s <= np.where(height < TROUGH, self.max_trough_s, self.max_s)).all(axis=1)
 
 
 @dataclass(frozen=True)
 class Clipped:
-    """Too many samples sit at the top, or at a floor that the wave hits at speed."""
+    """Rejects a window whose wave is cut off at the sensor's upper or lower limit."""
 
     max_top_share: float
     max_floor_share: float
     max_floor_speed: float
 
     def passes(self, segments: Segments) -> np.ndarray:
-        level = _levels(segments.raw)
-        steps = np.abs(np.diff(level))
-        # Coarse quantisation flattens any crest: allow what it would do to a sinusoid's.
-        quantum = steps.min(axis=1, where=steps > SAME, initial=1).clip(AT_LIMIT, 0.1)
-        natural = np.arccos(1 - 2 * quantum) / np.pi
-        top = (level > 1 - AT_LIMIT).mean(axis=1) - natural
+        """Pass the windows without too many samples at their top, or on a floor hit at speed.
 
-        lag = max(1, round(APPROACH_S * segments.raw_fs_hz))
-        floor = level < AT_LIMIT
-        fall = level[:, :-lag] - level[:, lag:]
-        lands = floor[:, lag:] & ~floor[:, lag - 1 : -1]
-        speed = ratio((fall * lands).sum(axis=1), lands.sum(axis=1) * fall.max(axis=1))
-        cut_off = (floor.mean(axis=1) - natural > self.max_floor_share) & (
-            speed > self.max_floor_speed
-        )
-        return (top <= self.max_top_share) & ~cut_off
+        A slow pulse rests on its floor too, but comes down to it gently.
+        """
+        height = _heights(segments.raw)
+        natural = _share_flattened_by_rounding(height)
+        top_share = (height > 1 - AT_LIMIT).mean(axis=1) - natural
+        floor_share = (height < AT_LIMIT).mean(axis=1) - natural
+        hits_floor = _landing_speed(height, segments.raw_fs_hz) > self.max_floor_speed
+        cut_off_below = (floor_share > self.max_floor_share) & hits_floor
+        return (top_share <= self.max_top_share) & ~cut_off_below
+
+
+def _share_flattened_by_rounding(height: np.ndarray) -> np.ndarray:
+    """Return the share of a sinusoid that would sit at its top, given each row's smallest step."""
+    steps = np.abs(np.diff(height))
+    quantum = steps.min(axis=1, where=steps > SAME, initial=1).clip(AT_LIMIT, 0.1)
+    return np.arccos(1 - 2 * quantum) / np.pi
+
+
+def _landing_speed(height: np.ndarray, fs_hz: float) -> np.ndarray:
+    """Return how fast each row falls as it reaches its floor, as a share of its fastest fall."""
+    lag = max(1, round(APPROACH_S * fs_hz))
+    on_floor = height < AT_LIMIT
+    lands = on_floor[:, lag:] & ~on_floor[:, lag - 1 : -1]
+    fall = height[:, :-lag] - height[:, lag:]
+    return ratio(fall.sum(axis=1, where=lands), lands.sum(axis=1) * fall.max(axis=1))

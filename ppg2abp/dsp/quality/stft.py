@@ -15,9 +15,10 @@ UPSTROKE_REACH_S = 0.064
 
 
 def column_energy(ppg: np.ndarray, frame: int, hop: int) -> np.ndarray:
-    """Each STFT column's energy over the largest column's: Hann frames, less their means.
+    """Return the energy of each column of each row's STFT, as a share of the largest column's.
 
-    By Parseval's theorem a column's energy is its tapered frame's, so no transform is needed.
+    The frames are Hann windows, less their means. By Parseval's theorem a column's energy is its
+    tapered frame's, so no transform is needed.
     """
     frames = sliding_window_view(ppg, frame, axis=1)[:, ::hop]
     centred = frames - frames.mean(axis=2, keepdims=True)
@@ -26,50 +27,56 @@ def column_energy(ppg: np.ndarray, frame: int, hop: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Columns:
+class _StftSettings:
+    """The STFT's frames, and the share of the largest energy above which a column counts."""
+
     frame_s: float
     hop_s: float
     threshold: float
 
-    def _samples(self, segments: Segments) -> tuple[int, int]:
+    def _frame_and_hop(self, segments: Segments) -> tuple[int, int]:
+        """Return the frame and the hop in samples. A frame is never longer than the window."""
         frame = min(max(2, round(self.frame_s * segments.fs_hz)), segments.ppg.shape[1])
         return frame, max(1, round(self.hop_s * segments.fs_hz))
 
 
 @dataclass(frozen=True)
-class Stft(_Columns):
-    """As the paper has it: the columns above the threshold number `min_count` to `max_count`.
-
-    The limits are for its 8.192 s, and are scaled for a window of another length.
-    """
+class Stft(_StftSettings):
+    """The paper's gate, which expects about one strong STFT column for each beat at rest."""
 
     min_count: float
     max_count: float
 
     def passes(self, segments: Segments) -> np.ndarray:
-        count = (column_energy(segments.ppg, *self._samples(segments)) > self.threshold).sum(axis=1)
-        scale = segments.ppg.shape[1] / segments.fs_hz / PAPER_WINDOW_S
+        """Pass the windows with `min_count` to `max_count` STFT columns above the threshold.
+
+        The limits are for the paper's 8.192 s, and are scaled for a window of another length.
+        """
+        energy = column_energy(segments.ppg, *self._frame_and_hop(segments))
+        count = (energy > self.threshold).sum(axis=1)
+        scale = segments.duration_s / PAPER_WINDOW_S
         return (count >= round(self.min_count * scale)) & (count <= round(self.max_count * scale))
 
 
 @dataclass(frozen=True)
-class Count(_Columns):
-    """The beats with a column above the threshold are `min_share` of those the heart rate implies.
-
-    A spike takes the largest column and dims all the beats; a dropout leaves too few.
-    """
+class Count(_StftSettings):
+    """Rejects a window in which a spike or a dropout hides the beats."""
 
     min_share: float
 
     def passes(self, segments: Segments) -> np.ndarray:
-        frame, hop = self._samples(segments)
+        """Pass the windows where `min_share` of the beats that are due have a strong STFT column.
+
+        A spike takes the largest column and dims all the beats; a dropout leaves too few.
+        """
+        frame, hop = self._frame_and_hop(segments)
         padded = np.pad(segments.wave.astype(np.float32), ((0, 0), (frame // 2,) * 2), "edge")
         reach = round(UPSTROKE_REACH_S * segments.fs_hz / hop)
-        bright = column_energy(padded, frame, hop) > self.threshold
-        bright = ndimage.maximum_filter1d(bright, 2 * reach + 1, axis=1)
-        rises = segments.upstrokes
-        column = np.round(rises.steepest / hop).astype(np.intp).clip(max=bright.shape[1] - 1)
-        count = np.bincount(rises.window, bright[rises.window, column], len(segments))
+        strong = column_energy(padded, frame, hop) > self.threshold
+        strong = ndimage.maximum_filter1d(strong, 2 * reach + 1, axis=1)
+        upstrokes = segments.upstrokes
+        column = np.round(upstrokes.steepest / hop).astype(np.intp).clip(max=strong.shape[1] - 1)
+        count = np.bincount(upstrokes.window, strong[upstrokes.window, column], len(segments))
         # Whole beats only: a clip of 2.9 intervals need not hold a third upstroke.
         expected = (segments.ppg.shape[1] - 2 * EDGE_S * segments.fs_hz) // segments.usual_interval
         return count >= self.min_share * expected

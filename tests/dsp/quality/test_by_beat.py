@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ppg2abp import Recording, read
-from ppg2abp.dsp.learnt.networks import Networks
+from ppg2abp.dsp.learnt.networks import networks_path
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.recording import Channel
 
@@ -176,7 +176,7 @@ def test_the_models_rate_does_not_matter(pulse, config, fs_hz):
 
 def test_a_released_fit_gives_the_scores_that_it_always_gave(windows_of, config):
     """Checkpoints name a version. If this fails, add a new version and leave this one as it was."""
-    weights = Networks(1).path.read_text("utf-8").encode()
+    weights = networks_path(1).read_text("utf-8").encode()
     assert hashlib.sha256(weights).hexdigest()[:16] == "07a9221bd6a66ea3"
     time_s = times(64, 34)
     x = deep_notch(time_s) + time_s / 30 * np.sin(time_s**2 / 2) + 0.1 * np.sin(997 * time_s**2)

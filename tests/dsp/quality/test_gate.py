@@ -97,6 +97,17 @@ def test_motion_is_judged_where_there_is_acceleration(pulse, windows_of, config)
     assert windows_of(**given, quality=config("quality") | {"motion": None}).table.accepted.all()
 
 
+@pytest.mark.parametrize(
+    ("hz", "acc_fs_hz", "reason"),
+    [(0.08, 50, ""), (20, 50, ""), (0.7, 50, "motion"), (6, 50, "motion"), (2.2, 1, "motion")],
+    ids=["tilt", "buzz", "arm", "tremor", "steps on a slow sensor"],
+)
+def test_only_motion_in_the_pulses_band_counts(pulse, windows_of, hz, acc_fs_hz, reason):
+    acc_g = np.tile([0.0, 0, 1], (25 * acc_fs_hz, 1))
+    acc_g[:, 0] = 0.4 * np.sin(2 * np.pi * hz * np.arange(len(acc_g)) / acc_fs_hz)
+    assert set(windows_of(pulse(25), acc_g=acc_g, acc_fs_hz=acc_fs_hz).table.reason) == {reason}
+
+
 def test_column_energy_is_the_spectrograms():
     x = np.random.default_rng(0).normal(size=(2, 1024))
     energy = signal.spectrogram(x, window="hann", nperseg=32, noverlap=16)[2].sum(axis=1)
