@@ -104,7 +104,7 @@ def export(config: Config) -> None:
 
 
 def _leaderboard(config: Config) -> None:
-    from ppg2abp.reports.compare import LEADERBOARD_HEADER, leaderboard_rows
+    from ppg2abp.reports.leaderboard import LEADERBOARD_HEADER, leaderboard_rows
 
     board, folder = _run("leaderboard", config)
     for group, title in board.groups.items():

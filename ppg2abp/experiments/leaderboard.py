@@ -6,7 +6,7 @@ from ppg2abp.evaluation.leaderboard import Leaderboard, leaderboard
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import user_path, write_csv
-from ppg2abp.reports.compare import write_leaderboard_report
+from ppg2abp.reports.leaderboard import write_leaderboard_report
 
 
 def run(config: Config) -> tuple[Leaderboard, Path]:

@@ -1,4 +1,4 @@
-"""The pages, tables and figures that `ppg2abp compare` writes."""
+"""The page, tables and figures that `ppg2abp compare` writes."""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from ppg2abp.data.schemes import SCHEMES
 from ppg2abp.evaluation.beat_fits import FittedBeat
-from ppg2abp.evaluation.leaderboard import Leaderboard
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.files import write_bytes, write_text
 from ppg2abp.reports import compare_plots
@@ -23,20 +22,26 @@ from ppg2abp.reports.error_plots import bland_altman
 from ppg2abp.reports.markup import as_latex, as_markdown
 from ppg2abp.reports.page import rendered, write_page
 
-LEADERBOARD_HEADER = ["rank", "run", "model", "seeds", "ranked on", "SBP", "DBP", "coverage"]
-LEADERBOARD_HEADER += ["settings"]
 
-
-def _figures(results: Mapping[str, Scores]) -> dict[str, Figure]:
-    """Those that a paper may want, by the names of their files."""
-    first = next(iter(results.values()))
+def _overview_figures(results: Mapping[str, Scores]) -> dict[str, Figure]:
+    """Draw the models' gains on the baseline and any learning curves, by their files' names."""
     figures = {"gains": compare_plots.gains(results)}
-    if curves := {key: own for key, own in results.items() if "learning_curve" in own.metrics}:
-        figures["learning_curve"] = compare_plots.learning_curves(curves)
-    for place, name in enumerate(first._names, 1):
-        label = re.sub(r"\W+", "_", name, flags=re.ASCII)[:40]
-        figures[f"bland_altman_{place}_{label}"] = bland_altman(first, name, ("sbp", "dbp"))
+    with_curve = {key: own for key, own in results.items() if "learning_curve" in own.metrics}
+    if with_curve:
+        figures["learning_curve"] = compare_plots.learning_curves(with_curve)
     return figures
+
+
+def _write_figures(
+    overview: Mapping[str, Figure], agreement: Mapping[str, Figure], folder: Path, file_format: str
+) -> None:
+    """Save a comparison's figures for a paper. `agreement` has Bland-Altman plots by model."""
+    figures = dict(overview)
+    for number, (model, figure) in enumerate(agreement.items(), 1):
+        safe_name = re.sub(r"\W+", "_", model, flags=re.ASCII)[:40]
+        figures[f"bland_altman_{number}_{safe_name}"] = figure
+    for name, figure in figures.items():
+        write_bytes(folder / f"{name}.{file_format}", rendered(figure, file_format))
 
 
 def write_comparison_report(
@@ -46,15 +51,19 @@ def write_comparison_report(
     folder: Path,
     figure_format: str | None,
 ) -> None:
-    """report.html, tables.md and tables.tex; and with a format, the figures as files."""
-    metrics, first, figures = scores.metrics, next(iter(results.values())), _figures(results)
+    """Write report.html, tables.md and tables.tex; and given a format, the figures as files.
+
+    `scores` is the whole comparison, and `results` has its part for each scheme and calibration.
+    """
+    metrics, first = scores.metrics, next(iter(results.values()))
     tables, published = comparison_tables(metrics), list(paper_tables(metrics.get("paper")))
-    for name, markup in {"tables.md": as_markdown, "tables.tex": as_latex}.items():
-        every = [*tables, agreement_table(metrics), *published]
-        write_text(folder / name, markup(every, all_notes(metrics)))
-    for name, figure in figures.items() if figure_format else ():
-        write_bytes(folder / f"{name}.{figure_format}", rendered(figure, figure_format or ""))
-    plots = (figure for name, figure in figures.items() if name.startswith("bland_altman"))
+    for_a_paper = [*tables, agreement_table(metrics), *published]
+    write_text(folder / "tables.md", as_markdown(for_a_paper, all_notes(metrics)))
+    write_text(folder / "tables.tex", as_latex(for_a_paper, all_notes(metrics)))
+    figures = _overview_figures(results)
+    agreement = {name: bland_altman(first, name, ("sbp", "dbp")) for name in first._names}
+    if figure_format:
+        _write_figures(figures, agreement, folder, figure_format)
     write_page(
         folder / "report.html",
         "compare.html",
@@ -66,34 +75,10 @@ def write_comparison_report(
         tables=tables,
         paper_tables=published,
         figures=figures,
-        agreement=dict(zip(first._names, plots, strict=True)),
+        agreement=agreement,
         coefficients={
             name: compare_plots.coefficients(rows)
             for name, rows in first.metrics["coefficients"].items()
         },
         beats=compare_plots.beats(beats) if beats else None,
-    )
-
-
-def leaderboard_rows(board: Leaderboard, group: int) -> list[list[str]]:
-    """The cells under LEADERBOARD_HEADER, a row a setting. The guess's errors are in brackets."""
-    rows = []
-    for _, runs in board.table[board.table["group"] == group].groupby("setting"):
-        row, more = runs.iloc[0], len(runs) - 1
-        spreads = {"ranked": f" ± {row['ranked_mae_sd']:.2f}" * bool(row["ranked_mae_sd"] > 1e-9)}
-        errors = [
-            f"{row[f'{part}_mae_mean']:.2f}{spreads.get(part, '')} "
-            f"({row[f'{part}_trivial_mae_mean']:.2f})"
-            for part in ("ranked", "sbp", "dbp")
-        ]
-        rank = "LEAK" if row["leak"] else "INCOMPLETE" if row["incomplete"] else str(row["rank"])
-        about = [row["run"] + f" and {more} more" * bool(more), row["model"], str(row["seeds"])]
-        rows.append([rank, *about, *errors, f"{row['coverage']:.0%}", row["settings"]])
-    return rows
-
-
-def write_leaderboard_report(board: Leaderboard, root: Path, path: Path) -> None:
-    rows = {group: leaderboard_rows(board, group) for group in board.groups}
-    write_page(
-        path, "leaderboard.html", board=board, root=root, header=LEADERBOARD_HEADER, rows=rows
     )

@@ -5,19 +5,30 @@ from itertools import cycle
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ppg2abp.evaluation.beat_fits import FittedBeat
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.models.trivial import BASELINES
-from ppg2abp.reports.page import BLUE, GREY, INK, PALE, RED, new_figure, styled
+from ppg2abp.reports.compare_tables import contrasts_of
+from ppg2abp.reports.page import BLUE, GREY, INK, PALE, RED, new_figure, short_label, styled
 
 SHOWN_COEFFICIENTS = 12
+BASELINE_DASHES = ["--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))]
+
+
+def _draw_difference(axes: Axes, row: int, contrast: Mapping[str, Any]) -> None:
+    """Draw a difference in MAE as a dot on its interval, at height `row`. A leak makes it red."""
+    colour = RED if contrast["verdict"] == "leak" else BLUE
+    axes.plot(contrast["difference"], row, "o", color=colour, ms=5)
+    if contrast["difference_ci"]:
+        axes.plot(contrast["difference_ci"], [row, row], color=colour)
 
 
 @styled
 def gains(results: Mapping[str, Scores]) -> Figure:
-    """Each model's MAE less the best trivial guess's, with its interval."""
+    """Plot each model's MAE minus the best baseline's, with its interval, for each result."""
     rows = [
         (key, name)
         for key, result in results.items()
@@ -25,53 +36,61 @@ def gains(results: Mapping[str, Scores]) -> Figure:
         if name not in BASELINES
     ]
     figure = new_figure(0.9 + 0.22 * len(rows))
-    for axes, target in zip(figure.subplots(1, 2, sharey=True), ("sbp", "dbp"), strict=True):
+    panels = dict(zip(("sbp", "dbp"), figure.subplots(1, 2, sharey=True), strict=True))
+    for row, (key, name) in enumerate(rows):
+        starts_a_result = row > 0 and key != rows[row - 1][0]
+        for contrast in contrasts_of(results[key].metrics, name, against_baseline=True):
+            axes = panels[contrast["target"]]
+            _draw_difference(axes, row, contrast)
+            if starts_a_result:
+                axes.axhline(row - 0.5, color=PALE, lw=0.8)
+    for target, axes in panels.items():
         axes.axvline(0, color=INK, lw=0.8)
-        for place, (key, name) in enumerate(rows):
-            metrics = results[key].metrics
-            own = (e for e in metrics["contrasts"] if (e["model"], e["target"]) == (name, target))
-            found = next(each for each in own if each["against"] in BASELINES)
-            colour = RED if metrics["optimistic"] or name in metrics["audit"]["models"] else BLUE
-            axes.plot(found["difference"], place, "o", color=colour, ms=5)
-            if interval := found["difference_ci"]:
-                axes.plot(interval, [place, place], color=colour)
-            if place and key != rows[place - 1][0]:
-                axes.axhline(place - 0.5, color=PALE, lw=0.8)
-        axes.set(title=target.upper(), xlabel="MAE − the trivial guess's (mmHg); left is better")
+        axes.set(title=target.upper(), xlabel="MAE − the best baseline's (mmHg); left is better")
     labels = [f"{key}: {name}" if len(results) > 1 else name for key, name in rows]
-    figure.axes[0].set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5))
+    panels["sbp"].set(yticks=range(len(rows)), yticklabels=labels, ylim=(len(rows) - 0.5, -0.5))
     return figure
+
+
+def _draw_curves(axes: Axes, points: pd.DataFrame) -> dict[Any, Any]:
+    """Draw each model's MAE against its number of training subjects, and return the lines by name.
+
+    Bars show the SD over seeds. Baselines are grey, and differ by their dashes.
+    """
+    lines, dashes = {}, cycle(BASELINE_DASHES)
+    for name, curve in points.groupby("model", sort=False):
+        subjects, mae, sd = curve[["train_subjects", "mae", "mae_seed_sd"]].to_numpy(float).T
+        if name in BASELINES:
+            (lines[name],) = axes.plot(subjects, mae, color=GREY, ls=next(dashes), marker=".")
+        else:
+            lines[name] = axes.errorbar(subjects, mae, sd, marker="o")
+    sizes = points["train_subjects"].unique()
+    axes.set(xscale="log", xlabel="subjects fitted on", ylabel="MAE (mmHg)")
+    axes.set_xticks(sizes, sizes)
+    axes.minorticks_off()
+    return lines
 
 
 @styled
 def learning_curves(results: Mapping[str, Scores]) -> Figure:
-    """MAE by the number of training subjects, a row of panels for each result."""
+    """Plot MAE by the number of training subjects, with an SBP and a DBP panel for each result."""
     figure = new_figure(3.0 * len(results))
-    panels = figure.subplots(len(results), 2, squeeze=False)
-    for row, (key, result) in zip(panels, results.items(), strict=True):
+    rows = figure.subplots(len(results), 2, squeeze=False)
+    for panels, (key, result) in zip(rows, results.items(), strict=True):
         points = pd.DataFrame(result.metrics["learning_curve"]).fillna({"mae_seed_sd": 0.0})
-        for axes, target in zip(row, ("sbp", "dbp"), strict=True):
-            lines, dashes = {}, cycle(["--", ":", "-.", (0, (6, 1, 1, 1, 1, 1))])
-            for name, own in points[points["target"] == target].groupby("model", sort=False):
-                x, y, spread = own[["train_subjects", "mae", "mae_seed_sd"]].to_numpy(float).T
-                if name in BASELINES:
-                    (lines[name],) = axes.plot(x, y, color=GREY, ls=next(dashes), marker=".")
-                else:
-                    lines[name] = axes.errorbar(x, y, spread, marker="o")
-            sizes = points["train_subjects"].unique()
-            axes.set(title=f"{target.upper()}, {key}", xscale="log", ylabel="MAE (mmHg)")
-            axes.set(xlabel="subjects fitted on", xticks=sizes, xticklabels=sizes)
-            axes.minorticks_off()
-        axes.legend(lines.values(), lines, loc="upper left", bbox_to_anchor=(1, 1))
+        for axes, target in zip(panels, ("sbp", "dbp"), strict=True):
+            lines = _draw_curves(axes, points[points["target"] == target])
+            axes.set_title(f"{target.upper()}, {key}")
+        panels[-1].legend(lines.values(), lines.keys(), loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
 @styled
 def coefficients(rows: list[dict[str, Any]]) -> Figure:
-    """The largest standardised coefficients, with their standard deviation over the folds."""
+    """Plot a regression's largest standardised coefficients, with their SD over the folds."""
     table = pd.DataFrame(rows)
     size = table[["sbp", "dbp"]].abs().sum(axis=1)
-    table = table.loc[size.nlargest(SHOWN_COEFFICIENTS).index[::-1]]
+    table = table.loc[size.nlargest(SHOWN_COEFFICIENTS).index[::-1]]  # bars are drawn bottom up
     figure = new_figure(0.9 + 0.22 * len(table))
     for axes, target in zip(figure.subplots(1, 2, sharey=True), ("sbp", "dbp"), strict=True):
         axes.barh(table["feature"], table[target], 0.7, xerr=table[f"{target}_sd"], ecolor=GREY)
@@ -82,14 +101,14 @@ def coefficients(rows: list[dict[str, Any]]) -> Figure:
 
 @styled
 def beats(examples: Sequence[FittedBeat]) -> Figure:
+    """Plot each example beat in a panel, under the curves that the pulse models fitted to it."""
     figure = new_figure(2.8)
     panels = figure.subplots(1, len(examples), sharey=True, squeeze=False)[0]
     for axes, example in zip(panels, examples, strict=True):
         axes.plot(example.time_s, example.beat, color=PALE, lw=5, label="beat")
         for name, curve in example.curves.items():
             axes.plot(example.time_s, curve, label=name)
-        record = "".join(filter(str.isprintable, example.record[-28:]))
-        axes.set(title=f"{example.label}: {record}", xlabel="time (s)")
+        axes.set(title=f"{example.label}: {short_label(example.record, 28)}", xlabel="time (s)")
     panels[0].set_ylabel("PPG, scaled")
     panels[0].legend()
     return figure

@@ -1,4 +1,7 @@
-"""The tables of a comparison, for the terminal, the report, Markdown and LaTeX alike."""
+"""The tables of a comparison, for the terminal, the report, Markdown and LaTeX alike.
+
+A *result* is the part of metrics.json for one validation scheme and one calibration.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,148 +12,219 @@ from ppg2abp.data.schemes import SCHEMES
 from ppg2abp.evaluation.tracking import PRESSURES
 from ppg2abp.models.trivial import BASELINES
 from ppg2abp.reports.markup import TextTable
-from ppg2abp.reports.page import number, span
+from ppg2abp.reports.page import number
+from ppg2abp.reports.verdicts import difference_text, verdict_text
 
 METRIC_LABELS = {"mape": "MAPE, %", "r": "r", "r2": "R²", "r_within": "mean r within subjects"}
 Metrics = dict[str, Any]
-#: The cells of one model in one result, or None to leave it out.
-Cells = Callable[[Metrics, str], list[str] | None]
+
+
+def _paper_rows(figures: pd.DataFrame, metrics: list[str]) -> Iterator[list[str]]:
+    """Yield a row for each target and model, with a cell "measured [published]" for each metric.
+
+    Each target ends with the baseline `mean`, where this run measured it.
+    """
+    for target, of_target in figures.groupby("target", sort=False):
+        cells: dict[str, dict[str, str]] = {name: {} for name in [*of_target["model"], "mean"]}
+        for row in of_target.itertuples():
+            cells[row.model][row.metric] = f"{row.measured:.2f} [{row.published:.2f}]"
+            if pd.notna(row.trivial):
+                cells["mean"].setdefault(row.metric, number(row.trivial, ".2f"))
+        for name, by_metric in cells.items():
+            if by_metric:
+                yield [f"{str(target).upper()} {name}", *(by_metric.get(m, "") for m in metrics)]
 
 
 def paper_tables(paper: Metrics | None) -> Iterator[TextTable]:
-    """One for each validation that the paper and this run both have."""
+    """Yield a table of measured and published figures for each scheme that both have."""
     if not paper or not paper["figures"]:
         return
-    for validation, table in pd.DataFrame(paper["figures"]).groupby("validation", sort=False):
-        metrics, rows = table["metric"].unique(), []
-        for target, part in table.groupby("target", sort=False):
-            cells: dict[str, dict[str, str]] = {name: {} for name in [*part["model"], "mean"]}
-            for each in part.itertuples():
-                cells[each.model][each.metric] = f"{each.measured:.2f} [{each.published:.2f}]"
-                if pd.notna(each.trivial):
-                    cells["mean"].setdefault(each.metric, number(each.trivial, ".2f"))
-            rows += [
-                [f"{str(target).upper()} {name}", *(found.get(metric, "") for metric in metrics)]
-                for name, found in cells.items()
-                if found
-            ]
+    for validation, figures in pd.DataFrame(paper["figures"]).groupby("validation", sort=False):
+        metrics = list(figures["metric"].unique())
         scheme = SCHEMES.get(str(validation))
         mark = " (OPTIMISTIC)" if scheme and scheme.optimism else ""
+        title = f"{validation}{mark}: measured here [published]"
         header = ["", *(METRIC_LABELS.get(metric, metric.upper()) for metric in metrics)]
-        yield TextTable(f"{validation}{mark}: measured here [published]", header, rows)
+        yield TextTable(title, header, list(_paper_rows(figures, metrics)))
 
 
 def _results(metrics: Metrics) -> list[Metrics]:
+    """List a comparison's results. The first is at the top of metrics.json, the rest below it."""
     return [metrics, *metrics["schemes"].values()]
 
 
 def result_label(result: Metrics) -> str:
-    label = result["validation"] + f"+{result['calibration']}".removesuffix("+none")
-    return label + f" ({'OPTIMISTIC' if result['optimistic'] else 'personal'})" * result["personal"]
+    """Name a result by its scheme and calibration, such as "blocked+first (personal)"."""
+    label = result["validation"]
+    if result["calibration"] != "none":
+        label += f"+{result['calibration']}"
+    if result["personal"]:
+        label += " (OPTIMISTIC)" if result["optimistic"] else " (personal)"
+    return label
 
 
-def _table(metrics: Metrics, title: str, header: list[str], cells: Cells) -> TextTable:
-    """A row for each result and model."""
+def contrasts_of(result: Metrics, name: str, against_baseline: bool) -> list[Metrics]:
+    """Return a model's SBP and DBP contrasts with the best baseline, or with the first model."""
+    return [
+        contrast
+        for contrast in result["contrasts"]
+        if contrast["model"] == name and (contrast["against"] in BASELINES) == against_baseline
+    ]
+
+
+def _rows(metrics: Metrics, cells: Callable[[Metrics, str], list[str]]) -> list[list[str]]:
+    """Build a row for each result and model: their names, and then `cells(result, model)`.
+
+    A model with no cells is left out, and a result is named in its first row only.
+    """
     rows = []
     for result in _results(metrics):
         label = result_label(result)
         for name in result["models"]:
-            if (own := cells(result, name)) is not None:
-                rows.append([label, name + " LEAK" * (name in result["audit"]["models"]), *own])
+            if figures := cells(result, name):
+                marked = f"{name} LEAK" if name in result["audit"]["models"] else name
+                rows.append([label, marked, *figures])
                 label = ""
+    return rows
+
+
+def _model_table(title: str, header: list[str], rows: list[list[str]]) -> TextTable:
+    """Make a table whose rows begin with the name of a result and the name of a model."""
     return TextTable(title, ["validation", "model", *header], rows, labels=2)
 
 
-def _mae(found: Metrics) -> str:
-    if not found.get("mae_seed_sd"):
-        return number(found["mae"])
-    return f"{found['mae']:.1f} ± {found['mae_seed_sd']:.2f}"
+def _mae_cell(figures: Metrics) -> str:
+    """Format an MAE, with its SD over the seeds if it varies with them."""
+    if not figures.get("mae_seed_sd"):
+        return number(figures["mae"])
+    return f"{figures['mae']:.1f} ± {figures['mae_seed_sd']:.2f}"
 
 
-def _gaps(result: Metrics, name: str, to_guess: bool) -> list[str]:
-    return [
-        f"{each['difference']:+.1f}" + f" ({interval})" * bool(interval)
-        for each in result["contrasts"]
-        if each["model"] == name and (each["against"] in BASELINES) == to_guess
-        for interval in [span(each["difference_ci"], "+.1f")]
-    ]
-
-
-def _range(metrics: Metrics, key: str, spec: str = "") -> str:
+def _range_text(metrics: Metrics, key: str, spec: str = "") -> str:
+    """Format a figure's range over the results as "8 to 10", or as one number if they agree."""
     values = [result[key] for result in _results(metrics)]
-    return " to ".join(dict.fromkeys(format(end(values), spec) for end in (min, max)))
+    lowest, highest = format(min(values), spec), format(max(values), spec)
+    return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
-def _errors(metrics: Metrics) -> TextTable:
+def _errors_title(metrics: Metrics) -> str:
+    """Caption the table of errors: what was scored, and what its intervals allow for."""
+    seeds = len(metrics["seeds"])
+    contrasts = sum(len(result["contrasts"]) for result in _results(metrics))
+    averaged = f", as the mean ± SD of {seeds} seeds" if seeds > 1 else ""
+    units = "subjects and seeds" if seeds > 1 else "subjects"
+    return (
+        f"{metrics['data']}, {metrics['part']}: {_range_text(metrics, 'subjects')} subjects, "
+        f"{_range_text(metrics, 'windows')} windows ({_range_text(metrics, 'coverage', '.0%')} of "
+        f"those with a reference). MAE in mmHg{averaged}. The last columns subtract the best "
+        f"baseline's MAE. Their paired intervals are over {units}, at 95% for all {contrasts} "
+        "differences at once (Bonferroni)."
+    )
+
+
+def _errors_table(metrics: Metrics) -> TextTable:
+    """Tabulate each model's MAE and R², and its difference from the best baseline."""
+
     def cells(result: Metrics, name: str) -> list[str]:
         sbp, dbp = (result["models"][name][target] for target in PRESSURES)
-        gaps = _gaps(result, name, to_guess=True) or ["", ""]
-        return [_mae(sbp), _mae(dbp), number(sbp["r2"], "z.2f"), *gaps]
+        contrasts = contrasts_of(result, name, against_baseline=True)
+        differences = [difference_text(contrast) for contrast in contrasts] or ["", ""]
+        return [_mae_cell(sbp), _mae_cell(dbp), number(sbp["r2"], "z.2f"), *differences]
 
-    seeds, count = len(metrics["seeds"]), sum(len(each["contrasts"]) for each in _results(metrics))
-    title = (
-        f"{metrics['data']}, {metrics['part']}: {_range(metrics, 'subjects')} subjects, "
-        f"{_range(metrics, 'windows')} windows ({_range(metrics, 'coverage', '.0%')} of those "
-        "with a reference). "
-        f"MAE in mmHg{f', as the mean ± SD of {seeds} seeds' * (seeds > 1)}. The last columns "
-        "subtract the best trivial guess's MAE. Their paired intervals are over subjects"
-        f"{' and seeds' * (seeds > 1)}, at 95% for all {count} differences at once (Bonferroni)."
-    )
-    header = ["SBP MAE", "DBP MAE", "SBP R²", "SBP − trivial", "DBP − trivial"]
-    return _table(metrics, title, header, cells)
+    header = ["SBP MAE", "DBP MAE", "SBP R²", "SBP − baseline", "DBP − baseline"]
+    return _model_table(_errors_title(metrics), header, _rows(metrics, cells))
 
 
-def _against_first(metrics: Metrics) -> TextTable:
+def _verdicts_table(metrics: Metrics) -> TextTable:
+    """Tabulate the verdict on each model against the best baseline."""
+
+    def cells(result: Metrics, name: str) -> list[str]:
+        return [verdict_text(each) for each in contrasts_of(result, name, against_baseline=True)]
+
+    title = "The verdict on each model against the best baseline, from those intervals."
+    return _model_table(title, ["SBP", "DBP"], _rows(metrics, cells))
+
+
+def _against_first_table(metrics: Metrics) -> TextTable:
+    """Tabulate each further model's difference in MAE from the first model, with the verdict."""
+
+    def cells(result: Metrics, name: str) -> list[str]:
+        contrasts = contrasts_of(result, name, against_baseline=False)
+        return [f"{difference_text(each)}: {verdict_text(each)}" for each in contrasts]
+
     title = f"MAE minus that of {next(iter(metrics['models']))}, in mmHg. Below zero is better."
-    return _table(metrics, title, ["SBP", "DBP"], lambda r, n: _gaps(r, n, to_guess=False) or None)
+    return _model_table(title, ["SBP", "DBP"], _rows(metrics, cells))
 
 
-def _by_seed(metrics: Metrics) -> TextTable:
-    def cells(result: Metrics, name: str) -> list[str] | None:
+def _seeds_table(metrics: Metrics) -> TextTable:
+    """Tabulate each seed's MAE, for the models that vary with the seed."""
+
+    def cells(result: Metrics, name: str) -> list[str]:
         sbp, dbp = (result["models"][name][target] for target in PRESSURES)
         if not sbp.get("mae_seed_sd"):
-            return None
+            return []
         pairs = zip(sbp["mae_by_seed"], dbp["mae_by_seed"], strict=True)
-        return ["{:.1f} / {:.1f}".format(*pair) for pair in pairs]
+        return [f"{sbp_mae:.1f} / {dbp_mae:.1f}" for sbp_mae, dbp_mae in pairs]
 
     header = [f"seed {seed}" for seed in metrics["seeds"]]
-    return _table(metrics, "SBP / DBP MAE of each seed, in mmHg.", header, cells)
+    return _model_table("SBP / DBP MAE of each seed, in mmHg.", header, _rows(metrics, cells))
 
 
-def _learning_curve(metrics: Metrics) -> TextTable:
-    def cells(result: Metrics, name: str) -> list[str] | None:
-        own = [each for each in result.get("learning_curve", []) if each["model"] == name]
-        maes = {(each["train_subjects"], each["target"]): each["mae"] for each in own}
-        found = [" / ".join(number(maes.get((n, t))) for t in PRESSURES) for n in sizes]
-        return found if own else None
+def _learning_curve_table(metrics: Metrics) -> TextTable:
+    """Tabulate each model's MAE, with a column for each number of training subjects."""
+    points = [point for result in _results(metrics) for point in result.get("learning_curve", [])]
+    sizes = sorted({point["train_subjects"] for point in points})
 
-    points = (each for result in _results(metrics) for each in result.get("learning_curve", []))
-    sizes = sorted({each["train_subjects"] for each in points})
+    def cells(result: Metrics, name: str) -> list[str]:
+        maes = {
+            (point["train_subjects"], point["target"]): number(point["mae"])
+            for point in result.get("learning_curve", [])
+            if point["model"] == name
+        }
+        if not maes:
+            return []
+        return [f"{maes.get((n, 'sbp'), '–')} / {maes.get((n, 'dbp'), '–')}" for n in sizes]
+
     title = "SBP / DBP MAE in mmHg by the number of subjects fitted on, on the same scored windows."
-    return _table(metrics, title, [*map(str, sizes)], cells)
+    return _model_table(title, [str(size) for size in sizes], _rows(metrics, cells))
 
 
 def agreement_table(metrics: Metrics) -> TextTable:
-    def cells(result: Metrics, name: str) -> list[str]:
-        specs = {"me": "+z.1f", "sd": ".1f", "r": "z.2f"}
-        found = result["models"][name]
-        return [number(found[t][key], spec) for t in PRESSURES for key, spec in specs.items()]
+    """Tabulate each model's mean error, its SD, and the correlation with the reference."""
 
+    def cells(result: Metrics, name: str) -> list[str]:
+        row = []
+        for target in PRESSURES:
+            errors = result["models"][name][target]
+            row += [
+                number(errors["me"], "+z.1f"),
+                number(errors["sd"]),
+                number(errors["r"], "z.2f"),
+            ]
+        return row
+
+    title = "Mean error and its SD in mmHg, and correlation."
     header = [f"{target.upper()} {key}" for target in PRESSURES for key in ("ME", "SD", "r")]
-    return _table(metrics, "Mean error and its SD in mmHg, and correlation.", header, cells)
+    return _model_table(title, header, _rows(metrics, cells))
 
 
 def comparison_tables(metrics: Metrics) -> list[TextTable]:
-    tables = (make(metrics) for make in (_errors, _against_first, _by_seed, _learning_curve))
+    """Return the tables that the console and the report show, leaving out those with no rows."""
+    tables = [
+        _errors_table(metrics),
+        _verdicts_table(metrics),
+        _against_first_table(metrics),
+        _seeds_table(metrics),
+        _learning_curve_table(metrics),
+    ]
     return [table for table in tables if table.rows]
 
 
 def all_notes(metrics: Metrics) -> list[str]:
-    """The first result's notes, and the cautions that only further ones have."""
-    further = {
-        text: f"{key}: {text}"
-        for key, found in reversed(metrics["schemes"].items())
-        for text in found["cautions"]
-        if text not in metrics["notes"]
-    }
+    """Return the first result's notes, and each further caution under the first result with it."""
+    further: dict[str, str] = {}
+    for key, result in metrics["schemes"].items():
+        for caution in result["cautions"]:
+            if caution not in metrics["notes"]:
+                further.setdefault(caution, f"{key}: {caution}")
     return [*metrics["notes"], *further.values()]

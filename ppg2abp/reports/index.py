@@ -8,15 +8,18 @@ import pandas as pd
 
 from ppg2abp.reports.page import write_page
 
+MEDIANS = ("hr_bpm", "sbp", "dbp", "map")
 
-def _row(summary: dict[str, Any]) -> dict[str, Any]:
+
+def _summary_cells(summary: dict[str, Any]) -> dict[str, Any]:
+    """Pick the cells of index.csv from one recording's metrics.json."""
     return {
         "start_time": summary["start_time"],
         "duration_s": summary["duration_s"],
         "windows": summary["counts"]["total"],
         "accepted": summary["counts"]["accepted"],
         "calibrated": summary["calibrated"],
-        **{key: summary["median"][key] for key in ("hr_bpm", "sbp", "dbp", "map")},
+        **{key: summary["median"][key] for key in MEDIANS},
         "warnings": " | ".join(summary["warnings"]),
         "error": "",
         "population": summary["population"],
@@ -24,25 +27,32 @@ def _row(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def index_table(results: Sequence[tuple[str, str, dict[str, Any] | str]]) -> pd.DataFrame:
-    """index.csv, from each recording's path, its folder, and its summary or why it has none."""
-    rows = [
-        {"recording": label, "folder": "", "error": result}
-        if isinstance(result, str)
-        else {"recording": label, "folder": folder, **_row(result)}
-        for label, folder, result in results
-    ]
-    table = pd.DataFrame(rows, columns=list(max(rows, key=len)))
-    numbers = dict.fromkeys(("hr_bpm", "sbp", "dbp", "map"), "float")
-    return table.astype({"windows": "Int64", "accepted": "Int64", **numbers})
+    """Build index.csv from each recording's path, its output folder, and its summary or error."""
+    rows = []
+    for recording, folder, result in results:
+        if isinstance(result, str):
+            rows.append({"recording": recording, "folder": "", "error": result})
+        else:
+            rows.append({"recording": recording, "folder": folder, **_summary_cells(result)})
+    columns = list(max(rows, key=len))  # a failed recording has only some of them
+    types = {"windows": "Int64", "accepted": "Int64", **dict.fromkeys(MEDIANS, "float")}
+    return pd.DataFrame(rows, columns=columns).astype(types)
 
 
 def write_index(
     table: pd.DataFrame, name: str, summaries: Sequence[dict[str, Any]], path: Path
 ) -> None:
+    """Write the HTML page that lists a folder's recordings, with a link to each one's report."""
     failed = table["error"] != ""
-    done, skipped = (table[rows].to_dict("records") for rows in (~failed, failed))
-    about = {
+    distinct_values = {
         key: list(dict.fromkeys(summary[key] for summary in summaries))
         for key in ("model", "population", "evidence")
     }
-    write_page(path, "index.html", name=name, done=done, skipped=skipped, **about)
+    write_page(
+        path,
+        "index.html",
+        name=name,
+        done=table[~failed].to_dict("records"),
+        skipped=table[failed].to_dict("records"),
+        **distinct_values,
+    )

@@ -50,6 +50,7 @@ STYLE: Any = {
     "lines.linewidth": 1.2,
     "legend.frameon": False,
 }
+#: The codes of the notes that a page shows first, and in red.
 LOUD = {
     *("leak", "leaky_split", "leaky_model", "personal", "optimistic", "simulated", "unpredicted"),
     *("uncalibrated", "novel", "stale_cuff", "none_accepted"),
@@ -73,42 +74,55 @@ def styled(draw: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
 
 def new_figure(height_in: float, width_in: float = WIDTH_IN) -> "Figure":
-    """Call it from a `styled` function. Give artists with many points `rasterized=True`."""
+    """Make an empty figure as wide as a page. Call it from a `styled` function."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width_in, height_in), layout="constrained")
 
 
 @styled
-def rendered(figure: "Figure", kind: str, dpi: int = 300) -> bytes:
-    """An SVG or PDF file, with no date in it. `dpi` is for what is rasterized."""
-    image, undated = io.BytesIO(), {"Date" if kind == "svg" else "CreationDate": None}
+def rendered(figure: "Figure", file_format: str, dpi: int = 300) -> bytes:
+    """Render a figure as the bytes of an SVG or PDF file. `dpi` is for what is rasterized.
+
+    The file has no date in it, so that the same figure gives the same bytes.
+    """
+    image = io.BytesIO()
+    undated = {"Date": None} if file_format == "svg" else {"CreationDate": None}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(image, format=kind, dpi=dpi, metadata=undated)
+        figure.savefig(image, format=file_format, dpi=dpi, metadata=undated)
     return image.getvalue()
 
 
 def embed(figure: "Figure") -> str:
-    """The figure as a data address."""
+    """Render a figure as a data address, which an <img> shows without another file."""
     return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg", 130)).decode()
 
 
 def number(value: Any, spec: str = ".1f") -> str:
-    """A dash stands for what is missing or undefined."""
+    """Format a number, or give a dash where it is missing or undefined."""
     missing = value is None or isinstance(value, jinja2.Undefined) or not math.isfinite(value)
     return "–" if missing else format(value, spec)
 
 
 def span(pair: Any, spec: str = ".1f") -> str:
+    """Format an interval as "low to high", or give an empty text where there is none."""
     return f"{number(pair[0], spec)} to {number(pair[1], spec)}" if pair else ""
 
 
 def counted(count: int, one: str, many: str = "") -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
+    """Write a count with its noun, such as "2 sessions". `many` is an irregular plural."""
+    plural = many or f"{one}s"
+    return f"{count:,} {one if count == 1 else plural}"
+
+
+def short_label(name: object, length: int = 20) -> str:
+    """Make a user's name for something fit a plot. Names differ most at their ends, which stay."""
+    return "".join(filter(str.isprintable, str(name)))[-length:]
 
 
 def duration(seconds: float) -> str:
+    """Format a duration in the largest unit of which it has at least two."""
     for unit, size_s in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size_s:
             return f"{seconds / size_s:.1f} {unit}"
@@ -117,6 +131,7 @@ def duration(seconds: float) -> str:
 
 @cache
 def _templates() -> jinja2.Environment:
+    """Load the HTML templates, with the filters that they use. Every value is escaped."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("ppg2abp.reports"),
         autoescape=True,

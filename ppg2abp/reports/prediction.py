@@ -18,12 +18,12 @@ MAX_READINGS = 200
 LISTED_WINDOWS = 8  # so few say more as a table than as a plot
 
 
-def _readings(prediction: Prediction) -> list[dict[str, Any]]:
-    """Those nearest to the recording, each with what became of it in words."""
+def _reading_rows(prediction: Prediction) -> list[dict[str, Any]]:
+    """List the cuff readings nearest to the recording, with their clock times and their fates."""
     table, recording = prediction.readings, prediction.recording
     if table.empty:
         return []
-    away_s = (table["time_s"] - recording.duration_s / 2).abs().clip(recording.duration_s / 2)
+    away_s = (table["time_s"] - table["time_s"].clip(0, recording.duration_s)).abs()
     table = table.loc[away_s.sort_values(kind="stable").index[:MAX_READINGS]].sort_index()
     times = clock_times(recording.start_unix_s + table["time_s"], zone_of(recording))
     words = ledger.REASONS | {code: f"It is {why}." for code, why in UNUSED.items()}
@@ -34,6 +34,7 @@ def _readings(prediction: Prediction) -> list[dict[str, Any]]:
 
 
 def _over_time(prediction: Prediction, reference: pd.DataFrame | None) -> dict[str, Any]:
+    """Gather the report's section "Over time": plots, or for a short clip a list of windows."""
     windows = prediction.windows
     if len(windows) <= LISTED_WINDOWS:
         return {"listed": windows.to_dict("records")}
@@ -52,7 +53,10 @@ def _over_time(prediction: Prediction, reference: pd.DataFrame | None) -> dict[s
 def write_prediction_report(
     prediction: Prediction, summary: dict[str, Any], reference: pd.DataFrame | None, path: Path
 ) -> None:
-    """`summary` is metrics.json; `reference` has ref_sbp and ref_dbp for each window."""
+    """Write the HTML report on one recording.
+
+    `summary` is its metrics.json, and `reference` has ref_sbp and ref_dbp for each window.
+    """
     windows = prediction.windows
     write_page(
         path,
@@ -64,7 +68,7 @@ def write_prediction_report(
         has_waveform=prediction.recording.abp is not None,
         ppg_reasons=PPG_REASONS,
         clock=clock,
-        readings=_readings(prediction),
+        readings=_reading_rows(prediction),
         reading_count=len(prediction.readings),
         days=ambulatory,
     )

@@ -20,7 +20,10 @@ def write_study_report(
     hours: Sequence[pd.DataFrame],
     path: Path,
 ) -> None:
-    """`hours` has the hourly means of each person with a whole day."""
+    """Write the HTML report on a study, from its Scores, participants.csv and sessions.csv.
+
+    `hours` has the hourly means of each person with a whole day.
+    """
     done = sessions[sessions["error"] == ""]
     repeated = done[done["subject"].duplicated(keep=False)]
     whole_days = participants.dropna(subset=["sbp_24h", "cuff_sbp_24h"], how="all")

@@ -1,7 +1,11 @@
-"""A recording's estimates over time. The cost and size do not grow with its length."""
+"""A recording's estimates over time. The cost and size do not grow with its length.
+
+A long recording is drawn in *steps*, each the median of several windows. `edges_s` has the start of
+each step, and the end of the last.
+"""
 
 import math
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -17,7 +21,7 @@ from ppg2abp.evaluation.ambulatory import summarised
 from ppg2abp.evaluation.ledger import NO_READING
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.recording import Recording
-from ppg2abp.reports.clock import DAY_S, HOUR_S, clock_name, slot_means, wall_s
+from ppg2abp.reports.clock import DAY_S, clock_name, hourly_means, wall_s
 from ppg2abp.reports.page import (
     BLUE,
     GREEN,
@@ -34,10 +38,11 @@ from ppg2abp.reports.reasons import PPG_REASONS
 
 MAX_STEPS = 480
 MAX_MARKS = 1000
+MAX_TICKS = 11
 TICK_STEPS_S = np.array([1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10_800, 21_600])
 TICK_STEPS_S = np.append(TICK_STEPS_S, DAY_S * np.array([0.5, 1, 2, 4]))
 CLOCK_FROM_S = 600  # a shorter recording reads better in seconds
-MIN_SPAN = 20  # mmHg or bpm
+MIN_SPAN = 20  # of a heat map's colour scale, in mmHg or bpm
 # An automatic layout would draw the timeline twice.
 MARGINS = {
     "left": 0.07,
@@ -47,182 +52,255 @@ MARGINS = {
     "hspace": 0.22,
     "height_ratios": [5, 2, 1],
 }
+LEGEND_ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+PRESSURE_COLOURS = {"sbp": RED, "dbp": BLUE}
+ACCEPTED_COLOUR = "#a6dcc9"
 READING_MARKS: dict[str, dict[str, Any]] = {
-    "calibration": {
-        "label": "calibrating reading",
-        "marker": "D",
-        "color": INK,
-        "mec": "white",
-        "mew": 0.6,
-    },
-    "scored": {"label": "scored reading", "marker": "o", "color": INK, "mfc": "white"},
-    "left_out": {"label": "unused reading", "marker": "x", "color": GREY},
+    "calibration": {"marker": "D", "color": INK, "mec": "white", "mew": 0.6},
+    "scored": {"marker": "o", "color": INK, "mfc": "white"},
+    "left_out": {"marker": "x", "color": GREY},
+}
+READING_LABELS = {
+    "calibration": "calibrating reading",
+    "scored": "scored reading",
+    "left_out": "unused reading",
+}
+HEAT_MAPS = {  # the title and the colour map of each column
+    "sbp": ("SBP (mmHg)", "Oranges"),
+    "dbp": ("DBP (mmHg)", "Blues"),
+    "hr_bpm": ("heart rate (bpm)", "Greens"),
 }
 
 
 def windows_a_step(windows: pd.DataFrame) -> int:
+    """Return how many windows make one step of the timeline, so that its steps stay few."""
     return math.ceil(len(windows) / MAX_STEPS)
 
 
-def _time_axis(axes: Axes, recording: Recording, end_s: float) -> None:
+def legend_entries(*panels: Axes) -> tuple[list[Any], list[str]]:
+    """Return the handles and the labels for a legend of these panels, with each label once."""
+    by_label: dict[str, Any] = {}
+    for axes in panels:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            by_label.setdefault(label, handle)
+    return list(by_label.values()), list(by_label)
+
+
+def _elapsed_unit(tick_step_s: float) -> tuple[str, int]:
+    """Choose the unit, and its length in seconds, in which ticks this far apart read best."""
+    if tick_step_s >= 1800:
+        return "h", 3600
+    if tick_step_s >= 120:
+        return "min", 60
+    return "s", 1
+
+
+def _label_time_axis(axes: Axes, recording: Recording, end_s: float) -> None:
+    """Put ticks at round times: of the clock if it is known, or else since the start."""
     start = recording.start_time if end_s >= CLOCK_FROM_S else None
-    step_s = TICK_STEPS_S[np.searchsorted(TICK_STEPS_S, end_s / 11)]
-    first_s = -wall_s(start, np.zeros(1))[0] % step_s
-    ticks_s = np.arange(first_s, end_s + 1e-6, step_s)
+    step_s = TICK_STEPS_S[np.searchsorted(TICK_STEPS_S, end_s / MAX_TICKS)]
+    first_round_s = -wall_s(start, np.zeros(1))[0] % step_s
+    ticks_s = np.arange(first_round_s, end_s + 1e-6, step_s)
     if start is None:
-        unit, size_s = ("h", 3600) if step_s >= 1800 else ("min", 60) if step_s >= 120 else ("s", 1)
-        labels = [f"{tick_s / size_s:g}" for tick_s in ticks_s]
+        unit, unit_s = _elapsed_unit(step_s)
+        labels = [f"{tick_s / unit_s:g}" for tick_s in ticks_s]
         axes.set_xlabel(f"time from the start ({unit})")
     else:
         midnight = start.replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
-        form = "%H:%M\n%d %b" if end_s > DAY_S / 2 else "%H:%M"
-        labels = [
-            f"{midnight + timedelta(seconds=round(s)):{form}}" for s in wall_s(start, ticks_s)
-        ]
+        times = [midnight + timedelta(seconds=round(s)) for s in wall_s(start, ticks_s)]
+        time_format = "%H:%M\n%d %b" if end_s > DAY_S / 2 else "%H:%M"
+        labels = [time.strftime(time_format) for time in times]
         axes.set_xlabel(f"time ({clock_name(start)})")
     axes.set_xticks(ticks_s, labels)
     axes.set_xlim(0, end_s)
 
 
 def _thinned(count: int) -> slice:
+    """Return a slice that keeps at most MAX_MARKS of this many items, evenly spaced."""
     return slice(None, None, max(1, math.ceil(count / MAX_MARKS)))
 
 
-def _readings(axes: Axes, readings: pd.DataFrame, edges: np.ndarray) -> None:
-    """A reading just outside the recording is used too, so it is drawn at the edge."""
+def _staircase(edges_s: np.ndarray, *values: Any) -> list[np.ndarray]:
+    """Return the x and the y of lines that hold each value throughout its step."""
+    return [np.repeat(edges_s, 2)[1:-1], *(np.repeat(np.asarray(y, float), 2) for y in values)]
+
+
+def _draw_steps(axes: Axes, edges_s: np.ndarray, values: pd.Series, **style: Any) -> None:
+    """Draw a value for each step as a staircase, with gaps where it is NaN."""
+    axes.plot(*_staircase(edges_s, values), **style)
+    # In a long recording, a step between two gaps is too short to see, so it also gets a dot.
+    alone = (values.notna() & values.shift(1).isna() & values.shift(-1).isna()).to_numpy()
+    if alone.any() and len(values) > MAX_STEPS / 4:
+        middles_s = (edges_s[:-1] + edges_s[1:]) / 2
+        axes.plot(middles_s[alone], values[alone], ".", ms=5, color=style["color"])
+
+
+def _draw_readings(axes: Axes, readings: pd.DataFrame, start_s: float, end_s: float) -> None:
+    """Mark the cuff readings, each by its use. One just outside the recording goes at its edge."""
     rows = readings[~readings["reason"].isin(NO_READING)]
-    rows = rows[rows["time_s"].between(edges[0] - REACH_S, edges[-1] + REACH_S)]
+    rows = rows[rows["time_s"].between(start_s - REACH_S, end_s + REACH_S)]
     uses = rows["use"] if "use" in rows else np.where(rows["used"], "calibration", "left_out")
-    for use, style in READING_MARKS.items():
-        if len(own := rows[uses == use]):
-            own = own.iloc[_thinned(len(own))]
-            time_s = np.tile(np.clip(own["time_s"], edges[0], edges[-1]), 2)
-            axes.plot(time_s, [*own["sbp"], *own["dbp"]], ls="", ms=5, clip_on=False, **style)
+    for use, mark in READING_MARKS.items():
+        chosen = rows[uses == use]
+        if len(chosen):
+            chosen = chosen.iloc[_thinned(len(chosen))]
+            time_s = np.clip(chosen["time_s"], start_s, end_s)
+            style = {"ls": "", "ms": 5, "clip_on": False, "label": READING_LABELS[use], **mark}
+            axes.plot([*time_s, *time_s], [*chosen["sbp"], *chosen["dbp"]], **style)
 
 
-def _pressures(axes: Axes, prediction: Prediction, steps: pd.DataFrame, edges: np.ndarray) -> None:
+def _draw_estimate(
+    axes: Axes, edges_s: np.ndarray, steps: pd.DataFrame, target: str, **style: Any
+) -> None:
+    """Draw the estimate of SBP or DBP inside the band of its interval, if any step has one."""
+    if steps[target].notna().any():
+        band = _staircase(edges_s, steps[f"{target}_low"], steps[f"{target}_high"])
+        axes.fill_between(*band, color=style["color"], alpha=0.13, lw=0)
+        _draw_steps(axes, edges_s, steps[target], lw=1.5, **style)
+
+
+def _draw_pressures(
+    axes: Axes, prediction: Prediction, steps: pd.DataFrame, edges_s: np.ndarray
+) -> None:
+    """Draw SBP and DBP with any reference and cuff readings. Uncalibrated steps are grey.
+
+    With no calibration at all, dotted lines show the training mean that the estimates lean towards.
+    """
     calibrated = steps["calibrated"] > 0
-    for target, colour in (("sbp", RED), ("dbp", BLUE)):
-        kinds = (
-            (calibrated, {"color": colour, "label": target.upper()}),
-            (
-                ~calibrated,
-                {"color": GREY, "ls": (0, (2, 1)), "label": "uncalibrated" * (target == "dbp")},
-            ),
-        )
-        for chosen, style in kinds:
-            if (own := steps.where(chosen))[target].notna().any():
-                low, high = (
-                    np.repeat(own[f"{target}_{end}"].to_numpy(), 2) for end in ("low", "high")
-                )
-                axes.fill_between(
-                    np.repeat(edges, 2)[1:-1], low, high, color=style["color"], alpha=0.13, lw=0
-                )
-                _steps(axes, edges, own[target], lw=1.5, **style)
-        if f"ref_{target}" in steps:
-            label = "reference" if target == "dbp" else None
-            _steps(axes, edges, steps[f"ref_{target}"], color=INK, lw=0.8, label=label)
+    for target, colour in PRESSURE_COLOURS.items():
+        in_colour = {"color": colour, "label": target.upper()}
+        in_grey = {"color": GREY, "ls": (0, (2, 1)), "label": "uncalibrated"}
+        _draw_estimate(axes, edges_s, steps.where(calibrated), target, **in_colour)
+        _draw_estimate(axes, edges_s, steps.mask(calibrated), target, **in_grey)
+    for column in ("ref_sbp", "ref_dbp"):
+        if column in steps:
+            _draw_steps(axes, edges_s, steps[column], color=INK, lw=0.8, label="reference")
     if not calibrated.any():
-        for mean, label in zip(
-            prediction._population.guesses.mean[:2], ("training mean", None), strict=True
-        ):
-            axes.axhline(mean, color=GREY, ls=":", label=label)
+        for mean_mmhg in prediction._population.guesses.mean[:2]:
+            axes.axhline(mean_mmhg, color=GREY, ls=":", label="training mean")
     if len(prediction.readings):
-        _readings(axes, prediction.readings, edges)
+        _draw_readings(axes, prediction.readings, edges_s[0], edges_s[-1])
     axes.set_ylabel("mmHg" if calibrated.any() else "mmHg (uncalibrated)")
 
 
-def _steps(axes: Axes, edges: np.ndarray, values: pd.Series, **style: Any) -> None:
-    axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(values.to_numpy(float), 2), **style)
-    # In a long recording, a step between two gaps is too short to see.
-    alone = (values.notna() & values.shift(1).isna() & values.shift(-1).isna()).to_numpy()
-    if alone.any() and len(values) > MAX_STEPS / 4:
-        middles = (edges[:-1] + edges[1:]) / 2
-        axes.plot(middles[alone], values[alone], ".", ms=5, color=style["color"])
+def _draw_heart_rate(axes: Axes, edges_s: np.ndarray, hr_bpm: pd.Series) -> None:
+    """Draw the heart rate of each step, with a margin so that a steady rate looks steady."""
+    _draw_steps(axes, edges_s, hr_bpm, color=GREEN, lw=1.5)
+    low, high = axes.get_ylim()
+    axes.set(ylabel="heart rate (bpm)", ylim=(low - 5, high + 5))
+    if hr_bpm.isna().all():
+        axes.set_yticks([])
 
 
-def _reasons(axes: Axes, reason: pd.Series, step: np.ndarray, edges: np.ndarray) -> None:
-    below = np.zeros(len(edges) - 1)
-    for name, (colour, _) in {"": ("#a6dcc9", ""), **PPG_REASONS}.items():
-        share = 100 * np.bincount(step, reason == name) / np.bincount(step)
-        if share.any():
-            band = np.repeat(edges, 2)[1:-1], np.repeat(below, 2), np.repeat(below + share, 2)
+def _shade_gaps(axes: Axes, edges_s: np.ndarray, has_no_estimate: pd.Series) -> None:
+    """Shade the whole height of a panel in the steps that have no estimate."""
+    if has_no_estimate.any():
+        full_height = axes.get_xaxis_transform()
+        style = {"color": WASH, "lw": 0, "zorder": 0, "label": "no estimate"}
+        axes.fill_between(*_staircase(edges_s, has_no_estimate), transform=full_height, **style)
+
+
+def _draw_tags(axes: Axes, tags_s: Any) -> None:
+    """Mark the times at which the wearer pressed the device's button, along the panel's top."""
+    shown_s = tags_s[_thinned(len(tags_s))]
+    if len(shown_s):
+        heights, full_height = [0.98] * len(shown_s), axes.get_xaxis_transform()
+        axes.plot(shown_s, heights, "v", color=PINK, transform=full_height, label="tag")
+
+
+def _draw_quality(axes: Axes, reason: pd.Series, step: np.ndarray, edges_s: np.ndarray) -> None:
+    """Stack the share of each step's windows that were accepted, or rejected for each reason.
+
+    `reason` and `step` have an entry for each window; an accepted window's reason is empty.
+    """
+    colours = {"": ACCEPTED_COLOUR} | {name: colour for name, (colour, _) in PPG_REASONS.items()}
+    below = np.zeros(len(edges_s) - 1)
+    for name, colour in colours.items():
+        percent = 100 * np.bincount(step, weights=reason == name) / np.bincount(step)
+        if percent.any():
+            band = _staircase(edges_s, below, below + percent)
             axes.fill_between(*band, color=colour, lw=0, label=name or "accepted")
-            below = below + share
+            below = below + percent
     axes.set(ylim=(0, 100), yticks=[0, 100], ylabel="% of\nwindows")
+    axes.legend(ncols=11, **LEGEND_ABOVE)
+
+
+def _step_medians(
+    prediction: Prediction, reference: pd.DataFrame | None, step: np.ndarray
+) -> pd.DataFrame:
+    """Return each step's median estimates, intervals, heart rate and any continuous reference.
+
+    `step` has each window's step. One with any calibrated window leaves its other windows out.
+    """
+    windows = prediction.windows
+    values = windows.filter(regex="^(sbp|dbp|hr_bpm)").astype(float)
+    values["calibrated"] = windows["calibrated"].astype(float)
+    reference_is_cuff = "scored" in list(prediction.readings.get("use", ()))  # it gets marks
+    if reference is not None and reference.notna().any(axis=None) and not reference_is_cuff:
+        values = values.join(reference)
+    step_is_calibrated = values["calibrated"].groupby(step).transform("max")
+    return values.where(values["calibrated"] == step_is_calibrated).groupby(step).median()
 
 
 @styled
 def timeline(prediction: Prediction, reference: pd.DataFrame | None) -> Figure:
-    """Pressures, heart rate and the gate's verdicts. Many windows are drawn as medians."""
+    """Plot a recording's pressures, heart rate and signal quality over time.
+
+    Where no window was accepted, there is only the quality.
+    """
     windows, recording = prediction.windows, prediction.recording
-    size = windows_a_step(windows)
-    step = np.arange(len(windows)) // size
-    edges = np.append(windows["start_s"].to_numpy()[::size], windows["end_s"].iloc[-1])
+    step_size = windows_a_step(windows)
+    step = np.arange(len(windows)) // step_size
+    edges_s = np.append(windows["start_s"].to_numpy()[::step_size], windows["end_s"].iloc[-1])
     if windows["accepted"].any():
         figure = Figure(figsize=(WIDTH_IN, 5.8))
-        pressure, rate, verdicts = figure.subplots(3, sharex=True, gridspec_kw=MARGINS)
-        marked = "scored" in list(prediction.readings.get("use", ()))  # the reference is a cuff's
-        drawn = windows.filter(regex="^(sbp|dbp|hr_bpm)").astype(float)
-        drawn["calibrated"] = windows["calibrated"].astype(float)
-        if reference is not None and reference.notna().any(axis=None) and not marked:
-            drawn = drawn.join(reference)
-        # A step is never a mixture of calibrated windows and others.
-        alike = drawn["calibrated"] == drawn["calibrated"].groupby(step).transform("max")
-        steps = drawn.where(alike).groupby(step).median()
-        _pressures(pressure, prediction, steps, edges)
-        _steps(rate, edges, steps["hr_bpm"], color=GREEN, lw=1.5)
-        low, high = rate.get_ylim()
-        rate.set(ylabel="heart rate (bpm)", ylim=(low - 5, high + 5))
-        if steps["hr_bpm"].isna().all():
-            rate.set_yticks([])
-        rejected = np.repeat(steps["sbp"].isna().to_numpy(), 2)
-        for axes in (pressure, rate):
-            shade = {"color": WASH, "lw": 0, "transform": axes.get_xaxis_transform()}
-            label = "no estimate" if rejected.any() else None
-            axes.fill_between(np.repeat(edges, 2)[1:-1], rejected, zorder=0, label=label, **shade)
-        if tags_s := recording.tags_s[_thinned(len(recording.tags_s))]:
-            top = pressure.get_xaxis_transform()
-            pressure.plot(tags_s, [0.98] * len(tags_s), "v", color=PINK, transform=top, label="tag")
-        pressure.legend(ncols=9, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+        pressure_axes, rate_axes, quality_axes = figure.subplots(
+            3, sharex=True, gridspec_kw=MARGINS
+        )
+        steps = _step_medians(prediction, reference, step)
+        _draw_pressures(pressure_axes, prediction, steps, edges_s)
+        _draw_heart_rate(rate_axes, edges_s, steps["hr_bpm"])
+        for axes in (pressure_axes, rate_axes):
+            _shade_gaps(axes, edges_s, steps["sbp"].isna())
+        _draw_tags(pressure_axes, recording.tags_s)
+        pressure_axes.legend(*legend_entries(pressure_axes), ncols=9, **LEGEND_ABOVE)
     else:
         figure = new_figure(1.5)
-        verdicts = figure.subplots()
-    _reasons(verdicts, windows["reason"], step, edges)
-    verdicts.legend(ncols=11, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
-    _time_axis(verdicts, recording, edges[-1])
+        quality_axes = figure.subplots()
+    _draw_quality(quality_axes, windows["reason"], step, edges_s)
+    _label_time_axis(quality_axes, recording, edges_s[-1])
     return figure
+
+
+def _draw_hour_grid(axes: Axes, by_hour: pd.Series, days: int, colour_map: str) -> Any:
+    """Colour a grid of days and hours by `by_hour`, whose index counts from the first midnight."""
+    grid = by_hour.reindex(range(24 * days)).to_numpy(float).reshape(days, 24)
+    low, high = (by_hour.min(), by_hour.max()) if by_hour.count() else (0, 0)
+    # A narrow scale would dress up a steady value as a pattern.
+    margin = max(MIN_SPAN - (high - low), 0) / 2
+    shades = ListedColormap(colormaps[colour_map](np.linspace(0.15, 1, 64)))  # white is for gaps
+    return axes.pcolormesh(grid, cmap=shades, vmin=low - margin, vmax=high + margin)
+
+
+def _day_label(start: datetime | None, day: int) -> str:
+    """Name a recording's day, counted from 0, by its date if that is known."""
+    return f"{start + timedelta(days=day):%a %d %b}" if start else f"day {day + 1}"
 
 
 @styled
 def heat_map(prediction: Prediction) -> Figure:
-    """Each hour's mean SBP, DBP and heart rate, a row a day."""
+    """Plot each hour's mean SBP, DBP and heart rate as three grids, with a row for each day."""
     start, windows = prediction.recording.start_time, prediction.windows
-    hours = slot_means(summarised(windows), start, HOUR_S)
+    hours = hourly_means(summarised(windows), start)
     days = int(wall_s(start, windows["start_s"].to_numpy()).max() // DAY_S) + 1
     figure = new_figure(1.5 + 0.2 * days)
-    panels = figure.subplots(1, 3, sharey=True)
-    titles = {"sbp": "SBP (mmHg)", "dbp": "DBP (mmHg)", "hr_bpm": "heart rate (bpm)"}
-    for axes, (name, title), colours in zip(
-        panels, titles.items(), ("Oranges", "Blues", "Greens"), strict=True
-    ):
-        grid = np.full(24 * days, np.nan)
-        grid[hours.index.to_numpy() // HOUR_S] = hours[name]
-        low, high = (hours[name].min(), hours[name].max()) if hours[name].count() else (0, 0)
-        # A narrow scale would dress up a steady value as a pattern.
-        pad = max(MIN_SPAN - (high - low), 0) / 2
-        shades = ListedColormap(colormaps[colours](np.linspace(0.15, 1, 64)))
-        cells = axes.pcolormesh(
-            grid.reshape(days, 24), cmap=shades, vmin=low - pad, vmax=high + pad
-        )
-        figure.colorbar(
-            cells, ax=axes, pad=0.02, aspect=8 + days, ticks=MaxNLocator(4, integer=True)
-        )
-        label = "hour of the day" if start else "hours from the start"
-        axes.set(title=title, xticks=range(0, 25, 6), xlabel=label)
-    names = [
-        f"{start + timedelta(days=n):%a %d %b}" if start else f"day {n + 1}" for n in range(days)
-    ]
-    panels[0].set_yticks(np.arange(days) + 0.5, names)
+    panels = figure.subplots(1, len(HEAT_MAPS), sharey=True)
+    for axes, (column, (title, colour_map)) in zip(panels, HEAT_MAPS.items(), strict=True):
+        cells = _draw_hour_grid(axes, hours[column], days, colour_map)
+        ticks = MaxNLocator(4, integer=True)
+        figure.colorbar(cells, ax=axes, pad=0.02, aspect=8 + days, ticks=ticks)
+        axes.set(title=title, xticks=range(0, 25, 6))
+        axes.set_xlabel("hour of the day" if start else "hours from the start")
+    panels[0].set_yticks(np.arange(days) + 0.5, [_day_label(start, day) for day in range(days)])
     panels[0].invert_yaxis()
     return figure

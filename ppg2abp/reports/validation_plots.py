@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ppg2abp.evaluation.ambulatory import MEASURES
@@ -11,48 +12,62 @@ from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.sums import ZONE_MMHG
 from ppg2abp.evaluation.tracking import PRESSURES
 from ppg2abp.reports.error_plots import cloud, colours
-from ppg2abp.reports.page import GREY, WASH, new_figure, number, styled
+from ppg2abp.reports.page import GREY, WASH, new_figure, number, short_label, styled
 
 TITLES = {"24h": "24 h mean", "awake": "awake mean", "asleep": "asleep mean", "dip": "dip"}
+MARKERS = "osx+^v"
+
+
+def _draw_quadrants(axes: Axes, limit_mmhg: float) -> None:
+    """Draw the axes of a four-quadrant plot, and shade the true changes too small to count."""
+    axes.axvspan(-ZONE_MMHG, ZONE_MMHG, color=WASH, lw=0, zorder=0)
+    axes.axhline(0, color=GREY, lw=0.6)
+    axes.axvline(0, color=GREY, lw=0.6)
+    axes.axline((0, 0), slope=1, color=GREY, lw=0.6, ls="--")
+    ends = (-limit_mmhg, limit_mmhg)
+    axes.set(xlim=ends, ylim=ends, xlabel="true change (mmHg)")
 
 
 @styled
 def quadrants(scores: Scores, names: Sequence[str]) -> Figure:
-    """Estimated changes against true ones, all on one scale for each pressure."""
+    """Plot estimated changes against true ones, with a panel for each pressure and model.
+
+    The panels of one pressure share a scale, and each title gives the concordance.
+    """
     figure, sample = new_figure(3.1), scores._sample.dropna(subset="ref_sbp_change")
-    panels = iter(figure.subplots(1, 2 * len(names), squeeze=False)[0])
+    panels = iter(figure.subplots(1, len(PRESSURES) * len(names)))
     for target in PRESSURES:
+        changes = {name: sample[f"{name}_{target}_change"].to_numpy(float) for name in names}
         true = sample[f"ref_{target}_change"].to_numpy(float)
-        own = sample[[f"{name}_{target}_change" for name in names]].to_numpy(float).T
-        limit = 1.08 * np.abs([true, *own]).max(initial=ZONE_MMHG)
-        for name, estimated, colour in zip(names, own, colours(names), strict=True):
-            axes, found = next(panels), scores.metrics["models"][name]["tracking"][target]
-            axes.axvspan(-ZONE_MMHG, ZONE_MMHG, color=WASH, lw=0, zorder=0)
-            for line in ([-limit, limit], [0, 0]), ([0, 0], [-limit, limit]):
-                axes.plot(*line, color=GREY, lw=0.6)
-            axes.axline((0, 0), slope=1, color=GREY, lw=0.6, ls="--")
-            cloud(axes, true, estimated, colour)
-            axes.set(xlim=(-limit, limit), ylim=(-limit, limit), xlabel="true change (mmHg)")
-            axes.set_title(f"{target.upper()}, {name[-20:]}: {number(found['concordance'], '.0%')}")
+        largest_mmhg = np.abs([true, *changes.values()]).max(initial=ZONE_MMHG)
+        for name, colour in zip(names, colours(names), strict=True):
+            axes = next(panels)
+            _draw_quadrants(axes, 1.08 * largest_mmhg)
+            cloud(axes, true, changes[name], colour)
+            concordance = scores.metrics["models"][name]["tracking"][target]["concordance"]
+            axes.set_title(f"{target.upper()}, {short_label(name)}: {number(concordance, '.0%')}")
     figure.axes[0].set_ylabel("estimated change (mmHg)")
     return figure
 
 
 @styled
 def day_agreement(days: pd.DataFrame, names: Sequence[str]) -> Figure:
-    """Each person's SBP over 24 hours, awake and asleep, and their dip, against the reference's."""
+    """Plot each person's estimated 24-hour, awake and asleep SBP and dip against the reference's.
+
+    `days` has a row for each subject and measure. The first model is drawn on top.
+    """
     figure = new_figure(3.1)
     for axes, measure in zip(figure.subplots(1, len(MEASURES)), MEASURES, strict=True):
-        own, unit = days.xs(measure, level="measure"), "%" if measure == "dip" else "mmHg"
+        people = days.xs(measure, level="measure")
         for place, (name, colour) in enumerate(zip(names, colours(names), strict=True)):
             style = {"ms": 5, "color": colour, "label": name, "zorder": 9 - place, "alpha": 0.85}
-            axes.plot(own["ref_sbp"], own[f"{name}_sbp"], "osx+"[place], rasterized=True, **style)
-        values = own[[f"{name}_sbp" for name in ("ref", *names)]].to_numpy()
+            estimate = people[f"{name}_sbp"]
+            axes.plot(people["ref_sbp"], estimate, MARKERS[place], rasterized=True, **style)
+        values = people[[f"{name}_sbp" for name in ("ref", *names)]].to_numpy()
         ends = (values.min() - 4, values.max() + 4)
         axes.plot(ends, ends, color=GREY, lw=0.9)
-        axes.set(
-            title=f"SBP, {TITLES[measure]}", xlim=ends, ylim=ends, xlabel=f"reference ({unit})"
-        )
+        axes.set(title=f"SBP, {TITLES[measure]}", xlim=ends, ylim=ends)
+        axes.set_xlabel("reference (%)" if measure == "dip" else "reference (mmHg)")
     figure.axes[0].set_ylabel("estimate")
     marks, _ = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles=marks, loc="outside upper left", ncols=len(names))
