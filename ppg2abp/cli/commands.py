@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ppg2abp.cli.console import show_coverage, show_errors, show_table
+from ppg2abp.cli.console import show_coverage, show_errors, show_table, show_verdicts
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
 
@@ -30,6 +30,8 @@ def _show_scores(metrics: Metrics, folder: Path) -> None:
             f"calibration: {metrics['calibration']}, population: {metrics['population']}",
             metrics["models"],
         )
+        if "contrasts" not in metrics:  # adapt has shown those, corrected for their number
+            show_verdicts(metrics)
     else:
         show_coverage(metrics["counts"])
     if readings:
@@ -114,7 +116,7 @@ def _leaderboard(config: Config) -> None:
             say(f"{len(rows) - ROWS_SHOWN} more are in leaderboard.csv.")
         for note in board.notes[group]:
             say(note)
-    say("\nErrors are MAE in mmHg, with the best trivial guess's in brackets.")
+    say("\nErrors are MAE in mmHg, with the best baseline's in brackets.")
     for name, why in board.left_out.items():
         say(f"Left out {name}: {why}.")
     say(f"Report: {folder / 'report.html'}")
@@ -214,6 +216,7 @@ def _show_study(outcome: Any, folder: Path) -> None:
     if metrics["models"]:
         scored = f"{metrics['subjects']} subject(s), {metrics['windows']} windows"
         show_errors(f"Against the references: {scored}", metrics["models"])
+        show_verdicts(metrics)
     elif metrics["readings"]["calibration"]:
         say("No reading was scored, so nothing tests the model. Try calibration=first_of_subject.")
     if metrics["readings"]["total"]:

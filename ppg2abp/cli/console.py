@@ -34,8 +34,16 @@ def show_errors(title: str, models: dict[str, dict[str, Any]]) -> None:
         ]
         for name, found in models.items()
     ]
-    header = ["MAE, mmHg (95% CI)", "SBP", "DBP", "MAP", "waveform", "SBP/DBP ÷ trivial"]
+    header = ["MAE, mmHg (95% CI)", "SBP", "DBP", "MAP", "waveform", "SBP/DBP ÷ baseline"]
     show_table(title, header, rows)
+
+
+def show_verdicts(metrics: dict[str, Any]) -> None:
+    """Print the verdicts that an evaluation's metrics.json stores, as its report words them."""
+    from ppg2abp.reports.verdicts import banners
+
+    for banner in banners(metrics):
+        say(f"{banner.heading} {banner.detail}")
 
 
 def show_coverage(counts: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from ppg2abp.cli.console import show_table
 from ppg2abp.cli.sweep_jobs import Job
 from ppg2abp.errors import applying
 from ppg2abp.evaluation.ranking import has_leak, held_out_parts, mean_errors
+from ppg2abp.evaluation.seeds import mean_over_seeds, sd_over_seeds
 from ppg2abp.experiments.folder import run_key
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv
@@ -95,9 +96,10 @@ def _spread(table: pd.DataFrame, swept: list[str], errors: list[str]) -> pd.Data
     grouped = (
         table[table["status"] == "finished"].assign(all=0).groupby(recipe or "all", sort=False)
     )
-    columns = [grouped.size().rename("jobs"), grouped[errors].mean()]
+    columns = [grouped.size().rename("jobs"), grouped[errors].agg(mean_over_seeds)]
     leak = grouped["leak"].any()
-    spread = pd.concat([*columns, grouped[errors].std().add_suffix("_sd"), leak], axis=1)
+    sds = grouped[errors].agg(sd_over_seeds).add_suffix("_sd")
+    spread = pd.concat([*columns, sds, leak], axis=1)
     return spread.reset_index(drop=not recipe)
 
 

@@ -61,6 +61,22 @@ def test_a_calibrated_report_has_every_part(checkpoint, simulated_set, tmp_path)
     assert "meets the thresholds" not in page  # AAMI needs 85 subjects
 
 
+def test_the_verdict_and_one_figure_lead_and_the_rest_is_folded(
+    checkpoint, simulated_set, tmp_path
+):
+    scores = evaluate(checkpoint, simulated_set, "all", "first")
+    scores.notes.clear()
+    stored = scores.metrics["models"]["cascade"]
+    stored["sbp"] |= {"verdict": "better", "subjects_needed": None}
+    stored["dbp"] |= {"verdict": "undecided", "subjects_needed": 40}
+    body = report(scores, tmp_path).split("<main>")[1]
+    lead = body.split("<details")[0]
+    assert 'good"><b>SBP: beats the best baseline.' in lead
+    assert "DBP: too few people to tell it from the best baseline; about 40 would" in lead
+    assert lead.count("<figure") == 1 and "<table" not in lead
+    assert body.count("<h2>") == body.count('<details class="fold" >') > 5
+
+
 def test_a_leak_withholds_the_verdict(checkpoint, simulated_set, tmp_path):
     leaky = replace(checkpoint, provenance=replace(checkpoint.provenance, leaky=True))
     scores = evaluate(leaky, simulated_set, "all")
