@@ -23,7 +23,7 @@ for name in "abcd":
     Path(f"{name}.ring").write_bytes(bytes(5_000_000))  # large enough to be a job of its own
 Path("manifest.csv").write_text("file,subject\\n" + "".join(f"{n}.ring,{n}\\n" for n in "abcd"))
 data = ppg2abp.dataset("manifest", root=".", settings={"workers": 2, "cache_dir": "cache"})
-print(data.windows["subject"].nunique())
+print("subjects:", data.windows["subject"].nunique())
 """
 KILLED = """\
 import os, signal, sys, time
@@ -73,4 +73,4 @@ def test_a_script_needs_no_main_guard_and_its_reader_reaches_the_workers(tmp_pat
     ran = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
     )
-    assert ran.stdout.count("started") == 1 and ran.stdout.split()[-1] == "4", ran.stderr
+    assert ran.stdout.count("started") == 1 and "subjects: 4" in ran.stdout, ran.stderr

@@ -18,6 +18,9 @@ HIDDEN = 32
 BEAT_VARIANCE = 0.1
 BEAT_S, LOG_BEAT_SPREAD = 0.8, 0.25
 DISTORTION, DISTORTION_SPREAD = 0.1, 0.05
+SECH_LOG_SPREAD = 0.35
+MAX_SCORE = 3
+ROOT_FLOOR = 1e-6  # a root's slope is infinite at zero
 
 
 class PulseHead(nn.Module, ABC):
@@ -34,17 +37,19 @@ class PulseHead(nn.Module, ABC):
     parameter_names: tuple[str, ...]
 
     def __init__(self, channels: int, fs_hz: float) -> None:
+        """Build a small network from a beat's pooled `channels` and its length to its scores."""
         super().__init__()
         self.channels, self.fs_hz = channels, fs_hz
-        self.width = self.scores + 2
+        self.width = self.scores + 2  # with the beat's length and the drawing's error
         self.cutter = BeatCutter(fs_hz)
         self.predict = nn.Sequential(
             nn.Linear(PARTS * channels + 1, HIDDEN), nn.GELU(), nn.Linear(HIDDEN, self.scores)
         )
 
     def forward(self, feature_map: Tensor, ppg: Tensor) -> tuple[Tensor, Tensor]:
-        """The features (batch, width), and the loss.
+        """Predict the pulse model's parameters for a few beats, and compare its drawings to them.
 
+        Returns each window's mean features (batch, width), and the drawings' error as a loss.
         `feature_map` is (batch, channels, steps) and spans the same time as `ppg`, which is
         (batch, samples) or (batch, 1, samples).
         """
@@ -56,29 +61,40 @@ class PulseHead(nn.Module, ABC):
             )
         onset, found = beats.onset[..., None].float(), beats.found[..., None].float()
         length = (beats.end[..., None].float() - onset).clamp(min=1)
-        log_length = torch.log(length / (self.fs_hz * BEAT_S)) / LOG_BEAT_SPREAD
+        length_score = torch.log(length / (self.fs_hz * BEAT_S)) / LOG_BEAT_SPREAD
 
-        steps = PARTS * PART_POINTS
-        at = onset + length * (torch.arange(steps, device=ppg.device) + 0.5) / steps
-        cells = (at / ppg.shape[-1] * feature_map.shape[2]).long().flatten(1)
-        pooled = feature_map.gather(2, cells[:, None].expand(-1, self.channels, -1))
-        pooled = pooled.unflatten(2, (BEATS, PARTS, PART_POINTS)).mean(4).transpose(1, 2)
-        raw = self.predict(torch.cat([pooled.flatten(2), log_length.to(pooled.dtype)], 2))
-        scores = 3 * torch.tanh(raw.float() / 3)
+        pooled = self._pool_over_beats(feature_map, onset, length, ppg.shape[-1])
+        unbounded = self.predict(torch.cat([pooled, length_score.to(pooled.dtype)], 2))
+        scores = MAX_SCORE * torch.tanh(unbounded.float() / MAX_SCORE)
 
         error = (self.draw(scores) - beats.curves).square().mean(2, keepdim=True)
-        distortion = ((error + 1e-6).sqrt() - DISTORTION) / DISTORTION_SPREAD
-        features = torch.cat([scores, log_length, distortion], 2)
-        features = (features * found).sum(1) / found.sum(1).clamp(min=1)
+        distortion_score = ((error + ROOT_FLOOR).sqrt() - DISTORTION) / DISTORTION_SPREAD
+        beat_features = torch.cat([scores, length_score, distortion_score], 2)
+        # Means over the beats that were found: each has a weight of 1, and the others of 0.
+        features = (beat_features * found).sum(1) / found.sum(1).clamp(min=1)
         loss = (error * found).sum() / found.sum().clamp(min=1) / BEAT_VARIANCE
         return features.to(feature_map.dtype), loss
 
+    def _pool_over_beats(
+        self, feature_map: Tensor, onset: Tensor, length: Tensor, window_samples: int
+    ) -> Tensor:
+        """Average the feature map over each of a beat's PARTS, as (batch, beats, features).
+
+        `onset` and `length` are (batch, beats, 1), in samples of the window that the map spans.
+        """
+        points = PARTS * PART_POINTS
+        sample = onset + length * (torch.arange(points, device=onset.device) + 0.5) / points
+        map_step = (sample / window_samples * feature_map.shape[2]).long().flatten(1)
+        at_points = feature_map.gather(2, map_step[:, None].expand(-1, self.channels, -1))
+        by_part = at_points.unflatten(2, (BEATS, PARTS, PART_POINTS)).mean(4)
+        return by_part.transpose(1, 2).flatten(2)
+
     def draw(self, scores: Tensor) -> Tensor:
-        """The curves (..., POINTS) for scores within -3..3."""
+        """Draw the beats (..., POINTS) that scores within -3..3 stand for."""
         return self.layer.render(self._layer_params(scores), POINTS)
 
     def pulse_parameters(self, features: Tensor) -> dict[str, Tensor]:
-        """Each window's typical beat, from the features that `forward` gave.
+        """Describe each window's typical beat by name, from the features that `forward` gave.
 
         The values are (batch,), in seconds or shares, and NaN for a window without a beat.
         After `sine_` or `sech_`, both heads have `beat_s`, and `distortion_share`, the drawings'
@@ -91,10 +107,11 @@ class PulseHead(nn.Module, ABC):
                 "that this head returned."
             )
         features = features.float()
-        beat_s = BEAT_S * torch.exp(LOG_BEAT_SPREAD * features[:, -2])
-        distortion = DISTORTION + DISTORTION_SPREAD * features[:, -1]
-        shape = self._in_units(self._layer_params(features[:, :-2]), beat_s)
-        found = features.abs().amax(1) > 0
+        scores, length_score, distortion_score = features[:, :-2], features[:, -2], features[:, -1]
+        beat_s = BEAT_S * torch.exp(LOG_BEAT_SPREAD * length_score)
+        distortion = DISTORTION + DISTORTION_SPREAD * distortion_score
+        shape = self._in_units(self._layer_params(scores), beat_s)
+        found = features.abs().amax(1) > 0  # a window without a beat has only zeros
         return {
             name: torch.where(found, value, torch.nan)
             for name, value in zip(self.parameter_names, (beat_s, *shape, distortion), strict=True)
@@ -102,11 +119,14 @@ class PulseHead(nn.Module, ABC):
 
     @abstractmethod
     def _layer_params(self, scores: Tensor) -> Tensor:
-        """What `layer` draws from, for a beat scaled to 0..1."""
+        """Turn the network's scores into parameters that `layer` draws a beat of range 1 from."""
 
     @abstractmethod
     def _in_units(self, params: Tensor, beat_s: Tensor) -> tuple[Tensor, ...]:
-        """The values of `parameter_names`, between the beat's length and the distortion."""
+        """Turn the layer's parameters into those that are reported, with times in seconds.
+
+        They are the values of `parameter_names` between the beat's length and the distortion.
+        """
 
 
 class SineHead(PulseHead):
@@ -124,11 +144,16 @@ class SineHead(PulseHead):
     )
 
     def _layer_params(self, scores: Tensor) -> Tensor:
+        """Turn the network's scores into a sine's parameters: a typical value plus a multiple.
+
+        Scores of zero draw a usual beat, whose rise (`alpha`) takes a quarter of its length.
+        """
         amplitude, foot, alpha, mean = scores.unbind(-1)
         alpha = torch.sigmoid(0.5 * alpha - 1.1)
         return torch.stack([0.85 + 0.12 * amplitude, 0.05 * foot, alpha, 0.45 + 0.1 * mean], -1)
 
     def _in_units(self, params: Tensor, beat_s: Tensor) -> tuple[Tensor, ...]:
+        """Return the sine's parameters, with the foot in seconds and not as a share of the beat."""
         amplitude, foot, alpha, mean = params.unbind(1)
         return amplitude, foot * beat_s, alpha, mean
 
@@ -150,11 +175,20 @@ class SechHead(PulseHead):
     typical = (0.7, 0.45, 0.25, 0.2, 0.16, 0.26, 0.028, 0.04, 0.05)
 
     def _layer_params(self, scores: Tensor) -> Tensor:
-        values = scores.new_tensor(self.typical) * (0.35 * scores).exp()
+        """Turn the network's scores into three waves' amplitudes, places and widths.
+
+        Each is a typical value times a positive factor. Places are sums of such gaps, so that
+        the waves stay in order of time.
+        """
+        values = scores.new_tensor(self.typical) * (SECH_LOG_SPREAD * scores).exp()
         amplitude, gap, sigma = values.split(3, -1)
-        return torch.cat([amplitude, gap.cumsum(-1), sigma, torch.zeros_like(gap[..., :1])], -1)
+        mu, baseline = gap.cumsum(-1), torch.zeros_like(gap[..., :1])
+        return torch.cat([amplitude, mu, sigma, baseline], -1)
 
     def _in_units(self, params: Tensor, beat_s: Tensor) -> tuple[Tensor, ...]:
+        """Return the waves' amplitudes, and in seconds the first peak, delays and half widths."""
         amplitude, mu, sigma = params[:, :-1].split(3, 1)
-        shares = [mu[:, :1], mu[:, 1:] - mu[:, :1], sigma * HALF_WIDTH_PER_SIGMA["sech"]]
-        return *amplitude.unbind(1), *(torch.cat(shares, 1) * beat_s[:, None]).unbind(1)
+        first_peak, delays = mu[:, :1], mu[:, 1:] - mu[:, :1]
+        half_widths = sigma * HALF_WIDTH_PER_SIGMA["sech"]
+        times_s = torch.cat([first_peak, delays, half_widths], 1) * beat_s[:, None]
+        return *amplitude.unbind(1), *times_s.unbind(1)

@@ -12,10 +12,11 @@ from ppg2abp.pulse.solver import solve
 
 
 class PulseFit(NamedTuple):
-    """A row a beat. `curve` and `params` are in the beats' units, with time from 0 to 1.
+    """A layer's fit to a batch of beats, with a row for each beat.
 
-    `cost` is the mean squared residual over the beat's squared range. A beat that is flat or not
-    finite has `valid` and `converged` false, zeros elsewhere, and no gradient.
+    `curve` and `params` are in the beats' units, with time from 0 to 1. `cost` is the mean squared
+    residual over the beat's squared range. A beat that is flat or not finite has `valid` and
+    `converged` false, zeros elsewhere, and no gradient.
     """
 
     curve: Tensor
@@ -42,21 +43,21 @@ class PulseLayer(nn.Module, ABC):
     #: value, and whether it grows with the beat's gain.
     _bounds: list[tuple[float, float]]
     _held: list[bool]
-    _scales: list[bool]
+    _grows_with_gain: list[bool]
 
     def __init__(self, newton: bool) -> None:
         super().__init__()
         self.newton = newton
 
     def render(self, params: Tensor, samples: int) -> Tensor:
-        """The curves (..., samples) of parameters (..., P), from the beat's start to its end."""
+        """Draw the curves (..., samples) of parameters (..., P), from a beat's start to its end."""
         if params.shape[-1:] != (len(self.param_names),):
             raise UserError(
                 f"The parameters have shape {tuple(params.shape)}. The last axis must hold "
                 f"{', '.join(self.param_names)}."
             )
-        work = params.to(torch.promote_types(params.dtype, torch.float32))
-        curve = self._curve(work, time_axis(samples, work))
+        precise = params.to(torch.promote_types(params.dtype, torch.float32))
+        curve = self._curve(precise, time_axis(samples, precise))
         return curve.to(params.dtype) if params.is_floating_point() else curve
 
     def forward(self, beats: Tensor) -> PulseFit:
@@ -71,55 +72,84 @@ class PulseLayer(nn.Module, ABC):
             fit = self._fit(beats.to(torch.promote_types(beats.dtype, torch.float32)))
         if not beats.is_floating_point():
             return fit
-        return PulseFit(*(v.to(beats.dtype) if v.is_floating_point() else v for v in fit))
-
-    def _fit(self, beats: Tensor) -> PulseFit:
-        low, high = beats.detach().amin(1), beats.detach().amax(1)
-        precision = torch.finfo(beats.dtype)
-        rounding = (4 * precision.eps * low.abs()).clamp(min=precision.tiny / precision.eps)
-        valid = (high - low).isfinite() & (high - low > rounding)
-        good = beats[valid]
-        level = good.amin(1, keepdim=True)
-        gain = good.amax(1, keepdim=True) - level
-        unit = (good - level) / gain
-        chunk = chunk_size(unit)
-        start = torch.cat([self._start(part.float()) for part in unit.detach().split(chunk)])
-        found, converged = solve(self._problem(unit), start, unit, self.newton)
-        found = self._canonical(found)
-        curve = torch.cat([self.render(part, unit.shape[1]) for part in found.split(chunk)])
-        cost = (curve - unit).square().mean(1)
-        params = found * torch.where(torch.tensor(self._scales, device=unit.device), gain, 1)
-        params = torch.cat([params[:, :-1], params[:, -1:] + level], 1)
-        features = self._features(found, params, cost, gain[:, 0])
-        parts = (curve * gain + level, params, features, converged, valid[valid], cost)
-        return PulseFit(
-            *(p.new_zeros(len(beats), *p.shape[1:]).index_put((valid,), p) for p in parts)
+        return PulseFit._make(
+            part.to(beats.dtype) if part.is_floating_point() else part for part in fit
         )
 
+    def _fit(self, beats: Tensor) -> PulseFit:
+        """Scale each valid beat to 0..1, fit the curve, and scale the result back.
+
+        The solver's bounds and tolerances then hold whatever the sensor's gain and offset.
+        """
+        valid = _is_finite_and_not_flat(beats.detach())
+        valid_beats = beats[valid]
+        offset = valid_beats.amin(1, keepdim=True)
+        gain = valid_beats.amax(1, keepdim=True) - offset
+        scaled = (valid_beats - offset) / gain
+
+        chunk, samples = chunk_size(scaled), scaled.shape[1]
+        start = torch.cat([self._start(part.float()) for part in scaled.detach().split(chunk)])
+        scaled_params, converged = solve(self._problem(scaled), start, scaled, self.newton)
+        scaled_params = self._canonical(scaled_params)
+        curve = torch.cat([self.render(part, samples) for part in scaled_params.split(chunk)])
+        cost = (curve - scaled).square().mean(1)
+
+        grows_with_gain = torch.tensor(self._grows_with_gain, device=beats.device)
+        params = scaled_params * torch.where(grows_with_gain, gain, 1)
+        params = torch.cat([params[:, :-1], params[:, -1:] + offset], 1)
+        features = self._features(scaled_params, params, cost, gain[:, 0])
+        fit = PulseFit(curve * gain + offset, params, features, converged, valid[valid], cost)
+        return PulseFit._make(_with_zero_rows(part, valid) for part in fit)
+
     def _problem(self, like: Tensor) -> Problem:
+        """Describe this curve and its bounds to the solver, on the device of `like`."""
         lower, upper = like.new_tensor(self._bounds, dtype=torch.float32).T[..., None]
         held = like.new_tensor(self._held, dtype=torch.float32)[:, None]
         return Problem(self._linearise, self._add_curvature, lower, upper, held)
 
     @abstractmethod
-    def _curve(self, params: Tensor, time: Tensor) -> Tensor: ...
+    def _curve(self, params: Tensor, time: Tensor) -> Tensor:
+        """Return the curves (..., N) of parameters (..., P) at the times (N,), differentiably."""
 
     @abstractmethod
     def _linearise(self, params: Tensor, time: Tensor, out: Tensor) -> None:
-        """See `Problem`."""
+        """Fill `out` (P + 1, batch, N) for the solver: the curve's Jacobian, then the curve."""
 
     @abstractmethod
     def _add_curvature(self, params: Tensor, time: Tensor, rows: Tensor, model: Tensor) -> None:
-        """See `Problem`."""
+        """Make the Gauss-Newton Hessian in `model` exact, for the solver's Newton steps.
+
+        It adds the residual times the curve's second derivatives, summed over the samples.
+        `rows` are the Jacobian, then the residual.
+        """
 
     @abstractmethod
-    def _start(self, unit: Tensor) -> Tensor:
-        """A first guess for beats scaled to 0..1."""
+    def _start(self, beats: Tensor) -> Tensor:
+        """Return the parameters (batch, P) that the solver starts at, for beats scaled to 0..1."""
 
     @abstractmethod
     def _canonical(self, params: Tensor) -> Tensor:
-        """The one to report, of the parameter sets that draw the same curve."""
+        """Where several sets of parameters draw the same curve, return the one to report."""
 
     @abstractmethod
-    def _features(self, unit_params: Tensor, params: Tensor, cost: Tensor, gain: Tensor) -> Tensor:
-        """The columns of `feature_names`, from the parameters before and after scaling back."""
+    def _features(
+        self, scaled_params: Tensor, params: Tensor, cost: Tensor, gain: Tensor
+    ) -> Tensor:
+        """Return the columns of `feature_names`, as (batch, features).
+
+        `scaled_params` fit the beat scaled to 0..1, `params` the beat itself, and `gain` is its
+        range.
+        """
+
+
+def _is_finite_and_not_flat(beats: Tensor) -> Tensor:
+    """Tell which beats can be scaled to 0..1: their range is finite and more than rounding."""
+    low, high = beats.amin(1), beats.amax(1)
+    precision = torch.finfo(beats.dtype)
+    rounding = (4 * precision.eps * low.abs()).clamp(min=precision.tiny / precision.eps)
+    return (high - low).isfinite() & (high - low > rounding)
+
+
+def _with_zero_rows(valid_rows: Tensor, valid: Tensor) -> Tensor:
+    """Put the valid beats' results back in their places in the batch, with zeros for the rest."""
+    return valid_rows.new_zeros(len(valid), *valid_rows.shape[1:]).index_put((valid,), valid_rows)

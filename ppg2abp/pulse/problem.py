@@ -4,6 +4,7 @@ Parameters are (P, batch) here and in the solver. Each operation then runs along
 fits, which a CPU does far faster than along many short vectors.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -34,40 +35,51 @@ class Problem:
     held: Tensor
 
     def quadratic(self, params: Tensor, time: Tensor, target: Tensor, exact: bool) -> Tensor:
-        """[[Hessian, gradient], [gradient, sum of squares]] as (batch, P + 1, P + 1).
+        """Return the quadratic model of each fit's cost about `params`, as (batch, P + 1, P + 1).
 
-        The Hessian is Gauss-Newton's unless `exact`.
+        With the Jacobian J and the residual r, it is [[J'J, J'r], [r'J, r'r]]: the Hessian, the
+        gradient and the sum of squares from one product. `exact` adds the curve's second
+        derivatives to the Hessian, which is otherwise Gauss-Newton's.
         """
-        size, count, chunk = len(params) + 1, len(target), chunk_size(target)
-        padded_size = size + -size % ROW_MULTIPLE
-        products = target.new_empty(count, padded_size, padded_size)
+        size, fits, chunk = len(params) + 1, len(target), chunk_size(target)
+        padded_size = math.ceil(size / ROW_MULTIPLE) * ROW_MULTIPLE
+        products = target.new_empty(fits, padded_size, padded_size)
         model = products[:, :size, :size]
-        for first in range(0, count, chunk):
+        for first in range(0, fits, chunk):
             part = slice(first, first + chunk)
-            some, wanted = params[:, part], target[part]
-            padded = target.new_empty(padded_size, *wanted.shape)
+            part_params, part_target = params[:, part], target[part]
+            padded = target.new_empty(padded_size, *part_target.shape)
             padded[size:].zero_()
             rows = padded[:size]
-            self.linearise(some, time, rows)
-            rows[-1].sub_(wanted)
+            self.linearise(part_params, time, rows)
+            rows[-1].sub_(part_target)  # the curve becomes the residual
             torch.bmm(padded.transpose(0, 1), padded.permute(1, 2, 0), out=products[part])
             if exact:
-                self.add_curvature(some, time, rows, model[part])
+                self.add_curvature(part_params, time, rows, model[part])
         return model
 
     def clamp(self, params: Tensor) -> Tensor:
+        """Return the parameters (P, batch), moved inside their bounds."""
         return params.maximum(self.lower).minimum(self.upper)
 
     def pinned(self, params: Tensor, gradient: Tensor) -> Tensor:
-        """1 for a parameter that is held or presses on a bound, 0 for one that may move."""
-        # -1 on the lower bound and 1 on the upper. Signs are faster than comparisons.
+        """Return 1 for each parameter that the next step must not move, and 0 for the others.
+
+        A parameter is pinned if it is held, or if it is on a bound and downhill is beyond it.
+        This runs at every step, where signs are faster than comparisons.
+        """
+        # -1 on the lower bound, 1 on the upper, and 0 between them.
         side = (params - self.lower).sign_().add_((params - self.upper).sign_())
-        return side.mul_(gradient).sign_().neg_().maximum(self.held)
+        # 1 where downhill, which is against the gradient, points out of the bounds.
+        pressing = side.mul_(gradient).sign_().neg_()
+        return pressing.maximum(self.held)
 
 
 def chunk_size(batch: Tensor) -> int:
+    """Return how many fits to handle at once: what a CPU's cache holds, or on a GPU all."""
     return CPU_CHUNK if batch.is_cpu else max(len(batch), 1)
 
 
 def time_axis(samples: int, like: Tensor) -> Tensor:
+    """Return a beat's sample times, from 0 to 1, with the type and device of `like`."""
     return torch.linspace(0, 1, samples, dtype=like.dtype, device=like.device)
