@@ -1,4 +1,4 @@
-# InceptionTime. The paper's has 2 blocks, width 32 and kernels [39, 19, 9].
+# InceptionTime. Its authors' has 2 blocks, width 32 and kernels [40, 20, 10].
 name: inception
 _target_: ppg2abp.models.rivals.inception.InceptionTime
 blocks: 1

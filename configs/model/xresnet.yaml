@@ -1,4 +1,5 @@
 # XResNet1d. XResNet1d50 has blocks [3, 4, 6, 3], width 64 and expansion 4.
+# The authors' has strided convolutions in its stem and stages; this one averages instead.
 name: xresnet
 _target_: ppg2abp.models.rivals.xresnet.XResNet1d
 blocks: [1, 1, 1, 1]
