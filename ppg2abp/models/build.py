@@ -24,46 +24,62 @@ _GIVEN: dict[str, Any] = {}
 
 
 def is_model_class(found: Any) -> bool:
+    """Tell whether something is a class of networks or estimators, and not some other callable."""
     return isinstance(found, type) and issubclass(found, nn.Module | Estimator)
 
 
 def model_class(config: Mapping[str, Any]) -> Callable[..., Any]:
-    """The class, or the function that makes the model."""
+    """Return the class or function that a model's config names: given in Python, or imported."""
     target = str(config.get("_target_", ""))
     return _GIVEN.get(target) or resolve(target, "model")
 
 
 def constructor_config(config: Mapping[str, Any], maker: Callable[..., Any]) -> dict[str, Any]:
-    """Without the keys that are meant for ppg2abp."""
-    ours = {"name", *CONTEXT} - (parameters(maker).keys() - {"name"})
+    """Return a model's config without the keys that are meant for ppg2abp and not for `maker`.
+
+    Those are `name`, and any of CONTEXT that `maker` has no parameter for.
+    """
+    ours = {"name", *(key for key in CONTEXT if key not in parameters(maker))}
     return {key: value for key, value in config.items() if key not in ours}
 
 
 def config_of(model: Any) -> dict[str, Any]:
-    """A config for a class, a function or an instance given in Python, even with no import path.
+    """Return a config for a network given in Python as a class, a function or an instance.
 
-    An instance's arguments are read from its attributes of the same names, where it has those.
+    The object is remembered, so that `build` finds it even if it has no import path. An
+    instance's arguments are read from its attributes of the same names, where it has those.
     """
-    kind = model if isinstance(model, type) or inspect.isfunction(model) else type(model)
-    if isinstance(kind, type) and not issubclass(kind, nn.Module):
+    maker = model if isinstance(model, type) or inspect.isfunction(model) else type(model)
+    if isinstance(maker, type) and not issubclass(maker, nn.Module):
         raise UserError(f"{model!r} is not a model. Give a config's name, or an nn.Module.")
-    config = {"name": kind.__name__.lower(), "_target_": f"{kind.__module__}.{kind.__qualname__}"}
-    _GIVEN[config["_target_"]] = kind
-    if model is kind:
+    target = f"{maker.__module__}.{maker.__qualname__}"
+    config = {"name": maker.__name__.lower(), "_target_": target}
+    _GIVEN[target] = maker
+    if model is maker:
         return config
-    digest = hashlib.sha256(repr(model).encode())
-    for weights in model.state_dict().values():
+    config["_instance_"] = _digest(model)
+    _GIVEN[config["_instance_"]] = copy.deepcopy(model)
+    attributes = {name: getattr(model, name, None) for name in inspect.signature(maker).parameters}
+    storable = (bool, int, float, str)
+    return config | {name: value for name, value in attributes.items() if type(value) in storable}
+
+
+def _digest(network: nn.Module) -> str:
+    """Return a short hash of a network's layers and weights, which tells instances apart."""
+    digest = hashlib.sha256(repr(network).encode())
+    for weights in network.state_dict().values():
         if isinstance(weights, Tensor) and not nn.parameter.is_lazy(weights):
             digest.update(weights.detach().cpu().double().numpy().tobytes())
-    config["_instance_"] = digest.hexdigest()[:16]
-    _GIVEN[config["_instance_"]] = copy.deepcopy(model)
-    known = {name: getattr(model, name, None) for name in inspect.signature(kind).parameters}
-    return config | {n: v for n, v in known.items() if type(v) in (bool, int, float, str)}
+    return digest.hexdigest()[:16]
 
 
 def _inputs(network: nn.Module, config: Mapping[str, Any], maker: Callable[..., Any]) -> Inputs:
-    found = parameters(maker).items()
-    given = {name: each.default for name, each in found if each.default is not each.empty}
+    """Work out which inputs a network takes, and how many past windows and readings it sees.
+
+    The names come from its `forward`, and the rest from its config or its constructor's defaults.
+    """
+    arguments = parameters(maker).items()
+    given = {name: each.default for name, each in arguments if each.default is not each.empty}
     given = {key: value for key, value in (given | dict(config)).items() if value is not None}
     inputs = Inputs(input_names(network, given.get("extra_inputs", ())))
     used = {"past_windows": inputs.among(PAST), "cuff_readings": inputs.among(CUFF)}
@@ -71,9 +87,11 @@ def _inputs(network: nn.Module, config: Mapping[str, Any], maker: Callable[..., 
 
 
 def build(config: Mapping[str, Any], like: Any = None, inputs: Inputs | None = None) -> Estimator:
-    """A network starts as a copy of `like`, or of the instance that the config was made from.
+    """Build the untrained estimator that a model's config describes.
 
-    A class as `like` stands in for the config's. `inputs` are those that it was trained with.
+    A network starts as a copy of `like`, or of the instance that the config was made from. A class
+    as `like` stands in for the config's. `inputs` are those that it was trained with; by default
+    they are read from its `forward`.
     """
     maker: Callable[..., Any]
     make: Callable[[], Any]
@@ -84,7 +102,8 @@ def build(config: Mapping[str, Any], like: Any = None, inputs: Inputs | None = N
         maker = like or model_class(config)
         make = partial(call, maker, constructor_config(config, maker), "model")
     # A class that is no model is refused before it can do anything.
-    model = make() if is_model_class(maker) or not isinstance(maker, type) else None
+    is_other_class = isinstance(maker, type) and not is_model_class(maker)
+    model = None if is_other_class else make()
     if isinstance(model, Estimator):
         return model
     if not isinstance(model, nn.Module):

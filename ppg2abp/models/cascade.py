@@ -45,25 +45,29 @@ class Cascade(Staged):
         fs_hz: float = 125.0,
         detach_decoder: bool = False,
     ) -> None:
+        """Build the U-Net, its refiner, any pulse heads, and the layers that give SBP and DBP."""
         super().__init__()
         sizes = (min(widths, default=0), min(refiner_widths, default=0), convolutions, stride)
-        if kernel % 2 == 0 or min(sizes) < 1 or not (0 <= dropout < 1 and 0 < decoded_share <= 1):
+        shares_fit = 0 <= dropout < 1 and 0 < decoded_share <= 1
+        if kernel % 2 == 0 or min(sizes) < 1 or not shares_fit:
             raise UserError(
                 "model: kernel must be odd; widths, convolutions and stride at least 1; and "
                 "dropout and decoded_share between 0 and 1. See configs/model/cascade.yaml."
             )
         self.stride, self.derivatives, self.calibrated = stride, derivatives, calibrated
+        # The heads read the decoder's map, so with them all is decoded and nothing detached.
         self.decoded_share = 1.0 if heads else decoded_share
-        self.detach_decoder = detach_decoder and not heads  # the heads read the decoder's map
+        self.detach_decoder = detach_decoder and not heads
+        # Each level halves the length, so a window is padded to a multiple of this.
         self.multiple = stride * 2 ** (max(len(widths), len(refiner_widths)) - 1)
         self.unet = UNet(1 + derivatives, stride, widths, kernel, convolutions)
         self.refiner = MultiResUNet(stride, refiner_widths, alpha)
-        heads_built: list[Any] = [make_head(name, widths[0], fs_hz) for name in heads]
-        self.heads = nn.ModuleList(heads_built)
-        self.level: nn.Module | None = None
+        pulse_heads = [make_head(name, widths[0], fs_hz) for name in heads]
+        self.heads = nn.ModuleList(pulse_heads)
+        self.level: nn.Module | None = None  # gives SBP and DBP apart from the wave's shape
         if separate_level or calibrated or heads:
-            features = sum(widths) + sum(head.width for head in heads_built)
-            last = nn.Linear(level_width, 4 if calibrated else 2)
+            features = sum(widths) + sum(head.width for head in pulse_heads)
+            last = nn.Linear(level_width, 4 if calibrated else 2)  # SBP and DBP, and their change
             hidden = (nn.Linear(features, level_width), nn.GELU())
             self.level = nn.Sequential(nn.BatchNorm1d(features), nn.Dropout(dropout), *hidden, last)
             # Start at the training mean, and with a refiner that changes nothing.
@@ -73,48 +77,70 @@ class Cascade(Staged):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def set_stage(self, stage: str) -> None:
-        """`approximate` skips the refiner, `refine` freezes the rest, `joint` trains both."""
+        """Train the U-Net (`approximate`), its refiner (`refine`) or both (`joint`)."""
         self.stage = stage
         self.requires_grad_(stage != "refine")
         self.refiner.requires_grad_(stage != "approximate")
 
     def forward(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Any]:
+        """Estimate the pressure wave of PPG windows (batch, 1, samples), in standard units.
+
+        The U-Net approximates the wave and the refiner corrects it. Without `self.level` the
+        result is `abp`. With it, the wave is only a `shape`, and `pressures` (SBP and DBP) are
+        read from the encoder's `embedding` and the pulse heads' features.
+        """
         samples = ppg.shape[-1]
         if padding := -samples % self.multiple:
             ppg = nn.functional.pad(ppg, (0, padding), mode="reflect")
         maps = self.unet.encode(ppg_channels(ppg[:, 0], self.stride, self.derivatives))
-        features = [each.mean((2, 3)) for each in maps]
-        out: dict[str, Any] = {"embedding": torch.cat(features, dim=1)}
+        embedding = torch.cat([each.mean((2, 3)) for each in maps], dim=1)
+        out: dict[str, Any] = {"embedding": embedding}
         if not wave_wanted and self.level is not None and not self.heads:
-            return out | self._levels(out["embedding"])
-        if self.training and self.level is not None:
-            maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
-            if self.detach_decoder:
-                maps = [each.detach() for each in maps]
-        wave, coarse, last_map = self.unet.decode(maps)
+            return out | self._pressures(embedding)  # nothing needs the decoder
+
+        wave, coarser_waves, last_map = self.unet.decode(self._maps_to_decode(maps))
         if self.training:
             # Each is a wave of block means, with the samples that one of its points covers.
+            approximations = [unfold(each) for each in (wave, *coarser_waves)]
             out["approximations"] = [
-                (unfold(each), ppg.shape[-1] // (each.shape[1] * each.shape[-1]))
-                for each in (wave, *coarse)
+                (each, ppg.shape[-1] // each.shape[1]) for each in approximations
             ]
-        if self.stage == "approximate":
-            wave = wave.detach()  # it learns as the first of the approximations
-        else:
-            refined = self.refiner(fold(unfold(wave), self.stride))
-            wave = refined if self.level is None else wave + refined
+        wave = unfold(self._refined(wave))[:, :samples]
         if self.level is None:
-            return out | {"abp": unfold(wave)[:, :samples]}
-        features = [out["embedding"]]
+            return out | {"abp": wave}
+
+        features = [embedding]
         head: Any
         for head in self.heads:
-            pulse, loss = head(last_map[:, :, 0], ppg[:, 0])
-            features.append(pulse)
+            pulse_features, loss = head(last_map[:, :, 0], ppg[:, 0])
+            features.append(pulse_features)
             out["head_loss"] = out.get("head_loss", 0) + loss
-            out |= head.pulse_parameters(pulse)
-        return out | self._levels(torch.cat(features, dim=1)) | {"shape": unfold(wave)[:, :samples]}
+            out |= head.pulse_parameters(pulse_features)
+        return out | self._pressures(torch.cat(features, dim=1)) | {"shape": wave}
 
-    def _levels(self, features: Tensor) -> dict[str, Tensor]:
+    def _maps_to_decode(self, maps: list[Tensor]) -> list[Tensor]:
+        """Return the encoder's maps that the decoder gets. In training that may be only a share.
+
+        Where the wave is only a shape, it is easy to learn: a share of each batch is enough, and
+        `detach_decoder` keeps its loss from training the encoder.
+        """
+        if not self.training or self.level is None:
+            return maps
+        maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
+        return [each.detach() for each in maps] if self.detach_decoder else maps
+
+    def _refined(self, wave: Tensor) -> Tensor:
+        """Pass the U-Net's wave through the refiner, unless this stage trains the U-Net alone.
+
+        In the published network the refiner's output is the wave. For a shape it is a correction.
+        """
+        if self.stage == "approximate":
+            return wave.detach()  # it learns as the first of the approximations
+        refined = self.refiner(fold(unfold(wave), self.stride))
+        return refined if self.level is None else wave + refined
+
+    def _pressures(self, features: Tensor) -> dict[str, Tensor]:
+        """Read SBP and DBP off a window's features, and if `calibrated` their `change` too."""
         assert self.level is not None
-        level = self.level(features)
-        return level_and_change(level) if self.calibrated else {"pressures": level}
+        scores = self.level(features)
+        return level_and_change(scores) if self.calibrated else {"pressures": scores}

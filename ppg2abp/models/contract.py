@@ -27,19 +27,21 @@ class Staged(nn.Module, ABC):
 
 
 def input_names(network: nn.Module, extra: Sequence[str] = ()) -> tuple[str, ...]:
-    """What `forward` asks for, and the `extra` ones that a config adds to its **keywords.
+    """Return the inputs that a network's `forward` asks for by name, and the config's `extra` ones.
 
-    A first argument of any other name is the PPG. A later one keeps its default.
+    A first argument of an unknown name is the PPG. A later one must have a default, since no
+    model is given anything outside ALLOWED. The `extra` inputs go to `forward`'s **keywords.
     """
-    found, kind = parameters(network.forward), type(network).__name__
-    names = [name for name in found if name in ALLOWED]
-    if next(iter(found), None) not in ALLOWED:
+    arguments = parameters(network.forward)
+    names = [name for name in arguments if name in ALLOWED]
+    first_argument = next(iter(arguments), None)
+    if first_argument not in ALLOWED:
         names.insert(0, "ppg")
-    for name, parameter in list(found.items())[1:]:
-        if name not in (*ALLOWED, WAVE_WANTED) and parameter.default is parameter.empty:
+    for name, argument in list(arguments.items())[1:]:
+        if name not in (*ALLOWED, WAVE_WANTED) and argument.default is argument.empty:
             raise UserError(
-                f"{kind}.forward asks for '{name}', which no model may be given. The inputs are: "
-                f"{', '.join(ALLOWED)}."
+                f"{type(network).__name__}.forward asks for '{name}', which no model may be "
+                f"given. The inputs are: {', '.join(ALLOWED)}."
             )
     if not isinstance(extra, list | tuple):
         raise UserError(f"model.extra_inputs={extra} is of the wrong kind. Give a [list].")
@@ -47,16 +49,22 @@ def input_names(network: nn.Module, extra: Sequence[str] = ()) -> tuple[str, ...
 
 
 class Caller:
-    """Calls a network with these inputs."""
+    """Calls a network with the inputs that it takes, out of a batch that may hold more."""
 
     def __init__(self, network: nn.Module, names: Sequence[str]) -> None:
-        found = parameters(network.forward)
-        self.leading = ["ppg"] * ("ppg" in names and "ppg" not in list(found)[1:])
-        self.named = [name for name in names if name not in self.leading]
-        self.hinted = WAVE_WANTED in found
-        keywords = dict.fromkeys(self.named + [WAVE_WANTED] * self.hinted)
+        """Work out how `forward` takes the inputs `names`, and refuse a network that cannot.
+
+        The PPG goes first and by position, as that argument may have any name, unless a later
+        argument is called `ppg`. The other inputs go by keyword.
+        """
+        arguments = list(parameters(network.forward))
+        ppg_goes_first = "ppg" in names and "ppg" not in arguments[1:]
+        self.by_position = ["ppg"] if ppg_goes_first else []
+        self.by_keyword = [name for name in names if name not in self.by_position]
+        self.takes_wave_wanted = WAVE_WANTED in arguments
+        keywords = [*self.by_keyword, WAVE_WANTED] if self.takes_wave_wanted else self.by_keyword
         try:
-            inspect.signature(network.forward).bind(*self.leading, **keywords)
+            inspect.signature(network.forward).bind(*self.by_position, **dict.fromkeys(keywords))
         except TypeError as error:
             raise UserError(
                 f"{type(network).__name__}.forward cannot take the model's inputs, "
@@ -64,27 +72,37 @@ class Caller:
             ) from error
 
     def __call__(self, network: nn.Module, batch: Mapping[str, Any], wave_wanted: bool) -> Any:
-        named = {name: batch[name] for name in self.named}
-        named |= {WAVE_WANTED: wave_wanted} if self.hinted else {}
-        return network(*(batch[name] for name in self.leading), **named)
+        """Run the network on its own inputs from `batch`, so that it never sees the targets."""
+        keywords = {name: batch[name] for name in self.by_keyword}
+        if self.takes_wave_wanted:
+            keywords[WAVE_WANTED] = wave_wanted
+        return network(*(batch[name] for name in self.by_position), **keywords)
 
 
 def is_loss(name: str) -> bool:
+    """Tell whether a network's output of this name is a loss, which training adds to its own."""
     return name == "loss" or name.endswith("_loss")
 
 
 def _is_wave(value: Any, samples: int) -> bool:
+    """Tell whether an output is a waveform: a tensor (batch, samples) or (batch, 1, samples)."""
     return isinstance(value, Tensor) and value.shape[1:] in ((samples,), (1, samples))
 
 
 def _has_width(value: Any, *widths: int) -> bool:
+    """Tell whether an output is a tensor (batch, width), for one of these widths."""
     return isinstance(value, Tensor) and value.ndim == 2 and value.shape[1] in widths
 
 
 def named_outputs(returned: Any, samples: int, kind: str) -> Outputs:
-    """What a network returned, checked and by name. Waves are (batch, samples)."""
+    """Check what a network returned, and give it as a dict with the names that ppg2abp knows.
+
+    A bare tensor is `abp` or `pressures`, by its shape. Waves become (batch, samples). A wrong
+    shape raises a UserError that names the network's class, `kind`.
+    """
 
     def refuse(what: str, value: Any, rule: str) -> UserError:
+        """Return the error for an output of the wrong shape or type, with the rule it breaks."""
         shown = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
         return UserError(f"{kind} returned {what}{shown}. {rule}.")
 
@@ -108,7 +126,8 @@ def named_outputs(returned: Any, samples: int, kind: str) -> Outputs:
                 raise refuse(f"{name} as ", value, f"It must be {wave}")
             out[name] = value.flatten(1)
         elif name in ("pressures", "change"):
-            if not _has_width(value, *((2, 3) if name == "pressures" else (2,))):
+            widths = (2, 3) if name == "pressures" else (2,)  # the third pressure is MAP
+            if not _has_width(value, *widths):
                 raise refuse(f"{name} as ", value, "It must be SBP and DBP, (batch, 2)")
         elif name == "embedding" and not (isinstance(value, Tensor) and value.ndim == 2):
             raise refuse(f"{name} as ", value, "It must be (batch, features)")
@@ -118,7 +137,10 @@ def named_outputs(returned: Any, samples: int, kind: str) -> Outputs:
 
 
 def further_outputs(out: Outputs, count: int) -> dict[str, Tensor]:
-    """Those with one number for each of `count` windows, which become columns."""
+    """Return a network's own outputs that have one number for each of `count` windows.
+
+    They become columns of the results. Losses and the outputs that ppg2abp knows are left out.
+    """
     return {
         name: value.flatten().float()
         for name, value in out.items()

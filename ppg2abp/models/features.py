@@ -37,6 +37,8 @@ GAIN_POWERS = {
 }
 # A wave this small can lie anywhere, and would change the numbering of the others.
 MIN_WAVE_SHARE = 0.01
+# A beat whose log length is this far from its window's median counts half in the mean beat.
+HALF_WEIGHT_LOG_RATIO = 0.15
 CHUNK_SAMPLES = 2**19
 # Cross-validation refits on the same windows hundreds of times. A row takes under 0.5 kB.
 CACHE_ROWS = 300_000
@@ -47,9 +49,10 @@ _most_windows = 1000
 
 
 def beat_features(windows: Windows) -> pd.DataFrame:
-    """A row for each beat that lies within one accepted window, timed on the recording's axis.
+    """Return a table of the times and features of each beat that lies within an accepted window.
 
-    `window` is the row in `windows`. Amplitudes and the sine's features are in the sensor's units.
+    Times are on the recording's axis, and `window` is the row in `windows`. Amplitudes and the
+    sine's features are in the sensor's units.
     """
     accepted = np.flatnonzero(windows.table["accepted"])
     start_s, end_s = (windows.table[name].to_numpy() for name in ("start_s", "end_s"))
@@ -58,7 +61,8 @@ def beat_features(windows: Windows) -> pd.DataFrame:
         ppg = windows.ppg[rows]
         beats = find_beats(ppg, windows.fs_hz)
         # A short clip is padded with copies of its beats.
-        beats = beats.take(beats.end / windows.fs_hz <= (end_s - start_s)[rows[beats.window]])
+        recorded_s = (end_s - start_s)[rows[beats.window]]
+        beats = beats.take(beats.end / windows.fs_hz <= recorded_s)
         window = rows[beats.window]
         columns = {"window": window}
         for name in ("onset", "peak", "end"):
@@ -71,7 +75,11 @@ def beat_features(windows: Windows) -> pd.DataFrame:
 
 
 def describe_beats(curves: np.ndarray, beats: Beats, windows: Windows) -> dict[str, np.ndarray]:
-    """The features of beats that were cut about their window's mean, in units of its range."""
+    """Return each beat's amplitude and timing, and its sine and sech fits, as named columns.
+
+    `curves` are the beats less their window's mean, in units of the window's range. The columns are
+    in the sensor's units.
+    """
     columns = _morphology(curves, beats, windows.fs_hz)
     length_s = (beats.end - beats.onset) / windows.fs_hz
     for family in ("sine", "sech"):
@@ -83,51 +91,67 @@ def describe_beats(curves: np.ndarray, beats: Beats, windows: Windows) -> dict[s
 def window_features(
     windows: Windows, families: Sequence[str], paper_beats: bool = False
 ) -> dict[str, np.ndarray]:
-    """Named columns, a value a window; NaN where a window has no usable beat.
+    """Return pulse features of these `families`, as named columns with a row for each window.
 
     "rtbp", "sine", "sech" and "gaussian" are means over the converged beats. "shape" does not
-    depend on gain: statistics of the window, and the fits to its mean beat. `paper_beats` keeps
-    and aligns beats by the sine papers' rules.
+    depend on gain: statistics of the window, and the fits to its mean beat. `paper_beats` keeps and
+    aligns beats by the sine papers' rules. A window with no usable beat gets NaN.
     """
     global _most_windows
     _most_windows = max(_most_windows, len(windows))
     columns: dict[str, np.ndarray] = {}
     for family in families:
         chunks = _chunks(windows, np.arange(len(windows)))
-        values = np.concatenate([_cached(windows, rows, family, paper_beats) for rows in chunks])
-        columns |= zip(_names(family), values.T.astype(np.float64), strict=True)
+        values = np.concatenate(
+            [_cached_features(windows, rows, family, paper_beats) for rows in chunks]
+        )
+        columns |= zip(_feature_names(family), values.T.astype(np.float64), strict=True)
     return _in_sensor_units(columns, windows.table, slice(None))
 
 
 def _chunks(windows: Windows, rows: np.ndarray) -> list[np.ndarray]:
+    """Split row numbers into groups of about CHUNK_SAMPLES of signal, which bounds the memory."""
     size = max(1, CHUNK_SAMPLES // windows.ppg[:0].shape[1])
     return np.split(rows, range(size, len(rows), size))
 
 
 @cache
-def _names(family: str) -> tuple[str, ...]:
-    return tuple(_compute(np.zeros((1, 256), np.float32), 125.0, family, False))
+def _feature_names(family: str) -> tuple[str, ...]:
+    """Return the names of a family's features, found by computing them for one flat window."""
+    return tuple(_family_features(np.zeros((1, 256), np.float32), 125.0, family, False))
 
 
-def _cached(windows: Windows, rows: np.ndarray, family: str, paper_beats: bool) -> np.ndarray:
+def _cached_features(
+    windows: Windows, rows: np.ndarray, family: str, paper_beats: bool
+) -> np.ndarray:
+    """Return a family's features (rows, features) of these windows, computing only the new ones.
+
+    Cross-validation refits on the same windows many times, so each window's features are kept under
+    a hash of its samples.
+    """
     ppg = windows.ppg[rows]
     settings = f"{family} {windows.fs_hz} {paper_beats} ".encode()
     keys = [settings + hashlib.sha256(row).digest() for row in ppg]
     found = [_cache.get(key, b"") for key in keys]
     if missing := [row for row, values in enumerate(found) if not values]:
-        columns = _compute(ppg[missing], windows.fs_hz, family, paper_beats)
+        columns = _family_features(ppg[missing], windows.fs_hz, family, paper_beats)
         fresh = np.column_stack(list(columns.values()))
         for row, values in zip(missing, fresh.astype(np.float32), strict=True):
             found[row] = _cache[keys[row]] = values.tobytes()
-        while len(_cache) > min(CACHE_ROWS, ROWS_PER_WINDOW * _most_windows):
+        while len(_cache) > min(CACHE_ROWS, ROWS_PER_WINDOW * _most_windows):  # drop the oldest
             _cache.popitem(last=False)
-    return np.frombuffer(b"".join(found), np.float32).reshape(len(rows), len(_names(family)))
+    return np.frombuffer(b"".join(found), np.float32).reshape(
+        len(rows), len(_feature_names(family))
+    )
 
 
-def _compute(
+def _family_features(
     ppg: np.ndarray, fs_hz: float, family: str, paper_beats: bool
 ) -> dict[str, np.ndarray]:
-    """One family's features, in units of each window's range."""
+    """Find the beats of each PPG window, and return one family's features for the window.
+
+    They are in units of the window's range, and but for "shape" they are means over its beats.
+    """
     beats = find_beats(ppg, fs_hz)
     if paper_beats:
         beats = beats.take(sinbp_rules(beats, fs_hz))
@@ -136,39 +160,49 @@ def _compute(
         curves = align_beats(curves, beats.window)
     length_s = (beats.end - beats.onset) / fs_hz
     if family == "shape":
-        return _shape(ppg, fs_hz, beats.window, curves, length_s)
+        return _shape_features(ppg, fs_hz, beats.window, curves, length_s)
     if family == "rtbp":
         columns, usable = _morphology(curves, beats, fs_hz), np.ones(len(beats), bool)
     else:
         columns, usable = _fit(family, curves, length_s)
-    means = _means(np.column_stack(list(columns.values())), usable, beats.window, len(ppg))
+    means = _window_means(np.column_stack(list(columns.values())), usable, beats.window, len(ppg))
     return dict(zip(columns, means.T, strict=True))
 
 
-def _shape(
+def _shape_features(
     ppg: np.ndarray, fs_hz: float, window: np.ndarray, curves: np.ndarray, length_s: np.ndarray
 ) -> dict[str, np.ndarray]:
+    """Return features that do not depend on gain: of each window, and of its mean beat.
+
+    `curves` are the beats, `window` the row of `ppg` that each is from, and `length_s` their
+    lengths. A window without a beat gets NaN.
+    """
     # A missed or split beat would smear the mean beat, so odd lengths count for little.
-    oddness = np.log(length_s / pd.Series(length_s).groupby(window).transform("median").to_numpy())
-    weights = 1 / (1 + (oddness / 0.15) ** 4)
-    means = _means(np.column_stack([length_s, curves]), weights, window, len(ppg))
-    beat_s, beat = means[:, 0], means[:, 1:] - means[:, 1:].min(axis=1, keepdims=True)
+    median_s = pd.Series(length_s).groupby(window).transform("median").to_numpy()
+    oddness = np.log(length_s / median_s)
+    weights = 1 / (1 + (oddness / HALF_WEIGHT_LOG_RATIO) ** 4)
+    means = _window_means(np.column_stack([length_s, curves]), weights, window, len(ppg))
+    beat_s, beat = means[:, 0], means[:, 1:]
+    beat = beat - beat.min(axis=1, keepdims=True)
     beat /= np.maximum(beat.max(axis=1, keepdims=True), 1e-9)
     columns = {"hr_bpm": 60 / beat_s} | beat_statistics(beat, beat_s)
     for family in ("sine", "sech"):
         fitted, converged = _fit(family, beat, beat_s)
-        fitted = {f"{n}_share" if n in GAIN_POWERS else n: v for n, v in fitted.items()}
-        columns |= {name: np.where(converged, values, np.nan) for name, values in fitted.items()}
+        for name, values in fitted.items():
+            # What would be in the sensor's units is here a share of the mean beat's range.
+            column = f"{name}_share" if name in GAIN_POWERS else name
+            columns[column] = np.where(converged, values, np.nan)
     columns |= window_statistics(ppg, fs_hz)
     return {name: np.where(np.isnan(beat_s), np.nan, values) for name, values in columns.items()}
 
 
 def _centred_beats(ppg: np.ndarray, beats: Beats) -> np.ndarray:
-    """Beats about their window's mean, which `dc` gives in the sensor's units."""
+    """Cut the beats out of their windows, less the window's mean, which `dc` restores later."""
     return cut_beats(ppg, beats) - ppg.mean(axis=1)[beats.window, None]
 
 
 def _morphology(curves: np.ndarray, beats: Beats, fs_hz: float) -> dict[str, np.ndarray]:
+    """Return each beat's amplitude and heart rate, and the shares of it that rise and fall."""
     length = beats.end - beats.onset
     return {
         "amplitude": np.ptp(curves, axis=1),
@@ -184,13 +218,16 @@ def _fit(
     length_s: np.ndarray,
     layers: Mapping[str, PulseLayer] = REGRESSION_LAYERS,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """A layer's features with times in seconds, and which beats converged with no wave lost."""
+    """Fit one family's pulse model to beats, and return its features with times in seconds.
+
+    Also returns which fits are usable: those that converged, with no wave shrunk to nothing.
+    """
     layer = layers[family]
     fit = layer(torch.from_numpy(curves).float())
     features = np.where(fit.valid.numpy()[:, None], fit.features.double().numpy(), np.nan)
     columns, converged = {}, fit.converged.numpy()
     for name, values in zip(layer.feature_names, features.T, strict=True):
-        if name.startswith(("delay", "half_width")):
+        if name.startswith(("delay", "half_width")):  # the layer gives shares of the beat
             name, values = f"{name}_s", values * length_s
         elif name.startswith("amplitude_"):
             converged &= values > MIN_WAVE_SHARE
@@ -198,8 +235,13 @@ def _fit(
     return columns, converged
 
 
-def _means(values: np.ndarray, weights: np.ndarray, window: np.ndarray, count: int) -> np.ndarray:
-    """The weighted mean of each window's rows; NaN for a window without any."""
+def _window_means(
+    values: np.ndarray, weights: np.ndarray, window: np.ndarray, count: int
+) -> np.ndarray:
+    """Average the beats' `values` within each of `count` windows, by `weights`.
+
+    `window` is each beat's window. A window without a beat of any weight gets NaN.
+    """
     used = np.flatnonzero(weights)
     matrix = sparse.csr_array((weights[used], (window[used], used)), (count, len(window)), float)
     total = matrix.sum(axis=1)
@@ -209,10 +251,13 @@ def _means(values: np.ndarray, weights: np.ndarray, window: np.ndarray, count: i
 def _in_sensor_units(
     columns: dict[str, np.ndarray], table: pd.DataFrame, rows: np.ndarray | slice
 ) -> dict[str, np.ndarray]:
+    """Undo the scaling of windows in the features that depend on the sensor's gain and offset.
+
+    `rows` picks, for each value, its window's `amplitude` and `dc` from `table`.
+    """
     for name in columns.keys() & GAIN_POWERS:
-        columns[name] = (
-            columns[name] * table["amplitude"].to_numpy(float)[rows] ** GAIN_POWERS[name]
-        )
+        gain = table["amplitude"].to_numpy(float)[rows]
+        columns[name] = columns[name] * gain ** GAIN_POWERS[name]
     if "sine_mean" in columns:
         columns["sine_mean"] += table["dc"].to_numpy(float)[rows]
     return columns

@@ -32,36 +32,54 @@ class Fusion(nn.Module):
         dropout: float,
         calibrated: bool,
     ) -> None:
+        """Build a ResNet with room for the `extra_inputs`: channels, person and past windows."""
         super().__init__()
         for name in set(extra_inputs).difference(TAKEN):
             raise unknown("input of this model", name, TAKEN)
         self.stride, self.derivatives = stride, derivatives
         self.channels = [name for name in CHANNELS if name in extra_inputs]
         self.person = [name for name in PERSON if name in extra_inputs]
-        further = stride * sum(CHANNELS[name] for name in self.channels)
-        self.blocks = Blocks(1 + derivatives + further, widths, kernel)
-        self.out = Readout(widths[-1] * (1 + ("past_ppg" in extra_inputs)), dropout, calibrated)
+        folded_channels = stride * sum(CHANNELS[name] for name in self.channels)
+        self.blocks = Blocks(1 + derivatives + folded_channels, widths, kernel)
+        embeddings = 2 if "past_ppg" in extra_inputs else 1  # the present's, and the past's mean
+        self.out = Readout(embeddings * widths[-1], dropout, calibrated)
         self.by_person = nn.Parameter(torch.zeros(len(self.person), 2)) if self.person else None
 
-    def _embed(self, ppg: Tensor, channels: list[Tensor]) -> Tensor:
-        maps = [ppg_channels(ppg, self.stride, self.derivatives)]
-        # Folded and not averaged, as an R wave is narrower than the stride.
-        maps += [fold(each[:, : maps[0].shape[-1] * self.stride], self.stride) for each in channels]
-        return self.blocks(torch.cat(maps, dim=1))
-
     def forward(self, ppg: Tensor, **further: Tensor) -> dict[str, Tensor]:
+        """Estimate the pressures from the PPG and the `further` inputs, which are NaN if unknown.
+
+        Signals go through the encoder. The person's details then shift SBP and DBP linearly.
+        """
         channels = [axis.nan_to_num() for name in self.channels for axis in further[name].unbind(1)]
-        if (past := further.get("past_ppg")) is None:
-            out = self.out(self._embed(ppg[:, 0], channels))
+        if "past_ppg" in further:
+            out = self.out(self._embed_with_past(ppg, further["past_ppg"], channels))
         else:
-            every = torch.cat([ppg, torch.where(past.isnan(), ppg, past)], dim=1)
-            # The channels are those of the present window, and the past ones get none.
-            padding = (0, 0, 0, past.shape[1])
-            channels = [nn.functional.pad(c[:, None], padding).flatten(0, 1) for c in channels]
-            found = self._embed(every.flatten(0, 1), channels).unflatten(0, every.shape[:2])
-            out = self.out(torch.cat([found[:, 0], found[:, 1:].mean(1)], dim=1))
+            out = self.out(self._embed(ppg[:, 0], channels))
         if self.by_person is not None:
-            scores = [(further[name] - PERSON[name][0]) / PERSON[name][1] for name in self.person]
-            shift = torch.stack(scores, dim=1).nan_to_num() @ self.by_person
+            z_scores = []
+            for name in self.person:
+                usual, spread = PERSON[name]
+                z_scores.append((further[name] - usual) / spread)
+            shift = torch.stack(z_scores, dim=1).nan_to_num() @ self.by_person
             out["pressures"] = out["pressures"][:, :2] + shift
         return out
+
+    def _embed(self, ppg: Tensor, channels: list[Tensor]) -> Tensor:
+        """Encode the PPG side by side with other signals, all (batch, samples), into features."""
+        ppg_map = ppg_channels(ppg, self.stride, self.derivatives)
+        samples = ppg_map.shape[-1] * self.stride
+        # Folded and not averaged, as an R wave is narrower than the stride.
+        other_maps = [fold(channel[:, :samples], self.stride) for channel in channels]
+        return self.blocks(torch.cat([ppg_map, *other_maps], dim=1))
+
+    def _embed_with_past(self, ppg: Tensor, past: Tensor, channels: list[Tensor]) -> Tensor:
+        """Return the present window's embedding beside the mean embedding of the `past` ones.
+
+        `past` is (batch, windows, samples). The present window stands in for an unknown one.
+        """
+        windows = torch.cat([ppg, torch.where(past.isnan(), ppg, past)], dim=1)
+        # The other signals are those of the present window, and the past ones get zeros.
+        padding = (0, 0, 0, past.shape[1])
+        channels = [nn.functional.pad(each[:, None], padding).flatten(0, 1) for each in channels]
+        embeddings = self._embed(windows.flatten(0, 1), channels).unflatten(0, windows.shape[:2])
+        return torch.cat([embeddings[:, 0], embeddings[:, 1:].mean(1)], dim=1)

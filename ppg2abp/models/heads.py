@@ -11,6 +11,7 @@ HEADS: dict[str, type[PulseHead]] = {"sine": SineHead, "sech": SechHead}
 
 
 def make_head(name: str, channels: int, fs_hz: float) -> PulseHead:
+    """Build the pulse head that a config names, for a feature map with so many `channels`."""
     if name not in HEADS:
         raise unknown("head", name, HEADS)
     return HEADS[name](channels, fs_hz)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 FOLDS = 5
-# Penalties a training row, from next to none to leaving little but the mean.
+# Ridge penalties for each training row, from next to none to leaving little but the mean.
 STRENGTHS = np.logspace(-4, 2, 13)
 # Keeps least squares solvable when features are constant or collinear.
 JITTER = 1e-6
+# A feature whose spread is under this share of its mean varies only by rounding.
+ROUNDING_SHARE = 1e-7
 CHUNK_ROWS = 4096
 
 
@@ -27,40 +29,52 @@ class Linear:
 
     @classmethod
     def scaled_for(cls, columns: dict[str, np.ndarray], y: np.ndarray, clip: float) -> "Linear":
-        """With zero weights. `clip` is the share of the training rows clipped at each end."""
+        """Learn how to clip and standardise these features. The weights are left at zero.
+
+        The map then predicts the mean of the pressures `y`. `clip` is the share of the training
+        rows that is clipped at each end. Values that are not finite are passed over.
+        """
         x = np.column_stack(list(columns.values()))
         known = np.isfinite(x)
         x = np.where(known, x, np.nan)
-        x[:, ~known.any(axis=0)] = 0
-        limit = np.full(x.shape[1], np.finfo(np.float64).max)
-        low, high = np.nanquantile(x, [clip, 1 - clip], axis=0) if clip else (-limit, limit)
+        x[:, ~known.any(axis=0)] = 0  # a feature that is never known counts as constant
+        no_limit = np.full(x.shape[1], np.finfo(np.float64).max)
+        low, high = np.nanquantile(x, [clip, 1 - clip], axis=0) if clip else (-no_limit, no_limit)
         x = np.clip(x, low, high)
         mean, scale = np.nanmean(x, axis=0), np.nanstd(x, axis=0)
         # What varies only by rounding must not be blown up, nor count when it does vary later.
-        constant = scale <= 1e-7 * np.abs(mean)
+        constant = scale <= ROUNDING_SHARE * np.abs(mean)
         low, high = np.where(constant, mean, low), np.where(constant, mean, high)
         scale[constant] = 1
-        return cls(list(columns), low, high, mean, scale, np.zeros((len(mean), 2)), y.mean(axis=0))
+        weights = np.zeros((len(mean), 2))
+        return cls(list(columns), low, high, mean, scale, weights, intercept=y.mean(axis=0))
 
     def standardise(self, columns: dict[str, np.ndarray]) -> np.ndarray:
-        """A missing value becomes the training mean."""
+        """Return the features as z-scores (rows, features). A missing one counts as the mean."""
         x = np.column_stack([columns[name] for name in self.names])
         z = (np.clip(x, self.low, self.high) - self.mean) / self.scale
         return np.where(np.isfinite(x), z, 0)
 
     def __call__(self, columns: dict[str, np.ndarray]) -> np.ndarray:
+        """Predict SBP and DBP, as (rows, 2), from named columns of features."""
         return self.standardise(columns) @ self.weights + self.intercept
 
     def to_state(self) -> dict[str, Any]:
+        """Return the map's arrays as plain lists, which a checkpoint can store."""
         return {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Linear":
-        return cls(list(state["names"]), *(np.array(state[f.name], float) for f in fields(cls)[1:]))
+        """Rebuild the map from the lists that `to_state` gave a checkpoint."""
+        numeric = [field.name for field in fields(cls) if field.name != "names"]
+        return cls(list(state["names"]), **{name: np.array(state[name], float) for name in numeric})
 
 
 def fit_ridge(columns: dict[str, np.ndarray], y: np.ndarray) -> Linear:
-    """Ridge on a row a person, with the penalty that left-one-out prefers for each pressure."""
+    """Fit a ridge regression of SBP and DBP, `y`, on features that have one row for each person.
+
+    Each pressure gets the penalty that does best when one person at a time is left out.
+    """
     from sklearn.linear_model import RidgeCV
 
     linear = Linear.scaled_for(columns, y, clip=0.01)
@@ -72,47 +86,53 @@ def fit_ridge(columns: dict[str, np.ndarray], y: np.ndarray) -> Linear:
 def subset_weights(
     z: np.ndarray, y: np.ndarray, masks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares on each subset of the centred features that `masks` (subsets, features) marks.
+    """Fit SBP and DBP, `y`, by least squares on many subsets of the centred features `z` at once.
 
-    Returns the weights (subsets, features, 2) and the left-one-out mean squared errors
-    (subsets, 2), which follow from the leverages without refitting.
+    Each row of `masks` (subsets, features) marks a subset. Returns the weights (subsets, features,
+    2) and the leave-one-out mean squared errors (subsets, 2). Those need no refitting: a row's
+    left-out residual is its residual over 1 - its leverage.
     """
-    count, size = z.shape
-    pairs = masks[:, :, None] & masks[:, None, :]
-    diagonal = np.eye(size) * np.where(masks, JITTER, 1)[:, None]
-    inverses = np.linalg.inv(z.T @ z * pairs + diagonal) * pairs
+    rows, features = z.shape
+    # Each subset's Z'Z keeps the full size, with the identity where a feature is left out.
+    both_in_subset = masks[:, :, None] & masks[:, None, :]
+    diagonal = np.eye(features) * np.where(masks, JITTER, 1)[:, None]
+    inverses = np.linalg.inv(np.where(both_in_subset, z.T @ z, 0) + diagonal)
+    inverses = np.where(both_in_subset, inverses, 0)
     y = y - y.mean(axis=0)
     weights = inverses @ (z.T @ y)
     errors = np.zeros((len(masks), 2))
-    for first in range(0, count, CHUNK_ROWS):
+    for first in range(0, rows, CHUNK_ROWS):
         part, truth = z[first : first + CHUNK_ROWS].T, y[first : first + CHUNK_ROWS].T
-        products = (part[:, None] * part[None]).reshape(size**2, -1)
-        leverage = 1 / count + inverses.reshape(len(masks), -1) @ products
-        left_out = (truth - weights.mT @ part) / np.maximum(1 - leverage, 1e-12)[:, None]
-        errors += np.square(left_out).sum(axis=2)
-    return weights, errors / count
+        # A row's leverage is z inverse(Z'Z) z', and 1 / rows for the intercept.
+        outer_products = (part[:, None] * part[None]).reshape(features**2, -1)
+        leverage = 1 / rows + inverses.reshape(len(masks), -1) @ outer_products
+        residuals = truth - weights.mT @ part
+        errors += np.square(residuals / np.maximum(1 - leverage, 1e-12)[:, None]).sum(axis=2)
+    return weights, errors / rows
 
 
 def choose_strengths(z: np.ndarray, y: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-    """For SBP and DBP, the penalty a row with the least absolute error on held-out subjects.
+    """Choose ridge penalties for SBP and DBP: those of least absolute error on held-out subjects.
 
+    `z` are standardised features, and `y` the two pressures. A penalty is for each training row.
     A single subject's rows are held out in blocks of time instead.
     """
     from sklearn.model_selection import GroupKFold, KFold  # slow to import, and only for fitting
 
     if len(z) < 2:
-        return STRENGTHS[[-1, -1]]
+        return np.full(2, STRENGTHS.max())
     if (people := len(np.unique(subjects))) > 1:
         folds = GroupKFold(min(FOLDS, people)).split(z, groups=subjects)
     else:
         folds = KFold(min(FOLDS, len(z))).split(z)
     errors = np.zeros((len(STRENGTHS), 2))
     for train, test in folds:
-        known, level = z[train], y[train].mean(axis=0)
-        centre = known.mean(axis=0)
-        known -= centre
-        spectrum, axes = np.linalg.eigh(known.T @ known / len(train))
-        pull = axes.T @ (known.T @ (y[train] - level)) / len(train)
-        weights = axes @ (pull / (spectrum + STRENGTHS[:, None])[..., None])
-        errors += np.abs((z[test] - centre) @ weights + level - y[test]).sum(axis=1)
+        train_z, mean_y = z[train], y[train].mean(axis=0)
+        mean_z = train_z.mean(axis=0)
+        train_z -= mean_z
+        # One eigendecomposition solves the ridge for all strengths: each adds to the eigenvalues.
+        eigenvalues, axes = np.linalg.eigh(train_z.T @ train_z / len(train))
+        covariance = axes.T @ (train_z.T @ (y[train] - mean_y)) / len(train)
+        weights = axes @ (covariance / (eigenvalues + STRENGTHS[:, None])[..., None])
+        errors += np.abs((z[test] - mean_z) @ weights + mean_y - y[test]).sum(axis=1)
     return STRENGTHS[errors.argmin(axis=0)]

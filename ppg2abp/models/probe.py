@@ -10,8 +10,11 @@ from torch import Tensor, nn
 from ppg2abp.errors import UserError
 from ppg2abp.models.readout import Readout
 
+VARIANCE_FLOOR = 1e-12  # a flat window has no spread to divide by
+
 
 def _features(returned: Any) -> Tensor:
+    """Return (batch, features) from whatever an encoder returned, averaged over time if need be."""
     if isinstance(returned, Mapping):
         returned = returned.get("embedding")
     elif isinstance(returned, tuple | list):
@@ -25,7 +28,10 @@ def _features(returned: Any) -> Tensor:
 
 
 class Probe(nn.Module):
-    """With `standardise`, the encoder gets windows of mean 0 and spread 1, as PaPaGei expects."""
+    """A linear layer from an encoder's features to the pressures.
+
+    With `standardise`, the encoder gets windows of mean 0 and spread 1, as PaPaGei expects.
+    """
 
     def __init__(
         self,
@@ -34,6 +40,11 @@ class Probe(nn.Module):
         calibrated: bool = False,
         window_samples: int = 1024,
     ) -> None:
+        """Put a linear layer on the encoder.
+
+        A copy of the encoder is tried on two ramps, to learn how many features it gives and which
+        of its weights those depend on.
+        """
         super().__init__()
         self.encoder, self.standardise = encoder, standardise
         ramps = torch.linspace(0, 1, window_samples).repeat(2, 1, 1)
@@ -42,19 +53,26 @@ class Probe(nn.Module):
             features = _features(trial(ramps.requires_grad_()))
             if features.requires_grad:
                 features.sum().backward()
-        self.used = {name for name, each in trial.named_parameters() if each.grad is not None}
+        self.used_weights = {
+            name for name, each in trial.named_parameters() if each.grad is not None
+        }
         self.out = Readout(features.shape[1], 0.0, calibrated)
 
     def train(self, mode: bool = True) -> "Probe":
-        """An encoder counts as frozen in spite of weights that it never uses, as PaPaGei has."""
+        """Switch to training or evaluation, but keep a frozen encoder in evaluation mode.
+
+        Its batch statistics would drift otherwise. Weights that it never uses, as PaPaGei has some,
+        do not count against its being frozen.
+        """
         super().train(mode)
         weights = self.encoder.named_parameters()
-        if not any(each.requires_grad for name, each in weights if name in self.used):
+        if not any(each.requires_grad for name, each in weights if name in self.used_weights):
             self.encoder.eval()
         return self
 
     def forward(self, ppg: Tensor) -> dict[str, Tensor]:
+        """Estimate the pressures from the encoder's features of PPG windows (batch, 1, samples)."""
         if self.standardise:
             ppg = ppg - ppg.mean(-1, keepdim=True)
-            ppg = ppg / (ppg.square().mean(-1, keepdim=True) + 1e-12).sqrt()
+            ppg = ppg / (ppg.square().mean(-1, keepdim=True) + VARIANCE_FLOOR).sqrt()
         return self.out(_features(self.encoder(ppg)))

@@ -6,11 +6,14 @@ OWN_LEVEL_SCALE = 0.3
 
 
 def level_and_change(scores: Tensor) -> dict[str, Tensor]:
-    """The outputs `pressures` and `change` from (batch, 4).
+    """Turn a network's four scores (batch, 4) into the outputs `pressures` and `change`.
 
-    The level leans on what moves pressure within a person, which cannot be memorised.
+    `change` is how SBP and DBP move within a person. The level, which is their absolute value,
+    is that plus a small share of two scores of its own. It thus leans on what moves pressure
+    within a person, which cannot be learnt by memorising people.
     """
-    return {"pressures": scores[:, 2:] + OWN_LEVEL_SCALE * scores[:, :2], "change": scores[:, 2:]}
+    own_level, change = scores[:, :2], scores[:, 2:]
+    return {"pressures": change + OWN_LEVEL_SCALE * own_level, "change": change}
 
 
 class Readout(nn.Sequential):
@@ -20,12 +23,17 @@ class Readout(nn.Sequential):
     """
 
     def __init__(self, width: int, dropout: float, calibrated: bool) -> None:
+        """Build batch norm, dropout and a linear layer from `width` features to the pressures.
+
+        Its weights start at zero, so the first estimates are about the training mean.
+        """
         last = nn.Linear(width, 4 if calibrated else 3)
         nn.init.zeros_(last.weight)
         super().__init__(nn.BatchNorm1d(width), nn.Dropout(dropout), last)
         self.calibrated = calibrated
 
     def forward(self, embedding: Tensor) -> dict[str, Tensor]:
+        """Return the `pressures` for an embedding, with the `change` if calibrated, and itself."""
         scores = super().forward(embedding)
         levels = level_and_change(scores) if self.calibrated else {"pressures": scores}
         return levels | {"embedding": embedding}

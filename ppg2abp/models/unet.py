@@ -1,6 +1,7 @@
 """The cascade's first stage: a 1D U-Net with deep supervision (Ibtehaz et al., PPG2ABP)."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from ppg2abp.models.layers import convolution, double, halve
 
 
 def _block(inputs: int, width: int, kernel: int, convolutions: int) -> nn.Sequential:
+    """Return one level of the U-Net: so many `convolutions`, each with ReLU and batch norm."""
     layers: list[nn.Module] = []
     for channels in [inputs] + [width] * (convolutions - 1):
         layers += [
@@ -20,33 +22,42 @@ def _block(inputs: int, width: int, kernel: int, convolutions: int) -> nn.Sequen
 
 
 class UNet(nn.Module):
+    """An encoder and a decoder with skip connections, which also outputs at each lower rate."""
+
     def __init__(
         self, inputs: int, outputs: int, widths: Sequence[int], kernel: int, convolutions: int
     ) -> None:
+        """Build a level for each of the `widths`, down and up again, and the output layers."""
         super().__init__()
         self.down = nn.ModuleList(
-            _block(a, b, kernel, convolutions)
-            for a, b in zip([inputs, *widths], widths, strict=False)
+            _block(before, width, kernel, convolutions)
+            for before, width in pairwise([inputs, *widths])
         )
+        deepest_first = list(reversed(widths))
         self.up = nn.ModuleList(
-            _block(a + b, b, kernel, convolutions)
-            for a, b in zip(widths[:0:-1], widths[-2::-1], strict=True)
+            _block(below + width, width, kernel, convolutions)  # `width` more from the skip
+            for below, width in pairwise(deepest_first)
         )
-        self.coarse = nn.ModuleList(convolution(width, 1, 1) for width in widths[:0:-1])
+        self.coarse = nn.ModuleList(convolution(width, 1, 1) for width in deepest_first[:-1])
         self.out = convolution(widths[0], outputs, 1)
 
     def encode(self, x: Tensor) -> list[Tensor]:
-        """The feature map of each level, finest first."""
-        maps: list[Tensor] = []
-        for block in self.down:
-            maps.append(block(halve(maps[-1]) if maps else x))
+        """Return the encoder's feature map at each level, each at half the rate of the last."""
+        first, *deeper = self.down
+        maps = [first(x)]
+        for block in deeper:
+            maps.append(block(halve(maps[-1])))
         return maps
 
     def decode(self, maps: list[Tensor]) -> tuple[Tensor, list[Tensor], Tensor]:
-        """The output, the coarser outputs for deep supervision (finest first), the last map."""
-        x = maps[-1]
-        coarse: list[Tensor] = []
-        for block, head, skip in zip(self.up, self.coarse, maps[-2::-1], strict=True):
-            coarse.insert(0, head(x))
+        """Decode the encoder's `maps`, doubling the rate at each level and joining its skip.
+
+        Returns the output, the coarser outputs that deep supervision trains (finest first), and
+        the last feature map.
+        """
+        *skips, x = maps
+        coarser_outputs: list[Tensor] = []
+        for block, coarse_layer, skip in zip(self.up, self.coarse, reversed(skips), strict=True):
+            coarser_outputs.insert(0, coarse_layer(x))
             x = block(torch.cat([double(x), skip], dim=1))
-        return self.out(x), coarse, x
+        return self.out(x), coarser_outputs, x

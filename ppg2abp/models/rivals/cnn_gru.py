@@ -19,6 +19,7 @@ class CnnGru(nn.Module):
         dropout: float,
         calibrated: bool,
     ) -> None:
+        """Build convolutions that lower the rate, a two-way GRU, and the output layer."""
         super().__init__()
         self.stride, self.derivatives = stride, derivatives
         self.convolutions = downsampler(1 + derivatives, widths, kernel)
@@ -26,6 +27,8 @@ class CnnGru(nn.Module):
         self.out = Readout(2 * hidden, dropout, calibrated)
 
     def forward(self, ppg: Tensor) -> dict[str, Tensor]:
+        """Estimate the pressures of PPG windows (batch, 1, samples) from the GRU's mean state."""
         x = self.convolutions(ppg_channels(ppg[:, 0], self.stride, self.derivatives))
+        states, _ = self.gru(x[:, :, 0].transpose(1, 2))  # (batch, steps, features)
         # The mean of the states, unlike the last one, means the same for a crop and a window.
-        return self.out(self.gru(x[:, :, 0].transpose(1, 2))[0].mean(1))
+        return self.out(states.mean(1))

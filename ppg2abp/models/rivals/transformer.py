@@ -24,19 +24,29 @@ class Transformer(nn.Module):
         dropout: float,
         calibrated: bool,
     ) -> None:
+        """Build convolutions that make tokens, their position code, the encoder and the output."""
         super().__init__()
         self.stride, self.derivatives, width = stride, derivatives, widths[-1]
         self.tokens = downsampler(1 + derivatives, widths, kernel)
         self.position = nn.Conv1d(width, width, POSITION_KERNEL, padding="same", groups=width)
-        shape = (width, attention_heads, 2 * width, 0.0, "gelu")
         self.layers = nn.Sequential(
             *(
-                nn.TransformerEncoderLayer(*shape, batch_first=True, norm_first=True)
+                nn.TransformerEncoderLayer(
+                    width,
+                    attention_heads,
+                    dim_feedforward=2 * width,
+                    dropout=0.0,
+                    activation="gelu",
+                    batch_first=True,
+                    norm_first=True,
+                )
                 for _ in range(layers)
             )
         )
         self.out = Readout(width, dropout, calibrated)
 
     def forward(self, ppg: Tensor) -> dict[str, Tensor]:
-        x = self.tokens(ppg_channels(ppg[:, 0], self.stride, self.derivatives))[:, :, 0]
-        return self.out(self.layers((x + self.position(x)).transpose(1, 2)).mean(1))
+        """Estimate the pressures of PPG windows (batch, 1, samples) from the mean encoded token."""
+        tokens = self.tokens(ppg_channels(ppg[:, 0], self.stride, self.derivatives))[:, :, 0]
+        tokens = (tokens + self.position(tokens)).transpose(1, 2)  # (batch, steps, features)
+        return self.out(self.layers(tokens).mean(1))
