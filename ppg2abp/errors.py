@@ -6,16 +6,23 @@ from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
 
+SURROGATE_OFFSET = 0xDC00
+
 
 def readable(text: str) -> str:
-    """A file's name or a message that holds one, with bytes that are not UTF-8 read as Latin-1."""
-    return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00), text)
+    """Make a file's name printable, or a message that holds one, even if it is not UTF-8.
+
+    Python keeps each such byte as a surrogate character, which cannot be written out. It is
+    replaced by the Latin-1 letter of that byte.
+    """
+    return re.sub("[\udc80-\udcff]", lambda match: chr(ord(match[0]) - SURROGATE_OFFSET), text)
 
 
 class UserError(ValueError):
     """Bad input or settings. The command line prints it as one line, without a traceback."""
 
     def __init__(self, message: str) -> None:
+        """Join the message into one printable line."""
         super().__init__(readable(" ".join(line.strip() for line in message.splitlines())))
 
 
@@ -37,26 +44,28 @@ class Note(str):
     code: str
 
     def __new__(cls, code: str, text: str) -> "Note":
+        """Make the text, with its `code` attached."""
         note = super().__new__(cls, text)
         note.code = code
         return note
 
     def __reduce__(self) -> tuple[type["Note"], tuple[str, str]]:
+        """Tell pickle to keep the code too, as notes come back from worker processes."""
         return Note, (self.code, str(self))
 
 
 def applying(notes: Mapping[str, tuple[object, str]]) -> list[str]:
-    """Of (condition, text) by code, the notes whose condition holds."""
+    """Return the notes whose condition holds, out of a table of code: (condition, text)."""
     return [Note(code, text) for code, (applies, text) in notes.items() if applies]
 
 
 def codes(notes: Iterable[str]) -> list[str]:
-    """The code of each note; `note` for plain text."""
+    """Return each note's code, by which programs tell its kind. Plain text has the code `note`."""
     return [getattr(note, "code", "note") for note in notes]
 
 
 def unknown(what: str, value: object, choices: Iterable[str]) -> UserError:
-    """The error for a value outside a fixed set."""
+    """Return the error for a value outside a fixed set, with the choices and the nearest one."""
     names = sorted(choices)
     close = get_close_matches(str(value), names, n=1)
     hint = f"Did you mean '{close[0]}'? " if close else ""

@@ -16,24 +16,27 @@ if TYPE_CHECKING:
 
 
 def packaged(folder: str) -> Path:
-    """`configs` or `checkpoints`: inside the package when installed, beside it in a checkout."""
+    """Return the path of `configs` or `checkpoints`: in the package, or beside it in a checkout."""
     here = Path(__file__).resolve().parent
     return here / folder if (here / folder).is_dir() else here.parent / folder
 
 
 def user_path(path: str | Path) -> Path:
-    """With `~` expanded. Path's own method fails on a name such as Excel's `~$study.xlsx`."""
+    """Return a path that a user typed, with `~` expanded.
+
+    Path's own `expanduser` fails on a name such as Excel's `~$study.xlsx`.
+    """
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def stamps(files: Iterable[str | Path]) -> list[tuple[int, int]]:
-    """The sizes and times of the files that exist, which show whether they have changed."""
+    """Return the size and time of each file that exists, which show whether it has changed."""
     found = [file.stat() for file in map(Path, files) if file.exists()]
     return [(stat.st_size, stat.st_mtime_ns) for stat in found]
 
 
 def cache_root() -> Path:
-    """Where prepared data is kept unless `cache_dir` says otherwise."""
+    """Return the folder in which prepared data is kept, unless `cache_dir` says otherwise."""
     if chosen := os.environ.get("PPG2ABP_CACHE"):
         return user_path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ppg2abp"
@@ -57,21 +60,23 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, content: bytes | memoryview) -> None:
+    """Write a file atomically, so that a crash leaves its old content or the new."""
     with atomic(path) as temporary:
         temporary.write_bytes(content)
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text atomically as UTF-8, even if it holds a file's name that is not UTF-8."""
     write_bytes(path, readable(text).encode(errors="replace"))
 
 
 def plain(value: Any) -> Any:
-    """`value` in JSON's types; NaN and infinity become None."""
+    """Convert a value, with all that it holds, to JSON's types. NaN and infinity become None."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if hasattr(value, "tolist"):
+    if hasattr(value, "tolist"):  # an array, a tensor or one of numpy's numbers
         return plain(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None
@@ -79,28 +84,41 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write a value atomically as indented JSON. Arrays become lists, and NaN becomes null."""
     write_text(path, json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n")
-
-
-def _as_text(cell: Any) -> Any:
-    # Spreadsheets run a cell that starts like a formula; an apostrophe keeps it text.
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if formula else cell
-
-
-def _written(column: "pd.Series", decimals: int) -> Any:
-    if column.dtype.kind == "f":
-        return column.round(decimals).array
-    return column.array if column.dtype.kind in "iubm" else [*map(_as_text, column)]
 
 
 def write_csv(
     path: Path, table: "pd.DataFrame | Iterable[pd.DataFrame]", decimals: int = 3
 ) -> None:
-    """A table, or the pieces of one that is too large to hold."""
+    """Write a table atomically as CSV, or the pieces of one that is too large to hold.
+
+    Floats are rounded to `decimals`, and no text is left that a spreadsheet would run.
+    """
     pieces: Any = [table] if hasattr(table, "columns") else table
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         for number, piece in enumerate(pieces):
-            safe = type(piece)(dict(enumerate(_written(x, decimals) for _, x in piece.items())))
-            safe.columns = piece.rename(columns=_as_text).columns
-            safe.to_csv(file, index=False, header=not number)
+            # Not pyarrow's writer, though it is faster: it spells 120.0 as 120 and True as true,
+            # so a column could read back as another type.
+            _for_csv(piece, decimals).to_csv(file, index=False, header=number == 0)
+
+
+def _for_csv(table: "pd.DataFrame", decimals: int) -> "pd.DataFrame":
+    """Return a copy of a table with its floats rounded, and its text safe from spreadsheets."""
+    import pandas as pd  # slow to import, and --help needs this module
+
+    cells: dict[int, Any] = {}  # by position, as two columns may share a name
+    for position, (_, column) in enumerate(table.items()):
+        if column.dtype.kind == "f":
+            cells[position] = column.round(decimals).array
+        elif column.dtype.kind in "iubm":  # integers, booleans and durations hold no text
+            cells[position] = column.array
+        else:
+            cells[position] = [_without_formula(cell) for cell in column]
+    return pd.DataFrame(cells).set_axis(table.rename(columns=_without_formula).columns, axis=1)
+
+
+def _without_formula(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula, to keep it text."""
+    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula else cell

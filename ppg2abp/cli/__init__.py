@@ -12,8 +12,15 @@ from ppg2abp.cli.options import split_options
 from ppg2abp.cli.usage import COMMANDS, overview, usage
 from ppg2abp.errors import UserError, unknown
 
+INTERRUPTED = 130  # the exit code that a shell gives after Ctrl-C
+
 
 def _dispatch(command: str, arguments: list[str]) -> int:
+    """Carry out one command, and return its exit code.
+
+    That is its help, its resolved config, a sweep or search of many jobs, or a single run. The
+    heavy imports come after the help, to keep that quick.
+    """
     if command not in COMMANDS:
         raise unknown("command", command, COMMANDS)
     options = split_options(arguments)
@@ -38,13 +45,20 @@ def _dispatch(command: str, arguments: list[str]) -> int:
 
 
 def _spare_the_collector() -> None:
-    """Imports make a million objects that live to the end. Searching them for cycles again and
-    again, and once more on the way out, would take a quarter of a short recording's time."""
+    """Make Python's garbage collector run seldom, and not at all on the way out.
+
+    Imports make a million objects that live to the end. Searching them for cycles again and again
+    would take a quarter of a short recording's time.
+    """
     gc.set_threshold(50_000, 1, 1)
     atexit.register(gc.freeze)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the `ppg2abp` command on `argv`, or on the process's own, and return the exit code.
+
+    Bad input, a full disk, too little memory and Ctrl-C each print one line, with no traceback.
+    """
     arguments = list(sys.argv[1:] if argv is None else argv)
     # Arrow's own allocator keeps what it has freed, where nothing else can use it.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
@@ -68,5 +82,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     except KeyboardInterrupt:
         print("Interrupted. Run the same command to resume.", file=sys.stderr)
-        return 130
+        return INTERRUPTED
     return 1

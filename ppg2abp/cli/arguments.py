@@ -14,31 +14,11 @@ TEXT_KEYS |= {"encoder_from", "encoding"}
 OVERRIDE = re.compile(r"([+~]{0,2})([\w./@-]+)=(.*)", re.DOTALL)
 
 
-def _path_list(value: str) -> str:
-    """One path, or [a,b], as a list in Hydra's grammar. Items that come quoted are left alone."""
-    if Path(value).exists() or not re.fullmatch(r"\[.*\]|null", value):
-        return f"[{quoted(value)}]"
-    if value == "null" or re.search(r"[\[,]\s*['\"]", value):
-        return value
-    return f"[{','.join(quoted(item.strip()) for item in value[1:-1].split(',') if item.strip())}]"
-
-
-def _protect(word: str, request: Request) -> str:
-    match, multirun = OVERRIDE.fullmatch(word), request.multirun
-    text_keys = TEXT_KEYS | ({"calibration"} if request.command == "predict" else set())
-    if match and match[2] == "checkpoints" and not multirun:
-        return f"{match[1]}checkpoints={_path_list(match[3])}"
-    if not match or match[2].rpartition(".")[2] not in text_keys:
-        return word
-    value = match[3]
-    already = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    sweep = multirun and "," in value and match[2] != "output_dir" and not Path(value).exists()
-    if value in ("null", "") or already:
-        return f"{match[1]}{match[2]}={value or 'null'}"
-    return f"{match[1]}{match[2]}=" + ",".join(map(quoted, value.split(",") if sweep else [value]))
-
-
 def parse(command: str, arguments: list[str]) -> Request:
+    """Turn a command's words into a Request, whose overrides are in Hydra's grammar.
+
+    File names are quoted, and `predict`'s bare word becomes its `input`.
+    """
     options = split_options(arguments)
     request = Request(command, [], options.config_file, options.multirun)
     for word in options.words:
@@ -47,11 +27,55 @@ def parse(command: str, arguments: list[str]) -> Request:
                 raise UserError(f"{word}: predict takes one file. For several, give their folder.")
             request.overrides.append(f"input={quoted(word)}")
         else:
-            request.overrides.append(_protect(word, request))
-    for key in map(key_of, request.overrides):
-        launcher = key.startswith(("hydra/launcher", "hydra.launcher."))
-        if HYDRA.match(key) and key != "hydra.searchpath" and not (launcher and request.multirun):
-            remedy = "Add --multirun." if launcher else "The run's folder is set by output_dir."
-            raise UserError(f"{key} would have no effect. {remedy}")
-    request.overrides += [search_path(*options.config_dirs)] * bool(options.config_dirs)
+            request.overrides.append(_with_text_quoted(word, request))
+    _refuse_idle_hydra_settings(request)
+    if options.config_dirs:
+        request.overrides.append(search_path(*options.config_dirs))
     return request
+
+
+def _with_text_quoted(word: str, request: Request) -> str:
+    """Quote the value in a key=value word if it is a path or other text, so it is taken as typed.
+
+    In a sweep, commas still separate values, unless a file of that whole name exists.
+    """
+    if not (match := OVERRIDE.fullmatch(word)):
+        return word
+    prefix, key, value = match.groups()
+    if key == "checkpoints" and not request.multirun:
+        return f"{prefix}{key}={_path_list(value)}"
+    name = key.rpartition(".")[2]
+    is_calibration_file = name == "calibration" and request.command == "predict"
+    if name not in TEXT_KEYS and not is_calibration_file:
+        return word
+    is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    if value in ("null", "") or is_quoted:
+        return f"{prefix}{key}={value or 'null'}"
+    is_swept = request.multirun and key != "output_dir" and "," in value
+    values = value.split(",") if is_swept and not Path(value).exists() else [value]
+    return f"{prefix}{key}={','.join(map(quoted, values))}"
+
+
+def _path_list(value: str) -> str:
+    """Write one path, or [a,b], as a list of quoted paths in Hydra's grammar.
+
+    `null`, and a list whose items the user has quoted, are left as they are.
+    """
+    is_list_or_null = re.fullmatch(r"\[.*\]|null", value)
+    if Path(value).exists() or not is_list_or_null:
+        return f"[{quoted(value)}]"
+    has_quoted_item = re.search(r"[\[,]\s*['\"]", value)
+    if value == "null" or has_quoted_item:
+        return value
+    paths = [item.strip() for item in value[1:-1].split(",")]
+    return f"[{','.join(quoted(path) for path in paths if path)}]"
+
+
+def _refuse_idle_hydra_settings(request: Request) -> None:
+    """Refuse Hydra's own settings, which would do nothing, but for its search path and launcher."""
+    for key in map(key_of, request.overrides):
+        is_launcher = key.startswith(("hydra/launcher", "hydra.launcher."))
+        has_effect = key == "hydra.searchpath" or (is_launcher and request.multirun)
+        if HYDRA.match(key) and not has_effect:
+            remedy = "Add --multirun." if is_launcher else "The run's folder is set by output_dir."
+            raise UserError(f"{key} would have no effect. {remedy}")

@@ -14,11 +14,18 @@ Metrics = dict[str, Any]
 
 
 def _run(experiment: str, config: Config) -> Any:
-    """Imported on use, so that no command waits for another's packages."""
+    """Run an experiment by its module's name, and return its result.
+
+    It is imported only now, so that no command waits for another's packages.
+    """
     return import_module(f"ppg2abp.experiments.{experiment}").run(config)
 
 
 def _show_scores(metrics: Metrics, folder: Path) -> None:
+    """Print a run's errors beside the baselines', its notes, and where its report is.
+
+    If nothing could be scored, it prints why the windows were rejected instead.
+    """
     from ppg2abp.evaluation.ledger import in_words
 
     readings = metrics.get("readings")
@@ -41,11 +48,13 @@ def _show_scores(metrics: Metrics, folder: Path) -> None:
 
 
 def evaluate(config: Config) -> None:
+    """Score a checkpoint on a data set, and print its errors."""
     scores, folder = _run("evaluate", config)
     _show_scores(scores.metrics, folder)
 
 
 def adapt(config: Config) -> None:
+    """Fine-tune a checkpoint on a study, and print whether that helped."""
     from ppg2abp.reports.verdicts import adaptation_table
 
     scores, folder = _run("adapt", config)
@@ -58,30 +67,38 @@ def adapt(config: Config) -> None:
 
 
 def train(config: Config) -> None:
+    """Train a model, and print its errors: cross-validated, on the val split and on the test."""
     metrics, folder = _run("train", config)
-    if not metrics:
+    if not metrics:  # a further process of a distributed run
         return
     for schedule, by_source in metrics.get("cross_validation", {}).items():
         for source, result in by_source.items():
             show_errors(f"{source}, cross-validated, calibration: {schedule}", result["models"])
-            rows = {f"fold {fold['fold']}": fold["mae"] for fold in result["folds"]}
-            rows |= {"mean": result["fold_mean"], "SD": result["fold_sd"]}
-            cells = [
-                [label, *(f"{mae['sbp'] or 0:.1f}/{mae['dbp'] or 0:.1f}" for mae in own.values())]
-                for label, own in rows.items()
-            ]
-            show_table("By fold", ["SBP/DBP MAE", *result["fold_mean"]], cells)
+            _show_folds(result)
     if val := metrics.get("val"):
         show_errors(f"{metrics['data']}, val: {val['subjects']} subjects", val["models"])
     _show_scores(metrics, folder)
 
 
+def _show_folds(result: Metrics) -> None:
+    """Print each model's SBP/DBP MAE in each fold of a cross-validation, with the mean and SD."""
+    errors = {f"fold {fold['fold']}": fold["mae"] for fold in result["folds"]}
+    errors |= {"mean": result["fold_mean"], "SD": result["fold_sd"]}
+    rows = [
+        [label, *(f"{mae['sbp'] or 0:.1f}/{mae['dbp'] or 0:.1f}" for mae in by_model.values())]
+        for label, by_model in errors.items()
+    ]
+    show_table("By fold", ["SBP/DBP MAE", *result["fold_mean"]], rows)
+
+
 def pretrain(config: Config) -> None:
+    """Train an encoder on PPG without a reference, and print how to use it."""
     folder = _run("pretrain", config)
     say(f"Encoder: {folder / 'encoder.pt'}. Use it with `ppg2abp train training.encoder_from=...`.")
 
 
 def prepare(config: Config) -> None:
+    """Prepare a data set's windows, and print how many were kept and where they are stored."""
     if (found := _run("prepare", config)) is None:
         say(f"Shard {config['shard']} is done. The last shard to end completes the store.")
         return
@@ -95,6 +112,7 @@ def prepare(config: Config) -> None:
 
 
 def export(config: Config) -> None:
+    """Export a network to ONNX, and print its inputs, outputs and agreement with torch."""
     about, folder = _run("export", config)
     rows = [
         *(("input", f"{name} {own['shape']}") for name, own in about["inputs"].items()),
@@ -106,10 +124,12 @@ def export(config: Config) -> None:
 
 
 def _leaderboard(config: Config) -> None:
+    """Rank finished runs, and print a table for each group of them that can be compared."""
     from ppg2abp.reports.leaderboard import LEADERBOARD_HEADER, leaderboard_rows
 
     board, folder = _run("leaderboard", config)
     for group, title in board.groups.items():
+        # The last column is left to the report.
         rows = [row[:-1] for row in leaderboard_rows(board, group)]
         show_table(title, LEADERBOARD_HEADER[:-1], rows[:ROWS_SHOWN])
         if len(rows) > ROWS_SHOWN:
@@ -123,6 +143,7 @@ def _leaderboard(config: Config) -> None:
 
 
 def compare(config: Config) -> None:
+    """Compare models on the same windows and print the tables; with `runs`, rank finished runs."""
     if config["runs"] is not None:
         _leaderboard(config)
         return
@@ -137,6 +158,7 @@ def compare(config: Config) -> None:
 
 
 def _show_recording(summary: Metrics, folder: Path) -> None:
+    """Print one recording's median pressures, or why it has none, and any errors and warnings."""
     from ppg2abp.reports.page import duration, number, span
 
     counts, median = summary["counts"], summary["median"]
@@ -164,6 +186,7 @@ def _show_recording(summary: Metrics, folder: Path) -> None:
 
 
 def _show_folder(outcome: Any, folder: Path) -> None:
+    """Print a row for each of a folder's first recordings, and how many had each warning."""
     from ppg2abp.experiments.predict_batch import common_warnings
     from ppg2abp.reports.page import number
 
@@ -181,12 +204,14 @@ def _show_folder(outcome: Any, folder: Path) -> None:
     shown = f"; the first {ROWS_SHOWN}" if len(done) > ROWS_SHOWN else ""
     show_table(f"{len(done)} of {len(outcome.index)} recordings gave a result{shown}", header, rows)
     for warning, count in common_warnings(outcome.summaries):
-        start = re.sub(r"^\d+ ", "Some ", re.split(r"[:.]", warning)[0])
-        say(f"{start}: {count} recording(s).")
+        # Only the warning's first clause, without the one recording's own count.
+        gist = re.sub(r"^\d+ ", "Some ", re.split(r"[:.]", warning)[0])
+        say(f"{gist}: {count} recording(s).")
     say(f"Index: {folder / 'index.html'}")
 
 
 def _show_study(outcome: Any, folder: Path) -> None:
+    """Print a row for each of a study's first people, and the errors against the references."""
     from ppg2abp.evaluation.ledger import in_words
     from ppg2abp.reports.page import counted, number
 
@@ -198,8 +223,10 @@ def _show_study(outcome: Any, folder: Path) -> None:
             number(row["worn_h"]),
             number(row["coverage"], ".0%"),
             "yes" if row["calibrated"] else "no",
-            *("/".join(number(row[k + t], ".0f") for t in ("sbp", "dbp")) for k in ("", "cuff_")),
-            *(number(row[f"{kind}sbp_dip_percent"], "z.1f") for kind in ("", "cuff_")),
+            f"{number(row['sbp'], '.0f')}/{number(row['dbp'], '.0f')}",
+            f"{number(row['cuff_sbp'], '.0f')}/{number(row['cuff_dbp'], '.0f')}",
+            number(row["sbp_dip_percent"], "z.1f"),
+            number(row["cuff_sbp_dip_percent"], "z.1f"),
         )
         for row in people
     ]
@@ -226,11 +253,15 @@ def _show_study(outcome: Any, folder: Path) -> None:
 
 
 def predict(config: Config) -> None:
+    """Estimate pressure for a recording, a folder or a study, and print a summary of it."""
     outcome, folder = _run("predict", config)
-    shown = {"dict": _show_recording, "FolderOutcome": _show_folder, "StudyOutcome": _show_study}
-    shown[type(outcome).__name__](outcome, folder)
+    # By the class's name, as importing the classes would load every kind's packages.
+    show = {"dict": _show_recording, "FolderOutcome": _show_folder, "StudyOutcome": _show_study}
+    show[type(outcome).__name__](outcome, folder)
 
 
 def execute(command: str, config: Config) -> None:
+    """Run the command of this name on its resolved config, and print the result."""
     commands = (predict, train, pretrain, evaluate, adapt, compare, prepare, export)
-    next(each for each in commands if each.__name__ == command)(config)
+    by_name = {each.__name__: each for each in commands}
+    by_name[command](config)

@@ -1,5 +1,6 @@
 """Tables on the terminal."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from ppg2abp.experiments.progress import console, say
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a title, and under it a table with this header and these rows."""
     say(f"\n{title}")
     table = Table(*header, box=box.SIMPLE_HEAD, show_edge=False)
     for row in rows:
@@ -17,23 +19,23 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]])
     console().print(table)
 
 
-def _mae(found: dict[str, Any] | None) -> str:
-    if not found:
+def _mae_cell(scores: dict[str, Any] | None) -> str:
+    """Write one target's MAE with its confidence interval, or a dash if it was not scored."""
+    if not scores:
         return "-"
-    interval = " ({:.1f}-{:.1f})".format(*found["mae_ci"]) if found.get("mae_ci") else ""
-    return f"{found['mae']:.1f}{interval}"
+    if not scores.get("mae_ci"):
+        return f"{scores['mae']:.1f}"
+    low, high = scores["mae_ci"]
+    return f"{scores['mae']:.1f} ({low:.1f}-{high:.1f})"
 
 
 def show_errors(title: str, models: dict[str, dict[str, Any]]) -> None:
-    """The `models` part of metrics.json."""
-    rows = [
-        [
-            name,
-            *(_mae(found.get(target)) for target in ("sbp", "dbp", "map", "waveform")),
-            "{:.2f}/{:.2f}".format(*(found[t]["skill"] or float("nan") for t in ("sbp", "dbp"))),
-        ]
-        for name, found in models.items()
-    ]
+    """Print each model's MAE, and that over the best baseline's, from metrics.json's `models`."""
+    rows = []
+    for name, scores in models.items():
+        errors = [_mae_cell(scores.get(target)) for target in ("sbp", "dbp", "map", "waveform")]
+        sbp_skill, dbp_skill = (scores[target]["skill"] or math.nan for target in ("sbp", "dbp"))
+        rows.append([name, *errors, f"{sbp_skill:.2f}/{dbp_skill:.2f}"])
     header = ["MAE, mmHg (95% CI)", "SBP", "DBP", "MAP", "waveform", "SBP/DBP ÷ baseline"]
     show_table(title, header, rows)
 
@@ -47,12 +49,14 @@ def show_verdicts(metrics: dict[str, Any]) -> None:
 
 
 def show_coverage(counts: dict[str, Any]) -> None:
+    """Print how many windows were accepted, and how many were rejected for each reason."""
+    windows = {
+        "accepted, with a usable reference": counts["usable"],
+        "accepted": counts["accepted"],
+        **{f"PPG rejected: {why}": n for why, n in counts["rejected_ppg"].items()},
+        **{f"reference unusable: {why}": n for why, n in counts["rejected_reference"].items()},
+    }
     total = max(counts["total"], 1)
-    rows = [
-        ("accepted, with a usable reference", counts["usable"]),
-        ("accepted", counts["accepted"]),
-    ]
-    rows += [(f"PPG rejected: {why}", n) for why, n in counts["rejected_ppg"].items()]
-    rows += [(f"reference unusable: {why}", n) for why, n in counts["rejected_reference"].items()]
+    rows = [(label, count, f"{count / total:.1%}") for label, count in windows.items()]
     title = f"{counts['total']} windows in {counts['records']} records"
-    show_table(title, ["", "windows", "share"], [(*row, f"{row[1] / total:.1%}") for row in rows])
+    show_table(title, ["", "windows", "share"], rows)

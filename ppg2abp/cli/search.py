@@ -11,34 +11,44 @@ from pathlib import Path
 from typing import Any
 
 from ppg2abp.cli.sweep_jobs import Job, run_jobs
-from ppg2abp.cli.sweep_summary import TARGETS, figures, summarise
+from ppg2abp.cli.sweep_summary import TARGETS, held_out_errors, summarise
 from ppg2abp.errors import UserError, require
 from ppg2abp.experiments.config import Request, quoted
 from ppg2abp.experiments.folder import write_config
 from ppg2abp.experiments.progress import say
 
 
-def _word(value: Any) -> str:
-    """A value in Hydra's grammar."""
+def _in_hydra_grammar(value: Any) -> str:
+    """Write a value as it would be typed after key= for Hydra. Floats keep four digits."""
     if isinstance(value, list):
-        return f"[{','.join(map(_word, value))}]"
+        return f"[{','.join(map(_in_hydra_grammar, value))}]"
     if isinstance(value, str):
         return value if value.isidentifier() and value.isascii() else quoted(value)
     return json.dumps(float(f"{value:.4g}") if isinstance(value, float) else value)
 
 
-def _distributions(kinds: Any, node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+def _distributions(distributions: Any, node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each setting's dotted key and its Optuna distribution, from `search.space`.
+
+    A section with `choices`, or with `low` and `high`, is a range. Null leaves a setting out.
+    `distributions` is that module of Optuna's.
+    """
     if isinstance(node, dict) and not {"low", "high", "choices"} & node.keys():
         for name, child in node.items():
-            yield from _distributions(kinds, child, f"{key}.{name}".lstrip("."))
+            yield from _distributions(distributions, child, f"{key}.{name}".lstrip("."))
     elif node is not None:
         try:
             if "choices" in node:
-                yield key, kinds.CategoricalDistribution([_word(c) for c in node["choices"]])
+                yield (
+                    key,
+                    distributions.CategoricalDistribution(
+                        [_in_hydra_grammar(c) for c in node["choices"]]
+                    ),
+                )
             elif type(node["low"]) is type(node["high"]) is int:
-                yield key, kinds.IntDistribution(**node)
+                yield key, distributions.IntDistribution(**node)
             else:
-                yield key, kinds.FloatDistribution(**node)
+                yield key, distributions.FloatDistribution(**node)
         except (KeyError, TypeError, ValueError) as error:
             raise UserError(
                 f"search.space.{key} is not a range ({error}). Give {{low: A, high: B}}, "
@@ -47,7 +57,11 @@ def _distributions(kinds: Any, node: Any, key: str = "") -> Iterator[tuple[str, 
 
 
 def _trial_job(request: Request, trial: Any, root: Path) -> Job:
-    values = {key: v if isinstance(v, str) else _word(v) for key, v in trial.params.items()}
+    """Return the training job for the values that Optuna proposes. It never scores the test."""
+    values = {
+        key: value if isinstance(value, str) else _in_hydra_grammar(value)
+        for key, value in trial.params.items()
+    }
     job = Job.of(request, values)
     del job.config["search"]
     job.config["score_test"] = False
@@ -55,15 +69,22 @@ def _trial_job(request: Request, trial: Any, root: Path) -> Job:
 
 
 def _objective(job: Job) -> float:
-    """NaN for a trial that failed."""
-    found = figures(job.metrics())
+    """Return what a search minimises: a trial's mean of SBP and DBP MAE on held-out subjects.
+
+    Those are the cross-validation's, or else the val split's. A trial that failed gives NaN.
+    """
+    errors = held_out_errors(job.metrics())
     part = "cv" if job.config["training"]["folds"] else "val"
-    if not job.error and f"{part}_sbp_mae" not in found:
+    if not job.error and f"{part}_sbp_mae" not in errors:
         job.error = "No val window was scored. Raise split.val_fraction, or set training.folds."
-    return sum(found.get(f"{part}_{t}_mae", math.nan) for t in TARGETS) / len(TARGETS)
+    return sum(errors.get(f"{part}_{target}_mae", math.nan) for target in TARGETS) / len(TARGETS)
 
 
 def search(request: Request, settings: dict[str, Any], root: Path) -> None:
+    """Train with the settings that Optuna proposes, and write the best to best.yaml in `root`.
+
+    Trials run `parallel` at a time. One that fails is recorded, and the search goes on.
+    """
     optuna = require("optuna", "optuna", "A search")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     space = dict(_distributions(optuna.distributions, settings["space"]))

@@ -18,8 +18,8 @@ from ppg2abp.files import user_path
 MAX_JOBS = 1000  # Slurm's usual limit for an array
 
 
-def _axes(request: Request) -> dict[str, list[str]]:
-    """The values of each swept key, in Hydra's grammar: a,b, range(...) or glob(...)."""
+def _swept_values(request: Request) -> dict[str, list[str]]:
+    """Return the values of each swept setting, which is given as a,b or range(...) or glob(...)."""
     axes = {}
     with hydra_session(request):
         parser = OverridesParser.create(GlobalHydra.instance().config_loader())
@@ -38,7 +38,8 @@ def _axes(request: Request) -> dict[str, list[str]]:
     return axes
 
 
-def _root(jobs: list[Job]) -> Path:
+def _sweep_folder(jobs: list[Job]) -> Path:
+    """Return the folder for a sweep's jobs: `output_dir`, or one under runs/."""
     # Named by the data alone, so that a sweep over further settings finds its finished jobs.
     key = run_key(jobs[0].request.command, {"data": jobs[0].config.get("data")})
     root = user_path(jobs[0].config["output_dir"] or f"runs/sweep-{key[:6]}")
@@ -48,13 +49,19 @@ def _root(jobs: list[Job]) -> Path:
 
 
 def run(request: Request) -> None:
+    """Run a job for each combination of swept values, or a search, and summarise the results.
+
+    Finished jobs are skipped. If any job fails, the others still run, and then an error is raised.
+    """
     if is_one_of_many():
         raise UserError("A sweep starts its own processes. Run it once, without srun or torchrun.")
-    axes = _axes(request)
-    combinations = [dict(zip(axes, v, strict=True)) for v in itertools.product(*axes.values())]
+    axes = _swept_values(request)
+    combinations = [
+        dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
+    ]
     # Composing them all first finds a bad value before any job has started.
     jobs = [Job.of(request, values) for values in combinations]
-    root = _root(jobs)
+    root = _sweep_folder(jobs)
     if any("search" in job.config for job in jobs):
         if axes:
             raise UserError(f"A search cannot also sweep. Put {', '.join(axes)} in search.space.")
@@ -62,7 +69,7 @@ def run(request: Request) -> None:
         return
     if "seed" in axes and any(job.config.get("seeds", 1) > 1 for job in jobs):
         raise UserError("Jobs would share seeds. Give seeds=N or a sweep of seed, not both.")
-    jobs = list({job.place(root).folder: job for job in jobs}.values())
+    jobs = list({job.place(root).folder: job for job in jobs}.values())  # alike ones run once
     run_jobs(jobs, root)
     summarise(with_earlier(jobs, root), root)
     if failed := [job for job in jobs if job.error]:

@@ -33,10 +33,12 @@ from ppg2abp.experiments.config import (
 from ppg2abp.experiments.folder import FINISHED, INCIDENTAL, read_run, run_key
 from ppg2abp.experiments.progress import say
 
+HASH_CHARACTERS, MAX_VALUE_CHARACTERS, MAX_LABEL_CHARACTERS = 6, 24, 60  # in a folder's name
+
 
 @dataclass
 class Job:
-    """`values` are the settings that set it apart from its sweep's other jobs."""
+    """One run of a sweep. `values` are the settings that set it apart from the others."""
 
     request: Request
     values: dict[str, str]
@@ -45,84 +47,117 @@ class Job:
 
     @classmethod
     def of(cls, request: Request, values: dict[str, str]) -> "Job":
+        """Make a sweep's job, by composing the request with these `values` for the swept keys."""
         fixed = [each for each in request.overrides if each.partition("=")[0] not in values]
-        own = replace(request, overrides=fixed + [f"{k}={v}" for k, v in values.items()])
-        return cls(own, {key_of(k): v.strip("'\"") for k, v in values.items()}, compose(own))
+        swept = [f"{key}={value}" for key, value in values.items()]
+        own_request = replace(request, overrides=fixed + swept)
+        unquoted = {key_of(key): value.strip("'\"") for key, value in values.items()}
+        return cls(own_request, unquoted, compose(own_request))
 
     @property
     def key(self) -> str:
+        """Return the hash of the job's command and settings, which is the same for a rerun."""
         return run_key(self.request.command, self.config)
 
     @property
     def folder(self) -> Path:
+        """Return the job's output folder, which `place` has chosen."""
         return Path(self.config["output_dir"])
 
     def place(self, root: Path, label: str | None = None) -> "Job":
-        """Its folder's name ends in a hash of all its settings, so a rerun finds just its own."""
-        parts = (f"{k.rpartition('.')[2]}-{v[-24:]}" for k, v in self.values.items())
-        label = (
-            re.sub(r"[^\w.-]+", "-", label or "_".join(parts), flags=re.ASCII)[:60].strip("-")
-            or "job"
-        )
+        """Give the job its output folder under `root`, and return the job.
+
+        The folder's name is a label and a hash of all the settings, so a rerun finds just its own.
+        """
+        ending = f"-{self.key[:HASH_CHARACTERS]}"
         # An earlier sweep over fewer settings gave the same job another label.
-        same = (
-            f
-            for f in sorted(root.glob(f"*-{self.key[:6]}"))
-            if _same_run(f, self.request.command, self.key)
+        earlier = (
+            folder
+            for folder in sorted(root.glob(f"*{ending}"))
+            if _may_hold_run(folder, self.request.command, self.key)
         )
-        self.config["output_dir"] = str(next(same, root / f"{label}-{self.key[:6]}"))
-        if self.config.get("logger", {}).get("group", "") is None:
-            self.config["logger"]["group"] = root.absolute().name
+        self.config["output_dir"] = str(next(earlier, root / f"{self._label(label)}{ending}"))
+        logger = self.config.get("logger", {})
+        if "group" in logger and logger["group"] is None:  # wandb then shows the jobs together
+            logger["group"] = root.absolute().name
         return self
 
+    def _label(self, given: str | None) -> str:
+        """Return a short name that is safe for a folder: the `given` one, or the swept values."""
+        parts = [
+            f"{key.rpartition('.')[2]}-{value[-MAX_VALUE_CHARACTERS:]}"
+            for key, value in self.values.items()
+        ]
+        safe = re.sub(r"[^\w.-]+", "-", given or "_".join(parts), flags=re.ASCII)
+        return safe[:MAX_LABEL_CHARACTERS].strip("-") or "job"
+
     def metrics(self) -> dict[str, Any]:
+        """Read the job's metrics.json. It is empty if the job failed or wrote none."""
         file = self.folder / "metrics.json"
         return json.loads(file.read_text("utf-8")) if file.is_file() and not self.error else {}
 
 
 def _config_in(folder: Path) -> Config | None:
+    """Read the config.yaml of a run's folder, or return None if it has no readable one."""
     with suppress(OSError, ValueError, yaml.YAMLError):
         saved: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"), resolve=True)
         return saved
     return None
 
 
-def _same_run(folder: Path, command: str, key: str) -> bool:
+def _may_hold_run(folder: Path, command: str, key: str) -> bool:
+    """Tell whether a folder whose short hash matches is this run's, by its whole config's `key`.
+
+    That cannot be checked if it has no config yet, or if `init_from` has filled the config in.
+    """
     config = _config_in(folder)
     return config is None or run_key(command, config) == key or bool(config.get("init_from"))
 
 
 def with_earlier(jobs: list[Job], root: Path) -> list[Job]:
-    """These jobs and the folder's other finished ones, each with every setting that differs."""
-    request, taken = jobs[0].request, {job.folder for job in jobs}
-    earlier = [
-        Job(request, {}, config | {"output_dir": str(folder)})
-        for folder in sorted(root.iterdir() if root.is_dir() else ())
-        if folder not in taken and read_run(folder).get("command") == request.command
-        if (config := _config_in(folder))
-    ]
+    """Return the jobs that earlier sweeps finished in `root`, and then these, for one summary.
+
+    Each job's `values` gain every setting in which any of them differ, to tell them apart.
+    """
+    request, own_folders = jobs[0].request, {job.folder for job in jobs}
+    earlier = []
+    for folder in sorted(root.iterdir() if root.is_dir() else ()):
+        is_finished_job = read_run(folder).get("command") == request.command
+        if folder not in own_folders and is_finished_job and (config := _config_in(folder)):
+            earlier.append(Job(request, {}, config | {"output_dir": str(folder)}))
     if not earlier:
         return jobs
     every = [*earlier, *jobs]
-    found = [dict(leaves(_config_in(job.folder) or job.config)) for job in every]
-    chosen = {key for key in GROUPS if len({own.get(f"{key}.name") for own in found}) > 1}
-    keys = [
-        key
-        for key in dict.fromkeys(key for own in found for key in own)
-        if key.partition(".")[0] not in (*INCIDENTAL, *chosen)
-        if len({str(own.get(key)) for own in found}) > 1
-        if not any(isinstance(own.get(key), dict) for own in found)
-    ]
-    for job, own in zip(every, found, strict=True):
-        shown = dict.fromkeys([*jobs[0].values, *sorted(chosen), *keys])
-        job.values = {
-            key: str(own.get(f"{key}.name", own.get(key, ""))) for key in shown
-        } | job.values
+    flat_configs = [dict(leaves(_config_in(job.folder) or job.config)) for job in every]
+    shown = [*jobs[0].values, *_differing_keys(flat_configs)]
+    for job, flat in zip(every, flat_configs, strict=True):
+        # A group, such as `model`, is shown by the name of its choice.
+        from_config = {key: str(flat.get(f"{key}.name", flat.get(key, ""))) for key in shown}
+        job.values = from_config | job.values
     return every
 
 
+def _differing_keys(flat_configs: list[dict[str, Any]]) -> list[str]:
+    """Return what sets these configs apart: groups with other choices, then single settings.
+
+    Settings inside such a group are left out, as are those that do not change a result.
+    """
+
+    def differs(key: str) -> bool:
+        """Tell whether the configs have more than one value for this dotted key."""
+        return len({str(flat.get(key)) for flat in flat_configs}) > 1
+
+    groups = sorted(group for group in GROUPS if differs(f"{group}.name"))
+    settings = []
+    for key in dict.fromkeys(key for flat in flat_configs for key in flat):
+        is_section = any(isinstance(flat.get(key), dict) for flat in flat_configs)
+        if differs(key) and not is_section and key.partition(".")[0] not in (*INCIDENTAL, *groups):
+            settings.append(key)
+    return [*groups, *settings]
+
+
 def _attempt(command: str, config: Config) -> str:
-    """The job's error, if any."""
+    """Run one job, and return its error as a line, or an empty string if it succeeded."""
     try:
         execute(command, config)
     except (UserError, OSError) as error:
@@ -134,18 +169,27 @@ def _attempt(command: str, config: Config) -> str:
 
 
 def _launched(command: str, configs: list[Config], chosen: DictConfig) -> str:
+    """Run the job that a Hydra launcher has `chosen` by its number, and return any error."""
     return _attempt(command, configs[chosen.job])
 
 
 def _launcher_config(request: Request) -> DictConfig:
+    """Compose Hydra's own config for a request, which says which launcher to use, and how."""
     if any("submitit" in each for each in request.overrides if HYDRA.match(each)):
         require("hydra_plugins.hydra_submitit_launcher", "slurm", "The submitit launcher")
-    chosen = [o for o in request.overrides if HYDRA.match(key_of(o)) or key_of(o) == "experiment"]
+    chosen = [
+        override
+        for override in request.overrides
+        if HYDRA.match(key_of(override)) or key_of(override) == "experiment"  # it may choose one
+    ]
     return hydra.compose(request.command, chosen, return_hydra_config=True)
 
 
 def _launch(jobs: list[Job], root: Path) -> bool:
-    """Hand the jobs to a Hydra launcher and wait. False if none was asked for."""
+    """Hand the jobs to a Hydra launcher, such as Slurm's, wait, and note each job's `error`.
+
+    Returns False, having run nothing, if no launcher was asked for.
+    """
     request, logs = jobs[0].request, str((root / "logs").absolute())
     with hydra_session(request):
         master = _launcher_config(request)
@@ -156,9 +200,12 @@ def _launch(jobs: list[Job], root: Path) -> bool:
         # The configs are finished already, so Hydra composes only each job's number.
         master.hydra.job.config_name = None
         master.hydra.sweep.dir = logs
-        own = [f"hydra.sweep.dir={quoted(logs)}", "hydra.sweep.subdir=."]
-        own += ["hydra.output_subdir=null", "hydra/job_logging=none"]
-        master.hydra.overrides.hydra = own
+        master.hydra.overrides.hydra = [
+            f"hydra.sweep.dir={quoted(logs)}",
+            "hydra.sweep.subdir=.",
+            "hydra.output_subdir=null",
+            "hydra/job_logging=none",
+        ]
         engine = GlobalHydra.instance().hydra
         assert engine is not None
         launcher = Plugins.instance().instantiate_launcher(
@@ -180,7 +227,10 @@ def _launch(jobs: list[Job], root: Path) -> bool:
 
 
 def run_jobs(jobs: list[Job], root: Path) -> None:
-    """Run those that have not finished. A job that fails gets its `error`; the rest go on."""
+    """Run the jobs that have not finished, through a launcher or else here, one by one.
+
+    A job that fails gets its `error`, and the rest go on.
+    """
     waiting = []
     for job in jobs:
         if job.request.command == "prepare":  # its store may be gone, and a rerun is cheap
@@ -191,7 +241,8 @@ def run_jobs(jobs: list[Job], root: Path) -> None:
             waiting.append(job)
     if waiting and not _launch(waiting, root):
         for job in waiting:
-            say(f"\nJob {job.folder.name}: {' '.join(f'{k}={v}' for k, v in job.values.items())}")
+            settings = " ".join(f"{key}={value}" for key, value in job.values.items())
+            say(f"\nJob {job.folder.name}: {settings}")
             job.error = _attempt(job.request.command, job.config)
             if job.error:
                 say(f"Failed: {job.error}")

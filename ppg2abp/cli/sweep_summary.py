@@ -1,4 +1,4 @@
-"""One table for all the jobs of a sweep, each error beside the best trivial guess's."""
+"""One table for all the jobs of a sweep, each error beside the best baseline's."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,8 +25,11 @@ WHAT_IS_SCORED = (
 )
 
 
-def figures(metrics: dict[str, Any]) -> dict[str, float]:
-    """PART_sbp_mae, PART_sbp_trivial_mae and so on."""
+def held_out_errors(metrics: dict[str, Any]) -> dict[str, float]:
+    """Return a job's MAE and the best baseline's on each held-out part, as a summary's columns.
+
+    They are named PART_sbp_mae, PART_sbp_trivial_mae and so on.
+    """
     parts = sorted(held_out_parts(metrics).items()) if "model" in metrics else []
     return {
         f"{part}_{key}": value
@@ -35,42 +38,51 @@ def figures(metrics: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def _compared(metrics: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """A row for each result and model of a comparison."""
-    for result in (metrics, *metrics["schemes"].values()) if "schemes" in metrics else ():
+def _comparison_rows(metrics: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield a row of errors for each result and model of a job that compared models."""
+    if "schemes" not in metrics:  # the job was no comparison
+        return
+    for result in (metrics, *metrics["schemes"].values()):
         for name in (name for name in result["models"] if name not in BASELINES):
             about = {"result": result_label(result), "model": name}
             yield about | {"leak": name in result["audit"]["models"]} | mean_errors([result], name)
 
 
 def _scored_on(job: Job, metrics: dict[str, Any]) -> tuple[str, frozenset[str]]:
-    """The settings that choose a job's subjects, and the subjects that they chose."""
+    """Return a hash of the settings that choose a job's subjects, and the subjects it scored."""
     table = pd.read_csv(job.folder / "windows.csv", usecols=["subject"], dtype=str)
     settings = {key: job.config[key] for key in ("data", "split")}
     return run_key(metrics["part"], settings), frozenset(table["subject"].dropna())
 
 
 def _warnings(jobs: list[Job], table: pd.DataFrame, swept: list[str]) -> list[str]:
+    """Return warnings for the ways in which this sweep's table could mislead.
+
+    The data may have changed between jobs, a swept setting may change which windows are scored, or
+    settings may be chosen by looking at the test split.
+    """
     scored = {
         _scored_on(job, metrics)
         for job in jobs
         if (job.folder / "windows.csv").is_file() and "part" in (metrics := job.metrics())
     }
-    chooses = any(f"{part}_sbp_mae" in table for part in ("val", "cv")) and set(swept) - {*REPEATS}
+    same_settings_other_subjects = len({settings for settings, _ in scored}) < len(scored)
+    has_validation = any(f"{part}_sbp_mae" in table for part in ("val", "cv"))
+    chooses_settings = has_validation and any(key not in REPEATS for key in swept)
     rescoring = [key for key in swept if key.startswith(WHAT_IS_SCORED) and key not in REPEATS]
     notes = {
         "changed_data": (
-            len(scored) > len(dict(scored)),
+            same_settings_other_subjects,
             "CHANGED DATA: jobs with the same data and split settings scored different subjects, "
             "so they cannot be compared. If the data has changed, run again with overwrite=true.",
         ),
         "other_windows": (
             rescoring and any(name.endswith("_mae") for name in table),
             f"{', '.join(rescoring)} changes what is scored, so a lower error may only mean easier "
-            "windows. Read each beside its trivial guess's.",
+            "windows. Read each beside its baseline's.",
         ),
         "test_subjects": (
-            chooses and "test_sbp_mae" in table and "split.fold" not in swept,
+            chooses_settings and "test_sbp_mae" in table and "split.fold" not in swept,
             "Choose settings by the val or cv columns. score_test=false leaves the test unread.",
         ),
     }
@@ -78,32 +90,40 @@ def _warnings(jobs: list[Job], table: pd.DataFrame, swept: list[str]) -> list[st
 
 
 def _has_leak(metrics: dict[str, Any]) -> bool:
+    """Tell whether a job's audit found any of its models scored on people that it had seen."""
     models = [metrics["model"]] if "model" in metrics else metrics.get("models", [])
     return "audit" in metrics and any(has_leak(metrics, name) for name in models)
 
 
 def _caveats(metrics: dict[str, Any]) -> str:
+    """Return a line that flags a job with a leak, simulated data or missing estimates, if any."""
     codes = metrics.get("note_codes", [])
-    found = {"LEAK": _has_leak(metrics), "SIMULATED": "simulated" in codes}
-    found["INCOMPLETE"] = "unpredicted" in codes
-    names = [name for name, applies in found.items() if applies]
+    caveats = {
+        "LEAK": _has_leak(metrics),
+        "SIMULATED": "simulated" in codes,
+        "INCOMPLETE": "unpredicted" in codes,
+    }
+    names = [name for name, applies in caveats.items() if applies]
     return f"{', '.join(names)}: see the job's report." if names else ""
 
 
 def _spread(table: pd.DataFrame, swept: list[str], errors: list[str]) -> pd.DataFrame:
-    """Mean and SD over the folds or seeds of each recipe."""
+    """Return the mean and SD of the `errors` over jobs that differ only in fold or seed."""
     recipe = [key for key in swept if key not in REPEATS]
-    grouped = (
-        table[table["status"] == "finished"].assign(all=0).groupby(recipe or "all", sort=False)
-    )
-    columns = [grouped.size().rename("jobs"), grouped[errors].agg(mean_over_seeds)]
-    leak = grouped["leak"].any()
-    sds = grouped[errors].agg(sd_over_seeds).add_suffix("_sd")
-    spread = pd.concat([*columns, sds, leak], axis=1)
-    return spread.reset_index(drop=not recipe)
+    finished = table[table["status"] == "finished"]
+    # With only repeats swept, all jobs are one group.
+    grouped = finished.assign(all=0).groupby(recipe or "all", sort=False)
+    columns = [
+        grouped.size().rename("jobs"),
+        grouped[errors].agg(mean_over_seeds),
+        grouped[errors].agg(sd_over_seeds).add_suffix("_sd"),
+        grouped["leak"].any(),
+    ]
+    return pd.concat(columns, axis=1).reset_index(drop=not recipe)
 
 
 def _cell(row: dict[Any, Any], name: str) -> str:
+    """Write one error of a row as `MAE ± SD (the best baseline's MAE)`, or a dash if it has none."""
     if pd.isna(row[f"{name}_mae"]):
         return "-"
     sd = f" ± {row[f'{name}_mae_sd']:.1f}" if pd.notna(row.get(f"{name}_mae_sd")) else ""
@@ -111,14 +131,15 @@ def _cell(row: dict[Any, Any], name: str) -> str:
 
 
 def _show(title: str, table: pd.DataFrame, labels: list[str]) -> None:
+    """Print a table of jobs: the `labels` columns, then each error beside the best baseline's."""
     names = [name.removesuffix("_trivial_mae") for name in table if name.endswith("_trivial_mae")]
     labels = [label for label in labels if label in table]
-    rows = [
-        [*(row[label] for label in labels), *(_cell(row, name) for name in names)]
-        + ["LEAK"] * bool(row.get("leak"))
-        for row in table.to_dict("records")
-    ]
-    title += ": MAE in mmHg (the best trivial guess's)" if names else ""
+    rows = []
+    for row in table.to_dict("records"):
+        cells = [*(row[label] for label in labels), *(_cell(row, name) for name in names)]
+        rows.append([*cells, "LEAK"] if row.get("leak") else cells)
+    if names:
+        title += ": MAE in mmHg (the best baseline's)"
     show_table(title, [*labels, *(name.replace("_", " ") for name in names)], rows)
 
 
@@ -129,10 +150,10 @@ def summarise(jobs: list[Job], root: Path) -> None:
         metrics = job.metrics()
         about = {"job": job.folder.name, "status": "failed" if job.error else "finished"}
         more = {"leak": _has_leak(metrics), "note": job.error or _caveats(metrics)}
-        rows.append(about | job.values | figures(metrics) | more)
-        models += [about | job.values | row for row in _compared(metrics)]
+        rows.append(about | job.values | held_out_errors(metrics) | more)
+        models += [about | job.values | row for row in _comparison_rows(metrics)]
     table, swept = pd.DataFrame(rows), list(jobs[0].values)
-    table = table[[*table.columns.drop(["leak", "note"]), "leak", "note"]]
+    table = table[[*table.columns.drop(["leak", "note"]), "leak", "note"]]  # those two go last
     write_csv(root / "summary.csv", table)
     _show(f"{len(jobs)} jobs", table, [*(swept or ["job"]), "status"])
     scored, labels = table, swept

@@ -1,7 +1,7 @@
 """Help texts."""
 
 from ppg2abp.cli.config_help import config_help
-from ppg2abp.cli.options import Options
+from ppg2abp.cli.options import CommandLine
 from ppg2abp.files import packaged
 
 COMMANDS = {
@@ -24,7 +24,7 @@ COMMANDS = {
         "ppg2abp train training.encoder_from=runs/encoder training.freeze_encoder=true",
     ),
     "evaluate": (
-        "Score a checkpoint beside the trivial guesses",
+        "Score a checkpoint beside the baselines",
         "ppg2abp evaluate data=vitaldb data.root=DIR calibration=first",
         "ppg2abp evaluate checkpoint=runs/mine/model.ckpt data=manifest data.root=DIR",
     ),
@@ -59,6 +59,7 @@ Settings are Hydra overrides, key=value. Options:
 
 
 def overview() -> str:
+    """Return the text of `ppg2abp --help`: the commands, and an example of the main ones."""
     commands = "\n".join(f"  {name:<10}{lines[0]}" for name, lines in COMMANDS.items())
     examples = "\n".join(f"  {COMMANDS[name][1]}" for name in ("predict", "train", "evaluate"))
     return (
@@ -68,7 +69,8 @@ def overview() -> str:
     )
 
 
-def usage(command: str, options: Options) -> str:
+def usage(command: str, options: CommandLine) -> str:
+    """Return the text of `ppg2abp COMMAND --help`: examples, options, and the settings."""
     summary, *examples = COMMANDS[command]
     settings = config_help(command, [packaged("configs"), *options.config_dirs], options.words)
     return "\n\n".join([f"{summary}.", "Examples:\n  " + "\n  ".join(examples), OPTIONS, *settings])
