@@ -123,7 +123,7 @@ def _spread(table: pd.DataFrame, swept: list[str], errors: list[str]) -> pd.Data
 
 
 def _cell(row: dict[Any, Any], name: str) -> str:
-    """Write one error of a row as `MAE ± SD (the best baseline's MAE)`, or a dash if it has none."""
+    """Write one error of a row as `MAE ± SD (the best baseline's MAE)`, or else as a dash."""
     if pd.isna(row[f"{name}_mae"]):
         return "-"
     sd = f" ± {row[f'{name}_mae_sd']:.1f}" if pd.notna(row.get(f"{name}_mae_sd")) else ""

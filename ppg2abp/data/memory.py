@@ -6,7 +6,10 @@ from contextlib import suppress
 
 
 def release_freed() -> None:
-    """glibc keeps the gaps that large arrays leave, and over many pieces they add up."""
+    """Ask the C library to hand freed memory back to the system, on Linux.
+
+    glibc keeps the gaps that large arrays leave, and over many pieces they add up.
+    """
     if sys.platform == "linux":
         with suppress(AttributeError, OSError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)

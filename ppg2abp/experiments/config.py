@@ -34,13 +34,17 @@ from ppg2abp.validation import check_kinds
 TRAINING = ("loss", "optimizer", "scheduler", "augment", "callbacks", "trainer", "logger")
 GROUPS = ("data", "preprocess", "quality", "model", *TRAINING, "search", "experiment")
 INHERITED = ("model", "preprocess", "quality")  # what `init_from` brings
-CHANGE = re.compile(r"~|[^=]*=\{")
+# With ~ before it or a {dict} for its value, a group's key changes settings and chooses nothing.
+NO_CHOICE = re.compile(r"~|[^=]*=\{")
 HYDRA = re.compile(r"hydra[./]")
 
 
 @dataclass
 class Request:
-    """`values` are set after `overrides`, by dotted key, and need none of Hydra's quoting."""
+    """What a command was asked to do, before Hydra composes it.
+
+    `values` are set after `overrides`, by dotted key, and need none of Hydra's quoting.
+    """
 
     command: str
     overrides: list[str] = field(default_factory=list)
@@ -50,15 +54,17 @@ class Request:
 
 
 def quoted(text: str) -> str:
+    """Quote text for Hydra's grammar, so that it is taken as it is and nothing is interpolated."""
     return QuotedString(escaped(text), Quote.single).with_quotes()
 
 
 def search_path(*config_dirs: Path) -> str:
+    """Return the override that makes Hydra look for configs in these folders too."""
     return f"hydra.searchpath=[{','.join(quoted(f'file://{each}') for each in config_dirs)}]"
 
 
 def leaves(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every key with its dotted name, sections too."""
+    """Yield the dotted key and the value of everything in a nested config, sections included."""
     for key, value in node.items():
         yield f"{prefix}{key}", value
         if isinstance(value, dict):
@@ -67,12 +73,17 @@ def leaves(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 @contextmanager
 def hydra_session(request: Request) -> Iterator[None]:
-    """Hydra, looking in the packaged configs, with its errors as single lines."""
+    """Start Hydra on the packaged configs for the block, and turn its errors into single lines.
+
+    Any Hydra that the caller had running is put back afterwards.
+    """
     callers = GlobalHydra.instance().hydra  # a user's own Hydra program may be calling
     GlobalHydra.instance().clear()
     try:
         with hydra.initialize_config_dir(str(packaged("configs")), "ppg2abp", version_base="1.3"):
-            chosen = [o.partition("=")[2] for o in request.overrides if key_of(o) == "data"]
+            chosen = [
+                each.partition("=")[2] for each in request.overrides if key_of(each) == "data"
+            ]
             for name, options in plugin_configs(chosen).items():
                 ConfigStore.instance().store(name, options, group="data")
             yield
@@ -97,11 +108,12 @@ def hydra_session(request: Request) -> Iterator[None]:
 
 
 def key_of(override: str) -> str:
+    """Return the key of an override such as `+training.lr=0.1`, without its prefix or value."""
     return override.lstrip("+~").partition("=")[0]
 
 
 def _check_names(request: Request, keys: list[str], defaults: Config) -> None:
-    """Name a misspelt key before Hydra suggests adding it."""
+    """Refuse a key that the config lacks, naming the nearest, before Hydra suggests adding it."""
     known = dict(leaves(defaults))
     for key in keys:
         if re.fullmatch(r"[\w./@-]+", key) and key not in known:
@@ -115,6 +127,7 @@ def _check_names(request: Request, keys: list[str], defaults: Config) -> None:
 
 
 def _resolve(config: DictConfig) -> Config:
+    """Return a config as plain dicts with every `${...}` filled in, or say what is not set."""
     try:
         resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except MissingMandatoryValue as error:
@@ -124,8 +137,11 @@ def _resolve(config: DictConfig) -> Config:
     return resolved
 
 
-def _earlier(request: Request, file: Path, defaults: Config, chosen: set[str]) -> Config:
-    """An earlier run's config over today's defaults. A group `chosen` now replaces its own."""
+def _from_earlier_run(request: Request, file: Path, defaults: Config, chosen: set[str]) -> Config:
+    """Return an earlier run's config.yaml laid over today's defaults, for --config.
+
+    A group that is `chosen` on this command line replaces the one in the file.
+    """
     if "experiment" in chosen:
         raise UserError("Give --config or experiment=, not both.")
     try:
@@ -153,21 +169,32 @@ def _earlier(request: Request, file: Path, defaults: Config, chosen: set[str]) -
     return config | {"overwrite": False}
 
 
-def _asked(request: Request, config: Config) -> Config:
-    """Of each section that `init_from` brings, what the user has asked for themselves."""
+def _asked_of_inherited(request: Request, config: Config) -> Config:
+    """Return only what the user has asked for in each section that `init_from` would bring.
+
+    That is the whole section if they chose it, the single settings that they typed, or else None.
+    The checkpoint fills in the rest, and so a request can be told from a default.
+    """
     keys = {key_of(word) for word in (*request.overrides, *request.values)}
-    plain: Any = OmegaConf.to_container(hydra.compose("train"), resolve=True)
+    defaults: Any = OmegaConf.to_container(hydra.compose("train"), resolve=True)
     asked = {}
-    for name in INHERITED:
-        own = {key.split(".")[1] for key in keys if key.startswith(f"{name}.")}
-        differs = not own and config[name] != plain[name] and not keys & {"preprocess.fs_hz"}
-        whole = request.config_file or name in keys or differs or (own and name == "quality")
-        asked[name] = config[name] if whole else {k: config[name].get(k) for k in own} or None
+    for section in INHERITED:
+        typed = {key.split(".")[1] for key in keys if key.startswith(f"{section}.")}
+        # A model's config refers to the rate, so a typed rate alone changes it too.
+        differs = config[section] != defaults[section] and "preprocess.fs_hz" not in keys
+        is_chosen = section in keys or request.config_file or (differs and not typed)
+        if is_chosen or (typed and section == "quality"):  # a gate is only ever given whole
+            asked[section] = config[section]
+        else:
+            asked[section] = {key: config[section].get(key) for key in typed} or None
     return asked
 
 
 def _composed(request: Request, choices: list[str], words: list[str]) -> DictConfig:
-    """The chosen groups with the overrides in `words`, whose names are checked."""
+    """Compose a command's config from the groups' `choices` and the overrides in `words`.
+
+    It starts from an earlier run's file if there is one. A misspelt key is refused by name.
+    """
     name = request.command
     if not request.config_file and not request.values:
         with suppress(HydraException):  # composing is slow, and once is enough unless it fails
@@ -175,7 +202,7 @@ def _composed(request: Request, choices: list[str], words: list[str]) -> DictCon
     defaults = hydra.compose(name, choices)
     start: Any = OmegaConf.to_container(defaults)
     if request.config_file:
-        start = _earlier(request, request.config_file, start, set(map(key_of, choices)))
+        start = _from_earlier_run(request, request.config_file, start, set(map(key_of, choices)))
         name, choices = "ppg2abp_earlier_run", []
         ConfigStore.instance().store(name, start)
     start |= {key: value for key, value in request.values.items() if key in GROUPS}
@@ -185,11 +212,17 @@ def _composed(request: Request, choices: list[str], words: list[str]) -> DictCon
 
 
 def compose(request: Request) -> Config:
-    """The config of one job. Hydra's own settings are left to the sweep."""
+    """Return the resolved config of one job, with each setting's type checked.
+
+    Hydra's own settings are left to the sweep.
+    """
     groups = (*GROUPS, "hydra.searchpath")
-    # With a {dict} for its value, a group's key changes settings and chooses nothing.
-    choices = [o for o in request.overrides if key_of(o) in groups and not CHANGE.match(o)]
-    words = [o for o in request.overrides if o not in choices and not HYDRA.match(key_of(o))]
+    choices, words = [], []  # such as model=ridge, and such as training.lr=0.1
+    for override in request.overrides:
+        if key_of(override) in groups and not NO_CHOICE.match(override):
+            choices.append(override)
+        elif not HYDRA.match(key_of(override)):
+            words.append(override)
     search = [word for word in choices if word.startswith("hydra.searchpath")]
     with hydra_session(request):
         composed = _composed(request, choices, words)
@@ -200,6 +233,10 @@ def compose(request: Request) -> Config:
             from ppg2abp.experiments.model_entries import whole_model  # it needs torch
 
             entries = config["models"] if isinstance(config["models"], list) else [config["models"]]
-            config["models"] = [whole_model(e, config, GROUPS, search) for e in entries if e]
+            config["models"] = [
+                whole_model(entry, config, GROUPS, search) for entry in entries if entry
+            ]
         check_kinds(import_module(f"ppg2abp.experiments.{request.command}").Settings, config)
-        return config | _asked(request, config) if config.get("init_from") else config
+        if config.get("init_from"):
+            config |= _asked_of_inherited(request, config)
+        return config

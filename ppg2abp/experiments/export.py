@@ -18,7 +18,7 @@ class Settings(RunSettings):
 
 
 def run(config: Config) -> tuple[dict[str, Any], Path]:
-    """What preprocessing.json holds, and the folder."""
+    """Export a checkpoint to model.onnx; return what preprocessing.json holds, and the folder."""
     settings, folder = validated(Settings, config), RunFolder("export", config)
     checkpoint = load_checkpoint(settings.checkpoint, settings.trust)
     for line in (*checkpoint.notes, f"Exporting {checkpoint.name}"):

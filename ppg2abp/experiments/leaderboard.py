@@ -10,6 +10,7 @@ from ppg2abp.reports.leaderboard import write_leaderboard_report
 
 
 def run(config: Config) -> tuple[Leaderboard, Path]:
+    """Rank the finished runs under `runs` and write the report; return the ranking and folder."""
     folder, root = RunFolder("leaderboard", config), user_path(config["runs"])
     board = leaderboard(root)
     with folder.claim():

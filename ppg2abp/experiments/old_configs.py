@@ -7,11 +7,17 @@ DEFAULT_SPLIT = {"by": "subject", "seed": 0, "val_fraction": 0.15, "test_fractio
 
 
 def from_format_1(command: str, config: Config) -> Config:
+    """Rewrite the config.yaml of a run by release 1.0.0, so that it repeats that run today.
+
+    Where a default or a name has changed its meaning since, the old one is spelt out.
+    """
     config = dict(config)
     if isinstance(config.get("augment"), dict):
+        # There was one augmentation, so it had no `_target_`.
         config["augment"] = {"_target_": "ppg2abp.data.augment.Augment"} | config["augment"]
     if config.get("calibration") and config.get("beside", "") is None:
-        config["beside"] = ["ridge_calibrated"] * (config["checkpoint"] == "default")
+        config["beside"] = ["ridge_calibrated"] if config["checkpoint"] == "default" else []
+    # These shipped names now mean newer weights.
     for key in {"checkpoint", "checkpoints", "beside", "init_from"} & config.keys():
         if isinstance(given := config[key], list):
             config[key] = [RETRAINED.get(name, name) for name in given]

@@ -45,18 +45,24 @@ Feed = dict[str, Tensor]
 
 
 class _Positional(nn.Module):
+    """An ensemble that takes and returns tensors by position, as an ONNX graph does."""
+
     def __init__(self, ensemble: Ensemble, inputs: list[str], outputs: list[str]) -> None:
         super().__init__()
         self.ensemble, self.inputs, self.outputs = ensemble, inputs, outputs
 
     def forward(self, given: list[Tensor]) -> tuple[Tensor, ...]:
+        """Name the graph's inputs for the ensemble, and return the chosen outputs in order."""
         named = zip(self.inputs, given, strict=True)
         out = self.ensemble({name: x[:, None] if name in SQUEEZED else x for name, x in named})
         return tuple(out[name] for name in self.outputs)
 
 
-def _examples(estimator: NetworkEstimator, preprocess: Preprocess) -> list[Feed]:
-    """Simulated windows, and windows with every input known or not."""
+def _example_batches(estimator: NetworkEstimator, preprocess: Preprocess) -> list[Feed]:
+    """Return two batches to trace and check the graph on: made-up windows and simulated ones.
+
+    Between them, every input is both known and unknown.
+    """
     recording = simulate(duration_s=9 * preprocess.window_s, motion=0.3, channels=["ecg"])
     plain = make_windows(recording, preprocess, {})
     windows = with_channels(plain, recording, preprocess, estimator.inputs.channels)
@@ -64,7 +70,11 @@ def _examples(estimator: NetworkEstimator, preprocess: Preprocess) -> list[Feed]
     return [next(batches(estimator.inputs, *case)) for case in cases]
 
 
-def _convert(model: _Positional, feed: Feed, names: list[str]) -> bytes:
+def _to_onnx(model: _Positional, feed: Feed, names: list[str]) -> bytes:
+    """Trace the model on a few windows of `feed`, and return an ONNX file for any batch size.
+
+    `names` are those of its outputs.
+    """
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     batch = torch.export.Dim("batch")
     try:
@@ -95,66 +105,84 @@ def _convert(model: _Positional, feed: Feed, names: list[str]) -> bytes:
     return proto.SerializeToString()
 
 
-def _difference(session: Any, model: _Positional, feeds: list[Feed]) -> float:
-    """The largest between onnxruntime and torch. What torch leaves as NaN does not count."""
+def _largest_difference(session: Any, model: _Positional, feeds: list[Feed]) -> float:
+    """Return the largest difference between onnxruntime's outputs and torch's on these batches.
+
+    A batch of one window is tried too. What torch leaves as NaN does not count.
+    """
     differences = []
     taken = [each.name for each in session.get_inputs()]
     for feed in (*feeds, {name: values[-1:] for name, values in feeds[0].items()}):
         with torch.no_grad():
             expected = [values.numpy() for values in model(list(feed.values()))]
         found = session.run(None, {name: feed[name].numpy() for name in taken})
-        for ours, theirs in zip(expected, found, strict=True):
-            differences.append(np.where(np.isnan(ours), 0, np.abs(ours - theirs)).max())
+        for by_torch, by_onnx in zip(expected, found, strict=True):
+            differences.append(np.where(np.isnan(by_torch), 0, np.abs(by_torch - by_onnx)).max())
     return float(np.max(differences))
 
 
 def _graph_name(output: str) -> str:
+    """Return an output's name in the ONNX graph. A network's own gets `model_` on a clash."""
     name = output.removeprefix(FURTHER)
-    return f"model_{name}" if name != output and name in (*OUTPUTS, *ALLOWED) else name
+    clashes = output.startswith(FURTHER) and name in (*OUTPUTS, *ALLOWED)
+    return f"model_{name}" if clashes else name
 
 
 def export(checkpoint: Checkpoint, embeddings: bool = False) -> tuple[bytes, dict[str, Any]]:
-    """The contents of model.onnx and preprocessing.json, if onnxruntime agrees with torch."""
+    """Convert a checkpoint's network to ONNX, and check that onnxruntime agrees with torch.
+
+    Returns the contents of model.onnx and of preprocessing.json.
+    """
     if not isinstance(estimator := checkpoint.estimator, NetworkEstimator):
         raise UserError(f"{checkpoint.name} is not a network, so it has no ONNX form. Use predict.")
-    runtime = [require(name, "onnx", "export") for name in ("onnxruntime", "onnxscript")][0]
+    runtime = require("onnxruntime", "onnx", "export")
+    require("onnxscript", "onnx", "export")
     preprocess, ensemble = checkpoint.preprocess, Ensemble(estimator.members).eval()
-    cases = _examples(estimator, preprocess)
+    cases = _example_batches(estimator, preprocess)
     with torch.no_grad():
         given = ensemble(cases[0])
     if embeddings and "embedding" not in given:
         raise UserError(f"{checkpoint.name} gives no embedding. Leave embeddings=true out.")
     outputs = [name for name in OUTPUTS if name in given]
-    outputs += [name for name in given if name.startswith(FURTHER)] + ["embedding"] * embeddings
+    outputs += [name for name in given if name.startswith(FURTHER)]
+    if embeddings:
+        outputs.append("embedding")
     names = list(map(_graph_name, outputs))
     feeds = [{n: x[:, 0] if n in SQUEEZED else x for n, x in case.items()} for case in cases]
     model = _Positional(ensemble, list(feeds[0]), outputs).eval()
-    content = _convert(model, feeds[0], names)
+    content = _to_onnx(model, feeds[0], names)
     session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
-    if not (difference := _difference(session, model, feeds)) <= TOLERANCE_MMHG:
+    difference = _largest_difference(session, model, feeds)
+    if np.isnan(difference) or difference > TOLERANCE_MMHG:
         raise UserError(
             f"{checkpoint.name}: onnxruntime differs from torch by {difference:.3g} mmHg, so "
             "nothing was written. Look for randomness or branches in the model."
         )
-    own = next(iter(checkpoint.populations.values()))
-    inputs = {
-        name: {
+    return content, _description(checkpoint, feeds[0], names, difference)
+
+
+def _description(
+    checkpoint: Checkpoint, feed: Feed, outputs: list[str], difference_mmhg: float
+) -> dict[str, Any]:
+    """Return preprocessing.json: what another program must know to feed the exported graph."""
+    inputs = {}
+    for name, values in feed.items():
+        meaning = MEANINGS.get(name, name)
+        inputs[name] = {
             "shape": f"({', '.join(map(str, ['batch', *values.shape[1:]]))})",
-            "meaning": MEANINGS.get(name, name) + "; NaN where unknown" * (name != "ppg"),
+            "meaning": meaning if name == "ppg" else f"{meaning}; NaN where unknown",
         }
-        for name, values in feeds[0].items()
-    }
-    settings = {
+    population = next(iter(checkpoint.populations.values()))  # the one that it was trained on
+    return {
         "format_version": FORMAT_VERSION,
         "model": checkpoint.name,
         "input": f"ppg: float32 {inputs['ppg']['shape']}, {MEANINGS['ppg']}",
         "inputs": inputs,
-        "outputs": names,
-        "units": "mmHg" + ", uncalibrated" * (not estimator.uses_cuff),
-        "preprocess": asdict(preprocess),
+        "outputs": outputs,
+        "units": "mmHg" if checkpoint.estimator.uses_cuff else "mmHg, uncalibrated",
+        "preprocess": asdict(checkpoint.preprocess),
         "quality": checkpoint.quality,
-        "interval_half_widths": own.intervals.half_widths.get("none", [None])[0],
-        "population": own.name,
-        "onnxruntime_difference_mmhg": difference,
+        "interval_half_widths": population.intervals.half_widths.get("none", [None])[0],
+        "population": population.name,
+        "onnxruntime_difference_mmhg": difference_mmhg,
     }
-    return content, settings

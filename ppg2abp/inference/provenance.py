@@ -13,11 +13,12 @@ MAX_DIGESTS = 100_000
 
 
 def subject_hash(subject: str) -> str:
+    """Return the short hash by which a checkpoint remembers a subject, in place of their id."""
     return hashlib.sha256(subject.encode()).hexdigest()[:16]
 
 
 def hashes_by_subject(data: Dataset) -> dict[str, set[str]]:
-    """The hashes of each subject's name, and of their names in other data sets."""
+    """Return, for each subject, the hashes of their id here and of their ids in other data sets."""
     records = data.having("accepted").records.drop_duplicates(["subject", "aliases"])
     found: dict[str, set[str]] = {}
     for subject, aliases in zip(records["subject"], records["aliases"], strict=True):
@@ -26,13 +27,17 @@ def hashes_by_subject(data: Dataset) -> dict[str, set[str]]:
 
 
 def time_spans(data: Dataset) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
-    """Where each subject's records begin and end, as [Unix time, visit]. NaN is unknown."""
+    """Return when each subject's records begin, and when they end, as [Unix time, visit].
+
+    Either is NaN if any of the subject's records lacks it.
+    """
     records = data.having("accepted").records
     starts = records.reindex(columns=["start_unix_s", "visit"]).set_axis(records["subject"])
     ends = starts.copy()
     ends["start_unix_s"] += records["windows"].to_numpy() * data.recipe.preprocess.window_s
 
     def by_subject(table: pd.DataFrame, how: str) -> dict[str, list[float]]:
+        """Take each subject's `min` or `max` of each column, or NaN if any value is unknown."""
         found = table.groupby(level=0).agg(how).mask(table.isna().groupby(level=0).any())
         return dict(zip(found.index, found.to_numpy(float).tolist(), strict=True))
 
@@ -41,11 +46,12 @@ def time_spans(data: Dataset) -> tuple[dict[str, list[float]], dict[str, list[fl
 
 @dataclass
 class Provenance:
-    """`subjects` trained the weights; `val_subjects` chose the epoch, calibration and intervals.
+    """Who and what a model was fitted on, so that an audit can find a leak.
 
+    `subjects` trained the weights; `val_subjects` chose the epoch, calibration and intervals.
     `until` is the end of each one's `time_spans`, where anything is known of it. `personal` says
-    that the model was declared to be for later sessions of those people.
-    `outside` names the files of weights from other programs, whose subjects are not known.
+    that the model was declared to be for later sessions of those people. `outside` names the files
+    of weights from other programs, whose subjects are not known.
     """
 
     data: list[str] = field(default_factory=list)
@@ -59,14 +65,18 @@ class Provenance:
     outside: list[str] = field(default_factory=list)
 
     def joined(self, other: "Provenance") -> "Provenance":
-        """What either has seen."""
+        """Return the provenance of a model that has seen all that this one and `other` have.
+
+        A subject's `until` is the later of the two, or NaN if either met them at an unknown time.
+        """
         lists = {
             name: sorted({*own, *getattr(other, name)})
             for name, own in vars(self).items()
             if isinstance(own, list)
         }
+        unknown = [np.nan, np.nan]
         ends = {
-            name: [p.until.get(name, [np.nan] * 2) for p in (self, other) if p._has_met(name)]
+            name: [each.until.get(name, unknown) for each in (self, other) if each._has_met(name)]
             for name in {*self.until, *other.until}
         }
         return Provenance(
@@ -78,11 +88,17 @@ class Provenance:
         )
 
     def _has_met(self, name: str) -> bool:
+        """Tell whether the subject with this hash took any part in fitting the model."""
         return name in self.until or name in self.subjects or name in self.val_subjects
 
-    def _until(self, data: Dataset) -> dict[str, list[float]]:
+    def _until_with(self, data: Dataset) -> dict[str, list[float]]:
+        """Return, by subject's hash, the last [Unix time, visit] seen once `data` is seen too.
+
+        It is NaN for someone who was met before at an unknown time. Those of whom neither is known
+        are left out.
+        """
         met, until = {*self.subjects, *self.val_subjects}, dict(self.until)
-        ends = time_spans(data)[1]
+        _, ends = time_spans(data)
         for subject, hashes in hashes_by_subject(data).items():
             for name in hashes:
                 before = until.get(name, np.nan) if name in met else -np.inf
@@ -90,19 +106,25 @@ class Provenance:
         return {name: end for name, end in until.items() if np.isfinite(end).any()}
 
     def after(self, train: Dataset, val: Dataset | None = None) -> "Provenance":
-        """With these added: a fine-tuned model still knows its first subjects."""
+        """Return the provenance after fitting on `train` and `val` as well.
+
+        What was seen before is kept: a fine-tuned model still knows its first subjects.
+        """
 
         def hashes(known: list[str], data: Dataset | None) -> list[str]:
-            return sorted(set(known).union(*hashes_by_subject(data).values() if data else ()))
+            """Return the `known` hashes with those of the subjects in `data`, sorted."""
+            by_subject = hashes_by_subject(data) if data else {}
+            return sorted(set(known).union(*by_subject.values()))
 
+        is_simulated = bool(train.records["subject"].str.startswith("simulated-").any())
         return Provenance(
-            sorted({*self.data, *train.records["source"].unique()}),
-            hashes(self.subjects, train),
-            hashes(self.val_subjects, val),
-            sorted({*self.digests, *train.digests(MAX_DIGESTS, DIGEST_SAMPLING).tolist()}),
-            self.simulated or bool(train.records["subject"].str.startswith("simulated-").any()),
-            self.leaky or train.window_splits is not None,
-            self._until(train.joined(val)),
-            self.personal or train.by_session,
-            self.outside,
+            data=sorted({*self.data, *train.records["source"].unique()}),
+            subjects=hashes(self.subjects, train),
+            val_subjects=hashes(self.val_subjects, val),
+            digests=sorted({*self.digests, *train.digests(MAX_DIGESTS, DIGEST_SAMPLING).tolist()}),
+            simulated=self.simulated or is_simulated,
+            leaky=self.leaky or train.window_splits is not None,
+            until=self._until_with(train.joined(val)),
+            personal=self.personal or train.by_session,
+            outside=self.outside,
         )

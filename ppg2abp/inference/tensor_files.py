@@ -13,21 +13,27 @@ from ppg2abp.files import write_bytes
 
 
 def save_tensors(content: Any, path: Path) -> None:
+    """Write tensors and built-in types atomically, in torch's format."""
     # Through memory, since torch reports a full disk as a fault of its own.
     torch.save(content, buffer := io.BytesIO())
     write_bytes(path, buffer.getbuffer())
 
 
 def is_intact(path: Path) -> bool:
-    """Whether a file of torch's is whole. Torch does not check its own checksums."""
+    """Tell whether a file of torch's matches its checksums, which torch itself does not check.
+
+    Torch never compresses, so a compressed file is refused before it is unpacked.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
-            return not (any(file.compress_type for file in archive.infolist()) or archive.testzip())
+            is_compressed = any(file.compress_type for file in archive.infolist())
+            return not is_compressed and archive.testzip() is None
     except (zipfile.BadZipFile, OSError, EOFError, ValueError):
         return False
 
 
 def load_tensors(path: Path, remedy: str) -> Any:
+    """Load a file of torch's without running code from it, or raise a UserError with `remedy`."""
     try:
         if zipfile.is_zipfile(path) and not is_intact(path):  # torch's older format is no zip
             raise zipfile.BadZipFile
