@@ -302,7 +302,7 @@ def load_dataset(
             rows.assign(record=(prefix + rows["record"]).where(rows["record"] != "", ""))
         )
         records["record"] = prefix + records["record"]
-        tables.append(records.assign(source=source, population=listing.population))
+        tables.append(records.assign(source=source, population=listing.population_of(records)))
         whole.stores.append(store)
         for note in listing.notes:
             text = f"{source}: {note}" if prefix else note

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ppg2abp.data.sources.sessions import files_of
 from ppg2abp.errors import UserError, codes, readable
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.predict_batch import Batch, Summary, cause_of, check_any, folder_names
-from ppg2abp.experiments.predict_input import BESIDE, Settings, cuff_beside, read_input
+from ppg2abp.experiments.predict_input import BESIDE, Input, Settings, cuff_beside, read_input
 from ppg2abp.experiments.predict_recording import Outcome, load_model, predict
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import stamps, write_csv
 from ppg2abp.readers.formats.table.sampling import OVERRULED
+from ppg2abp.readers.watch import watch_readers
 from ppg2abp.reports.index import index_table, write_index
 
 
@@ -31,8 +31,7 @@ class _Job(NamedTuple):
     alone: bool  # in its own folder
 
 
-def _predict(batch: Batch, settings: Settings) -> Outcome:
-    given = read_input(settings, batch.channels)
+def _predict(batch: Batch, given: Input, settings: Settings) -> Outcome:
     if OVERRULED in codes(given.recording.notes):  # one fs= for many files may not suit this one
         raise UserError(
             f"{settings.input}: its clock contradicts fs=. Predict it alone, or leave fs out."
@@ -45,10 +44,12 @@ def _run(batch: Batch, job: _Job) -> Summary:
     try:
         cuff = cuff_beside(job.path, job.alone) if batch.settings.cuff == BESIDE else None
         own = {"input": str(job.path), "cuff": cuff and str(cuff)}
-        files = [*files_of(job.path), *filter(None, [cuff])]
-        key = batch.key([file.absolute() for file in files], stamps(files))
         settings = batch.settings.model_copy(update=own)
-        return batch.once(job.name, key, own, lambda: _predict(batch, settings))
+        with watch_readers() as used:
+            given = read_input(settings, batch.channels)
+        files = [*sorted(used.files), *filter(None, [cuff])]
+        key = batch.key([file.absolute() for file in files], stamps(files))
+        return batch.once(job.name, key, own, lambda: _predict(batch, given, settings))
     except Exception as error:
         return cause_of(error, job.path)
 

@@ -12,7 +12,6 @@ from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.readings import REACH_S, account
 from ppg2abp.calibration.schedules import UNKNOWN_GAP_S, Schedule
 from ppg2abp.data.days import Day
-from ppg2abp.data.sources.sessions import files_of
 from ppg2abp.data.study import Session, read_session
 from ppg2abp.data.study.pairing import cuff_rows
 from ppg2abp.dsp.preprocess import check_signal
@@ -26,6 +25,7 @@ from ppg2abp.experiments.predict_recording import Outcome, estimate, outcome_of
 from ppg2abp.files import stamps
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.readers.cuff import to_readings
+from ppg2abp.readers.watch import watch_readers
 from ppg2abp.recording import Readings, Recording
 from ppg2abp.reports.summary import with_held
 
@@ -43,6 +43,7 @@ class _Opened:
     duration_s: float
     rows: pd.DataFrame
     recording: Recording | None = field(repr=False)
+    files: list[Path]  # all that its reader opened
 
 
 def _open(visits: Sequence[Visit], channels: Sequence[str]) -> Iterator[_Opened]:
@@ -51,7 +52,8 @@ def _open(visits: Sequence[Visit], channels: Sequence[str]) -> Iterator[_Opened]
     for visit in visits:
         session = visit.session
         try:
-            recording = read_session(session, channels)
+            with watch_readers() as used:
+                recording = read_session(session, channels)
             check_signal(recording)
             duration_s = recording.duration_s
             rows = cuff_rows(session, recording.start_time, duration_s)
@@ -64,7 +66,7 @@ def _open(visits: Sequence[Visit], channels: Sequence[str]) -> Iterator[_Opened]
         visit.day = Day.of(recording, session.sleep, session.wake)
         room -= recording.ppg.size
         rows = rows.assign(away_s=away_s, duration_s=duration_s)
-        yield _Opened(visit, duration_s, rows, recording if room >= 0 else None)
+        yield _Opened(visit, duration_s, rows, recording if room >= 0 else None, sorted(used.files))
 
 
 def _in_order(visits: Sequence[Visit], channels: Sequence[str]) -> list[_Opened]:
@@ -149,7 +151,7 @@ def _predict(batch: Batch, opened: _Opened, carried: Path | None) -> Outcome:
 def _key(batch: Batch, opened: _Opened, earlier: str) -> str:
     """The cuff sheet counts by this session's rows alone, since a study keeps adding to it."""
     session = opened.visit.session
-    files = [*files_of(session.ppg), *filter(None, [session.other_reference])]
+    files = [*opened.files, *filter(None, [session.other_reference])]
     rows = opened.rows[[*SHEET, "due"]].to_numpy()
     return batch.key(repr(session), session.name, stamps(files), rows, earlier)
 

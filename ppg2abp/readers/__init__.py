@@ -15,7 +15,9 @@ from ppg2abp.readers.formats import unreadable
 from ppg2abp.readers.polarity import INVERTED, invert
 from ppg2abp.readers.registry import known_readers, register
 from ppg2abp.readers.timing.grid import RATE_TOLERANCE
+from ppg2abp.readers.watch import reporting_files
 from ppg2abp.recording import Recording, check_extent
+from ppg2abp.tables.demographics import impossible_notes, without_impossible
 
 __all__ = ["Options", "Reader", "find_recordings", "read", "register"]
 
@@ -87,7 +89,8 @@ def read(
     zone, moment = parse_zone(timezone), parse_start(start)
     options = Options(fs, column, polarity, tuple(channels), time_column, time_unit, encoding)
     try:
-        recording = _read(path, options)
+        with reporting_files(path):
+            recording = _read(path, options)
     except UserError:
         raise
     except OSError as error:
@@ -104,4 +107,6 @@ def read(
             invert(recording)
         recording.notes.append(f"Polarity (systole {polarity}) was set with polarity=.")
     set_clock(recording, zone, moment)
+    recording.notes += impossible_notes({path.name: recording.person})
+    recording.person = without_impossible(recording.person)
     return recording

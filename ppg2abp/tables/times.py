@@ -60,6 +60,11 @@ class Times:
     swapped: "Times | None" = None
     ambiguity: str = ""
 
+    @property
+    def has_times_of_day(self) -> bool:
+        """Whether these are times on a clock, with or without dates, and not elapsed times."""
+        return self.kind in ("dated", "clock")
+
     def unwrapped(self) -> np.ndarray:
         """`seconds`, counting on where a clock passes midnight or mm:ss passes the hour."""
         if self.kind not in ("clock", "minutes"):

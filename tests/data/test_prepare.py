@@ -1,14 +1,19 @@
 import errno
 import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import pytest
+from submitit.core.utils import UncompletedJobError
 
 from ppg2abp.data import prepare as module
+from ppg2abp.data.dataset import load_dataset
 from ppg2abp.data.prepare import prepare
 from ppg2abp.data.sources import list_entries
-from ppg2abp.data.sources.entry import Entry
+from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.store import is_complete, open_store
 from ppg2abp.errors import UserError, require
 
@@ -109,6 +114,70 @@ def test_a_fault_of_the_machine_is_not_stored(entries, default_recipe, tmp_path,
     assert len(open_store(prepare("set", entries[:2], default_recipe, tmp_path)).records) == 2
 
 
+@pytest.fixture
+def time_limit():
+    """A function that ends the job as submitit does: by an error in a signal's handler."""
+
+    def handler(*_):
+        raise UncompletedJobError("Job not requeued because: timed-out too many times.")
+
+    earlier = signal.signal(signal.SIGUSR2, handler)
+    yield lambda: signal.raise_signal(signal.SIGUSR2)
+    assert signal.signal(signal.SIGUSR2, earlier) is handler
+
+
+@pytest.mark.parametrize("reader", ["lets it through", "blames the file", "goes on", "no signal"])
+def test_a_time_limit_is_never_a_bad_record(entries, default_recipe, tmp_path, time_limit, reader):
+    def load():
+        if reader == "no signal":
+            raise UserError("is damaged.") from UncompletedJobError("timed-out")
+        with suppress(*[] if reader == "lets it through" else [RuntimeError]):
+            time_limit()
+        if reader == "blames the file":
+            raise UserError("is damaged.")
+        return entries[3].load()
+
+    stopped = [*entries[:3], replace(entries[3], load=load)]
+    with pytest.raises(UserError, match="job was stopped.*timed-out.*Run the same command"):
+        prepare("set", stopped, default_recipe, tmp_path)
+    found = open_store(prepare("set", entries[:4], default_recipe, tmp_path))
+    assert len(found.records) == 4 and not found.meta["skipped"]
+
+
+def test_a_time_limit_while_listing_ends_the_job(monkeypatch, time_limit):
+    def person(*_):
+        with suppress(RuntimeError):
+            time_limit()
+        return {}
+
+    monkeypatch.setattr("ppg2abp.data.sources.simulated.person", person)
+    with pytest.raises(UserError, match="job was stopped"):
+        list_entries("simulated", demographics=True)
+
+
+def load_as(population):
+    ((_, recording),) = list_entries("simulated", subjects=1, duration_s=20).entries[0].load()
+    yield 0.0, replace(recording, population=population)
+
+
+def two_populations(**stated):
+    entries = [Entry(name, name, partial(load_as, name)) for name in ("awake", "bedside")]
+    entries[1] = replace(entries[1], demographics={"age": 300.5, "male": 1})
+    return Listing(entries, **stated)
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected"), [({}, ["awake", "bedside"]), ({"population": "awake"}, ["awake"] * 2)]
+)
+def test_a_plug_in_takes_each_recordings_population(default_recipe, tmp_path, stated, expected):
+    data = load_dataset(
+        {"_target_": f"{__name__}.two_populations", **stated}, default_recipe, tmp_path
+    )
+    assert data.records["population"].tolist() == expected
+    assert data.records["age"].isna().all() and data.records["male"].iloc[1] == 1
+    assert "bedside: age 300.5 is impossible" in data.notes[0] and "MIMIC-III" in data.notes[0]
+
+
 def test_a_skipped_file_is_prepared_once_it_can_be_read(entries, default_recipe, tmp_path):
     def no_reader():
         raise UserError("is in none of the known formats.")
@@ -124,10 +193,11 @@ def test_a_skipped_file_is_prepared_once_it_can_be_read(entries, default_recipe,
 
 
 @pytest.mark.parametrize("name", ["ppg.bin", "windows.arrow", "meta.json"])
-def test_a_part_that_was_cut_is_prepared_again(entries, default_recipe, tmp_path, name):
+@pytest.mark.parametrize("zeroed", [False, True])
+def test_a_part_that_was_cut_is_prepared_again(entries, default_recipe, tmp_path, name, zeroed):
     folder = prepare("set", entries, default_recipe, tmp_path, shard=(0, 2))
     cut = folder / "parts" / "000000" / name
-    cut.write_bytes(cut.read_bytes()[:30])
+    cut.write_bytes(cut.read_bytes()[:30].ljust(cut.stat().st_size if zeroed else 0, b"\0"))
     whole = prepare("set", entries, default_recipe, tmp_path / "whole")
     assert contents(prepare("set", entries, default_recipe, tmp_path)) == contents(whole)
 

@@ -1,11 +1,13 @@
 import json
 import shutil
+import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from ppg2abp.data import store
+from ppg2abp.data import checksums, store
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError
 
@@ -55,6 +57,53 @@ def test_a_damaged_store_says_what_to_do(folder, name):
     (folder / name).write_bytes((folder / name).read_bytes()[:40])
     with pytest.raises(UserError, match="damaged.*Delete the folder"):
         store.open_store(folder)
+
+
+def zero(path, offset, count=8):
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(bytes(count))
+
+
+@pytest.mark.parametrize("name", ["windows.arrow", "records.arrow", "ppg.bin", "abp.bin"])
+def test_zeroed_bytes_are_refused(folder, name):
+    content = (folder / name).read_bytes()
+    zero(folder / name, next(i for i in range(len(content) // 2, len(content)) if content[i]), 1)
+    with pytest.raises(UserError, match=f"damaged.*{name} has changed.*Delete the folder"):
+        store.open_store(folder)
+
+
+def test_a_large_file_is_sampled_until_it_is_written_to_or_copied(tmp_path, monkeypatch):
+    monkeypatch.setattr(checksums, "BLOCK_BYTES", 16)
+    (first := tmp_path / "first").mkdir()
+    (first / "ppg.bin").write_bytes(b"\1" * 16_000)
+    kept = {"ppg.bin": checksums.block_checksums(first / "ppg.bin")}
+    checksums.mark_checked(first, kept)
+    checked, checksum = [], checksums._checksum
+    monkeypatch.setattr(checksums, "_checksum", lambda block: checked.append(1) or checksum(block))
+
+    def blocks_read(folder):
+        checked.clear()
+        checksums.check_files(folder, kept)
+        return len(checked)
+
+    assert blocks_read(first) == checksums.SAMPLED_BLOCKS
+    time.sleep(0.02)  # file times move in ticks
+    copy = shutil.copytree(first, tmp_path / "copy")
+    assert [blocks_read(copy), blocks_read(copy)] == [1000, checksums.SAMPLED_BLOCKS]
+    zero(first / "ppg.bin", 20)  # outside the sample
+    with pytest.raises(ValueError, match="has changed"):
+        blocks_read(first)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_zeroed_store_from_before_checksums_is_refused(tmp_path, version):
+    copy = shutil.copytree(
+        Path(__file__).parents[1] / "fixtures" / version / "store", tmp_path / "s"
+    )
+    zero(copy / "ppg.bin", 4096, 4096)
+    with pytest.raises(UserError, match="damaged.*zeros"):
+        store.open_store(copy)
 
 
 def test_a_newer_format_is_refused(folder):

@@ -10,6 +10,7 @@ import pytest
 
 from ppg2abp.data.sources import list_entries
 from ppg2abp.data.study import Span, read_session, read_study
+from ppg2abp.data.study.manifest import is_manifest
 from ppg2abp.errors import UserError, codes
 from ppg2abp.readers.cuff import sheet
 from tests.readers.wearable_files import pulse, write_e4, write_rows
@@ -72,6 +73,64 @@ def test_local_cuff_times_on_an_e4s_clock_are_flagged_with_both_clocks(study):
     assert "timezone" in note and "2025-03-29 08:00" in note and "2025-03-29 09:00" in note
     wrong = read_session(read_study(study(), timezone="Asia/Tokyo").sessions[0])
     assert "cuff_outside" in codes(wrong.notes)
+
+
+@pytest.mark.parametrize(
+    ("sheet", "timezone", "advised"),
+    [
+        (SHEET.replace("2025-03", "2025-05"), None, False),  # no zone is weeks away
+        (SHEET.replace("2025-03", "2025-05"), "Europe/Berlin", False),
+        (SHEET.replace(":05,", ":05+07:00,").replace(":08,", ":08+07:00,"), "UTC", False),
+        (SHEET, "America/New_York", True),
+    ],
+    ids=["weeks", "weeks with a zone", "both name a zone", "hours"],
+)
+def test_timezone_is_advised_only_where_it_could_help(study, sheet, timezone, advised):
+    notes = read_session(read_study(study(sheet), timezone=timezone).sessions[0]).notes
+    assert "cuff_clock" not in codes(notes)
+    assert ("timezone" in notes[codes(notes).index("cuff_outside")]) == advised
+
+
+def test_an_impossible_age_gets_a_note(tmp_path):
+    found = one_row(tmp_path, age=300, height=0, sex="F")
+    assert found.sessions[0].person.demographics == {"male": 0}
+    assert codes(found.notes) == ["impossible_age", "impossible_height_cm"]
+    assert "line 2: age 300 is impossible" in found.notes[0] and "MIMIC" in found.notes[0]
+    (tmp_path / "subjects.csv").write_text("record,subject,age\na.csv,A,-1\n")
+    listing = list_entries("smartphone", root=tmp_path)
+    assert "age -1 is impossible" in listing.notes[0] and not listing.entries[0].demographics
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("subject,ppg\n", "has no rows"),
+        ("who,ppg\nA,a.csv\nB,b.csv\n", "no 'subject' column"),
+        ("subject,export,sbp,dbp\nA,a.csv,120,80\nB,b.csv,125,80\n", "no 'ppg' column"),
+        ("subject,ppg\nA,a.csv\nB,a.csv\n", "listed twice"),
+        ("subject,ppg\nA,\nB,\n", "'ppg' is empty"),
+        ("subject,ppg,split\nA,absent_folder,dev\n", "is no split"),
+    ],
+)
+def test_a_manifest_under_another_name_gets_a_manifests_errors(tmp_path, content, cause):
+    (path := tmp_path / "visits.csv").write_text(content)
+    assert is_manifest(path)
+    with pytest.raises(UserError, match=cause):
+        read_study(path)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("subject,ppg", "S1,{0}.5"),
+        ("subject,file,red", "S1,take1.mp4,{0}"),
+        ("file,R,G,B", "frame{0}.png,{0},2,3"),
+        ("subject,time,sbp,dbp", "P{0},{0},120,80"),
+    ],
+)
+def test_other_tables_are_no_manifest(tmp_path, header, row):
+    (path := tmp_path / "a.csv").write_text("\n".join([header, *map(row.format, range(100))]))
+    assert not is_manifest(path)
 
 
 def test_a_persons_readings_come_once_each_with_their_session(study):

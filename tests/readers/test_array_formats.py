@@ -185,6 +185,13 @@ def test_bids_takes_the_nearest_json_and_the_participant(tmp_path):
     np.testing.assert_array_equal(read(path).ppg, recording.ppg)
 
 
+def test_an_impossible_age_in_a_recordings_files_gets_a_note(tmp_path):
+    path = write_bids(tmp_path)
+    (tmp_path / "participants.tsv").write_text("participant_id\tage\tsex\nsub-01\t301\tF\n")
+    recording = read(path)
+    assert recording.person == {"male": 0} and "age 301 is impossible" in recording.notes[-1]
+
+
 def test_bids_refusals(tmp_path):
     with pytest.raises(UserError, match="has 3 columns, but its JSON names 2"):
         read(write_bids(tmp_path, ["cardiac", "trigger"]))

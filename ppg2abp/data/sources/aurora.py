@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -34,13 +34,17 @@ _NOTE = (
 
 
 @dataclass(frozen=True)
-class _Participant:
+class _Profile:
+    """A row of participants.tsv: the person's body, and the groups to give errors by."""
+
     demographics: dict[str, float]
     columns: dict[str, str]
 
 
 @dataclass(frozen=True)
 class _Clip:
+    """A waveform file, when it was recorded, and the cuff reading that was taken with it."""
+
     path: Path
     taken: datetime | None
     sbp: float
@@ -50,6 +54,7 @@ class _Clip:
 def _load(
     clip: _Clip, person: dict[str, float], channels: Sequence[str] = ()
 ) -> Iterator[tuple[float, Recording]]:
+    """Yield a clip as a record's one piece, with its cuff reading placed at its middle."""
     recording = read_clip(clip.path, Options(channels=tuple(channels)), clip.taken)
     recording.person = dict(person)
     reading = recording.duration_s / 2, clip.sbp, clip.dbp
@@ -62,12 +67,13 @@ def _load(
     yield 0.0, recording
 
 
-def _participants(path: Path) -> dict[str, _Participant]:
+def _participants(path: Path) -> dict[str, _Profile]:
+    """Read participants.tsv, by id. Its heights are in inches and its weights in pounds."""
     table = read_table(path, header_hint=("pid", *_BODY))
     body = zip(*(optional(table, name) for name in _BODY), strict=True)
     groups = zip(*(optional(table, name) for name in _GROUPS), strict=True)
     return {
-        pid: _Participant(
+        pid: _Profile(
             demographics(list(_BODY.values()), measures),
             {name: c.removesuffix(".0") for name, c in zip(_GROUPS, cells, strict=True) if c},
         )
@@ -76,12 +82,14 @@ def _participants(path: Path) -> dict[str, _Participant]:
 
 
 def _grade(quality: float) -> str:
-    if not quality >= 0:  # -1 or nothing, where it was not judged
+    """Return `good` or `poor` for a clip's optical quality, and "" if it was not judged."""
+    if np.isnan(quality) or quality < 0:
         return ""
     return "good" if quality >= GOOD_QUALITY else "poor"
 
 
 def _clip_columns(table: Table, protocol: str) -> list[dict[str, str]]:
+    """Return the labels of each clip in a table of measurements: its session and its groups."""
     named = table.find("optical_quality")
     qualities = table.numbers(named) if named else np.full(len(table), np.nan)
     rows = zip(required(table, "phase"), optional(table, "measurement"), qualities, strict=True)
@@ -100,12 +108,16 @@ def _clip_columns(table: Table, protocol: str) -> list[dict[str, str]]:
 
 
 def _entries(
-    path: Path, protocol: str, people: dict[str, _Participant], left_out: Counter[str]
+    path: Path, protocol: str, people: dict[str, _Profile], left_out: Counter[str]
 ) -> list[Entry]:
+    """List the clips in one protocol's table of measurements, by person and then by time.
+
+    Measurements that cannot be scored are counted in `left_out`, by the reason.
+    """
     table = read_table(path, header_hint=("pid", "phase", "sbp", "dbp"))
     pids, times = required(table, "pid"), optional(table, "date_time")
     files, sbp, dbp = table.text("waveform_file_path"), table.numbers("sbp"), table.numbers("dbp")
-    timed = []
+    entries, taken_at = [], {}
     for row, columns in enumerate(_clip_columns(table, protocol)):
         if columns["phase"] == "synthetic":  # averages of other rows
             continue
@@ -115,8 +127,9 @@ def _entries(
             continue
         taken = parse_moment(times[row], table.where(row)) if times[row] else None
         clip = _Clip(path.parent / record, taken, float(sbp[row]), float(dbp[row]))
-        left_out["a failed cuff reading"] += not plausible(clip.sbp, clip.dbp)
-        person = people.get(pids[row], _Participant({}, {}))
+        if not plausible(clip.sbp, clip.dbp):
+            left_out["a failed cuff reading"] += 1
+        person = people.get(pids[row], _Profile({}, {}))
         entry = Entry(
             record,
             f"aurora_{pids[row]}",
@@ -126,12 +139,13 @@ def _entries(
             demographics=person.demographics,
             columns={name: cell for name, cell in (columns | person.columns).items() if cell},
         )
-        timed.append((entry.subject, str(taken), entry))
-    return [entry for *_, entry in sorted(timed, key=lambda each: each[:2])]
+        entries.append(entry)
+        taken_at[record] = str(taken)
+    return sorted(entries, key=lambda entry: (entry.subject, taken_at[entry.record]))
 
 
 def list_aurora(root: str | Path, protocol: str = "all") -> Listing:
-    """Each person's clips come in time order."""
+    """List Aurora-BP's clips of one protocol or both, each person's in order of time."""
     if protocol not in (*PROTOCOLS, "all"):
         raise unknown("data.protocol", protocol, (*PROTOCOLS, "all"))
     folder = data_folder(root)
@@ -150,8 +164,7 @@ def list_aurora(root: str | Path, protocol: str = "all") -> Listing:
             "the measurements_PROTOCOL folders beside those tables, and check data.root."
         )
     listing = with_subjects(folder, Listing(entries))
-    notes = [
-        f"{n} measurement(s) have {why}, and are not scored." for why, n in left_out.items() if n
-    ]
-    notes += [] if participants else ["participants.tsv is not here, so no demographics are known."]
-    return replace(listing, notes=[_NOTE, *notes, *listing.notes])
+    notes = [f"{n} measurement(s) have {why}, and are not scored." for why, n in left_out.items()]
+    if not participants:
+        notes.append("participants.tsv is not here, so no demographics are known.")
+    return Listing(listing.entries, [_NOTE, *notes, *listing.notes], "awake")

@@ -38,10 +38,15 @@ class Entry:
 class Listing:
     """A data set's records. `notes` are caveats that belong beside any figure from it.
 
+    `population` is `awake` or `bedside`; with `auto`, each record's is that of its `Recording`.
     `readings` is `Study.listed`, for a data set that knows its cuff readings without its signals.
     """
 
     entries: list[Entry]
     notes: list[str] = field(default_factory=list)
-    population: str = "awake"  # or bedside
+    population: str = "auto"
     readings: Callable[[Collection[str], Collection[str]], pd.DataFrame] | None = None
+
+    def population_of(self, records: pd.DataFrame) -> "str | pd.Series":
+        """Return the population of a store's records. Older stores did not keep their own."""
+        return records.get("population", "awake") if self.population == "auto" else self.population

@@ -17,7 +17,7 @@ def list_manifest(
     time_unit: str | None = None,
     encoding: str | None = None,
 ) -> Listing:
-    """`root` is the manifest, or a folder with manifest.csv."""
+    """List the sessions of a study. `root` is its manifest, or a folder with manifest.csv."""
     study = read_study(
         data_root(root),
         cuff,
@@ -27,5 +27,4 @@ def list_manifest(
         encoding=encoding,
     )
     entries = [session_entry(session, trust_reference) for session in study.sessions]
-    bedside = all(session.population == "bedside" for session in study.sessions)
-    return Listing(entries, list(study.notes), "bedside" if bedside else "awake", study.listed)
+    return Listing(entries, list(study.notes), readings=study.listed)

@@ -1,6 +1,7 @@
 """A study's session as a record of a data set."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,30 +17,45 @@ from ppg2abp.recording import Recording
 def _load(
     session: Session, trust_reference: bool, channels: Sequence[str] = ()
 ) -> Iterator[tuple[float, Recording]]:
+    """Yield a session's recording with its reference, as a record's one piece."""
     yield 0.0, read_session(session, channels, trust_reference)
 
 
-def files_of(path: Path) -> list[Path]:
-    if path.is_dir():
-        return sorted(file for file in path.iterdir() if file.is_file())
-    if header := header_of(path):
+def _own_files(recording: Path) -> list[Path]:
+    """Return the files that make up a recording. Side files are found when it is read."""
+    if recording.is_dir():
+        return sorted(file for file in recording.iterdir() if file.is_file())
+    if header := header_of(recording):
         return [header, *(header.parent / name for name in outline(header).parts)]
-    return [path]
+    return [recording]
+
+
+def _version(session: Session, trust_reference: bool) -> str:
+    """Return text that changes with any setting that could change a session's windows or labels."""
+    return repr((session, session.name, session.subject_is_guessed, trust_reference))
 
 
 def session_entry(session: Session, trust_reference: bool) -> Entry:
+    """Return a study's session as a data set's record."""
     if not isinstance(trust_reference, bool):
         raise UserError(f"data.trust_reference={trust_reference} is no switch. Give true or false.")
     stated = reference_demographics(session.other_reference) if session.other_reference else {}
+    pressure_files = [file for file in (session.reference, session.cuff_file) if file]
     return Entry(
         session.record,
         session.subject,
-        partial(_load, session, trust_reference),
-        session.person.split,
-        (*files_of(session.ppg), *filter(None, (session.reference, session.cuff_file))),
-        repr((session, session.name, trust_reference)),
-        stated | session.person.demographics,
-        session.columns,
+        load=partial(_load, session, trust_reference),
+        split=session.person.split,
+        files=(*_own_files(session.ppg), *pressure_files),
+        version=_version(session, trust_reference),
+        demographics=stated | session.person.demographics,
+        columns=session.columns,
         sleep=session.sleep,
         wake=session.wake,
     )
+
+
+def with_session(entry: Entry, session: Session, trust_reference: bool) -> Entry:
+    """Return an entry that loads a changed session, and keeps what is listed about it."""
+    load = partial(_load, session, trust_reference)
+    return replace(entry, load=load, version=_version(session, trust_reference))

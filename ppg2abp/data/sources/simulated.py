@@ -13,6 +13,7 @@ NOTE = Note("simulated", "SIMULATED data: these figures say nothing about real p
 
 
 def _load(settings: dict[str, Any], channels: Sequence[str] = ()) -> list[tuple[float, Recording]]:
+    """Simulate one subject's recording, as a record's one piece."""
     return [(0.0, simulate(**settings, channels=channels))]
 
 
@@ -25,6 +26,7 @@ def list_simulated(
     motion: float = 0.05,
     demographics: bool = False,
 ) -> Listing:
+    """List one simulated recording for each subject. `motion` is the share of time spent moving."""
     if subjects < 1 or duration_s < 2 or not 0 <= motion <= 1:
         raise UserError("data=simulated needs subjects >= 1, duration_s >= 2 and motion in 0..1.")
     settings = {"duration_s": duration_s, "fs_hz": fs_hz, "noise": noise, "motion": motion}

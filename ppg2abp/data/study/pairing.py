@@ -20,6 +20,7 @@ from ppg2abp.readers.cuff.pressures import drop_reason
 from ppg2abp.readers.formats.table.sampling import OVERRULED
 from ppg2abp.recording import Readings, Recording
 from ppg2abp.tables.people import matching
+from ppg2abp.tables.zones import MAX_OFFSET_H
 
 _NEAR_S = 900.0  # a cuff is often inflated just before or after a recording
 
@@ -149,31 +150,45 @@ def cuff_rows(session: Session, start: datetime | None, duration_s: float) -> pd
     return pd.concat(parts).sort_values("time_s", kind="stable") if parts else None
 
 
-def _clock_notes(recording: Recording, sheet: CuffSheet, time_s: np.ndarray) -> list[str]:
-    """Readings on the wrong clock are paired with the wrong hour, or with nothing."""
-    start, name = recording.start_time, Path(sheet.name).name
-    if start is None or sheet.times.kind not in ("dated", "clock") or not time_s.size:
-        return []
-    away_s = np.abs(time_s - recording.duration_s / 2) - recording.duration_s / 2
-    near_s = time_s[away_s <= max(away_s.min(), 12 * 3600)]
+def _both_clocks(recording: Recording, start: datetime, time_s: np.ndarray) -> str:
+    """Return a sentence with the span of a recording and that of readings at `time_s` in it."""
     first, last, end = (
         f"{start + timedelta(seconds=seconds):%Y-%m-%d %H:%M}"
-        for seconds in (near_s[0], near_s[-1], recording.duration_s)
+        for seconds in (time_s[0], time_s[-1], recording.duration_s)
     )
-    clocks = (
+    return (
         f"The recording runs from {start:%Y-%m-%d %H:%M} to {end} ({start.tzinfo or 'no zone'}), "
         f"and the nearest readings from {first} to {last}."
     )
-    if sheet.on_local_clock and not recording.wearers_clock:
+
+
+def _clock_notes(recording: Recording, sheet: CuffSheet, time_s: np.ndarray) -> list[str]:
+    """Return a note if a cuff's clock times may be in the wrong zone, or all miss the recording.
+
+    It advises `timezone` only where that setting could move a reading into the recording.
+    """
+    start, name = recording.start_time, Path(sheet.name).name
+    if start is None or not sheet.times.has_times_of_day or not time_s.size:
+        return []
+    away_s = np.maximum(-time_s, time_s - recording.duration_s)  # negative inside the recording
+    clocks = _both_clocks(recording, start, time_s[away_s <= max(away_s.min(), 12 * 3600)])
+    zone_could_explain = away_s.min() <= MAX_OFFSET_H * 3600 + _NEAR_S
+    if zone_could_explain and sheet.on_local_clock and not recording.wearers_clock:
         text = (
             f"{name}: its times name no zone and were taken as UTC, like the recording's. {clocks} "
             "If they are local times, give timezone."
         )
         return [Note("cuff_clock", text)]
-    if away_s.min() > _NEAR_S:
-        text = f"{name}: no reading falls in this session. {clocks} Check timezone and start."
-        return [Note("cuff_outside", text)]
-    return []
+    if away_s.min() <= _NEAR_S:
+        return []
+    # Where both clocks are local, or both name their zones, the setting moves neither or both.
+    recording_is_local = start.tzinfo is None or "zone_assumed" in codes(recording.notes)
+    depends_on_zone = sheet.on_local_clock != recording_is_local
+    suspects = (
+        "timezone and start" if zone_could_explain and depends_on_zone else "their dates and times"
+    )
+    text = f"{name}: no reading falls in this session. {clocks} Check {suspects}."
+    return [Note("cuff_outside", text)]
 
 
 def _attach_cuff(

@@ -1,6 +1,7 @@
 """Who each record belongs to: the columns that subjects.csv and a manifest share."""
 
 import posixpath
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,12 +10,16 @@ from unicodedata import normalize
 
 from ppg2abp.errors import UserError
 from ppg2abp.tables.cells import MISSING, words
-from ppg2abp.tables.demographics import demographic_field, demographics
+from ppg2abp.tables.demographics import (
+    demographic_field,
+    demographics,
+    impossible_notes,
+    impossible_values,
+    without_impossible,
+)
 from ppg2abp.tables.people import BLANK_NAMES, SUBJECT_COLUMNS, folded_name
 from ppg2abp.tables.table import Table
-from ppg2abp.tables.text import read_table
 
-RECORD_COLUMNS = ("record", "record_name", "record_id", "recording", "file", "path")
 SPLITS = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("val", "valid", "validation"), "val"),
@@ -24,19 +29,22 @@ SPLITS = {
 
 @dataclass(frozen=True)
 class Person:
+    """A subject's id, their split if a table declares one, and what is known of their body."""
+
     subject: str
     split: str | None
     demographics: dict[str, float]
 
 
 def find_file(folder: Path, name: str) -> Path | None:
-    """The file in `folder` with this name in any letter case."""
+    """Return the file in `folder` that has this name, exactly or else in another letter case."""
     found = [path for path in folder.iterdir() if path.name.lower() == name.lower()]
-    return min(found, key=lambda path: path.name != name, default=None)
+    exact = [path for path in found if path.name == name]
+    return next(iter(exact + found), None)
 
 
 def required(table: Table, *aliases: str) -> list[str]:
-    """A column that every row must fill."""
+    """Return the cells of the column that has one of these names. Refuse it if any is empty."""
     if (column := table.find(*aliases)) is None:
         raise UserError(
             f"{table.name}: has no '{aliases[0]}' column, only {', '.join(table.columns[:12])}. "
@@ -51,19 +59,32 @@ def required(table: Table, *aliases: str) -> list[str]:
 
 
 def optional(table: Table, *aliases: str) -> list[str]:
+    """Return the cells of the column that has one of these names, with "" for what is missing."""
     column = table.find(*aliases)
     cells = [""] * len(table) if column is None else table.text(column)
     return ["" if cell.lower() in MISSING else cell for cell in cells]
 
 
+def numeric_ids(table: Table, column: str) -> list[int]:
+    """Return a published table's column of ids as whole numbers. Refuse any other id."""
+    cells = required(table, column)
+    for row, cell in enumerate(cells):
+        if not re.fullmatch(r"\d{1,18}(\.0*)?", cell):
+            raise UserError(
+                f"{table.where(row)}: the id '{cell}' is no number. Use the published table."
+            )
+    return [int(cell.partition(".")[0]) for cell in cells]
+
+
 def portable(path: str) -> str:
-    """A path as typed on any system, with forward slashes."""
+    """Return a path that was typed on any system with forward slashes and composed accents."""
     return posixpath.normpath(normalize("NFC", path).replace("\\", "/"))
 
 
 def read_demographics(table: Table) -> Iterator[dict[str, float]]:
-    found = [index for index, name in enumerate(table.columns) if demographic_field(name)]
-    names, columns = [table.columns[i] for i in found], [table.text(i) for i in found]
+    """Yield the age, sex, height and weight that each row of a table states."""
+    positions = [i for i, name in enumerate(table.columns) if demographic_field(name)]
+    names, columns = [table.columns[i] for i in positions], [table.text(i) for i in positions]
     for row in range(len(table)):
         yield demographics(names, [column[row] for column in columns], table.where(row))
 
@@ -101,26 +122,20 @@ def _splits(table: Table, subjects: list[str]) -> list[str | None]:
     return [split or agreed.get(subject) for subject, split in zip(subjects, splits, strict=True)]
 
 
-def read_people(table: Table) -> list[Person]:
-    """Return the person on each row of a manifest or a subjects.csv.
+def read_people(table: Table) -> tuple[list[Person], list[str]]:
+    """Return the person on each row of a manifest or a subjects.csv, and notes on them.
 
-    A table often describes a person once, so an empty age, sex, height or weight is taken from
-    the first of their rows that gives it.
+    A table often describes a person once, so an age, sex, height or weight that is empty or
+    impossible is taken from the first of their rows that gives it.
     """
-    subjects = _subjects(table)
-    rows = list(zip(subjects, _splits(table, subjects), read_demographics(table), strict=True))
+    subjects, stated = _subjects(table), list(read_demographics(table))
+    faulty = {table.where(row): own for row, own in enumerate(stated) if impossible_values(own)}
     first_given: dict[str, dict[str, float]] = {}
-    for subject, _, given in rows:
-        first_given[subject] = given | first_given.get(subject, {})
-    people = (Person(who, split, first_given[who] | given) for who, split, given in rows)
+    for subject, own in zip(subjects, stated, strict=True):
+        first_given[subject] = without_impossible(own) | first_given.get(subject, {})
+    people = []
     distinct: dict[str, Person] = {}  # equal rows share one object, to save memory in a long table
-    return [distinct.setdefault(repr(person), person) for person in people]
-
-
-def read_subjects(path: Path, encoding: str | None = None) -> tuple[list[str], list[Person]]:
-    """The record and the person of each row of a subjects.csv."""
-    hints = (*RECORD_COLUMNS, *SUBJECT_COLUMNS, "split")
-    table = read_table(path, header_hint=hints, encoding=encoding)
-    table.block_chars = 2**16
-    records = [portable(cell) for cell in required(table, *RECORD_COLUMNS)]
-    return records, read_people(table)
+    for subject, split, own in zip(subjects, _splits(table, subjects), stated, strict=True):
+        person = Person(subject, split, first_given[subject] | without_impossible(own))
+        people.append(distinct.setdefault(repr(person), person))
+    return people, impossible_notes(faulty)

@@ -8,11 +8,14 @@ from ppg2abp.data.study.people import Person
 from ppg2abp.readers.base import Options
 from ppg2abp.readers.cuff import CuffSheet
 
+CuffReading = tuple[float, float]  # SBP and DBP in mmHg
+
 
 @dataclass(frozen=True)
 class Session:
-    """`record` is unique in its study. `columns` has the table's further columns, and `session`.
+    """One recording in a study, with its person, its settings and where its reference is.
 
+    `record` is unique in the study. `columns` has the table's further columns, and `session`.
     Its reference is the file `reference`, else the one `reading`, else the readings of `cuff`,
     which holds this person's rows alone. `fault` says why it cannot be read, where that is known.
     """
@@ -29,7 +32,7 @@ class Session:
     reference: Path | None = None
     reference_fs_hz: float | None = None
     reference_offset_s: float | None = None
-    reading: tuple[float, float] | None = None
+    reading: CuffReading | None = None
     cuff_file: Path | None = None
     cuff: CuffSheet | None = field(default=None, repr=False, compare=False)
     columns: dict[str, str] = field(default_factory=dict, repr=False)
@@ -41,6 +44,7 @@ class Session:
 
     @property
     def subject(self) -> str:
+        """The id of the person who was recorded."""
         return self.person.subject
 
     @property
@@ -50,4 +54,5 @@ class Session:
 
     @property
     def name(self) -> str:
+        """The visit's name in the `session` column, or else the record's."""
         return self.columns.get("session") or self.record

@@ -25,12 +25,16 @@ UNMATCHED_NOTE = (
 
 
 def uci_block(part: str, number: int) -> str:
+    """Return the stand-in subject of a UCI record: its block of neighbours in its part."""
     return f"{part}_block{number // UCI_BLOCK_RECORDS:03d}"
 
 
 def mimic_patient(path: PurePosixPath, comments: str) -> str | None:
-    """From the record's name, its folders or its header. MIMIC-II's s03386 is III's p003386."""
-    for name in path.parts[:-4:-1]:
+    """Return a MIMIC patient's id from a record's name, its two folders or its header's comments.
+
+    The id is spelled as in MIMIC-III, so MIMIC-II's s03386 becomes p003386.
+    """
+    for name in reversed(path.parts[-3:]):
         if found := re.fullmatch(r"(?:p(\d{6}|\d{8})|s(\d{5}))(?:-\d{4}-.*)?", name):
             return f"p{int(found[1] or found[2]):06d}"
     found = re.search(r"matched/(?:p\d\d/)?[sp](\d{5,6})\b|\bsubject_id (\d+)", comments)
@@ -38,33 +42,34 @@ def mimic_patient(path: PurePosixPath, comments: str) -> str | None:
 
 
 def vitaldb_patient(subjectid: int) -> str:
+    """Return the name of a VitalDB patient, which is the same in VitalDB and in PulseDB."""
     return f"vitaldb_{subjectid}"
 
 
-def _named_subject(record: str) -> str | None:
-    found = _SUBJECT_NAME.search(record)
-    return found[0].lower() if found else None
+def _personal_folders(record: str) -> list[str]:
+    """Return the folders in a record's path that may be a person: not a split, and not a date."""
+    folders = record.split("/")[:-1]
+    return [name for name in folders if name.lower() not in SPLITS and not _DATE.fullmatch(name)]
 
 
-def subjects_by_layout(records: list[str]) -> tuple[dict[str, str], list[str]]:
-    """A name like sub-01 in the path; else the first folder that differs; else the file's name.
+def guess_subjects(records: list[str]) -> tuple[dict[str, str], list[str]]:
+    """Guess each record's subject from its path, and return those with a note that says so.
 
-    A folder named as a split or a date is nobody: one person's records may be in several.
+    The subject is a name like sub-01 in the path; else the first folder that not all records
+    share; else the file's name.
     """
-    paths = {
-        record: [
-            p for p in record.split("/")[:-1] if p.lower() not in SPLITS and not _DATE.fullmatch(p)
-        ]
-        + [record.rpartition("/")[2]]
-        for record in records
-    }
-    shared = len(commonprefix([parts[:-1] for parts in paths.values()]))
-    subjects = {}
-    for record, parts in paths.items():
-        own = parts[shared] if len(parts) > shared + 1 else PurePosixPath(parts[-1]).stem
-        subjects[record] = _named_subject(record) or own
     if not records:
-        return subjects, []
+        return {}, []
+    folders = {record: _personal_folders(record) for record in records}
+    shared_count = len(commonprefix(list(folders.values())))
+    subjects = {}
+    for record in records:
+        if named := _SUBJECT_NAME.search(record):
+            subjects[record] = named[0].lower()
+        elif own_folders := folders[record][shared_count:]:
+            subjects[record] = own_folders[0]
+        else:
+            subjects[record] = PurePosixPath(record).stem
     return subjects, [
         f"With no subjects.csv, subjects are guessed from names: {len(set(subjects.values()))} "
         f"for {len(records)} record(s), such as '{subjects[records[0]]}' for {records[0]}. If one "
