@@ -1,4 +1,4 @@
-"""What each record of a store was read from, to tell when the store is out of date.
+"""What each recording was read from, to tell when a store or a resumed run is out of date.
 
 A store's name depends on the files that its data set lists. Readers also use side files, such as
 a BIDS recording's JSON or an ACC.csv, and those are known only once a record has been read.
@@ -15,7 +15,7 @@ from typing import Any
 from ppg2abp.data.sources.entry import Entry
 from ppg2abp.errors import readable
 from ppg2abp.files import stamps, write_bytes
-from ppg2abp.readers.watch import Used
+from ppg2abp.readers.watch import Used, watch_readers
 
 FILE_NAME = "inputs.json"
 #: Of one record: under `files` their sizes and times, and under `folders` a digest of the names
@@ -23,7 +23,7 @@ FILE_NAME = "inputs.json"
 Inputs = dict[str, dict[str, Any]]
 
 
-def _home(entry: Entry) -> Path:
+def home_of(entry: Entry) -> Path:
     """Return the folder that a record's inputs are relative to: that of its first file."""
     first = next(iter(entry.files), None)
     return Path(first).absolute().parent if first else Path(Path.cwd().anchor)
@@ -56,22 +56,37 @@ class Surveyor:
             self._digests[name] = _names_digest(Path(name))
         return self._digests[name]
 
-    def describe(self, entry: Entry, used: Used) -> Inputs:
-        """Return the state of the files and folders that were used to read a record."""
-        home = _home(entry)
+    def describe(self, used: Used, home: Path) -> Inputs:
+        """Return the state of the files and folders that were used, by their paths from `home`."""
         return {
             "files": {os.path.relpath(file, home): _stamp(file) for file in sorted(used.files)},
             "folders": {os.path.relpath(f, home): self._digest(f) for f in sorted(used.folders)},
         }
 
-    def describe_again(self, entry: Entry, earlier: Inputs) -> Inputs:
+    def describe_again(self, earlier: Inputs, home: Path) -> Inputs:
         """Return today's state of the files and folders in an earlier description."""
-        home = _home(entry)
         files, folders = (
             {Path(os.path.normpath(home / name)) for name in earlier[kind]}
             for kind in ("files", "folders")
         )
-        return self.describe(entry, Used(files, folders))
+        return self.describe(Used(files, folders), home)
+
+
+def file_stamps(recording: Path, read: Callable[[], object], memo: Path) -> dict[str, list[int]]:
+    """Return the size and time of each file that `read` opens to read a recording.
+
+    The answer is kept in the file `memo`. While that holds, `read` is not called again.
+    """
+    home = recording.absolute().parent
+    with suppress(OSError, ValueError, KeyError):  # there is no memo yet, or it is damaged
+        earlier = json.loads(memo.read_bytes())
+        if Surveyor().describe_again(earlier, home) == earlier:
+            return earlier["files"]
+    with watch_readers() as used:
+        read()
+    now = Surveyor().describe(used, home)
+    write_bytes(memo, json.dumps(now).encode())
+    return now["files"]
 
 
 def read_inputs(folder: Path) -> dict[str, Inputs]:
@@ -101,7 +116,7 @@ def are_unchanged(
     surveyor, doubtful = Surveyor(), []
     for entry in entries:
         if earlier := kept.get(readable(entry.record)):
-            now = surveyor.describe_again(entry, earlier)
+            now = surveyor.describe_again(earlier, home_of(entry))
             if now["files"] != earlier["files"]:
                 return False
             if now["folders"] != earlier["folders"]:
@@ -109,7 +124,7 @@ def are_unchanged(
     if not doubtful:
         return True
     for entry, used in zip(doubtful, read_again(doubtful), strict=True):
-        record, now = readable(entry.record), surveyor.describe(entry, used)
+        record, now = readable(entry.record), surveyor.describe(used, home_of(entry))
         if now["files"] != kept[record]["files"]:
             return False
         kept[record] = now

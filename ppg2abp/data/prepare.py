@@ -266,7 +266,8 @@ def _write_part(folder: Path, recipe: Recipe, job: tuple[int, list[Entry]]) -> N
             with honouring_stop_signals(), watch_readers() as used:
                 writer.add(entry)
             if used.files:
-                inputs_by_record[readable(entry.record)] = surveyor.describe(entry, used)
+                described = surveyor.describe(used, inputs.home_of(entry))
+                inputs_by_record[readable(entry.record)] = described
         inputs.write_inputs(part, inputs_by_record)
         writer.finish()
 

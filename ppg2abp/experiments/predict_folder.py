@@ -2,11 +2,13 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ppg2abp.data.inputs import file_stamps
 from ppg2abp.errors import UserError, codes, readable
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.predict_batch import Batch, Summary, cause_of, check_any, folder_names
@@ -15,7 +17,6 @@ from ppg2abp.experiments.predict_recording import Outcome, load_model, predict
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import stamps, write_csv
 from ppg2abp.readers.formats.table.sampling import OVERRULED
-from ppg2abp.readers.watch import watch_readers
 from ppg2abp.reports.index import index_table, write_index
 
 
@@ -41,16 +42,17 @@ def _predict(batch: Batch, given: Input, settings: Settings) -> Outcome:
 
 def _run(batch: Batch, job: _Job) -> Summary:
     """Its config.yaml repeats that recording alone."""
+    memo = batch.path / "resume" / f"{batch.key(job.path.absolute())}.json"
     try:
         cuff = cuff_beside(job.path, job.alone) if batch.settings.cuff == BESIDE else None
         own = {"input": str(job.path), "cuff": cuff and str(cuff)}
         settings = batch.settings.model_copy(update=own)
-        with watch_readers() as used:
-            given = read_input(settings, batch.channels)
-        files = [*sorted(used.files), *filter(None, [cuff])]
-        key = batch.key([file.absolute() for file in files], stamps(files))
-        return batch.once(job.name, key, own, lambda: _predict(batch, given, settings))
+        given = cache(lambda: read_input(settings, batch.channels))
+        files = file_stamps(job.path, given, memo)
+        key = batch.key(job.path.absolute(), files, cuff, stamps(filter(None, [cuff])))
+        return batch.once(job.name, key, own, lambda: _predict(batch, given(), settings))
     except Exception as error:
+        memo.unlink(missing_ok=True)  # it would pass for work that is worth resuming
         return cause_of(error, job.path)
 
 

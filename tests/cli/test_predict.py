@@ -20,6 +20,7 @@ from ppg2abp.experiments.predict_input import Settings, read_input
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.provenance import subject_hash
 from ppg2abp.readers.clock import parse_zone
+from tests.readers.wearable_files import state_rate, write_bids
 
 SIGNAL = simulate(3, seed=1, duration_s=60, fs_hz=64)
 NOON_UTC = 1_718_452_800  # 2024-06-15
@@ -305,6 +306,26 @@ def test_a_resumed_folder_redoes_what_has_changed(predict, tmp_path, out, unplot
     index = pd.read_csv(out / "index.csv").set_index("recording")
     assert index["windows"].to_dict() == {"P 1.csv": 2, "P_1.csv": 7, "Q.csv": 3, "R.csv": 7}
     assert index.loc["R.csv", "sbp"] == pytest.approx(100, abs=10)
+
+
+@pytest.mark.parametrize(("given", "listing"), [("", "index"), ("manifest.csv", "sessions")])
+def test_a_resumed_run_sees_a_corrected_side_file(
+    predict, tmp_path, out, unplotted, monkeypatch, given, listing
+):
+    root = tmp_path / "study"
+    paths = [write_bids(root, 200, who).relative_to(root) for who in ("01", "02")]
+    pd.DataFrame({"subject": ["A", "B"], "ppg": paths}).to_csv(root / "manifest.csv", index=False)
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("ppg2abp.experiments.predict_batch.Batch.clear_stale", stop)
+        assert predict(root / given, "abp=false", "workers=1") == 130
+    state_rate(root / "task-rest_physio.json", 100.0)
+    assert predict(root / given, "abp=false", "workers=1") == 0
+    for folder in pd.read_csv(out / f"{listing}.csv")["folder"]:
+        assert pd.read_csv(out / folder / "windows.csv")["end_s"].max() > 30  # not 17 s
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such names")

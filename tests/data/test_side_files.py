@@ -1,11 +1,8 @@
 """A store depends on every file that a reader opened or looked for."""
 
-import json
 import shutil
 from functools import partial
 
-import numpy as np
-import pandas as pd
 import pytest
 
 import ppg2abp
@@ -13,20 +10,7 @@ from ppg2abp.data import prepare as module
 from ppg2abp.data.prepare import prepare
 from ppg2abp.data.sources import Entry, list_entries
 from ppg2abp.data.store import open_store
-from tests.readers.wearable_files import pulse, write_e4
-
-
-def write_bids(root, fs_hz, subject="01"):
-    path = root / f"sub-{subject}/func/sub-{subject}_task-rest_physio.tsv.gz"
-    path.parent.mkdir(parents=True)
-    pd.DataFrame(pulse(np.arange(3400) / 100)).to_csv(path, header=False, index=False)
-    (root / "dataset_description.json").write_text("{}")
-    state_rate(root / "task-rest_physio.json", fs_hz)
-    return path
-
-
-def state_rate(path, fs_hz):
-    path.write_text(json.dumps({"SamplingFrequency": fs_hz, "Columns": ["cardiac"]}))
+from tests.readers.wearable_files import state_rate, write_bids, write_e4
 
 
 def load(path):

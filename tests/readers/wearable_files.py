@@ -1,6 +1,9 @@
 """A pulse whose value is known at any time."""
 
+import json
+
 import numpy as np
+import pandas as pd
 
 
 def pulse(time_s, period_s=0.8):
@@ -27,3 +30,16 @@ def write_e4(folder, start="1574624998.000000", acc_start=None, seconds=10):
     write_rows(folder / "IBI.csv", f"{start}, IBI", [1.5, 2.3], [0.8, 0.8])
     (folder / "tags.csv").touch()
     return bvp
+
+
+def write_bids(root, fs_hz, subject="01"):
+    path = root / f"sub-{subject}/func/sub-{subject}_task-rest_physio.tsv.gz"
+    path.parent.mkdir(parents=True)
+    pd.DataFrame(pulse(np.arange(3400) / 100)).to_csv(path, header=False, index=False)
+    (root / "dataset_description.json").write_text("{}")
+    state_rate(root / "task-rest_physio.json", fs_hz)
+    return path
+
+
+def state_rate(path, fs_hz):
+    path.write_text(json.dumps({"SamplingFrequency": fs_hz, "Columns": ["cardiac"]}))
