@@ -67,6 +67,7 @@ def die_with_parent() -> None:
     """Make this child process end when its parent does, even if the parent was killed."""
 
     def wait_for_parent_then_exit() -> None:
+        """Block until the parent process has ended, and then end this one at once."""
         parent: Any = multiprocessing.parent_process()
         if parent.sentinel is None:  # joblib's workers have no handle on their parent to wait on
             while os.getppid() == parent.pid:
@@ -85,7 +86,7 @@ def _pool(size: int, fork: bool, start_arguments: tuple[Any, ...]) -> Executor:
     worker, so a script needs no `__main__` guard.
     """
     if fork:
-        # joblib's workers would each import torch again, which takes seconds.
+        # Not joblib's: each of those imports torch again, which takes seconds and its memory anew.
         context = multiprocessing.get_context("fork")
         return ProcessPoolExecutor(size, context, _start_worker, start_arguments)
     # joblib replaces a worker that has grown large, and loses no job by it.

@@ -48,6 +48,7 @@ class _Positional(nn.Module):
     """An ensemble that takes and returns tensors by position, as an ONNX graph does."""
 
     def __init__(self, ensemble: Ensemble, inputs: list[str], outputs: list[str]) -> None:
+        """Keep the ensemble, and the names of the graph's inputs and outputs in their order."""
         super().__init__()
         self.ensemble, self.inputs, self.outputs = ensemble, inputs, outputs
 

@@ -1,1 +1,1 @@
-"""Networks, regressions and trivial guesses behind one interface."""
+"""Networks, regressions and baselines behind one interface."""

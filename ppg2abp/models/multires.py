@@ -41,6 +41,7 @@ class _ResidualStep(nn.Module):
     """One step of a skip connection's path: two convolutions side by side, summed."""
 
     def __init__(self, inputs: int, width: int) -> None:
+        """Build a convolution, a shortcut convolution beside it, and the norm of their sum."""
         super().__init__()
         self.main = _convolution(inputs, width)
         self.shortcut = _convolution(inputs, width)

@@ -50,6 +50,7 @@ class Scaled(nn.Module):
     spread: Tensor
 
     def __init__(self, network: nn.Module, inputs: Inputs) -> None:
+        """Wrap a network, with a `centre` and `spread` in mmHg that training will fit."""
         super().__init__()
         self.network, self.inputs, self.call = network, inputs, Caller(network, inputs.names)
         self.register_buffer("centre", torch.zeros(3))  # SBP, DBP, and MAP or the waveform
@@ -125,6 +126,7 @@ class Ensemble(nn.Module):
     """
 
     def __init__(self, members: list[Scaled]) -> None:
+        """Hold the networks whose outputs are averaged."""
         super().__init__()
         self.members = nn.ModuleList(members)
 

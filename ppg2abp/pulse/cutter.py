@@ -42,6 +42,7 @@ class BeatCutter(nn.Module):
     """
 
     def __init__(self, fs_hz: float, beats: int = BEATS, points: int = POINTS) -> None:
+        """Check and keep the PPG's rate, how many `beats` to cut, and the `points` of each."""
         super().__init__()
         if not (fs_hz >= MIN_FS_HZ and beats >= 1 and points >= 2):
             raise UserError(
@@ -51,6 +52,7 @@ class BeatCutter(nn.Module):
         self.fs_hz, self.beats, self.points = fs_hz, beats, points
 
     def extra_repr(self) -> str:
+        """Return the settings that torch shows when the layer is printed."""
         return f"fs_hz={self.fs_hz}, beats={self.beats}, points={self.points}"
 
     def forward(self, ppg: Tensor) -> CutBeats:

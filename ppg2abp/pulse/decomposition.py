@@ -67,6 +67,7 @@ class PulseDecomposition(PulseLayer):
         ]
 
     def extra_repr(self) -> str:
+        """Return the settings that torch shows when the layer is printed."""
         names = ("basis", "waves", "fit_baseline", "newton")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 

@@ -46,6 +46,7 @@ class PulseLayer(nn.Module, ABC):
     _grows_with_gain: list[bool]
 
     def __init__(self, newton: bool) -> None:
+        """Keep whether the solver finishes each fit with Newton steps."""
         super().__init__()
         self.newton = newton
 

@@ -56,6 +56,7 @@ class AsymmetricSine(PulseLayer):
         self._grows_with_gain = [name not in ("foot", "alpha") for name in self.param_names]
 
     def extra_repr(self) -> str:
+        """Return the settings that torch shows when the layer is printed."""
         return f"alpha={self.alpha!r}, harmonic={self.harmonic}, newton={self.newton}"
 
     @staticmethod

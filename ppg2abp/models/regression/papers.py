@@ -89,7 +89,7 @@ class BestSubset(Regression):
 
     @property
     def subsets(self) -> dict[str, list[str]]:
-        """The features that the fitted model uses for sbp and for dbp."""
+        """Return the names of the features that the fitted model uses for sbp and for dbp."""
         table = self.coefficients()
         return {target: table["feature"][table[target] != 0].tolist() for target in TARGETS}
 
@@ -121,6 +121,7 @@ class AmplitudeRatio(Regression):
     """A line in the second wave's amplitude over the first's."""
 
     def __init__(self, basis: str = "sech") -> None:
+        """Check and keep the shape of the waves that beats are split into: sech or gaussian."""
         self.basis = _checked_basis(basis)
 
     def _columns(self, windows: Windows) -> Columns:
