@@ -16,7 +16,7 @@ from ppg2abp.experiments.predict_input import BESIDE, Input, Settings, cuff_besi
 from ppg2abp.experiments.predict_recording import Outcome, load_model, predict
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import stamps, write_csv
-from ppg2abp.readers.formats.table.sampling import OVERRULED
+from ppg2abp.readers.formats.table.clock_units import OVERRULED
 from ppg2abp.reports.index import index_table, write_index
 
 

@@ -18,6 +18,8 @@ from ppg2abp.readers.formats import (
     wfdb,
 )
 from ppg2abp.readers.formats.table.exports import open_export
+from ppg2abp.readers.formats.table.other_content import other_content
+from ppg2abp.readers.side_files import named_as_side_file
 from ppg2abp.readers.signals import columns
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
@@ -36,12 +38,15 @@ _OUR_OUTPUTS = {"windows.csv", "metrics.json", "model.ckpt"}
 
 def _table_is_recording(path: Path, among_outputs: bool) -> bool:
     try:
-        found = open_export(path).table
-        if columns.other_content(found, path):
+        export = open_export(path)
+        found = export.table
+        if export.ppg_columns:
+            return True
+        if other_content(found, path):
             return False
         return not among_outputs or bool(columns.ppg_columns(found))
     except UserError:
-        return not among_outputs and not columns.named_as_side_file(path)
+        return not among_outputs and not named_as_side_file(path)
 
 
 def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) -> bool:
@@ -49,7 +54,7 @@ def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) ->
     try:
         reader = next((reader for reader in readers if reader.detect(path)), None)
         if reader in _HOLDS_SIGNAL:
-            side_file = among_outputs or columns.named_as_side_file(path)
+            side_file = among_outputs or named_as_side_file(path)
             return not side_file and _HOLDS_SIGNAL[reader](path)
     except UserError:  # a known format, but damaged or in need of an extra
         return True
@@ -63,7 +68,7 @@ def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) ->
 
 
 def recordings_under(folder: Path, readers: Sequence[Reader]) -> list[Path]:
-    found = [path for path in wfdb.master_headers(folder) if not columns.named_as_side_file(path)]
+    found = [path for path in wfdb.master_headers(folder) if not named_as_side_file(path)]
     seen, outputs = set(), set()
     for place, folders, names in os.walk(folder, followlinks=True):
         here = Path(place)

@@ -3,11 +3,12 @@
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import pandas as pd
 from ppg2abp.errors import Note, UserError, unknown
 from ppg2abp.tables.cells import MISSING, decimal_mark, is_value, keys, to_number, words
 from ppg2abp.tables.decoding import READ_ERRORS, Opener
-from ppg2abp.tables.layout import COMMENT, SPACES, Layout, split
+from ppg2abp.tables.layout import COMMENT, COMMENT_MARKS, SPACES, Layout, Row, split
 
 MAX_LINE_CHARS = 2**26
 _BLOCK_CHARS = 2**20
@@ -31,6 +32,46 @@ def reading(name: object) -> Iterator[None]:
         raise UserError(f"{name}: cannot be read ({error}). Check or export it again.") from error
 
 
+class _Parsed(NamedTuple):
+    """One pass over a table. `after_skipped` has the row that follows each line left out."""
+
+    row_count: int
+    after_skipped: np.ndarray
+    number_columns: dict[int, np.ndarray]
+
+
+def _width(layout: Layout) -> int:
+    """Return the number of columns: up to the last name or value, and never beyond the header."""
+    widest_row = max((row.extent for row in layout.body), default=0)
+    if not layout.header:
+        return widest_row
+    last_name = Row(0, layout.header).extent
+    return min(max(last_name, widest_row), len(layout.header))
+
+
+def _unique_names(header: Sequence[str]) -> list[str]:
+    """Return the names with a position for an empty one, and added to any that comes twice."""
+    names = [name or str(index) for index, name in enumerate(header)]
+    counts = Counter(names)
+    return [f"{name} (column {i})" if counts[name] > 1 else name for i, name in enumerate(names)]
+
+
+def _without_comments(block: str, separator: str, width: int) -> str:
+    """Empty the lines that are comments, and cut a `#` comment that follows a row's last cell."""
+    if not any(mark in block for mark in COMMENT_MARKS):
+        return block
+    block = COMMENT.sub("", block)
+    if "#" not in block:
+        return block
+    if separator == SPACES:
+        cell, between = r"[ \t]*+\S++", r"[ \t]"
+    else:
+        between = re.escape(separator)
+        cell = rf'(?:"[^"\n]*+"|[^{between}\n"]*+)'
+    row = rf"(?:{cell}{between}){{{width - 1}}}{cell}"
+    return re.sub(rf'(?m)^({row})(?:{between} *+)++"?#.*', r"\1", block)
+
+
 class Table:
     """Columns by name, or by position from 0. Without a header they are named "0", "1", ...
 
@@ -40,6 +81,7 @@ class Table:
     def __init__(self, name: str, opener: Opener, layout: Layout, dtype: type = np.float64):
         self.name, self.layout, self._open, self._dtype = name, layout, opener, dtype
         self.has_header = layout.header is not None
+        self.columns = _unique_names((layout.header or [""] * _width(layout))[: _width(layout)])
         self.preamble = [row.cells[: row.extent] for row in layout.above]  # the header too
         self.transposed = False
         self.lines: Callable[[int], int] | None = None  # each row's, where they were rearranged
@@ -48,113 +90,153 @@ class Table:
         self.encoding_advice = ""  # ends a message about a column that a wrong guess may hide
         self.block_chars = _BLOCK_CHARS  # parsing text takes some twenty times as many bytes
         self.notes: list[str] = []
-        header = layout.header or []
-        named = max((i + 1 for i, cell in enumerate(header) if cell), default=0)
-        width = max([named, *(row.extent for row in layout.body)])
-        width = min(width, len(header)) if header else width
-        names = [(header[i] if header else "") or str(i) for i in range(width)]
-        counts = Counter(names)
-        self.columns = [f"{n} (column {i})" if counts[n] > 1 else n for i, n in enumerate(names)]
 
-    def starting_at(self, line: int, dtype: type = np.float64) -> "Table":
-        """The rows from `line` on, for formats whose first rows are settings."""
+    def rename(self, header: Sequence[str]) -> None:
+        """Give each column a new name, for formats that list the names somewhere of their own."""
+        self.columns, self.has_header = _unique_names(header), True
+
+    def starting_at(
+        self, line: int, dtype: type = np.float64, header: list[str] | None = None
+    ) -> "Table":
+        """Return the rows from `line` on under another header, for formats that know better."""
         body = [row for row in self.layout.above + self.layout.body if row.line >= line]
-        return Table(self.name, self._open, replace(self.layout, header=None, body=body), dtype)
+        table = Table(self.name, self._open, replace(self.layout, header=header, body=body), dtype)
+        table.opening, table.may_end_torn = self.opening, self.may_end_torn
+        table.encoding_advice = self.encoding_advice
+        return table
+
+    def _first_match(self, aliases: Sequence[str]) -> tuple[str, list[str]]:
+        """Return the first alias that names any columns, and those columns.
+
+        Case, spaces and brackets are ignored, and if need be a unit at the end, as in `time_s`.
+        """
+        for alias in aliases:
+            wanted = keys(alias)[0]
+            found = [name for name in self.columns if keys(name)[0] == wanted]
+            if found := found or [name for name in self.columns if keys(name)[1] == wanted]:
+                return alias, found
+        return "", []
+
+    def find_all(self, *aliases: str) -> list[str]:
+        """Return all columns that the first matching alias names, ignoring case and units."""
+        return self._first_match(aliases)[1]
 
     def find(self, *aliases: str) -> str | None:
-        """The column that the first matching alias names, ignoring case, spaces and units."""
-        for alias in aliases:
-            for level in (0, 1):
-                found = [name for name in self.columns if keys(name)[level] == keys(alias)[0]]
-                if len(found) > 1:
-                    raise UserError(
-                        f"{self.name}: the columns '{found[0]}' and '{found[1]}' both mean "
-                        f"'{alias}'. Rename or remove one."
-                    )
-                if found:
-                    return found[0]
-        return None
+        """Return the column that the first matching alias names, and refuse two that it names."""
+        alias, found = self._first_match(aliases)
+        if len(found) > 1:
+            raise UserError(
+                f"{self.name}: the columns '{found[0]}' and '{found[1]}' both mean "
+                f"'{alias}'. Rename or remove one."
+            )
+        return found[0] if found else None
 
     def index(self, column: str | int) -> int:
-        name = column if self.columns.count(str(column)) == 1 else self.find(str(column))
-        if isinstance(column, str) and name is not None:
-            return self.columns.index(str(name))
-        if str(column).isdecimal() and int(column) < len(self.columns):
-            return int(column)
-        # Devices add their own names, as in Shimmer_40AC_PPG_A13_CAL.
-        wanted = set(words(str(column)))
-        within = [i for i, name in enumerate(self.columns) if wanted <= set(words(name))]
-        if len(within) == 1 and wanted and not str(column).isdecimal():
-            return within[0]
+        """Return the position of a column given by its name, its position, or some words."""
+        if isinstance(column, str) and (
+            name := column if column in self.columns else self.find(column)
+        ):
+            return self.columns.index(name)
+        if str(column).isdecimal():
+            if int(column) < len(self.columns):
+                return int(column)
+        elif wanted := set(words(str(column))):
+            # Devices add their own names, as in Shimmer_40AC_PPG_A13_CAL.
+            containing = [i for i, name in enumerate(self.columns) if wanted <= set(words(name))]
+            if len(containing) == 1:
+                return containing[0]
         cause = unknown("column", column, self.columns[:30])
         raise UserError(f"{self.name}: {cause}{self.encoding_advice}")
 
     def __len__(self) -> int:
-        return self._parsed[0]
+        return self._parsed.row_count
 
     @property
     def empty_rows(self) -> int:
         """How many rows between the first and the last were left out."""
-        return int(np.count_nonzero(self._parsed[1] < len(self)))
+        return int(np.count_nonzero(self._parsed.after_skipped < len(self)))
 
     def line(self, row: int) -> int:
+        """Return the number of the file's line, from 1, that holds a row."""
         if self.lines is not None:
             return self.lines(row)
-        skipped = np.searchsorted(self._parsed[1], row, side="right")
-        return int(self.layout.body[0].line + row + skipped)
+        skipped_before = np.searchsorted(self._parsed.after_skipped, row, side="right")
+        return int(self.layout.body[0].line + row + skipped_before)
 
     def where(self, row: int) -> str:
-        """The file and line of a row, to start a message with."""
+        """Return the file and line of a row, to start a message with."""
         place = f"value {row + 1}" if self.transposed else f"line {self.line(row)}"
         return f"{self.name}, {place}"
 
+    def lines_matching(self, pattern: re.Pattern[str]) -> Iterator[tuple[int, Row]]:
+        """Yield the file's lines that a pattern matches, each after the number of rows above it."""
+        after_skipped, first_line = self._parsed.after_skipped, self.layout.body[0].line
+        skipped_lines = first_line + after_skipped + np.arange(after_skipped.size)
+        with reading(self.name), self._open() as stream:
+            for line, text in enumerate(stream, 1):
+                if found := pattern.match(text):
+                    rows_above = max(0, line - first_line) - np.searchsorted(skipped_lines, line)
+                    yield int(rows_above), Row(line, split(found[0], self.layout.separator))
+
     def text(self, column: str | int) -> list[str]:
+        """Return a column's cells as they are written, without the spaces around them."""
         index = self.index(column)
-        blocks = (frame[index].fillna("").tolist() for frame, _ in self._blocks(str))
+        blocks = (frame[index].fillna("").tolist() for frame, _ in self._frames(str))
         return [cell.strip() for block in blocks for cell in block]
 
     def head(self, column: str) -> list[str]:
-        """A column's first cells that are not missing, without reading on."""
+        """Return a column's first cells that are not missing, without reading the whole file."""
         index = self.columns.index(column)
-        cells = (cell for row in self.layout.body for cell in row.cells[index : index + 1])
+        cells = (row.cells[index] for row in self.layout.body if index < len(row.cells))
         return [cell for cell in cells if cell.lower() not in MISSING]
 
     def rows(self) -> Iterator[list[str]]:
-        for frame, _ in self._blocks(str):
+        """Yield each row's cells as text."""
+        for frame, _ in self._frames(str):
             for row in frame.fillna("").to_numpy()[:, : len(self.columns)].tolist():
                 yield [cell.strip() for cell in row]
 
     def numbers(self, column: str | int, rows: np.ndarray | None = None) -> np.ndarray:
-        """A column as floats; an empty or NaN cell is NaN, and any other word an error.
+        """Return a column as floats. An empty or NaN cell is NaN, and any other word an error.
 
         With `rows`, words in the other rows are no error.
         """
-        values = self._parsed[2].get(self.index(column))
-        # Where semicolons separate, 1.234 may be a whole number.
-        doubtful = self.layout.decimal is None and self.layout.separator == ";"
-        if values is None or (doubtful and np.any(values % 1 > 0)):
-            cells = self.text(column)
-            if rows is not None:
-                cells = np.where(np.isin(range(len(cells)), rows), cells, "").tolist()
-            return self.convert(cells, self.columns[self.index(column)])
-        return values
+        index = self.index(column)
+        values = self._parsed.number_columns.get(index)
+        # Where semicolons separate, 1.234 may be a whole number, so `convert` must decide.
+        mark_in_doubt = self.layout.decimal is None and self.layout.separator == ";"
+        if values is not None and not (mark_in_doubt and np.any(values % 1 > 0)):
+            return values
+        cells = self.text(index)
+        if rows is not None:
+            cells = np.where(np.isin(range(len(cells)), rows), cells, "").tolist()
+        return self.convert(cells, self.columns[index])
+
+    def _decimal_mark(self, cells: list[str]) -> str:
+        """Return the decimal mark of a column's cells, and refuse 1.234 where it may mean 1234."""
+        distinct = dict.fromkeys(cells)
+        if proven := decimal_mark(distinct) or self.layout.decimal:
+            return proven
+        doubtful = next(
+            (cell for cell in distinct if re.fullmatch(r"[+-]?\d+[.,]\d{3}", cell)), None
+        )
+        if doubtful is None:
+            return "."
+        mark = doubtful[-4]
+        is_usual = mark == "." and self.layout.separator != ";"
+        # A long signal with three decimals throughout is the same signal either way.
+        is_only_scale = len(cells) >= 100 and not any(cell.isdecimal() for cell in distinct)
+        if is_usual or is_only_scale:
+            return mark
+        raise UserError(
+            f"{self.where(cells.index(doubtful))}: '{doubtful}' is ambiguous: '{mark}' may mark "
+            "decimals or thousands. Save numbers without grouping, or with more decimals."
+        )
 
     def convert(self, cells: list[str], column: str) -> np.ndarray:
-        """The numbers in a column's `cells`, one a row."""
-        distinct = dict.fromkeys(cells)
-        decimal = decimal_mark(distinct) or self.layout.decimal
-        marked = [cell for cell in distinct if re.fullmatch(r"[+-]?\d+[.,]\d{3}", cell)]
-        if decimal is None and marked:
-            decimal = marked[0][-4]
-            usual = decimal == "." and self.layout.separator != ";"
-            # A long signal with three decimals throughout is the same signal either way.
-            if not usual and (len(cells) < 100 or any(cell.isdecimal() for cell in distinct)):
-                raise UserError(
-                    f"{self.where(cells.index(marked[0]))}: '{marked[0]}' is ambiguous: "
-                    f"'{decimal}' may mark decimals or thousands. Save numbers without grouping, "
-                    "or with more decimals."
-                )
-        values = {cell: to_number(cell, decimal or ".") for cell in distinct}
+        """Return the numbers in a column's `cells`, one a row, and refuse a cell that is none."""
+        decimal = self._decimal_mark(cells)
+        values = {cell: to_number(cell, decimal) for cell in dict.fromkeys(cells)}
         for cell, value in values.items():
             if value is None:
                 raise UserError(
@@ -164,29 +246,29 @@ class Table:
         return np.array([values[cell] for cell in cells], dtype=self._dtype)
 
     @cached_property
-    def _parsed(self) -> tuple[int, np.ndarray, dict[int, np.ndarray]]:
-        """The row count, the row that follows each line left out, and the plain number columns."""
-        count, skipped = 0, [np.empty(0, int)]
+    def _parsed(self) -> _Parsed:
+        """Read the file once, to count its rows and keep the columns that are plain numbers."""
+        row_count, after_skipped = 0, [np.empty(0, int)]
         # A bytearray grows in place, where joining arrays would need twice the memory.
-        parts = {i: bytearray() for i in range(len(self.columns))}
-        for frame, empty in self._blocks(None):
-            skipped.append(count + empty - np.arange(empty.size))
-            count += len(frame)
-            for index in list(parts):
+        buffers = {index: bytearray() for index in range(len(self.columns))}
+        for frame, empty_at in self._frames(None):
+            after_skipped.append(row_count + empty_at - np.arange(empty_at.size))
+            row_count += len(frame)
+            for index in list(buffers):
                 if frame[index].dtype.kind in "fiu":
                     with np.errstate(over="ignore"):
                         values = frame[index].to_numpy(self._dtype, copy=True)
                     values[np.isinf(values)] = np.nan
-                    parts[index] += values.tobytes()
+                    buffers[index] += values.tobytes()
                 else:
-                    del parts[index]
-        columns: dict[int, np.ndarray] = {
-            i: np.frombuffer(part, self._dtype) for i, part in parts.items()
+                    del buffers[index]
+        number_columns: dict[int, np.ndarray] = {
+            index: np.frombuffer(buffer, self._dtype) for index, buffer in buffers.items()
         }
-        return count, np.concatenate(skipped), columns
+        return _Parsed(row_count, np.concatenate(after_skipped), number_columns)
 
-    def _blocks(self, dtype: type | None) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
-        """Blocks of rows, each with the positions of the empty rows taken out of it."""
+    def _frames(self, dtype: type | None) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+        """Yield the rows in blocks, each with the positions of the empty rows taken out of it."""
         if not self.layout.body:
             return
         line = self.layout.body[0].line
@@ -195,53 +277,56 @@ class Table:
                 pass
             ahead = stream.read(self.block_chars)
             while ahead:
-                block = (ahead + stream.readline(MAX_LINE_CHARS)).replace("\0", "")
+                block = (ahead + stream.readline(MAX_LINE_CHARS)).replace("\0", "").rstrip("\x1a")
+                block = _without_comments(block, self.layout.separator, len(self.columns))
                 ahead = stream.read(self.block_chars)
                 if self.may_end_torn and not ahead:
                     block = self._without_torn_end(block, line)
-                frame = self._frame(block, line, dtype)
+                frame = self._parse_block(block, line, dtype)
                 line += len(frame)
-                empty = frame.isna().to_numpy().all(axis=1)
-                yield frame[~empty] if empty.any() else frame, np.flatnonzero(empty)
+                is_empty = frame.isna().to_numpy().all(axis=1)
+                yield frame[~is_empty] if is_empty.any() else frame, np.flatnonzero(is_empty)
+
+    def _is_whole_row(self, text: str, has_line_end: bool) -> bool:
+        """Tell whether a line has values, and no words, where a typical row has values.
+
+        Only a line that the file breaks off in must reach all of those columns.
+        """
+        typical = self.layout.body[len(self.layout.body) // 2]
+        value_columns = [i for i, cell in enumerate(typical.cells) if is_value(cell)]
+        cells = split(text, self.layout.separator)
+        if not text.strip() or any(cells[len(self.columns) :]):
+            return False
+        reached = [cells[i] for i in value_columns if i < len(cells)]
+        no_words = all(cell.lower() in MISSING or is_value(cell) for cell in reached)
+        return no_words and (has_line_end or len(reached) == len(value_columns))
 
     def _without_torn_end(self, block: str, line: int) -> str:
-        """A log may stop in the middle of a line, or end in a few lines of words."""
-        body = self.layout.body
-        model = body[len(body) // 2]
-        valued = [i for i, cell in enumerate(model.cells) if is_value(cell)]
-
-        def is_whole(text: str, ended: bool) -> bool:
-            cells = split(text, self.layout.separator)
-            given = [cells[i] for i in valued if i < len(cells)]
-            fits = all(cell.lower() in MISSING or is_value(cell) for cell in given)
-            long_enough = ended or len(given) == len(valued)
-            return fits and long_enough and not any(cells[len(self.columns) :])
-
-        head, *last = block.rstrip("\x1a").rsplit("\n", _FOOTER_LINES)
-        cut = len(last)
-        while cut and (not last[cut - 1].strip() or not is_whole(last[cut - 1], cut < len(last))):
-            cut -= 1
-        torn = [text for text in last[cut:] if text.strip() and not COMMENT.match(text)]
-        if not cut or not torn:
+        """Cut a torn line or a footer of words off the last block, which starts at `line`."""
+        head, *last_lines = block.rsplit("\n", _FOOTER_LINES)
+        kept = len(last_lines)
+        while kept and not self._is_whole_row(last_lines[kept - 1], kept < len(last_lines)):
+            kept -= 1
+        if not kept or not "".join(last_lines[kept:]).strip():
             return block
-        kept = "\n".join([head, *last[:cut], ""])
-        first = line + kept.count("\n")
-        text = f"The file ends in a torn line or in words, left out from line {first} on."
+        block = "\n".join([head, *last_lines[:kept], ""])
+        first_cut = line + block.count("\n")
+        text = f"The file ends in a torn line or in words, left out from line {first_cut} on."
         self.notes = [Note("torn_line", text)]
-        return kept
+        return block
 
-    def _frame(self, block: str, line: int, dtype: type | None) -> pd.DataFrame:
+    def _parse_block(self, block: str, line: int, dtype: type | None) -> pd.DataFrame:
+        """Return a row for each line of a block, the first of which is the file's `line`."""
         separator, width = self.layout.separator, len(self.columns)
-        block = block.rstrip("\x1a")
-        if any(mark in block for mark in "#%/`"):
-            block = COMMENT.sub("", block)
         if width == 1 and '""' in block:  # how pandas writes a missing value in a lone column
             block = re.sub(r'(?m)^""$', "NaN", block)
-        cells = max(width, *(len(row.cells) for row in self.layout.body))
-        try:
+        # A leading row fixes the width, so that a longer row is always an error.
+        leading_row = separator.join(
+            "0" * max(width, *(len(row.cells) for row in self.layout.body))
+        )
+        with suppress(pd.errors.ParserError, OverflowError):
             frame = pd.read_csv(
-                # The leading row fixes the width, so that a longer row is always an error.
-                io.BytesIO(f"{separator.join('0' * cells)}\n{block}".encode()),
+                io.BytesIO(f"{leading_row}\n{block}".encode()),
                 sep=r"\s+" if separator == SPACES else separator,
                 header=None,
                 dtype=dtype,
@@ -254,13 +339,17 @@ class Table:
             ).iloc[1:]
             if not frame.iloc[:, width:].notna().to_numpy().any():
                 return frame
-        except (pd.errors.ParserError, OverflowError):
-            pass
-        rows = [split(text, separator) for text in block.removesuffix("\n").split("\n")]
+        return self._parse_by_line(block, line)
+
+    def _parse_by_line(self, block: str, line: int) -> pd.DataFrame:
+        """Split a block that pandas refused into rows of text, and name a line that is too long."""
+        width = len(self.columns)
+        rows = [split(text, self.layout.separator) for text in block.removesuffix("\n").split("\n")]
         for offset, row in enumerate(rows):
             if any(row[width:]):
                 raise UserError(
                     f"{self.name}, line {line + offset}: '{', '.join(row)[:60]}' has more cells "
                     f"than the table's {width} columns. Quote cells that hold the separator."
                 )
-        return pd.DataFrame([[c or None for c in (row + [""] * width)[:width]] for row in rows])
+        padded = ((row + [""] * width)[:width] for row in rows)
+        return pd.DataFrame([[cell or None for cell in row] for row in padded])

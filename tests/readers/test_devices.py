@@ -204,6 +204,6 @@ def test_a_long_e4_file_is_judged_from_its_start(tmp_path, monkeypatch, days, re
     path = tmp_path / "BVP.csv"
     quiet = "0.00\n" * (day // 2)
     path.write_text("1700000000\n64\n" + quiet + "-12.34\n" * round((days - 0.5) * day))
-    e4._refuse_long(path, 64)
+    e4._refuse_if_too_long(path, 64)
     assert bool(counted) == refused
     assert len(counted) > 200 or not refused  # from the eighth block on, not at the end

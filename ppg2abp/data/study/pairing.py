@@ -17,7 +17,7 @@ from ppg2abp.errors import Note, NotFoundError, UserError, codes
 from ppg2abp.readers import read
 from ppg2abp.readers.cuff import CuffSheet, to_readings
 from ppg2abp.readers.cuff.pressures import drop_reason
-from ppg2abp.readers.formats.table.sampling import OVERRULED
+from ppg2abp.readers.formats.table.clock_units import OVERRULED
 from ppg2abp.recording import Readings, Recording
 from ppg2abp.tables.people import matching
 from ppg2abp.tables.zones import MAX_OFFSET_H

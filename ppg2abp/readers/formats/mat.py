@@ -121,7 +121,7 @@ def _ppg(path: Path, vectors: list[_Vector], options: Options) -> _Vector:
     timeless = [vector for vector in vectors if not _is_time(vector.signal.label)]
     if options.column is None and len(timeless) == 1:
         label = timeless[0].signal.label
-        if not names.is_abp(label) and not names.further([label], ["ecg"]):
+        if not names.is_abp(label) and not names.wanted_channels([label], ["ecg"]):
             return timeless[0]
     found = [vectors[index] for index in ppg_candidates(path, signals, options)]
     # A shorter vector of a like name holds such things as the pulses' peaks.

@@ -12,6 +12,7 @@ import numpy as np
 from ppg2abp.errors import UserError
 from ppg2abp.readers.base import Options, Reader
 from ppg2abp.readers.formats import table
+from ppg2abp.readers.formats.table.other_content import other_content
 from ppg2abp.readers.limits import check_samples, check_size, decoding
 from ppg2abp.readers.signals import columns
 from ppg2abp.recording import Recording
@@ -80,7 +81,7 @@ def _opened(path: Path) -> Iterator[tuple[ArrayTable, dict[str, Any]]]:
 
 def holds_signal(path: Path) -> bool:
     with _opened(path) as (found, _):
-        return columns.other_content(found, path) is None
+        return other_content(found, path) is None
 
 
 def _read(path: Path, options: Options) -> Recording:

@@ -117,7 +117,7 @@ def assemble(
     axes = {names.acc_axis(labels[i]): i for i in reversed(others)}
     found = [axes[axis] for axis in "xyz"] if axes.keys() >= set("xyz") else []
     g = _in_known_units(signals, found, "g", notes)
-    further = names.further(labels, options.channels)
+    further = names.wanted_channels(labels, options.channels)
 
     needed = list(dict.fromkeys([*candidates, *mmhg, *g, *further.values()]))
     check_extent(str(path), signals[candidates[0]].samples, fs_hz)

@@ -1,185 +1,132 @@
 """A PPG in a table: a device's or an app's log, PPG-BP's text files, or any CSV, TSV or xlsx."""
 
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ppg2abp.errors import Note, UserError
 from ppg2abp.readers.base import Options, Reader, name_of
+from ppg2abp.readers.formats.table.accelerometer import add_accelerometer
 from ppg2abp.readers.formats.table.clocks import clock_columns
-from ppg2abp.readers.formats.table.companions import add_companions
-from ppg2abp.readers.formats.table.exports import Export, open_export
+from ppg2abp.readers.formats.table.companions import add_channels, add_reference
+from ppg2abp.readers.formats.table.exports import open_export
+from ppg2abp.readers.formats.table.exports.export import Export
 from ppg2abp.readers.formats.table.header_rate import stated_rate
-from ppg2abp.readers.formats.table.sampling import find_timing
+from ppg2abp.readers.formats.table.ppg_column import ppg_channels, ppg_rows, without_torn_ends
+from ppg2abp.readers.formats.table.sampling import Samples, Timing, find_timing
 from ppg2abp.readers.polarity import invert, orient
-from ppg2abp.readers.signals import columns, names
+from ppg2abp.readers.signals import columns
 from ppg2abp.readers.signals.channels import excerpts, pick_channel
 from ppg2abp.recording import Recording, check_extent
-from ppg2abp.tables.cells import is_number, words
 from ppg2abp.tables.decoding import is_workbook, text_encoding
 from ppg2abp.tables.table import Table
-from ppg2abp.tables.time_column import time_columns
 
-_EDGE_SAMPLES = 500
-_FEW_GAPS = 20
+_PPG_BP_HZ = 1000
 
 
-def _may_be_signal(table: Table, column: str) -> bool:
-    cells = table.head(column)
-    counts = all(cell.isascii() and cell.isdecimal() for cell in cells) and set(
-        np.diff(np.array(cells, float))
-    ) == {1}
-    # The first rows of a log may all be another sensor's.
-    return (any(map(is_number, cells)) or (not cells and bool(table.lines))) and not counts
+def _level_over_ripple(recording: Recording) -> float:
+    """Return how many times its own peak-to-peak ripple the PPG lies above zero."""
+    rows = excerpts(recording.ppg, recording.fs)
+    ripple = np.median(np.ptp(rows, axis=1)) if len(rows) else 0.0
+    return float(np.nanmedian(recording.ppg) / ripple) if ripple else 0.0
 
 
-def _named_as_ppg(table: Table) -> list[str]:
-    """Without the figures that were worked out from it, such as PLETH_HR."""
-    found = columns.ppg_columns(table)
-    if found == list(columns.colour_columns(table).values()) and found:
-        return found
-    waves = [c for c in table.columns if names.ppg_rank(columns.without_unit(c)) in (0, 1)]
-    waves = [column for column in waves if not {"ibi", "spo2", "spo"} & set(words(column))]
-    return found if len(found) == 1 else waves or found
+def _systole_up(recording: Recording, table: Table, column: str, options: Options) -> Recording:
+    """Turn a table's PPG so that it rises in systole. Raw light falls, and is told by its level.
+
+    A colour is light if it lies well above zero. Any other column must lie far higher, since an
+    amplifier also centres its output in the middle of its range.
+    """
+    colours = columns.colour_columns(table)
+    is_colour = column in colours.values()
+    is_light = _level_over_ripple(recording) > (1.5 if is_colour else 20)
+    from_camera = is_colour and {"R", "G", "B"} <= colours.keys()
+    if is_light and from_camera:
+        return invert(recording)
+    return orient(recording, options, usually_down=is_light)
 
 
-def _candidates(table: Table, path: Path, options: Options) -> list[str]:
-    """The PPG's column, or the colours to choose from."""
-    if content := columns.other_content(table, path):
-        raise UserError(
-            f"{table.name}: holds {content}, not a PPG. "
-            "Pass the PPG recording, or name its column with column=."
-        )
-    found = _named_as_ppg(table)
-    if not found:
-        axes = [axis for group in columns.acc_axes(table) for axis in group]
-        others = [*clock_columns(table, options, []), *time_columns(table), *axes]
-        others += [column for column in table.columns if names.is_abp(column)]
-        alone = len(table.columns) == 1
-        found = [
-            c for c in table.columns if alone or (c not in others and _may_be_signal(table, c))
-        ]
-    if len(found) == 1 or (found and found == list(columns.colour_columns(table).values())):
-        return found
-    kind = "row" if table.transposed else "column"
-    raise UserError(
-        f"{table.name}: cannot tell which {kind} is the PPG among "
-        f"{', '.join((found or table.columns)[:24])}. Name it with column=.{table.encoding_advice}"
+def _format_name(export: Export, samples: Samples, column: str) -> str:
+    """Return the exporting program's name; else `phone` for timed visible colours, or `table`."""
+    colours = columns.colour_columns(export.table)
+    from_phone = column in colours.values() and samples.clock_columns and "IR" not in colours
+    return export.format or ("phone" if from_phone else "table")
+
+
+def _table_notes(samples: Samples, timing: Timing, column: str, torn: bool) -> list[str]:
+    """Tell the user which `column` is the PPG, and what was left out of it."""
+    table = samples.table
+    notes = list(table.notes)
+    only_time_and_ppg = len(table.columns) <= (2 if samples.clock_columns else 1)
+    if not only_time_and_ppg:
+        notes.append(Note("column", f"The PPG is column '{column}'."))
+    if torn:
+        text = "The first or last value is far from the rest, as on a torn line, and was not used."
+        notes.append(Note("torn_line", text))
+    if timing.clock is None and table.empty_rows:
+        text = f"Empty rows left out: {table.empty_rows}. Write NaN where a sample is missing."
+        notes.append(Note("empty_rows", text))
+    return notes
+
+
+def _from_export(export: Export, path: Path, options: Options) -> Recording:
+    """Make a recording of an opened table: find its PPG, time it, and add what comes with it."""
+    table = export.table
+    if not table.layout.body:
+        raise UserError(f"{table.name}: has no rows of samples. Export it again.")
+    as_written = ppg_channels(export, path, options)
+    channels = {name: without_torn_ends(values) for name, values in as_written.items()}
+    clocks = clock_columns(table, options, list(channels))
+    rows = ppg_rows(table, channels, clocks)
+    if export.rows_are_even and options.time_column is None:
+        clocks = []
+    samples = Samples(table, channels, rows, clocks, export.fs_hz or stated_rate(table, options.fs))
+    timing = find_timing(samples, options)
+    grid = timing.grid
+    check_extent(table.name, grid.size, grid.fs_hz)
+
+    even = {name: grid.resample(values) for name, values in channels.items()}
+    column = pick_channel(even, grid.fs_hz)
+    torn = channels[column] is not as_written[column]
+    recording = Recording(
+        even[column],
+        grid.fs_hz,
+        start_time=timing.start or export.start,
+        name=name_of(path),
+        format=_format_name(export, samples, column),
+        notes=[*export.notes, *timing.notes, *_table_notes(samples, timing, column, torn)],
     )
+    others = [other for other in table.columns if other != column]
+    add_reference(recording, table, timing, others)
+    add_accelerometer(recording, table, timing, others, path, export.axis_files)
+    add_channels(recording, table, timing, column, options.channels)
+    return _systole_up(recording, table, column, options)
 
 
-def _chosen(table: Table, column: str | int, options: Options) -> str:
-    name = table.columns[table.index(column)]
-    unnamed = not table.has_header and name in clock_columns(table, options, [])[:1]
-    rising = unnamed and np.all(np.diff(table.numbers(name)) >= 0)
-    if len(table.columns) > 1 and (rising or name in time_columns(table)[:1]):
-        raise UserError(f"{table.name}: column '{name}' is the time. Name the PPG with column=.")
-    return name
+def from_table(table: Table, path: Path, options: Options) -> Recording:
+    """Make a recording of a table that another format, such as Parquet or MATLAB, has opened."""
+    return _from_export(Export(table), path, options)
 
 
 def _is_ppg_bp(table: Table) -> bool:
-    """One line of 2.1 or 4.2 s of 12-bit counts."""
+    """Tell whether a table is a PPG-BP clip: one line of 2.1 or 4.2 s of 12-bit counts."""
     if not table.transposed or table.columns != ["0"] or len(table) not in (2100, 4200):
         return False
     values = table.numbers(0)
     return bool(np.all((values % 1 == 0) & (values >= 0) & (values < 4096)))
 
 
-def _on_same_rows(channels: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Colours that take turns have no grid in common, so the one with most samples is read."""
-    given = {label: np.isfinite(values) for label, values in channels.items()}
-    most = max(given.values(), key=np.count_nonzero)
-    return {c: v for c, v in channels.items() if (given[c] & most).sum() >= most.sum() / 2}
-
-
-def _own_rows(table: Table, channels: dict[str, np.ndarray], clocks: list[str]) -> np.ndarray:
-    """The PPG's rows. An empty cell is a missing sample, unless its row is another sensor's."""
-    filled = np.any([np.isfinite(values) for values in channels.values()], axis=0)
-    foreign = np.zeros(filled.size, bool)
-    if np.count_nonzero(filled[1:] != filled[:-1]) > _FEW_GAPS:
-        sparse = (c for c in table.columns if len(table.head(c)) < len(table.layout.body))
-        for column in (column for column in sparse if column not in (*channels, *clocks)):
-            with suppress(UserError):  # words are no sensor's
-                given = np.isfinite(table.numbers(column))
-                foreign |= given & ~filled & (given[filled].mean() < 0.05)
-    return np.flatnonzero(~foreign)
-
-
-def _without_torn_ends(values: np.ndarray) -> np.ndarray:
-    """A log that starts or stops in the middle of a line holds part of a number there."""
-    known = np.flatnonzero(np.isfinite(values))
-    for rows in (known[:_EDGE_SAMPLES], known[: -_EDGE_SAMPLES - 1 : -1]):
-        if rows.size > 50 and 0 < 3 * np.ptp(values[rows[1:]]) < np.ptp(values[rows[:2]]):
-            values = values.copy()
-            values[rows[0]] = values[rows[1]]
-    return values
-
-
-def _is_light(values: np.ndarray, fs_hz: float) -> bool:
-    """Raw brightness, which falls in systole, sits far above its own ripple."""
-    rows = excerpts(values, fs_hz)
-    return bool(len(rows) and np.nanmedian(values) > 1.5 * np.median(np.ptp(rows, axis=1)))
-
-
-def _from_export(export: Export, path: Path, options: Options) -> Recording:
-    table = export.table
-    if not table.layout.body:
-        raise UserError(f"{table.name}: has no rows of samples. Export it again.")
-    if options.column is None:
-        labels = export.ppg or _candidates(table, path, options)
-    else:
-        labels = [_chosen(table, options.column, options)]
-    written = _on_same_rows({label: table.numbers(label) for label in labels})
-    channels = {label: _without_torn_ends(values) for label, values in written.items()}
-    if not any(np.isfinite(values).any() for values in channels.values()):
-        raise UserError(
-            f"{table.name}: column '{labels[0]}' is empty or all NaN. Check the sensor, or column=."
-        )
-    clocks = clock_columns(table, options, labels)
-    stated_hz = export.fs_hz or stated_rate(table, options.fs)
-    rows = _own_rows(table, channels, clocks)
-    timing = find_timing(table, clocks, channels, rows, options, stated_hz)
-    grid = timing.grid
-    check_extent(table.name, grid.size, grid.fs_hz)
-    even = {label: grid.resample(values) for label, values in channels.items()}
-    chosen = pick_channel(even, grid.fs_hz)
-    colours = columns.colour_columns(table)
-    coloured = chosen in colours.values()
-    kind = export.format or ("phone" if coloured and clocks and "IR" not in colours else "table")
-    start = timing.start or export.start
-    recording = Recording(even[chosen], grid.fs_hz, None, start, name_of(path), kind)
-    notes = recording.notes
-    notes += [*timing.notes, *table.notes]
-    if len(table.columns) > 1 + bool(clocks):
-        notes.append(Note("column", f"The PPG is column '{chosen}'."))
-    if channels[chosen] is not written[chosen]:
-        text = "The first or last value is far from the rest, as on a torn line, and was not used."
-        notes.append(Note("torn_line", text))
-    if timing.clock is None and table.empty_rows:
-        text = f"Empty rows left out: {table.empty_rows}. Write NaN where a sample is missing."
-        notes.append(Note("empty_rows", text))
-    add_companions(recording, table, timing, chosen, options.channels, export.acc_files)
-    light = (coloured or chosen in export.ppg) and _is_light(recording.ppg, recording.fs)
-    if light and {"R", "G", "B"} <= set(colours):
-        return invert(recording)
-    return orient(recording, options, usually_down=light)
-
-
-def from_table(table: Table, path: Path, options: Options) -> Recording:
-    """Parquet and MATLAB files come here too, with a table that loads a column when asked."""
-    return _from_export(Export(table), path, options)
-
-
 def _read(path: Path, options: Options) -> Recording:
+    """Read the PPG in a text table or a workbook."""
     export = open_export(path, options.column, options.encoding)
-    table = export.table
-    if _is_ppg_bp(table) and options.fs in (None, 1000):
-        return Recording(table.numbers(options.column or 0), 1000, None, None, path.stem, "ppg-bp")
+    if _is_ppg_bp(export.table) and options.fs in (None, _PPG_BP_HZ):
+        ppg = export.table.numbers(options.column or 0)
+        return Recording(ppg, _PPG_BP_HZ, name=path.stem, format="ppg-bp")
     return _from_export(export, path, options)
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a file is a workbook or any text."""
     return path.is_file() and (is_workbook(path) or text_encoding(path) is not None)
 
 

@@ -1,6 +1,7 @@
 """Which of a table's columns keep time, and the best of them."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,19 +11,24 @@ from ppg2abp.readers.base import Options
 from ppg2abp.readers.timing import packets
 from ppg2abp.readers.timing.grid import RATE_TOLERANCE, typical_step
 from ppg2abp.readers.timing.stamps import mend
-from ppg2abp.tables.cells import is_number, is_value
+from ppg2abp.tables.cells import is_number, is_value, keys
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.time_column import SI_UNITS_S, read_times, time_columns
 from ppg2abp.tables.times import Times, from_unix
 from ppg2abp.tables.units import parse_time_unit, seconds_per
 
-_SIEMENS_TICS = "ACQ_TIME_TICS", 0.0025
+_KNOWN_TICKS_S = {"ACQ_TIME_TICS": 0.0025}  # a Siemens scanner's
 _MOST_CLOCKS = 4
+_ROW_NUMBERS = ("0", "unnamed0", "index", "row")  # as pandas and spreadsheets add them on saving
 
 
 @dataclass(frozen=True)
 class Clock:
-    """A column's mended stamps for some rows. `unit_s` is None until it is known."""
+    """A column of times, with its mended `stamps` for the PPG's rows.
+
+    `unit_s` is the seconds in one unit of the stamps, or None until that is known.
+    `given_unit_s` is the unit with which the column was decoded, if one was given.
+    """
 
     column: str
     times: Times
@@ -33,34 +39,59 @@ class Clock:
 
     @property
     def known(self) -> np.ndarray:
+        """The stamps that are not missing."""
         return self.stamps[np.isfinite(self.stamps)]
 
     @property
     def counts_rows(self) -> bool:
+        """Whether the stamps are whole numbers with no unit that mostly rise by one a row."""
+        if self.unit_s is not None or np.any(self.known % 1):
+            return False
         steps = np.abs(np.diff(self.known))
-        by_one = np.mean(steps == 1) > 0.995 or (np.median(steps) == 1 and np.mean(steps) < 1.5)
-        return bool(self.unit_s is None and by_one and not np.any(self.known % 1))
+        return bool(np.mean(steps == 1) > 0.995 or (np.median(steps) == 1 and np.mean(steps) < 1.5))
+
+    @property
+    def keeps_rising(self) -> bool:
+        """Whether the stamps never go back by more than 1% of their span."""
+        back = np.maximum.accumulate(self.known) - self.known
+        return bool(back.max() <= 0.01 * np.ptp(self.known))
 
     @property
     def unsteadiness(self) -> float:
+        """The share of steps that are 40% or more off the median step."""
         steps = np.abs(np.diff(self.known))
         return float(np.mean(np.abs(steps - np.median(steps)) >= 0.4 * np.median(steps)))
 
     def rate_hz(self, unit_s: float) -> float:
+        """Return the sampling rate that the stamps give, if one unit of them is `unit_s`."""
         time_s = np.sort(self.known - self.known.min()) * unit_s
-        fitted = packets.even_positions(time_s) if packets.is_bunched(time_s) else None
-        return fitted[0] if fitted else 1 / typical_step(time_s)
+        sampling = packets.fit_even_sampling(time_s) if packets.is_bunched(time_s) else None
+        return sampling.fs_hz if sampling and sampling.explains_stamps else 1 / typical_step(time_s)
 
-    def seconds(self, table: Table, rows: np.ndarray) -> np.ndarray:
-        """The times, from this clock's first, of other rows or of another sensor's file."""
-        other = _decode(table, self.column, rows, self.given_unit_s)
-        ours, theirs = self.times.midnight, other.times.midnight
-        days_s = (theirs - ours).total_seconds() if ours and theirs else 0.0
-        return (other.stamps + days_s - self.known.min()) * (self.unit_s or 1.0)
+    def elapsed_s(self, table: Table, column: str, rows: np.ndarray) -> np.ndarray:
+        """Return the seconds from this clock's first stamp to other rows, of any table.
+
+        Their `column` must keep the same kind of time, such as dates or elapsed seconds.
+        """
+        same_name = column == self.column
+        other = _decode(table, column, rows, self.given_unit_s if same_name else None)
+        ours, theirs = self.times, other.times
+        same_kind = ours.kind == theirs.kind and bool(ours.zone) == bool(theirs.zone)
+        if not same_kind or (ours.kind == "count" and not same_name):
+            raise UserError("it has no clock in common with the PPG")
+        days_apart_s = 0.0
+        if ours.midnight and theirs.midnight:
+            days_apart_s = (theirs.midnight - ours.midnight).total_seconds()
+        return (other.stamps + days_apart_s - self.known.min()) * (self.unit_s or 1.0)
 
 
-def _rises(table: Table, column: str) -> bool:
-    """Whether a column with no telling name opens as a clock or a counter does."""
+def rates_agree(rate_hz: float, fs_hz: float) -> bool:
+    """Tell whether two rates are as near as a device's true rate is to its nominal one."""
+    return math.isclose(rate_hz, fs_hz, rel_tol=RATE_TOLERANCE)
+
+
+def _opens_as_clock(table: Table, column: str) -> bool:
+    """Tell whether a column's first cells move forward as a clock's or a counter's do."""
     cells = table.head(column)[1:]  # the first line may be torn
     if len(cells) < 2 or not all(map(is_number, cells)):
         return False
@@ -69,29 +100,41 @@ def _rises(table: Table, column: str) -> bool:
     except UserError:  # a column that is not needed may be spelled in any way
         return False
     steps = np.diff(values)
-    unix = any(from_unix(values[-1] * scale) for scale in SI_UNITS_S)
-    moves = np.mean(steps > 0) > 0.5 or unix or (column == table.columns[0] and steps.max() > 1)
+    # Stamps of packets stand still on most rows, so they are told by their size or their place.
+    is_unix_time = any(from_unix(values[-1] * unit_s) for unit_s in SI_UNITS_S)
+    leads_and_leaps = column == table.columns[0] and steps.max() > 1
+    moves = np.mean(steps > 0) > 0.5 or is_unix_time or leads_and_leaps
     return bool(moves and np.mean(steps < 0) <= 0.07)
 
 
 def clock_columns(table: Table, options: Options, signals: list[str]) -> list[str]:
-    """The columns that may be the clock, the likeliest first. `signals` are not."""
+    """Return the columns other than `signals` that may be the clock, the likeliest first."""
+    if str(options.time_column).lower() == "none" and options.time_column is not None:
+        return []
     if options.time_column is not None:
-        off = str(options.time_column).lower() == "none"
-        return [] if off else [table.columns[table.index(options.time_column)]]
+        return [table.columns[table.index(options.time_column)]]
     if len(table.columns) < 2:
         return []
     named = [c for c in time_columns(table) if any(map(is_value, table.head(c)[:20]))]
-    rising = [c for c in table.columns if c not in named + signals and _rises(table, c)]
+    rising = [c for c in table.columns if c not in named + signals and _opens_as_clock(table, c)]
     return [column for column in named if column not in signals] + rising
 
 
+def _in_shorter_order(times: Times) -> Times:
+    """Where day and month could be swapped, take the order in which the rows span less time."""
+    if not times.swapped:
+        return times
+    span_s, swapped_span_s = (
+        np.nanmax(each.seconds) - np.nanmin(each.seconds) for each in (times, times.swapped)
+    )
+    if span_s == swapped_span_s:
+        return times
+    return replace(times, swapped=None) if span_s < swapped_span_s else times.swapped
+
+
 def _decode(table: Table, column: str, rows: np.ndarray, unit_s: float | None) -> Clock:
-    times = read_times(table, column, unit_s)
-    if times.swapped:  # a month between two rows is the wrong reading
-        spans = [np.nanmax(t.seconds) - np.nanmin(t.seconds) for t in (times, times.swapped)]
-        if spans[0] != spans[1]:
-            times = replace(times, swapped=None) if spans[0] < spans[1] else times.swapped
+    """Read a column as the clock of these `rows`, and refuse it if it stands still."""
+    times = _in_shorter_order(read_times(table, column, unit_s))
     stamps, notes = mend(times.take(rows).unwrapped(), lambda i: table.where(int(rows[i])))
     clock = Clock(column, times, stamps, None if times.kind == "count" else 1.0, notes, unit_s)
     if clock.known.size < 2 or not np.ptp(clock.known):
@@ -99,81 +142,121 @@ def _decode(table: Table, column: str, rows: np.ndarray, unit_s: float | None) -
             f"{table.name}: the times in column '{column}' do not advance. "
             "Export them in full, or give the rate with fs=."
         )
-    unlabelled = not (unit_s or seconds_per(column)) and is_number(table.head(column)[-1])
-    if times.kind == "dated" and unlabelled and clock.rate_hz(1.0) <= 0.5:
+    bare_numbers = not (unit_s or seconds_per(column)) and is_number(table.head(column)[-1])
+    if times.kind == "dated" and bare_numbers and clock.rate_hz(1.0) <= 0.5:
         # A count as large as Unix time may be a phone's uptime in a finer unit.
         times = Times(table.numbers(column), "count")
         return Clock(column, times, mend(times.seconds[rows], table.where)[0], None, notes)
     return clock
 
 
+def _unnamed_clock(
+    table: Table, candidates: list[str], rows: np.ndarray, unit_s: float | None, may_count: bool
+) -> Clock | None:
+    """Return the first of the candidate columns that keeps rising.
+
+    A row counter says less than a clock, so it is taken last: if it is the table's first column
+    and `may_count` allows it.
+    """
+    counter = None
+    for column in candidates:
+        with suppress(UserError):  # a column that is not named as a time need not be one
+            clock = _decode(table, column, rows, unit_s)
+            if clock.keeps_rising and not clock.counts_rows:
+                return clock
+            if clock.keeps_rising and may_count and column == table.columns[0]:
+                counter = clock
+    return counter
+
+
 def usable_clocks(
-    table: Table, names: list[str], rows: np.ndarray, options: Options
+    table: Table, candidates: list[str], rows: np.ndarray, options: Options
 ) -> list[Clock]:
-    """Those named as times that keep time; else one that keeps rising."""
-    named = names if options.time_column is not None else time_columns(table)
+    """Return the candidate columns that are named as times and keep time; else one that rises.
+
+    If there is none, the fault of the first named column is raised.
+    """
+    named = candidates if options.time_column is not None else time_columns(table)
     unit_s = None if options.time_unit is None else parse_time_unit(options.time_unit)
-    clocks: list[Clock] = []
-    errors = []
-    for column in names[:_MOST_CLOCKS]:
-        if column not in named and not all(c.column not in named and c.counts_rows for c in clocks):
-            break
-        own_unit_s = unit_s or (_SIEMENS_TICS[1] if column == _SIEMENS_TICS[0] else None)
+    candidates = candidates[:_MOST_CLOCKS]
+    clocks, errors = [], []
+    for column in (column for column in candidates if column in named):
         try:
-            clock = _decode(table, column, rows, own_unit_s)
+            clock = _decode(table, column, rows, unit_s or _KNOWN_TICKS_S.get(column))
         except UserError as error:
-            errors += [error] * (column in named)
+            errors.append(error)
             continue
-        back = np.maximum.accumulate(clock.known) - clock.known
-        keeps_time = back.max() <= 0.01 * np.ptp(clock.known)
-        # Without a name, a clock says more than a counter, and a counter must come first.
-        trusted = not clock.counts_rows or (column == table.columns[0] and not errors)
-        if column in named and (keeps_time or column == names[0]):
+        # The likeliest column is kept even if it goes back, so that the user is told where.
+        if clock.keeps_rising or column == candidates[0]:
             clocks.append(clock)
-        elif column not in named and keeps_time and trusted:
-            clocks = [clock]
-        if unit_s and clocks:
-            break  # time_unit= is for one column
-    if errors and not clocks:
+    if clocks:
+        return clocks[:1] if unit_s else clocks  # time_unit= is for one column
+    unnamed = [column for column in candidates if column not in named]
+    if fallback := _unnamed_clock(table, unnamed, rows, unit_s, may_count=not errors):
+        return [fallback]
+    if errors:
         raise errors[0]
-    return clocks
+    return []
 
 
-def fits(rate_hz: float, fs_hz: float) -> bool:
-    return math.isclose(rate_hz, fs_hz, rel_tol=RATE_TOLERANCE)
+def sample_counter(table: Table, candidates: list[str], rows: np.ndarray) -> Clock | None:
+    """Return the candidate column in which the device numbers its samples, if there is one.
+
+    Row numbers that were added on saving never skip, and so say nothing about lost samples.
+    """
+    for column in candidates[:_MOST_CLOCKS]:
+        with suppress(UserError):
+            if all(cell.isdecimal() for cell in table.head(column)):
+                counter = _decode(table, column, rows, None)
+                added = table.has_header and keys(column)[0] in _ROW_NUMBERS
+                if counter.counts_rows and (not added or np.any(np.diff(counter.known) > 1)):
+                    return counter
+    return None
 
 
-def _timed_by(clock: Clock, other: Clock) -> Clock | None:
-    """`clock` with its unit, as `other` shows it; None if they keep different time."""
-    both = np.isfinite(clock.stamps) & np.isfinite(other.stamps)
-    if both.sum() < 2 or not (span := float(np.ptp(clock.stamps[both]))):
+def _with_unit_from(clock: Clock, guide: Clock) -> Clock | None:
+    """Give `clock` the unit in which it spans as long as `guide`, which is in seconds.
+
+    Returns None if the two keep different time.
+    """
+    both = np.isfinite(clock.stamps) & np.isfinite(guide.stamps)
+    stamps, guide_s = clock.stamps[both], guide.stamps[both]
+    if stamps.size < 2 or not np.ptp(stamps):
         return None
-    span_s = float(np.ptp(other.stamps[both]))
-    steps_s = np.diff(np.sort(other.stamps[both]))
+    span, span_s = np.ptp(stamps), np.ptp(guide_s)
+    steps_s = np.diff(np.sort(guide_s))
     slack_s = 0.03 * span_s + 0.3 + 2 * np.median(steps_s[steps_s > 0])
     for unit_s in [clock.unit_s] if clock.unit_s else SI_UNITS_S:
         if abs(span * unit_s - span_s) <= slack_s and span * unit_s > 0.1 * span_s:
             return replace(clock, unit_s=unit_s)
     if clock.unit_s or slack_s > 0.2 * span_s:
         return None
-    stamps = clock.stamps[both]
-    return replace(clock, unit_s=float(np.polyfit(stamps - stamps[0], other.stamps[both], 1)[0]))
+    # The stamps are ticks of some other length, which the guide is fine enough to measure.
+    tick_s = np.polyfit(stamps - stamps[0], guide_s, 1)[0]
+    return replace(clock, unit_s=float(tick_s))
 
 
 def best_clock(table: Table, clocks: list[Clock], fs_hz: float | None) -> Clock:
-    """A device's own clock is steadier than its host's, which may show its unit."""
-    absolute = [clock for clock in clocks if clock.unit_s]
-    if not absolute or len(clocks) == 1:
+    """Return the steadiest of a table's clocks, which is a device's own rather than its host's.
+
+    A clock in known units is the guide that shows the others' units. Clocks that disagree are
+    refused, unless `fs_hz` says which is right.
+    """
+    with_unit = [clock for clock in clocks if clock.unit_s]
+    if not with_unit or len(clocks) == 1:
         return clocks[0]
-    fitting = [clock for clock in absolute if fs_hz and fits(clock.rate_hz(1.0), fs_hz)]
-    guide, agreeing = (fitting or absolute)[0], []
-    for clock in (clock for clock in clocks if not clock.counts_rows):
-        if timed := guide if clock is guide else _timed_by(clock, guide):
+    confirmed = [clock for clock in with_unit if fs_hz and rates_agree(clock.rate_hz(1.0), fs_hz)]
+    guide = (confirmed or with_unit)[0]
+    agreeing = [guide]
+    for clock in clocks:
+        if clock is guide or clock.counts_rows:
+            continue
+        if timed := _with_unit_from(clock, guide):
             agreeing.append(timed)
-        elif clock.unit_s and not fitting:
+        elif clock.unit_s and not confirmed:
             raise UserError(
                 f"{table.name}: its clocks disagree: '{guide.column}' spans "
                 f"{np.ptp(guide.known):.4g} s and '{clock.column}' {np.ptp(clock.known):.4g} s. "
                 "Name the right one with time_column=."
             )
-    return min(agreeing, key=lambda clock: (round(clock.unsteadiness, 1), clock is not guide))
+    return min(agreeing, key=lambda clock: round(clock.unsteadiness, 1))

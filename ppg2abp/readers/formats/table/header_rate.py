@@ -27,32 +27,41 @@ _OTHER_SENSORS |= {"resp", "audio", "hr", "eeg", "emg", "motion", "original"}
 
 
 def _rates_in(line: str) -> list[tuple[set[str], float]]:
-    """Each rate in a line, with the words before it."""
+    """Return each rate in Hz that a line states, with the words before it, such as `ppg`."""
     rates = []
     for pattern in (_RATE, _INTERVAL, _PER_SAMPLE):
         for found in pattern.finditer(line.lower()[:300]):
-            number, unit = (
-                float(found["number"].replace(",", ".")),
-                found["after"] or found["before"],
-            )
+            about, number = set(words(found["about"])), float(found["number"].replace(",", "."))
+            unit = found["after"] or found["before"]
             if number and pattern is _RATE:
-                rates.append((set(words(found["about"])), number * (1000 if unit == "khz" else 1)))
-            elif number and unit:
-                rates.append((set(words(found["about"])), 1 / number / parse_time_unit(unit)))
+                rates.append((about, 1000 * number if unit == "khz" else number))
+            elif number and unit:  # the time from one sample to the next
+                rates.append((about, 1 / number / parse_time_unit(unit)))
+    return rates
+
+
+def _rates_in_columns(table: Table) -> set[float]:
+    """Return the rate in each column such as `fs` that opens with the same one on every row."""
+    rates = set()
+    for column in table.find_all("fs", "sampling rate", "sample rate", "sampling frequency"):
+        cells = table.head(column)
+        if cells and all(map(is_number, cells)):
+            values = table.convert(cells, column)
+            if np.ptp(values) == 0 and values[0] > 0:
+                rates.add(float(values[0]))
     return rates
 
 
 def stated_rate(table: Table, fs_hz: float | None) -> float | None:
-    """Rates that disagree are refused, unless `fs_hz` settles the matter."""
-    found = [rate for line in table.opening for rate in _rates_in(line)]
-    own = {rate for about, rate in found if about & set(PPG)}
-    rates = own or {rate for about, rate in found if not about & _OTHER_SENSORS}
-    column = table.find("fs", "sampling rate", "sample rate", "sampling frequency")
-    if column and (cells := table.head(column)) and all(map(is_number, cells)):
-        values = table.convert(cells, column)
-        rates |= {float(values[0])} if np.ptp(values) == 0 and values[0] > 0 else set()
-    rates = {round(rate, 6) for rate in rates}
+    """Return the PPG's rate as the table states it, or None.
+
+    Rates that disagree are refused, unless the user's `fs_hz` settles the matter.
+    """
+    stated = [rate for line in table.opening for rate in _rates_in(line)]
+    of_ppg = {rate_hz for about, rate_hz in stated if about & set(PPG)}
+    of_no_other = {rate_hz for about, rate_hz in stated if not about & _OTHER_SENSORS}
+    rates = {round(rate_hz, 6) for rate_hz in (of_ppg or of_no_other) | _rates_in_columns(table)}
     if len(rates) > 1 and fs_hz is None:
-        listed = " and ".join(f"{rate:g}" for rate in sorted(rates))
+        listed = " and ".join(f"{rate_hz:g}" for rate_hz in sorted(rates))
         raise UserError(f"{table.name}: its header gives rates of {listed} Hz. Choose with fs=.")
     return rates.pop() if len(rates) == 1 else None

@@ -1,120 +1,67 @@
-"""When a table's samples were taken: by its clock, whose unit may be unknown, or by `fs=`."""
+"""When a table's samples were taken: by its clock, by the rate in its header, or by `fs=`."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
 
 from ppg2abp.errors import Note, UserError
 from ppg2abp.readers.base import Options, required_rate
-from ppg2abp.readers.formats.table.clocks import Clock, best_clock, fits, usable_clocks
-from ppg2abp.readers.signals.channels import pulse_rate_bpm
+from ppg2abp.readers.formats.table import clock_units
+from ppg2abp.readers.formats.table.clock_units import OVERRULED
+from ppg2abp.readers.formats.table.clocks import (
+    Clock,
+    best_clock,
+    rates_agree,
+    sample_counter,
+    usable_clocks,
+)
 from ppg2abp.readers.timing.grid import Grid, make_grid
-from ppg2abp.recording import MIN_FS_HZ
-from ppg2abp.tables.cells import words
-from ppg2abp.tables.text import Table
+from ppg2abp.tables.table import Table
 from ppg2abp.tables.time_column import SI_UNITS_S, time_columns
 from ppg2abp.tables.units import parse_time_unit
 
-OVERRULED = "rate_overruled"
-_PLAUSIBLE_HZ = (0.95 * MIN_FS_HZ, 1100.0)  # under a factor of 1000, so at most one unit fits
-_USUAL_BPM, _POSSIBLE_BPM = (33, 135), (25, 240)
-_SLOWER_THAN_BREATH_BPM = 9
-_UNIT_NAMES = dict(zip(SI_UNITS_S, ("s", "ms", "us", "ns"), strict=True))
-_COUNTS = frozenset(
-    {"tick", "ticks", "tics", "count", "counts", "counter", "cycles", "raw", "rtc", "index", "idx"}
-    | {"sample", "samples", "frame", "frames", "packet", "seq", "n", "no", "id", "row"}
-)
+
+@dataclass(frozen=True)
+class Samples:
+    """The PPG's columns in a table, with what may tell when they were sampled.
+
+    `rows` are the PPG's own rows, `clock_columns` may keep time, and `header_hz` is the rate that
+    the file states, if any.
+    """
+
+    table: Table
+    channels: Mapping[str, np.ndarray]
+    rows: np.ndarray
+    clock_columns: list[str]
+    header_hz: float | None
 
 
 @dataclass
 class Timing:
+    """The grid of a table's samples. `clock` is None where they are timed by a rate alone."""
+
     grid: Grid
     clock: Clock | None = None
     start: datetime | None = None
     notes: list[str] = field(default_factory=list)
 
 
-def _unclear_unit(table: Table, clock: Clock, why: str = "") -> UserError:
-    step = np.ptp(clock.known) / (clock.known.size - 1)
-    return UserError(
-        f"{table.name}: the unit of column '{clock.column}' is unclear: it advances by {step:.3g} "
-        f"a row{why}. Give the sampling rate with fs=, or the unit with time_unit=, as in ms, "
-        "2.5ms or 32768Hz."
-    )
+def _may_keep_time(table: Table, clock: Clock, rate_hz: float) -> bool:
+    """Tell whether a rising column is a clock: by its name or place, or since it gives the rate.
 
-
-def _unlikely_bpm(values: np.ndarray, rate_hz: float, like_ticks: bool) -> float | None:
-    """The pulse's rate at a guessed unit, if it speaks against that unit.
-
-    Equal steps that do not start at 0 are often a device's ticks, so they are held to more.
+    Other things rise too, such as a distance.
     """
-    low, high = _USUAL_BPM if like_ticks else _POSSIBLE_BPM
-    if bpm := pulse_rate_bpm(values, rate_hz):
-        return None if low <= bpm <= high else bpm
-    if rate_hz > 50:
-        return None
-    # A pulse that is slowed many times over shows only when it is played faster.
-    bpm = (pulse_rate_bpm(values, 16 * rate_hz) or np.inf) / 16
-    return bpm if bpm < _SLOWER_THAN_BREATH_BPM else None
-
-
-def _is_named(table: Table, clock: Clock) -> bool:
-    return clock.column in time_columns(table) or clock.column == table.columns[0]
-
-
-def _may_time(table: Table, clock: Clock, rate_hz: float) -> bool:
-    """A column that merely rises, as a distance does, is a clock only if it gives the rate."""
+    if clock_units.stands_as_clock(table, clock):
+        return True
     units_s = [clock.unit_s] if clock.unit_s else SI_UNITS_S
-    return _is_named(table, clock) or any(fits(clock.rate_hz(u), rate_hz) for u in units_s)
+    return any(rates_agree(clock.rate_hz(unit_s), rate_hz) for unit_s in units_s)
 
 
-def _with_unit(
-    table: Table, clock: Clock, values: np.ndarray, fs_hz: float | None, stated_hz: float | None
-) -> Clock:
-    """A clock of bare numbers: in s, ms, µs or ns, or in ticks whose length the rate gives."""
-    ticks_alike = np.ptp(np.diff(clock.known)) == 0 and not np.any(clock.known % 1)
-    counts = clock.counts_rows or bool(_COUNTS & set(words(clock.column)))
-    rates = {} if counts else {unit_s: clock.rate_hz(unit_s) for unit_s in SI_UNITS_S}
-    low, high = _PLAUSIBLE_HZ
-    guess_s = next((unit_s for unit_s, rate in rates.items() if low <= rate <= high), None)
-
-    def in_unit(unit_s: float, code: str, text: str) -> Clock:
-        note = Note(code, f"Column '{clock.column}' {text}.")
-        return replace(clock, unit_s=unit_s, notes=[*clock.notes, note])
-
-    if rate_hz := fs_hz or stated_hz:
-        for unit_s in (unit_s for unit_s, rate in rates.items() if fits(rate, rate_hz)):
-            return replace(clock, unit_s=unit_s)
-        if guess_s and not fs_hz:
-            why = f", which is {rates[guess_s]:.4g} Hz, but the header says {rate_hz:g}"
-            raise _unclear_unit(table, clock, why)
-        tick_s = 1 / rate_hz if clock.counts_rows else _tick_s(clock, rate_hz)
-        text = f"was taken as ticks of {1000 * tick_s:.4g} ms, to give {rate_hz:g} Hz"
-        if guess_s:
-            text += f"; in {_UNIT_NAMES[guess_s]} it gives {rates[guess_s]:.4g} Hz. Check fs="
-        return in_unit(tick_s, OVERRULED if guess_s else "clock_unit", text)
-    if guess_s is None or (ticks_alike and not _is_named(table, clock)):
-        raise _unclear_unit(table, clock)
-    if bpm := _unlikely_bpm(values, rates[guess_s], ticks_alike and clock.known[0] > 0):
-        why = f", and in {_UNIT_NAMES[guess_s]} the pulse would beat {bpm:.0f} times a minute"
-        raise _unclear_unit(table, clock, why)
-    if guess_s == 1:
-        return replace(clock, unit_s=guess_s)
-    text = f"names no unit, and was taken as {_UNIT_NAMES[guess_s]}. If wrong, give time_unit="
-    return in_unit(guess_s, "clock_unit", text)
-
-
-def _tick_s(clock: Clock, fs_hz: float) -> float:
-    """Found twice, as what counts as a pause among the stamps depends on their unit."""
-    tick_s = (clock.known.size - 1) / np.ptp(clock.known) / fs_hz
-    for _ in range(2):
-        tick_s *= clock.rate_hz(tick_s) / fs_hz
-    return float(tick_s)
-
-
-def _start(clocks: list[Clock], notes: list[str]) -> datetime | None:
+def _start_time(clocks: list[Clock], notes: list[str]) -> datetime | None:
+    """Return the first stamp of the first clock with clear dates. Unclear ones add to `notes`."""
     for clock in clocks:
         if clock.times.swapped:
             text = f"{clock.times.ambiguity} It was not used; start= gives the start."
@@ -124,68 +71,93 @@ def _start(clocks: list[Clock], notes: list[str]) -> datetime | None:
     return None
 
 
-def _by_clock(
-    table: Table,
-    clocks: list[Clock],
-    channels: Mapping[str, np.ndarray],
-    rows: np.ndarray,
-    fs_hz: float | None,
-    stated_hz: float | None,
-) -> Timing:
-    clock = best_clock(table, clocks, fs_hz or stated_hz)
-    if clock.unit_s is None:
-        clock = _with_unit(table, clock, next(iter(channels.values()))[rows], fs_hz, stated_hz)
-    time_s = np.full(len(table), np.nan)
-    time_s[rows] = (clock.stamps - clock.known.min()) * (clock.unit_s or 1.0)
-    grid = make_grid(time_s, channels, table.name, table.where)
+def _rate_notes(grid: Grid, fs_hz: float | None, header_hz: float | None) -> list[str]:
+    """Tell the user where the rate in use is not the one that the stamps or the header give."""
+    if fs_hz and grid.arrival_hz and not math.isclose(grid.arrival_hz, fs_hz, rel_tol=0.01):
+        code = "rate_differs" if rates_agree(grid.arrival_hz, fs_hz) else OVERRULED
+        text = f"fs={fs_hz:g} overrules the file's clock, which gives {grid.arrival_hz:.4g} Hz."
+        return [Note(code, f"{text} Check fs=.")]
+    if header_hz and not fs_hz and not rates_agree(grid.fs_hz, header_hz):
+        text = f"The clock's {grid.fs_hz:g} Hz was used, not the header's {header_hz:g}. Check it."
+        return [Note("rate_differs", text)]
+    return []
+
+
+def _grid_on_clock(samples: Samples, clock: Clock, fs_hz: float | None) -> Grid:
+    """Return the grid for the samples by a clock whose unit is known, and by any row counter."""
+    table, rows = samples.table, samples.rows
+
+    def on_all_rows(values: np.ndarray) -> np.ndarray:
+        """Return a value for each row of the table, NaN on those that are not the PPG's."""
+        column = np.full(len(table), np.nan)
+        column[rows] = values
+        return column
+
+    time_s = on_all_rows((clock.stamps - clock.known.min()) * (clock.unit_s or 1.0))
+    others = [column for column in samples.clock_columns if column != clock.column]
+    # A steady clock is the device's own, and needs no counter.
+    counter = sample_counter(table, others, rows) if clock.unsteadiness > 0.01 else None
+    numbers = on_all_rows(counter.stamps) if counter else None
+    return make_grid(time_s, samples.channels, table.name, table.where, fs_hz, numbers)
+
+
+def _timing_by_clock(samples: Samples, options: Options) -> Timing | None:
+    """Time the samples by the table's best clock. Return None if it has no clock."""
+    table, rate_hz = samples.table, options.fs or samples.header_hz
+    clocks = usable_clocks(table, samples.clock_columns, samples.rows, options)
+    if options.time_column is None and rate_hz:
+        clocks = [clock for clock in clocks if _may_keep_time(table, clock, rate_hz)]
+    if not clocks:
+        return None
+    clock = best_clock(table, clocks, rate_hz)
+    if clock.unit_s is None and rate_hz:
+        clock = clock_units.unit_from_rate(table, clock, rate_hz, options.fs is not None)
+    elif clock.unit_s is None:
+        ppg = next(iter(samples.channels.values()))[samples.rows]
+        clock = clock_units.unit_from_pulse(table, clock, ppg)
+    grid = _grid_on_clock(samples, clock, options.fs)
     notes = [*clock.notes, *grid.notes()]
     if len(clocks) > 1 or clock.column not in time_columns(table):
         notes.append(Note("time_column", f"The clock is column '{clock.column}'."))
-    if stated_hz and not fs_hz and not fits(grid.fs_hz, stated_hz):
-        text = f"The clock's {grid.fs_hz:g} Hz was used, not the header's {stated_hz:g}. Check it."
-        notes.append(Note("rate_differs", text))
-    return Timing(grid, clock, _start(clocks, notes), notes)
+    notes += _rate_notes(grid, options.fs, samples.header_hz)
+    return Timing(grid, clock, _start_time(clocks, notes), notes)
 
 
-def find_timing(
-    table: Table,
-    names: list[str],
-    channels: Mapping[str, np.ndarray],
-    rows: np.ndarray,
-    options: Options,
-    stated_hz: float | None,
+def _timing_by_rate(
+    samples: Samples, options: Options, notes: list[str], start: datetime | None = None
 ) -> Timing:
-    """The grid for these `rows`, by the clock among the columns `names` or by a rate.
+    """Take the rows as evenly spaced at `fs=`, or else at the header's rate."""
+    table, fs_hz, header_hz = samples.table, options.fs, samples.header_hz
+    if fs_hz and header_hz and fs_hz != header_hz:
+        code = "rate_differs" if rates_agree(header_hz, fs_hz) else OVERRULED
+        notes = [*notes, Note(code, f"fs={fs_hz:g} overrules the header's {header_hz:g} Hz.")]
+    elif header_hz and not fs_hz:
+        notes = [*notes, Note("rate_stated", f"The rate of {header_hz:g} Hz is the file's own.")]
+    rate_hz = fs_hz or header_hz or required_rate(table.name, options, table.encoding_advice)
+    return Timing(Grid(rate_hz, samples.rows), None, start, notes)
 
-    A clock within 15% of `fs=` is the finer measure. Any other is overruled, with a note.
+
+def find_timing(samples: Samples, options: Options) -> Timing:
+    """Work out when a table's samples were taken.
+
+    A device's clock within 15% of `fs=` is the finer measure, and is used. A clock that is
+    further off or faulty gives way to `fs=`, with a note.
     """
-    fs_hz, rate_hz = options.fs, options.fs or stated_hz
+    fs_hz = options.fs
     if options.time_unit is not None:
         parse_time_unit(options.time_unit)  # a faulty setting is no fault of the clock
-    start, notes = None, list[str]()
     try:
-        clocks = usable_clocks(table, names, rows, options)
-        if options.time_column is None and rate_hz:
-            clocks = [clock for clock in clocks if _may_time(table, clock, rate_hz)]
-        if clocks:
-            timing = _by_clock(table, clocks, channels, rows, fs_hz, stated_hz)
-            if not fs_hz or fits(timing.grid.fs_hz, fs_hz):
-                return timing
-            text = f"fs={fs_hz:g} overrules the file's clock, which gives {timing.grid.fs_hz:g} Hz."
-            start, notes = timing.start, [Note(OVERRULED, f"{text} Check fs=.")]
+        timing = _timing_by_clock(samples, options)
     except UserError as error:
         if not fs_hz:
             raise
-        cause = str(error).removeprefix(table.name).lstrip(":, ").partition(". ")[0]
-        notes = [Note(OVERRULED, f"fs={fs_hz:g} overrules the file's clock ({cause}).")]
-    if stated_hz and stated_hz != rate_hz:
-        code = "rate_differs" if fits(stated_hz, rate_hz or 0) else OVERRULED
-        notes.append(Note(code, f"fs={rate_hz:g} overrules the header's {stated_hz:g} Hz."))
-    elif stated_hz and not fs_hz:
-        notes.append(Note("rate_stated", f"The rate of {stated_hz:g} Hz is the file's own."))
-    return Timing(
-        Grid(rate_hz or required_rate(table.name, options, table.encoding_advice), rows),
-        None,
-        start,
-        notes,
-    )
+        cause = str(error).removeprefix(samples.table.name).lstrip(":, ").partition(". ")[0]
+        note = Note(OVERRULED, f"fs={fs_hz:g} overrules the file's clock ({cause}).")
+        return _timing_by_rate(samples, options, [note])
+    if timing is None:
+        return _timing_by_rate(samples, options, [])
+    if fs_hz and not rates_agree(timing.grid.fs_hz, fs_hz):
+        text = f"fs={fs_hz:g} overrules the file's clock, which gives {timing.grid.fs_hz:g} Hz."
+        note = Note(OVERRULED, f"{text} Check fs=.")
+        return _timing_by_rate(samples, options, [note], timing.start)
+    return timing

@@ -223,7 +223,7 @@ def _add_segment(
         raise SegmentError(f"{location.path}.hea: the rate changes.", "at another rate")
     if frames:
         start, stated = span.start if span else 0, header.sig_len is not None
-        further = names.further([name or "" for name in header.sig_name], plan.wanted)
+        further = names.wanted_channels([name or "" for name in header.sig_name], plan.wanted)
         plan.segments.append(Segment(location, start, frames, ppg, abp, further, per_frame, stated))
 
 

@@ -1,0 +1,153 @@
+"""Text that ADInstruments' LabChart exports. Each block of samples has a header of its own:
+
+    Interval=       0.001 s
+    ExcelDateTime=  4.5365416e+04   03/14/24 10:00:00.5
+    TimeFormat=     StartOfBlock
+    ChannelTitle=   Breathing       Pulse
+    Range=          10.000 V        2.000 V
+
+The rows may open with a time and a date, which have no title, and may end in a comment.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from functools import partial
+from itertools import zip_longest
+
+import numpy as np
+
+from ppg2abp.errors import Note, UserError
+from ppg2abp.readers.formats.table.exports.export import Export, best_named_as_ppg
+from ppg2abp.readers.formats.table.header_rate import stated_rate
+from ppg2abp.tables.arrays import ArrayTable
+from ppg2abp.tables.layout import CHART_SETTING
+from ppg2abp.tables.table import Table
+from ppg2abp.tables.time_column import read_times
+from ppg2abp.tables.times import parse_times
+
+_EXCEL_EPOCH = datetime(1899, 12, 30)
+_UNKNOWN_PAUSE_S = 1.0  # long enough to be a gap, so that no beat is measured across two blocks
+
+
+@dataclass
+class _Block:
+    """An unbroken run of samples from `first_row` on, with the cells of each of its settings."""
+
+    first_row: int
+    settings: dict[str, list[str]] = field(default_factory=dict)
+
+
+def _blocks(table: Table) -> list[_Block]:
+    """Return the blocks that have samples. Settings with no row between them head one block."""
+    blocks: dict[int, _Block] = {}
+    for next_row, setting in table.lines_matching(CHART_SETTING):
+        name, *cells = setting.cells[: setting.extent]
+        blocks.setdefault(next_row, _Block(next_row)).settings[name.removesuffix("=")] = cells
+    return [block for block in blocks.values() if block.first_row < len(table)]
+
+
+def _channel_names(settings: dict[str, list[str]]) -> list[str]:
+    """Name each channel as `Pulse (V)`. Its unit is that of its range, unless it was converted."""
+    names = []
+    listed = (settings.get(name, []) for name in ("ChannelTitle", "Range", "UnitName"))
+    for title, input_range, converted in zip_longest(*listed, fillvalue=""):
+        unit = converted.strip("*") or input_range.partition(" ")[2]
+        names.append(f"{title} ({unit})" if unit else title)
+    return names[: len(settings["ChannelTitle"])]
+
+
+def _block_start(block: _Block) -> datetime | None:
+    """Return when a block began, or None if its header does not tell.
+
+    The time is given twice. The spelled one is exact, but may have day and month either way
+    round. Excel's number of the day settles that, but may have been rounded.
+    """
+    with suppress(ValueError, OverflowError):
+        day_number, *spelled = block.settings.get("ExcelDateTime", [])
+        near = _EXCEL_EPOCH + timedelta(float(day_number.replace(",", ".")))
+        times = parse_times([" ".join(spelled)], str).settled(near)
+        return times.moment(times.seconds[0])
+    return None
+
+
+def _first_sample_time(block: _Block, first_row_s: float) -> datetime | None:
+    """Return the time of a block's first row, which is later than its start in a selection."""
+    start = _block_start(block)
+    if start and block.settings.get("TimeFormat") == ["StartOfBlock"] and 0 < first_row_s < 1e7:
+        return start + timedelta(seconds=first_row_s)
+    return start
+
+
+def _joined_times(blocks: list[_Block], row_s: np.ndarray, step_s: float) -> tuple[np.ndarray, str]:
+    """Put the rows of all blocks on one clock from 0, and say how the blocks were placed.
+
+    `row_s` counts within each block. A block follows the last after the pause that their start
+    times give, or after a nominal one where those are missing or overlap.
+    """
+    parts = np.split(row_s, [block.first_row for block in blocks[1:]])
+    starts = [_first_sample_time(b, part[0]) for b, part in zip(blocks, parts, strict=True)]
+    placed = [parts[0] - parts[0][0]]
+    how = "each at its own start time"
+    for start, part in zip(starts[1:], parts[1:], strict=True):
+        end_s = np.nanmax(placed[-1], initial=0)
+        start_s = (start - starts[0]).total_seconds() if start and starts[0] else -np.inf
+        if start_s <= end_s:
+            start_s = end_s + _UNKNOWN_PAUSE_S
+            how = f"with {_UNKNOWN_PAUSE_S:g} s between those whose true pause it does not give"
+        placed.append(part - part[0] + round(start_s / step_s) * step_s)
+    return np.concatenate(placed), how
+
+
+def _with_times(table: Table, channels: list[str], time_s: np.ndarray) -> Table:
+    """Return the table with `time_s` as its clock, and each channel where the file has it."""
+    empty = partial(np.full, len(table), np.nan)  # keeps the place of the file's own dates
+    loads: dict[str, Callable[[], np.ndarray]] = {
+        column: partial(table.numbers, column) if column in channels else empty
+        for column in table.columns
+    }
+    loads["time (s)"] = partial(np.asarray, time_s)
+    return ArrayTable.of(table.name, loads)
+
+
+def _untitled_columns(table: Table, titles: int) -> list[str]:
+    """Name the columns before the titled channels: none, the time, or the time and the date."""
+    row = table.layout.body[0]
+    cells = row.cells[: row.extent]
+    width = next((i for i, cell in enumerate(cells) if cell.startswith("#")), len(cells))
+    return ["time (s)", "date"][: max(0, width - titles)]
+
+
+def recognise(table: Table) -> Export | None:
+    """Return the table with its channels' titles and its blocks on one clock, or None."""
+    if not table.layout.body or not any(row[:1] == ["ChannelTitle="] for row in table.preamble):
+        return None
+    titles = next(row[1:] for row in reversed(table.preamble) if row[:1] == ["ChannelTitle="])
+    untitled = _untitled_columns(table, len(titles))
+    table = table.starting_at(table.layout.body[0].line, header=untitled + titles)
+    blocks = _blocks(table)
+    if not blocks or any(block.settings.get("ChannelTitle") != titles for block in blocks):
+        raise UserError(f"{table.name}: its blocks hold different channels. Export each alone.")
+    table.rename(untitled + _channel_names(blocks[0].settings))
+    channels = table.columns[len(untitled) :]
+    fs_hz = stated_rate(table, None)
+    export = Export(table, "labchart", fs_hz, ppg_columns=best_named_as_ppg(channels))
+
+    row_s = read_times(table, untitled[0]).unwrapped() if untitled else None
+    export.start = _first_sample_time(blocks[0], 0.0 if row_s is None else row_s[0])
+    if len(blocks) == 1:
+        return export
+    intervals = {" ".join(block.settings.get("Interval", [])) for block in blocks}
+    if len(intervals) > 1 or not fs_hz:
+        raise UserError(f"{table.name}: its blocks have no one sampling rate. Export each alone.")
+    if row_s is None:
+        first_rows = [block.first_row for block in blocks]
+        first_of_own = np.repeat(first_rows, np.diff(first_rows, append=len(table)))
+        row_s = (np.arange(len(table)) - first_of_own) / fs_hz
+    time_s, how = _joined_times(blocks, row_s, 1 / fs_hz)
+    export.table = _with_times(table, channels, time_s)
+    export.notes.append(
+        Note("blocks_joined", f"The file's {len(blocks)} blocks were joined, {how}.")
+    )
+    return export
