@@ -17,7 +17,7 @@ from ppg2abp.files import user_path
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.clock import parse_zone
 from ppg2abp.readers.cuff import parse_reading
-from ppg2abp.readers.signals.columns import other_content
+from ppg2abp.readers.formats.table.other_content import other_content
 from ppg2abp.recording import POPULATIONS
 from ppg2abp.tables.cells import is_value, keys
 from ppg2abp.tables.decoding import check_encoding, is_encoding
