@@ -86,6 +86,16 @@ def test_a_true_difference_is_found_as_often_as_by_a_paired_t_test(people, skewe
     assert 0.3 < better == pytest.approx(t_test.mean(), abs=0.01)
 
 
+@pytest.mark.parametrize("people", SIZES)
+def test_very_unequal_windows_cost_some_power(people):
+    """An MAE weights people by their windows, where a t-test weights them equally."""
+    maes, windows = simulated(people, unequal=True, gain_mmhg=8 / np.sqrt(people))
+    t_test = stats.ttest_rel(maes[:, 0], maes[:, 1], axis=1, alternative="less").pvalue < 0.025
+    better = rate("better", maes, windows)
+    print(f"{people} people, unequal: better in {better:.1%}, t-test {t_test.mean():.1%}")
+    assert better > 0.5 * t_test.mean()
+
+
 @pytest.mark.parametrize(
     ("differences", "expected"),
     [
