@@ -57,7 +57,8 @@ def _draw_curves(axes: Axes, points: pd.DataFrame) -> dict[Any, Any]:
 
     Bars show the SD over seeds. Baselines are grey, and differ by their dashes.
     """
-    lines, dashes = {}, cycle(BASELINE_DASHES)
+    lines: dict[Any, Any] = {}
+    dashes = cycle(BASELINE_DASHES)
     for name, curve in points.groupby("model", sort=False):
         subjects, mae, sd = curve[["train_subjects", "mae", "mae_seed_sd"]].to_numpy(float).T
         if name in BASELINES:

@@ -136,21 +136,25 @@ def _errors_table(metrics: Metrics) -> TextTable:
 
 
 def _verdicts_table(metrics: Metrics) -> TextTable:
-    """Tabulate the verdict on each model against the best baseline."""
-
-    def cells(result: Metrics, name: str) -> list[str]:
-        return [verdict_text(each) for each in contrasts_of(result, name, against_baseline=True)]
-
-    title = "The verdict on each model against the best baseline, from those intervals."
-    return _model_table(title, ["SBP", "DBP"], _rows(metrics, cells))
+    """Tabulate the verdict on each model against the best baseline and against the first model."""
+    rows = []
+    for result in _results(metrics):
+        for name in result["models"]:
+            for against_baseline in (True, False):
+                if contrasts := contrasts_of(result, name, against_baseline):
+                    against = "best baseline" if against_baseline else contrasts[0]["against"]
+                    verdicts = [verdict_text(contrast) for contrast in contrasts]
+                    rows.append([result_label(result), name, against, *verdicts])
+    header = ["validation", "model", "against", "SBP", "DBP"]
+    return TextTable("The verdicts of those intervals.", header, rows, labels=len(header))
 
 
 def _against_first_table(metrics: Metrics) -> TextTable:
-    """Tabulate each further model's difference in MAE from the first model, with the verdict."""
+    """Tabulate each further model's difference in MAE from the first model."""
 
     def cells(result: Metrics, name: str) -> list[str]:
         contrasts = contrasts_of(result, name, against_baseline=False)
-        return [f"{difference_text(each)}: {verdict_text(each)}" for each in contrasts]
+        return [difference_text(contrast) for contrast in contrasts]
 
     title = f"MAE minus that of {next(iter(metrics['models']))}, in mmHg. Below zero is better."
     return _model_table(title, ["SBP", "DBP"], _rows(metrics, cells))
@@ -212,8 +216,8 @@ def comparison_tables(metrics: Metrics) -> list[TextTable]:
     """Return the tables that the console and the report show, leaving out those with no rows."""
     tables = [
         _errors_table(metrics),
-        _verdicts_table(metrics),
         _against_first_table(metrics),
+        _verdicts_table(metrics),
         _seeds_table(metrics),
         _learning_curve_table(metrics),
     ]

@@ -58,7 +58,7 @@ def _featured_models(metrics: dict[str, Any]) -> list[str]:
     """
     models, name = metrics["models"], metrics["model"]
     best_baselines = [models[name][target]["trivial"] for target in ("sbp", "dbp")]
-    wanted = [name, metrics.get("start"), "hold_cuff", HR_CLOCK, *best_baselines]
+    wanted = [name, metrics.get("start", name), "hold_cuff", HR_CLOCK, *best_baselines]
     return [each for each in dict.fromkeys(wanted) if each in models]
 
 

@@ -34,9 +34,9 @@ def index_table(results: Sequence[tuple[str, str, dict[str, Any] | str]]) -> pd.
             rows.append({"recording": recording, "folder": "", "error": result})
         else:
             rows.append({"recording": recording, "folder": folder, **_summary_cells(result)})
-    columns = list(max(rows, key=len))  # a failed recording has only some of them
+    fullest_row = max(rows, key=len)  # a failed recording has only some of the columns
     types = {"windows": "Int64", "accepted": "Int64", **dict.fromkeys(MEDIANS, "float")}
-    return pd.DataFrame(rows, columns=columns).astype(types)
+    return pd.DataFrame(rows, columns=list(fullest_row)).astype(types)
 
 
 def write_index(

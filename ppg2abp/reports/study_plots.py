@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -76,7 +77,7 @@ def _draw_sessions(axes: Axes, sessions: pd.DataFrame) -> None:
     calibrated = sessions["calibrated"].to_numpy(bool)
     given = sessions["readings_calibration"] > 0
 
-    def draw(values: pd.Series, label: str, **style: object) -> None:
+    def draw(values: pd.Series, label: str, **style: Any) -> None:
         if values.notna().any():  # an empty line would still enter the legend
             axes.plot(number, values, label=label, **{"ms": 4, "ls": "", **style})
 

@@ -125,6 +125,12 @@ def _staircase(edges_s: np.ndarray, *values: Any) -> list[np.ndarray]:
     return [np.repeat(edges_s, 2)[1:-1], *(np.repeat(np.asarray(y, float), 2) for y in values)]
 
 
+def _fill_steps(axes: Axes, edges_s: np.ndarray, low: Any, high: Any, **style: Any) -> None:
+    """Fill the band between a low and a high value in each step."""
+    time_s, bottom, top = _staircase(edges_s, low, high)
+    axes.fill_between(time_s, bottom, top, lw=0, **style)
+
+
 def _draw_steps(axes: Axes, edges_s: np.ndarray, values: pd.Series, **style: Any) -> None:
     """Draw a value for each step as a staircase, with gaps where it is NaN."""
     axes.plot(*_staircase(edges_s, values), **style)
@@ -154,8 +160,8 @@ def _draw_estimate(
 ) -> None:
     """Draw the estimate of SBP or DBP inside the band of its interval, if any step has one."""
     if steps[target].notna().any():
-        band = _staircase(edges_s, steps[f"{target}_low"], steps[f"{target}_high"])
-        axes.fill_between(*band, color=style["color"], alpha=0.13, lw=0)
+        low, high = steps[f"{target}_low"], steps[f"{target}_high"]
+        _fill_steps(axes, edges_s, low, high, color=style["color"], alpha=0.13)
         _draw_steps(axes, edges_s, steps[target], lw=1.5, **style)
 
 
@@ -195,9 +201,10 @@ def _draw_heart_rate(axes: Axes, edges_s: np.ndarray, hr_bpm: pd.Series) -> None
 def _shade_gaps(axes: Axes, edges_s: np.ndarray, has_no_estimate: pd.Series) -> None:
     """Shade the whole height of a panel in the steps that have no estimate."""
     if has_no_estimate.any():
-        full_height = axes.get_xaxis_transform()
-        style = {"color": WASH, "lw": 0, "zorder": 0, "label": "no estimate"}
-        axes.fill_between(*_staircase(edges_s, has_no_estimate), transform=full_height, **style)
+        # In this transform, y runs from 0 at the panel's bottom to 1 at its top.
+        style = {"transform": axes.get_xaxis_transform(), "color": WASH, "zorder": 0}
+        bottom, top = np.zeros(len(has_no_estimate)), np.where(has_no_estimate, 1, 0)
+        _fill_steps(axes, edges_s, bottom, top, label="no estimate", **style)
 
 
 def _draw_tags(axes: Axes, tags_s: Any) -> None:
@@ -218,8 +225,8 @@ def _draw_quality(axes: Axes, reason: pd.Series, step: np.ndarray, edges_s: np.n
     for name, colour in colours.items():
         percent = 100 * np.bincount(step, weights=reason == name) / np.bincount(step)
         if percent.any():
-            band = _staircase(edges_s, below, below + percent)
-            axes.fill_between(*band, color=colour, lw=0, label=name or "accepted")
+            label = name or "accepted"
+            _fill_steps(axes, edges_s, below, below + percent, color=colour, label=label)
             below = below + percent
     axes.set(ylim=(0, 100), yticks=[0, 100], ylabel="% of\nwindows")
     axes.legend(ncols=11, **LEGEND_ABOVE)

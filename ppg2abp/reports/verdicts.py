@@ -34,7 +34,7 @@ class Banner(NamedTuple):
     beats_all: bool
 
 
-def signed(mmhg: float) -> str:
+def _signed(mmhg: float) -> str:
     """Format the end of an interval with enough digits to show which side of zero it is on."""
     decimals = 1
     while round(mmhg, decimals) == 0 and decimals < 4:
@@ -42,23 +42,25 @@ def signed(mmhg: float) -> str:
     return f"{mmhg:+.{decimals}f}" if round(mmhg, decimals) else "0.0"
 
 
-def difference_text(figures: Figures) -> str:
+def difference_text(figures: Figures, label: str = "") -> str:
     """Format a difference in MAE with its interval, such as "-1.1 (-2.2 to -0.03)"."""
     text = f"{figures['difference']:+z.1f}"
     if not figures["difference_ci"]:
         return text
     low, high = figures["difference_ci"]
-    return f"{text} ({signed(low)} to {signed(high)})"
+    return f"{text} ({label}{_signed(low)} to {_signed(high)})"
 
 
 def verdict_text(figures: Figures, words: Mapping[str, str] = WORDS) -> str:
     """Put a stored verdict into words, with what would settle it if it is open."""
-    text = words[figures["verdict"]]
-    if figures["subjects_needed"]:
-        return f"{text}; about {figures['subjects_needed']:,} would settle it"
-    if figures["verdict"] == "undecided":
+    verdict, needed = figures["verdict"], figures["subjects_needed"]
+    if verdict == "undecided" and needed:
+        return f"{words[verdict]}; about {needed:,} would settle it"
+    if verdict == "undecided":  # the seeds disagree too much
         return "undecided, and more people alone would not settle it"
-    return text
+    if verdict == "too_few_subjects" and needed:  # so few say little of the spread
+        return f"{words[verdict]}; at a rough guess, it would take {needed:,}"
+    return words[verdict]
 
 
 def _against_hr_clock(metrics: Figures, target: str) -> Figures | None:
@@ -79,7 +81,7 @@ def _banner(metrics: Figures, target: str) -> Banner:
     label = f"a flat line at {baseline}" if is_flat_line else baseline
     detail = (
         f"MAE {figures['mae']:.1f} mmHg against {models[baseline][target]['mae']:.1f} for {label}; "
-        f"difference {difference_text(figures)}."
+        f"difference {difference_text(figures, label='95% interval ')}."
     )
     beats_all = figures["verdict"] == "better"
     if target != "waveform" and (pair := _against_hr_clock(metrics, target)):
@@ -106,11 +108,11 @@ def adaptation_table(metrics: Figures) -> TextTable:
         models = (metrics if is_headline else metrics["uncalibrated"])["models"]
         target, against = contrast["target"], contrast["against"]
         maes = [f"{models[name][target]['mae']:.1f}" for name in (against, contrast["model"])]
-        labels = [contrast["calibration"], TARGET_LABELS[target], against]
+        labels = [contrast["calibration"], against, TARGET_LABELS[target]]
         rows.append([*labels, *maes, difference_text(contrast), verdict_text(contrast)])
     title = (
-        f"MAE in mmHg of {metrics['model']}. The paired intervals hold at 95% for all {len(rows)} "
-        "differences at once (Bonferroni)."
+        f"Each row sets {metrics['model']} against another estimate, by their MAE in mmHg. The "
+        f"paired intervals hold at 95% for all {len(rows)} rows at once (Bonferroni)."
     )
-    header = ["readings", "", "against", "its MAE", "adapted", "difference", "verdict"]
+    header = ["readings", "against", "", "its MAE", "adapted", "difference", "verdict"]
     return TextTable(title, header, rows, labels=3)

@@ -51,6 +51,9 @@ def test_files_agree_with_each_other(compared):
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;" in page and "<td><b>" not in page
     assert all(word in page for word in ("PERSONAL", "LEAK in ridge (é)", "SIMULATED"))
+    verdicts = {each["model"]: each["verdict"] for each in metrics["contrasts"]}
+    assert (verdicts["mine"], verdicts["ridge (é)"]) == ("too_few_subjects", "leak")
+    assert "no verdict, because of the leak" in page and "no verdict from fewer than 5" in page
 
 
 def test_a_checkpoint_keeps_its_own_filter_and_is_audited(compared, ridge):
