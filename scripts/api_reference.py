@@ -13,6 +13,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from lightning.pytorch.core.hooks import DataHooks
+
+from ppg2abp import datamodules
 from ppg2abp.files import write_text
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
@@ -25,6 +28,10 @@ HEAD = """\
 IMPORTED = {
     "Predicting": ["ppg2abp:read", "ppg2abp:load", "ppg2abp:Recording", "ppg2abp:UserError"],
     "Experiments": [f"ppg2abp:{n}" for n in ("dataset", "train", "evaluate", "score", "compare")],
+    "PyTorch and Lightning": [
+        *(f"ppg2abp:{n}" for n in ("create_model", "list_models", "PressureTask", "from_module")),
+        "ppg2abp.datamodules:PPGDataModule",
+    ],
 }
 # They get these from a function.
 RETURNED = {
@@ -34,10 +41,12 @@ RETURNED = {
         "ppg2abp.calibration.personal:Calibration",
         "ppg2abp.inference.stream:Stream",
     ],
-    "Experiments": ["ppg2abp.experiments.api:Data", "ppg2abp.evaluation.scores:Scores"],
+    "Experiments": ["ppg2abp.experiments.prepared_data:Data", "ppg2abp.evaluation.scores:Scores"],
+    "PyTorch and Lightning": ["ppg2abp.datamodules.named:NamedDataModule"],
 }
 # Other pages explain these, so each gets one line.
 INDEXED = {
+    "ppg2abp.datamodules": [name for name in datamodules.__all__ if name != "PPGDataModule"],
     "ppg2abp.pulse": None,
     "ppg2abp.readers": ["Reader", "Options", "register", "find_recordings"],
     "ppg2abp.data.sources": ["Listing", "Entry"],
@@ -48,9 +57,8 @@ INDEXED = {
 def signature(function: Any) -> str:
     """Without types, which the text gives where they matter."""
     own = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in own])).replace(
-        "<factory>", "..."
-    )
+    text = str(inspect.Signature([p.replace(annotation=p.empty) for p in own]))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text).replace("<factory>", "...")
 
 
 def text_of(name: str, thing: Any) -> str:
@@ -65,6 +73,8 @@ def members(name: str, kind: type) -> Iterator[str]:
         is_property = isinstance(member, property | cached_property)
         if key.startswith("_") or not (is_property or inspect.isroutine(member)):
             continue
+        if issubclass(kind, DataHooks) and not is_property:
+            continue  # Lightning's own docs explain its hooks
         if is_property and not member.__doc__ and f"`{key}`" in text_of(name, kind):
             continue
         member = member if is_property else getattr(kind, key)
@@ -75,7 +85,12 @@ def members(name: str, kind: type) -> Iterator[str]:
 def entry(target: str, imported: bool) -> str:
     thing, name = pkgutil.resolve_name(target), target.partition(":")[2]
     blocks = [f"### `{target.replace(':', '.') if imported else name}`"]
-    if imported and (inspect.isfunction(thing) or dataclasses.is_dataclass(thing)):
+    is_lightning_s = inspect.isclass(thing) and issubclass(thing, DataHooks)
+    if (
+        is_lightning_s
+        or imported
+        and (inspect.isfunction(thing) or dataclasses.is_dataclass(thing))
+    ):
         call = textwrap.fill(name + signature(thing), 96, subsequent_indent="    ")
         blocks.append(f"```text\n{call}\n```")  # as python, ruff would reformat it
     blocks.append(text_of(name, thing))

@@ -13,14 +13,21 @@ gc.set_threshold(50_000)  # each full collection walks all of torch and pandas
 DRAWING = ("reports", "test_docs.py", "test_walkthrough.py", "test_compare_seeds.py")
 
 
+def save_blank(figure, file, format=None, **_):
+    from PIL import Image
+
+    if format == "png":  # wandb reads it back
+        Image.new("L", (1, 1)).save(file, "png")
+    else:
+        file.write(b"<svg/>")
+
+
 @pytest.fixture(scope="module", autouse=True)
 def undrawn_figures(request):
     """Stubs a method: a module first imported under a function's stub would keep that for good."""
     with pytest.MonkeyPatch.context() as patch:
         if not set(DRAWING) & set(request.path.parts[-2:]):
-            patch.setattr(
-                "matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"<svg/>")
-            )
+            patch.setattr("matplotlib.figure.Figure.savefig", save_blank)
         yield
 
 

@@ -15,7 +15,7 @@ import ppg2abp
 ROOT = Path(ppg2abp.__file__).parent
 ORDER = ["errors", "files", "workers", "plugins", "validation", "targets", "recording", "tables"]
 ORDER += ["readers", "dsp", "pulse", "models", "calibration", "data", "inference", "evaluation"]
-ORDER += ["training", "reports", "experiments", "cli", "__main__"]
+ORDER += ["training", "reports", "experiments", "datamodules", "cli", "__main__"]
 ONLY_IN = {
     "hydra": {"targets", "experiments", "cli"},
     "omegaconf": {"experiments", "cli"},

@@ -1,21 +1,32 @@
 """Training-time changes that make a bedside PPG look like another device's or person's."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
-from ppg2abp.data.batches import Batch
+from ppg2abp.data.batches import (
+    NAMES,
+    TARGETS,
+    Batch,
+    cropped,
+    with_separate_targets,
+    with_stacked_targets,
+)
 from ppg2abp.dsp.inputs import PULSES, SIGNALS
+from ppg2abp.errors import UserError
+from ppg2abp.targets import parameters
 
 MARGIN = 128  # samples mirrored at each end, so that a filter does not wrap round
 
 
 def _sample(signal: Tensor, position: Tensor) -> Tensor:
-    """Linear interpolation along the last axis, mirrored beyond the end."""
+    """Read a signal at fractional positions of its last axis, mirroring it beyond its ends."""
     last = signal.shape[-1] - 1
     position = last - (last - position.abs()).abs()
     left = position.long().clamp(0, last - 1)
@@ -24,7 +35,7 @@ def _sample(signal: Tensor, position: Tensor) -> Tensor:
 
 
 def _uniform(ppg: Tensor, low: float, high: float, each: int = 1) -> Tensor:
-    """One draw for each record, or `each` of them."""
+    """Draw `each` uniform numbers for every record of `ppg`, shaped to multiply its windows."""
     return torch.empty(len(ppg), each, 1, device=ppg.device).uniform_(low, high)
 
 
@@ -45,6 +56,7 @@ class Augment:
     shape: float = 0.0
 
     def __call__(self, batch: Batch, fs_hz: float) -> Batch:
+        """Stretch all of a batch's signals in time, and pass its pulses through the devices."""
         if self == Augment():
             return batch
         shape = (len(batch["ppg"]) // batch["group"], -1, batch["ppg"].shape[-1])
@@ -61,16 +73,16 @@ class Augment:
         return batch | {name: signal.reshape(batch[name].shape) for name, signal in signals.items()}
 
     def _sensed(self, ppg: Tensor, fs_hz: float, in_step: bool) -> Tensor:
-        """(records, windows, samples) as the imagined devices give them, scaled to 0..1."""
+        """Return (records, windows, samples) as the imagined devices give them, scaled to 0..1."""
         if count := round(self.frame_rate * len(ppg)):
-            ppg = torch.cat([self._film(ppg[:count], fs_hz), ppg[count:]])
+            ppg = torch.cat([self._filmed(ppg[:count], fs_hz), ppg[count:]])
         if self.device or self.shape or self.wander or self.noise:
-            ppg = self._colour(ppg, fs_hz, in_step)
+            ppg = self._filtered(ppg, fs_hz, in_step)
         low, high = ppg.amin(-1, keepdim=True), ppg.amax(-1, keepdim=True)
         return (ppg - low) / (high - low + 1e-8)
 
-    def _colour(self, ppg: Tensor, fs_hz: float, in_step: bool) -> Tensor:
-        """Through a random frequency response, with noise added.
+    def _filtered(self, ppg: Tensor, fs_hz: float, in_step: bool) -> Tensor:
+        """Pass each record's windows through a random frequency response, and add noise.
 
         To stay `in_step` with a channel that does not pass through it, the response has no delay.
         """
@@ -101,11 +113,51 @@ class Augment:
         return torch.fft.irfft(spectrum, size)[..., MARGIN : MARGIN + samples]
 
     @staticmethod
-    def _film(ppg: Tensor, fs_hz: float) -> Tensor:
-        """As sampled at 25-64 Hz with uneven frames, then brought back to the model's rate."""
+    def _filmed(ppg: Tensor, fs_hz: float) -> Tensor:
+        """Sample the PPG as a camera would, at 25-64 Hz with uneven frames, and resample it."""
         records, windows, samples = ppg.shape
         step = fs_hz / _uniform(ppg, 25, 64)
         frames = torch.arange(math.ceil(samples * 64 / fs_hz) + 2, device=ppg.device)
         jitter = 0.1 * torch.randn(records, windows, len(frames), device=ppg.device)
         film = _sample(ppg, ((frames + jitter) * step).clamp(0, samples - 1))
         return _sample(film, (torch.arange(samples, device=ppg.device) / step).expand_as(ppg))
+
+
+def _augmented(batch: Batch, augment: Callable[..., Any], fs_hz: float) -> Batch:
+    """Apply an augmentation. One that names `batch` changes that, and any other the PPG alone."""
+    taken = parameters(augment.forward if isinstance(augment, nn.Module) else augment)
+    rate = {"fs_hz": fs_hz} if "fs_hz" in taken else {}
+    if "batch" in taken:
+        changed = augment(batch=batch, **rate)
+    else:
+        changed = {"ppg": augment(batch["ppg"], **rate)}
+    ppg = changed.get("ppg") if isinstance(changed, Mapping) else None
+    if not isinstance(ppg, Tensor) or ppg.shape != batch["ppg"].shape:
+        raise UserError(
+            "augment must return the PPG in the shape that it was given, in a dict if it "
+            "takes `batch`. Correct it."
+        )
+    return batch | dict(changed)
+
+
+def training_view(
+    batch: Batch, crop_samples: int | None, augment: Callable[..., Any] | None, fs_hz: float
+) -> Batch:
+    """Crop a batch's signals at one random place, and augment them.
+
+    The augmentation gets the tensors and `group`, with the reference as `pressures` and `abp`.
+    """
+    if crop_samples is None and augment is None:
+        return batch
+    samples = batch["ppg"].shape[-1]
+    kept = min(crop_samples or samples, samples)
+    # A stretch that speeds the pulse up reads past the samples that are kept.
+    stretch = augment.stretch if isinstance(augment, Augment) else 0
+    drawn = min(samples, round(kept * (1 + 1.5 * stretch)))
+    start = int(torch.randint(samples - drawn + 1, ()))
+    view = cropped(batch, start, drawn)
+    if augment is not None:
+        left_out = (*NAMES, *TARGETS, "labels", "start_s")
+        given = {k: value for k, value in with_stacked_targets(view).items() if k not in left_out}
+        view |= with_separate_targets(_augmented(given, augment, fs_hz))
+    return cropped(view, 0, kept)

@@ -60,6 +60,10 @@ class Store:
     batch: Callable[[int], pa.RecordBatch]
     readings: pa.Table
 
+    def __reduce__(self) -> tuple[Callable[[Path], "Store"], tuple[Path]]:
+        """Have another process open the same folder, so that no signal is copied to it."""
+        return open_store, (self.folder,)
+
     def read(self, rows: np.ndarray, columns: Sequence[str] | None = None) -> pa.Table:
         """Return these rows of the table of windows, with all columns or those named."""
         batch_changes = np.flatnonzero(np.diff(rows // BATCH_ROWS)) + 1

@@ -25,17 +25,47 @@ Index = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Inputs:
-    """What one model takes, and how many earlier windows and readings it looks back on."""
+    """What one model takes, and how many earlier windows and readings it looks back on.
+
+    The past windows lie `past_stride` windows apart, the latest that far before the present one.
+    """
 
     names: tuple[str, ...] = ("ppg",)
     past_windows: Annotated[int, Field(strict=True, ge=1, le=MAX_CONTEXT)] = 4
     cuff_readings: Annotated[int, Field(strict=True, ge=1, le=MAX_CONTEXT)] = 1
+    past_stride: Annotated[int, Field(strict=True, ge=1, le=MAX_CONTEXT)] = 1
 
     def __post_init__(self) -> None:
+        """Refuse a count that is out of range, and a name that no model may be given."""
         check_fields(self)
         for name in self.names:
             if name not in ALLOWED:
                 raise unknown("input", name, ALLOWED)
+
+    @classmethod
+    def beside_ppg(cls, names: Sequence[str], *counts: int) -> "Inputs":
+        """Return the PPG with one further input or several. `counts` are the other fields."""
+        further = [names] if isinstance(names, str) else names
+        return cls(tuple(dict.fromkeys(["ppg", *further])), *counts)
+
+    def joined(self, other: "Inputs") -> "Inputs":
+        """Return the inputs of both. Where both look back, this one says how far."""
+        past = self if self.among(PAST) else other
+        cuff = self if self.takes_readings else other
+        names = tuple(dict.fromkeys([*self.names, *other.names]))
+        return Inputs(names, past.past_windows, cuff.cuff_readings, past.past_stride)
+
+    def shape(self, name: str, samples: int) -> tuple[int, ...]:
+        """Return the shape of one window's input of this name."""
+        if name in (*PAST, *CUFF):
+            count = self.past_windows if name in PAST else self.cuff_readings
+            return (count, samples) if name in SIGNALS else (count,)
+        return (CHANNELS.get(name, 1), samples) if name in SIGNALS else ()
+
+    @property
+    def past_reach(self) -> int:
+        """How many windows back the oldest past window lies; 0 for a model that takes none."""
+        return self.past_windows * self.past_stride if self.among(PAST) else 0
 
     def among(self, names: Sequence[str]) -> tuple[str, ...]:
         """Return those of `names` that the model takes, in the order given."""
@@ -83,7 +113,7 @@ class Inputs:
         for name in self.among(("amplitude", *DEMOGRAPHICS)):
             index[name] = table.reindex(columns=[name])[name].to_numpy(np.float32)
         if self.among(PAST):
-            past = _past_rows(windows, self.past_windows)
+            past = _past_rows(windows, self.past_windows, self.past_stride)
             found = {"past_ppg": at(rows, past), "past_amplitude": at(table["amplitude"], past)}
             index |= {name: found[name] for name in self.among(PAST)}
         return index
@@ -95,18 +125,22 @@ def at(values: np.ndarray | pd.Series, rows: np.ndarray) -> np.ndarray:
     return np.where(rows < 0, -1 if values.dtype.kind == "i" else np.nan, values[rows])
 
 
-def _past_rows(windows: Windows, count: int) -> np.ndarray:
-    """Return the rows of the `count` windows that come just before each in time, oldest first.
+def _past_rows(windows: Windows, count: int, stride: int) -> np.ndarray:
+    """Return the rows of `count` earlier windows for each, `stride` windows apart, oldest first.
 
     A place is -1 where that window is not among `windows`, as when it was rejected.
     """
     start_s, record = windows.table["start_s"].to_numpy(), windows.record_numbers()
     past = np.full((len(windows), count), -1)
-    for back in range(1, count + 1):
-        rows = np.arange(back, len(windows))
-        steps = np.round((start_s[rows] - start_s[rows - back]) / windows.window_s).astype(int)
-        near = (record[rows] == record[rows - back]) & (steps >= 1) & (steps <= count)
-        past[rows[near], count - steps[near]] = rows[near] - back
+    # Rejected windows have no row, so a window may lie fewer rows back than it does in time.
+    for rows_back in range(1, min(count * stride + 1, len(windows))):
+        rows = np.arange(rows_back, len(windows))
+        earlier = rows - rows_back
+        windows_back = np.round((start_s[rows] - start_s[earlier]) / windows.window_s).astype(int)
+        steps, remainder = np.divmod(windows_back, stride)
+        same_record = record[rows] == record[earlier]
+        wanted = same_record & (remainder == 0) & (steps >= 1) & (steps <= count)
+        past[rows[wanted], count - steps[wanted]] = earlier[wanted]
     return past
 
 

@@ -12,7 +12,7 @@ MIN_PULSE_PRESSURE_MMHG = 12.0
 LONGEST_BEAT_S = 2.5
 
 
-def _turning_points(abp: np.ndarray, fs_hz: float) -> tuple[np.ndarray, np.ndarray]:
+def turning_points(abp: np.ndarray, fs_hz: float) -> tuple[np.ndarray, np.ndarray]:
     """Find the systolic peaks of a pressure wave, and the trough between each two."""
     ordered = np.sort(abp)
     swing = ordered[int(0.97 * len(abp))] - ordered[int(0.03 * len(abp))]
@@ -28,7 +28,7 @@ def measure(abp: np.ndarray, fs_hz: float) -> np.ndarray:
     """
     pressures = np.empty((len(abp), 3))
     for row, wave in enumerate(abp):
-        peaks, troughs = _turning_points(wave, fs_hz)
+        peaks, troughs = turning_points(wave, fs_hz)
         high, low = (wave[peaks], wave[troughs]) if len(troughs) else (wave.max(), wave.min())
         pressures[row] = np.mean(high), np.mean(low), wave.mean()
     return pressures
@@ -67,7 +67,7 @@ def judge(abp: np.ndarray, fs_hz: float) -> tuple[float, float, float] | str:
         return "out_of_range"
     if np.mean(abp > high - 0.01 * (high - low)) > 0.08:
         return "clipped"
-    peaks, troughs = _turning_points(abp, fs_hz)
+    peaks, troughs = turning_points(abp, fs_hz)
     if len(peaks) < 2 or np.diff(np.r_[0, peaks, len(abp)]).max() > LONGEST_BEAT_S * fs_hz:
         return "no_beats"
     sbp, dbp = float(abp[peaks].mean()), float(abp[troughs].mean())

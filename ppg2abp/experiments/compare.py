@@ -61,11 +61,19 @@ class Settings(FittingSettings):
 def _checkpoints(
     settings: Settings, candidates: list[Candidate], loaded: Sequence[Checkpoint]
 ) -> list[ScoredModel]:
+    """Return the finished models that are scored as they are, each under a name of its own.
+
+    Those are the files in `checkpoints`, unless `loaded` has them, and any loaded without a file.
+    """
+    by_path = {str(each.path): each for each in loaded}
+    checkpoints = [
+        by_path.get(given) or load_checkpoint(given, settings.trust)
+        for given in settings.checkpoints or []
+    ]
+    checkpoints += [each for each in loaded if each.path is None]
     frozen, taken = list[ScoredModel](), [each.name for each in candidates]
-    for given in settings.checkpoints or []:
-        known = [each for each in loaded if str(each.path) == given]
-        checkpoint = known[0] if known else load_checkpoint(given, settings.trust)
-        scorable(given, checkpoint.preprocess, settings.preprocess)
+    for checkpoint in checkpoints:
+        scorable(checkpoint.label, checkpoint.preprocess, settings.preprocess)
         taken.append(distinct(checkpoint.label, taken))
         frozen.append(ScoredModel.of(checkpoint, taken[-1], had_train=settings.part == "test"))
     if not taken:

@@ -15,9 +15,9 @@ from ppg2abp.errors import UserError, require, unknown
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
-from ppg2abp.files import plain
+from ppg2abp.files import plain, write_text
 from ppg2abp.reports.error_plots import bland_altman, waveforms
-from ppg2abp.training.curves import Curves, Relay
+from ppg2abp.training.curves import Curves, CurvesLogger
 from ppg2abp.training.diagnostics import Diagnostics
 from ppg2abp.training.loop import Loop
 
@@ -26,7 +26,7 @@ UNSENT = ("offline", "dryrun", "disabled")  # wandb's modes that reach no server
 
 
 def results_table(metrics: dict[str, Any]) -> pd.DataFrame:
-    """Every model's and trivial guess's errors, on each part that was scored."""
+    """Tabulate every model's and baseline's errors, on each part that was scored."""
     parts = {metrics["part"]: metrics} | ({"val": metrics["val"]} if "val" in metrics else {})
     for calibration, by_source in metrics.get("cross_validation", {}).items():
         parts |= {f"cv_{source}_{calibration}": found for source, found in by_source.items()}
@@ -47,9 +47,11 @@ class Dashboard:
         """Fail here if a package or a setting is missing, before any work is done."""
         self.settings = settings
         self.logger: Any = None  # one of Lightning's, while it is open
+        self.has_earlier_epochs = False  # whether it kept what a resumed run had sent
 
     @contextmanager
     def open(self, folder: Path, config: Config) -> Iterator[None]:
+        """Start showing the run in `folder`, until the block ends."""
         yield
 
     def watch(self, loop: Loop, table: Path, state: Path) -> None:
@@ -57,11 +59,15 @@ class Dashboard:
         self.curves = Curves(table, state, self.logger)
         loop.callbacks.append(self.curves)
         if self.logger:
-            loop.logger, loop.trainer = Relay(self.curves), {"log_every_n_steps": 1} | loop.trainer
+            if not self.has_earlier_epochs:
+                self.curves.send_earlier_epochs()
+            loop.logger = CurvesLogger(self.curves)
+            loop.trainer = {"log_every_n_steps": 1} | loop.trainer
             loop.callbacks.append(Diagnostics())
 
     @property
     def last_step(self) -> int:
+        """The step at which the training ended, under which its results are logged."""
         return max((row["step"] for row in self.curves.rows), default=0)
 
     def report(self, scores: Scores, checkpoint: Path) -> None:
@@ -69,6 +75,7 @@ class Dashboard:
 
 
 def _plots(scores: Scores, signals: bool) -> dict[str, Figure]:
+    """Draw the Bland-Altman plot, and some waveforms if `signals` may be shown."""
     plots = {}
     if len(scores._sample):
         plots["bland_altman"] = bland_altman(scores, scores.metrics["model"])
@@ -78,6 +85,7 @@ def _plots(scores: Scores, signals: bool) -> dict[str, Figure]:
 
 
 def _headline(table: pd.DataFrame) -> dict[str, float]:
+    """Return each MAE of the results table under a name such as results/test/mean/sbp_mae."""
     return {f"results/{r.part}/{r.model}/{r.target}_mae": r.mae for r in table.itertuples()}
 
 
@@ -88,6 +96,7 @@ class TensorBoard(Dashboard):
 
     @contextmanager
     def open(self, folder: Path, config: Config) -> Iterator[None]:
+        """Start a new event file in the run's folder, with the config as its first text."""
         for earlier in (folder / "tensorboard").glob("events.out.tfevents.*"):
             earlier.unlink()  # a resumed run sends its curves again
         self.logger = TensorBoardLogger(folder, "tensorboard", version="", flush_secs=10)
@@ -98,6 +107,7 @@ class TensorBoard(Dashboard):
             yield
 
     def report(self, scores: Scores, checkpoint: Path) -> None:
+        """Add the results as a table and as hyperparameter metrics, and the plots."""
         table, writer, step = results_table(scores.metrics), self.logger.experiment, self.last_step
         self.logger.log_hyperparams(self.config, _headline(table), step)
         text = "\n".join([table.round(2).to_string(index=False), *scores.metrics["notes"]])
@@ -121,6 +131,7 @@ class Wandb(Dashboard):
     }
 
     def __init__(self, settings: dict[str, Any]) -> None:
+        """Check the mode and that wandb is installed, and switch off its error reports."""
         super().__init__(settings)
         if settings["mode"] not in ("online", "offline"):
             raise unknown("logger.mode", settings["mode"], ["online", "offline"])
@@ -128,7 +139,7 @@ class Wandb(Dashboard):
         self.wandb = require("wandb", "wandb", "logger=wandb")
 
     def _mode(self) -> str:
-        """wandb knows its own mode and key, from its variables and its files. It never prompts."""
+        """Choose online or offline by wandb's own settings and whether it has a key; never ask."""
         if (chosen := self.wandb.setup().settings.mode) in UNSENT:
             return chosen
         if self.settings["mode"] == "offline":
@@ -139,6 +150,12 @@ class Wandb(Dashboard):
         return "offline"
 
     def _start(self, folder: Path, config: Config, mode: str | None = None) -> Any:
+        """Start the wandb run, or join the one that this training had before it was interrupted.
+
+        If that fails online, start it offline.
+        """
+        id_file = folder / "resume" / "wandb_id"
+        earlier_id = id_file.read_text() if id_file.is_file() else None
         try:
             self.logger = WandbLogger(
                 **{name: self.settings[name] for name in ("project", "entity", "group", "tags")},
@@ -146,18 +163,23 @@ class Wandb(Dashboard):
                 save_dir=folder,
                 config=config,
                 mode=(mode := mode or self._mode()),
-                resume=None,
+                id=earlier_id,
+                resume="allow" if earlier_id and mode not in UNSENT else None,
                 settings=self.wandb.Settings(**self.PRIVATE),
             )
-            return self.logger.experiment
+            run = self.logger.experiment
         except (self.wandb.Error, ValueError) as error:
             if mode in UNSENT:
                 raise UserError(f"wandb: {error} Correct the logger's settings.") from error
             say(f"wandb cannot log online, so it logs offline: {error}")
             return self._start(folder, config, "offline")
+        write_text(id_file, run.id)
+        self.has_earlier_epochs = bool(run.resumed)
+        return run
 
     @contextmanager
     def open(self, folder: Path, config: Config) -> Iterator[None]:
+        """Start the wandb run and say where it is. End it afterwards, unless it is the caller's."""
         callers = self.wandb.run  # a program that calls `train` may have started one
         self.run, failed = self._start(folder, config), True
         try:
@@ -174,6 +196,7 @@ class Wandb(Dashboard):
                 self.run.finish(exit_code=int(failed))  # or a sweep's next job would join this run
 
     def report(self, scores: Scores, checkpoint: Path) -> None:
+        """Send the results, the plots and the checkpoint, but no recorded signal unasked."""
         table = results_table(scores.metrics)
         simulated = all(each.record.startswith("simulated-") for each in scores._examples)
         if not (signals := simulated or self.settings["waveforms"]):
@@ -188,6 +211,7 @@ class Wandb(Dashboard):
 
 
 def make_dashboard(settings: dict[str, Any]) -> Dashboard:
+    """Return the dashboard that the `logger` section names."""
     kinds = {"csv": Dashboard, "tensorboard": TensorBoard, "wandb": Wandb}
     if settings["name"] not in kinds:
         raise unknown("logger.name", settings["name"], kinds)

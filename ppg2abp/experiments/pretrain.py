@@ -44,7 +44,7 @@ def _pretrain(config: Config) -> None:
             "Run `ppg2abp prepare` on the data to see what was dropped."
         )
     check_channels(start, train)
-    member, examples = start.members[0], Examples(train, start.inputs, labelled=False)
+    member, examples = start.members[0], Examples(train, start.inputs, reference="unread")
     keys = load_encoder(member, examples, training, 0)
     if not is_main_process():
         loop.pretrain(member, examples, None)

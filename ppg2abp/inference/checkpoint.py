@@ -27,6 +27,7 @@ from ppg2abp.inference.tensor_files import load_tensors, save_tensors
 from ppg2abp.inference.trust import Trust, check_trust, outside_nodes
 from ppg2abp.models.build import build
 from ppg2abp.models.estimator import Estimator
+from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.models.trivial import Baselines
 from ppg2abp.recording import POPULATIONS
 
@@ -100,7 +101,7 @@ class Checkpoint:
             "populations": [asdict(each) for each in self.populations.values()],
             **{part: asdict(getattr(self, part)) for part in parts},
         }
-        if outside_nodes(self.model):
+        if outside_nodes(self.model) or "_instance_" in self.model:
             content["behaviour"] = behaviour(self.estimator, self.preprocess)
             content["files"] = self.files
         save_tensors(content, path)
@@ -128,6 +129,11 @@ def shipped() -> list[str]:
 
 def locate(checkpoint: str | Path | None) -> Path:
     """The file that a path, a run folder or a shipped name stands for."""
+    if isinstance(checkpoint, nn.Module):
+        raise UserError(
+            f"{type(checkpoint).__name__} is a network, and no checkpoint. Make a model of it "
+            "with ppg2abp.from_module(module, data)."
+        )
     name = DEFAULT if checkpoint is None else str(checkpoint)
     path = user_path(name)
     if name in shipped() and (checkpoint is None or not path.is_file()):
@@ -175,6 +181,8 @@ def _estimator(content: dict[str, Any], trust: Trust, like: Any) -> Estimator:
             f"its weights do not fit {target}, whose code may have been edited ({cause}). "
             "Restore the code, or train again."
         ) from error
+    if isinstance(like, nn.Module) and isinstance(estimator, NetworkEstimator):
+        like.load_state_dict(estimator.members[0].network.state_dict())
     return estimator
 
 

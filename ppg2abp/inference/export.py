@@ -34,7 +34,7 @@ MEANINGS = {
     **dict.fromkeys(COLOURS, "as ppg"),
     "age": "years",
     "male": "1 or 0",
-    "past_ppg": "the windows just before, oldest first, each as ppg",
+    "past_ppg": "earlier windows, `past_stride` apart and oldest first, each as ppg",
     "past_amplitude": "of those windows",
     "cuff_ppg": "the window of each reading, latest first, as ppg",
     "cuff_amplitude": "of those windows",

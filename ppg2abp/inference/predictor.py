@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from ppg2abp.calibration.history import History, Observed
 from ppg2abp.calibration.methods import Method
@@ -19,6 +20,7 @@ from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.preprocess import find_marks, make_windows
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import Note, UserError
+from ppg2abp.inference import loaded_model
 from ppg2abp.inference.cautions import cautions
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics, with_person
@@ -31,6 +33,7 @@ from ppg2abp.inference.prediction import (
 from ppg2abp.inference.stream import Stream
 from ppg2abp.inference.trust import Trust
 from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.devices import usable_device
 from ppg2abp.models.estimator import not_finite
 from ppg2abp.readers.cuff import read_cuff
 from ppg2abp.recording import Readings, Recording
@@ -99,6 +102,26 @@ class Predictor:
     def channels(self) -> tuple[str, ...]:
         """The further signals that it takes. Give them to `ppg2abp.read` as `channels=`."""
         return self._checkpoint.estimator.inputs.channels
+
+    @cached_property
+    def module(self) -> nn.Module:
+        """The network itself, differentiable and uncalibrated.
+
+        `module(ppg)` takes windows as `data.torch` gives them, and further inputs by name. It
+        returns a dict in mmHg of `sbp`, `dbp`, `map` and, where the network has them, `abp`,
+        `sbp_sd` and `dbp_sd`. If you change its weights, the model's intervals no longer hold.
+        """
+        return loaded_model.module_of(self._checkpoint)
+
+    def save(self, path: str | Path) -> None:
+        """Write the checkpoint's file, which `ppg2abp.load` and every command take."""
+        loaded_model.save(self._checkpoint, path)
+
+    def __repr__(self) -> str:
+        return loaded_model.as_text(self._checkpoint)
+
+    def _repr_html_(self) -> str:
+        return loaded_model.as_html(self._checkpoint)
 
     def predict(
         self,
@@ -219,15 +242,21 @@ class Predictor:
 
 
 def load(
-    checkpoint: str | Path | None = None, *, trust: Trust = None, model: Any = None
+    checkpoint: str | Path | None = None,
+    *,
+    trust: Trust = None,
+    model: Any = None,
+    device: str = "cpu",
 ) -> Predictor:
     """Load a checkpoint by path or shipped name; by default the shipped `default`.
 
     `trust` names one or more classes or functions from outside ppg2abp that the checkpoint may
     run. `model` is an nn.Module or its class to load the weights into, for one that cannot be
-    imported or rebuilt from its settings.
+    imported or rebuilt from its settings; of an ensemble, it gets the first member's. A network
+    predicts on `device`, such as `cuda`.
     """
     loaded = load_checkpoint(checkpoint, trust, model)
+    loaded.estimator.to(usable_device(device))
     for note in loaded.notes:
         warnings.warn(note, stacklevel=2)
     return Predictor(loaded)

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from ppg2abp.dsp.inputs import PAST
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.estimator import Estimate, Estimator
@@ -25,7 +24,7 @@ class Context:
 
     def __init__(self, estimator: Estimator, with_readings: bool) -> None:
         self._estimator, self._with_readings = estimator, with_readings
-        self._past = estimator.inputs.past_windows if estimator.inputs.among(PAST) else 0
+        self._past = estimator.inputs.past_reach
         self._kept: Windows | None = None
         # The start of a reading's own window and of the first that may use it, its SBP and DBP.
         self._readings = np.zeros((0, 4))

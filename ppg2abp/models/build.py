@@ -18,7 +18,9 @@ from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.targets import call, parameters, resolve
 
 #: Keys of a network's config that shape its inputs. Its constructor gets those that it names.
-CONTEXT = ("extra_inputs", "past_windows", "cuff_readings")
+CONTEXT = ("extra_inputs", "past_windows", "past_stride", "cuff_readings")
+#: The attribute in which a network from `create_model` carries the config that built it.
+CONFIG_ATTRIBUTE = "_ppg2abp_config"
 # The classes and instances that this process was given, by target and by digest.
 _GIVEN: dict[str, Any] = {}
 
@@ -59,9 +61,7 @@ def config_of(model: Any) -> dict[str, Any]:
         return config
     config["_instance_"] = _digest(model)
     _GIVEN[config["_instance_"]] = copy.deepcopy(model)
-    attributes = {name: getattr(model, name, None) for name in inspect.signature(maker).parameters}
-    storable = (bool, int, float, str)
-    return config | {name: value for name, value in attributes.items() if type(value) in storable}
+    return config | _arguments_of(model)
 
 
 def _digest(network: nn.Module) -> str:
@@ -73,6 +73,23 @@ def _digest(network: nn.Module) -> str:
     return digest.hexdigest()[:16]
 
 
+def _arguments_of(network: nn.Module) -> dict[str, Any]:
+    """Return the config that `create_model` left on a network, or else guess its arguments.
+
+    The guess is its plain attributes that are named as arguments of its constructor or as CONTEXT.
+    """
+    if config := getattr(network, CONFIG_ATTRIBUTE, None):
+        return dict(config)
+    names = [*inspect.signature(type(network)).parameters, *CONTEXT]
+    known = {name: getattr(network, name, None) for name in names}
+    return {name: value for name, value in known.items() if type(value) in (bool, int, float, str)}
+
+
+def inputs_of(network: nn.Module) -> Inputs:
+    """Return what a network that was made in Python takes."""
+    return _inputs(network, _arguments_of(network), type(network))
+
+
 def _inputs(network: nn.Module, config: Mapping[str, Any], maker: Callable[..., Any]) -> Inputs:
     """Work out which inputs a network takes, and how many past windows and readings it sees.
 
@@ -82,7 +99,8 @@ def _inputs(network: nn.Module, config: Mapping[str, Any], maker: Callable[..., 
     given = {name: each.default for name, each in arguments if each.default is not each.empty}
     given = {key: value for key, value in (given | dict(config)).items() if value is not None}
     inputs = Inputs(input_names(network, given.get("extra_inputs", ())))
-    used = {"past_windows": inputs.among(PAST), "cuff_readings": inputs.among(CUFF)}
+    used = dict.fromkeys(("past_windows", "past_stride"), inputs.among(PAST))
+    used["cuff_readings"] = inputs.among(CUFF)
     return replace(inputs, **{key: given[key] for key in used if used[key] and key in given})
 
 

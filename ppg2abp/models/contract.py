@@ -84,6 +84,11 @@ def is_loss(name: str) -> bool:
     return name == "loss" or name.endswith("_loss")
 
 
+def has_sd(out: Outputs) -> bool:
+    """Say whether a network gives its own uncertainty: `sd` of (batch, 2) beside `pressures`."""
+    return "pressures" in out and _has_width(out.get("sd"), 2)
+
+
 def _is_wave(value: Any, samples: int) -> bool:
     """Tell whether an output is a waveform: a tensor (batch, samples) or (batch, 1, samples)."""
     return isinstance(value, Tensor) and value.shape[1:] in ((samples,), (1, samples))

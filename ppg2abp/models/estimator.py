@@ -19,6 +19,7 @@ class Estimate:
     """Pressures in mmHg, one a window. `abp` is (windows, samples) from waveform models.
 
     `change` is a calibrated network's SBP and DBP up to an unknown offset for each person.
+    `sd` is a network's own standard deviation of SBP and DBP, (windows, 2), also in `columns`.
     `embedding` is (windows, features), and `columns` are a model's further outputs by name.
     """
 
@@ -29,6 +30,7 @@ class Estimate:
     change: np.ndarray | None = None
     embedding: np.ndarray | None = None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    sd: np.ndarray | None = None
 
     @property
     def pressures(self) -> np.ndarray:
@@ -72,6 +74,10 @@ class Estimator(ABC):
     def levels(self, windows: Windows) -> Estimate:
         """The uncalibrated pressures alone, which a model may find faster without its waveform."""
         return self.predict(windows).levels()
+
+    def to(self, device: Any) -> None:
+        """Run on this torch device from now on. Only a network has a use for one."""
+        return
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:

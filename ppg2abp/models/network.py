@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ppg2abp.dsp.inputs import CUFF, Inputs
 from ppg2abp.dsp.reference import mean_pressure, measure
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.models.contract import Caller, Outputs, further_outputs, named_outputs
+from ppg2abp.models.contract import Caller, Outputs, further_outputs, has_sd, named_outputs
 from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.estimator import Estimate, Estimator
 from ppg2abp.models.feed import batches
@@ -20,6 +20,7 @@ MIN_PULSE_MMHG = 10.0
 BEAT_BLOCK_SAMPLES = 204  # 1.6 s at 125 Hz, which holds a beat at any usual rate
 MIN_SHAPE_HEIGHT = 0.5  # a flatter shape is not stretched all the way
 FURTHER = "further:"  # starts the names of a network's own outputs, which may be anything
+SD_COLUMNS = ("sbp_sd", "dbp_sd")
 
 
 def _to_full_height(shape: Tensor) -> Tensor:
@@ -101,6 +102,8 @@ class Scaled(nn.Module):
                 out["map"] = pressures[:, 2]
         if "change" in unit:
             out["change"] = unit["change"] * self.spread[:2]
+        if has_sd(unit):
+            out["sd"] = unit["sd"].abs() * self.spread[:2]
         if "shape" in unit:
             shape = _to_full_height(unit["shape"])
             out["abp"] = out["dbp"][:, None] + (out["sbp"] - out["dbp"])[:, None] * shape
@@ -116,6 +119,16 @@ class Scaled(nn.Module):
         if "embedding" in unit:
             out["embedding"] = unit["embedding"]
         return out
+
+
+def _mixture_sd(outs: list[dict[str, Tensor]]) -> Tensor:
+    """Return the SD of an even mixture of the members' Gaussians for SBP and DBP.
+
+    Its variance is the mean of their variances, plus the variance of their estimates.
+    """
+    estimates = torch.stack([torch.stack([out["sbp"], out["dbp"]], dim=1) for out in outs])
+    variances = torch.stack([out["sd"] for out in outs]).square()
+    return (variances + (estimates - estimates.mean(0)).square()).mean(0).sqrt()
 
 
 class Ensemble(nn.Module):
@@ -144,11 +157,19 @@ class Ensemble(nn.Module):
             stretch = (mean["sbp"] - mean["dbp"]) / (first["sbp"] - first["dbp"])
             above_dbp = first["abp"] - first["dbp"][:, None]
             mean["abp"] = mean["dbp"][:, None] + stretch[:, None] * above_dbp
+        if "sd" in averaged:
+            mean["sd"] = _mixture_sd(outs)
+            mean |= {FURTHER + name: mean["sd"][:, n] for n, name in enumerate(SD_COLUMNS)}
         if "abp" in mean:
             mean["map"] = mean["abp"].mean(1)
         elif "map" not in mean:
             mean["map"] = mean_pressure(mean["sbp"], mean["dbp"])
         return mean
+
+
+def _on_cpu(value: Any) -> Any:
+    """Return a state dict's value on the CPU. A module's extra state need not be a tensor."""
+    return value.cpu() if isinstance(value, Tensor) else value
 
 
 class NetworkEstimator(Estimator):
@@ -191,9 +212,17 @@ class NetworkEstimator(Estimator):
         columns = {name.removeprefix(FURTHER): outs.pop(name) for name in further}
         return Estimate(columns=columns, **outs)
 
+    def to(self, device: Any) -> None:
+        """Move every member to this torch device, on which it then predicts."""
+        for member in self.members:
+            member.to(device)
+
     def state_dict(self) -> dict[str, Any]:
-        """Return what a checkpoint stores: each member's weights, and the inputs that they take."""
-        members = [dict(member.cpu().state_dict()) for member in self.members]
+        """Return each member's weights, on the CPU wherever it runs, and the inputs' names."""
+        members = [
+            {name: _on_cpu(value) for name, value in member.state_dict().items()}
+            for member in self.members
+        ]
         return {"members": members, "inputs": asdict(self.inputs)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -14,8 +14,31 @@ from ppg2abp.files import write_csv, write_json
 Values = dict[str, float]
 
 
-class Relay(DummyLogger):
-    """The Trainer's logger. Each stage has a Trainer of its own, whose steps start from 0."""
+class EpochCallback(Callback):
+    """A callback that reads what was logged in the epoch that has just ended."""
+
+    validated = False
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self.validated = False
+
+    def on_validation_end(self, *_: Any) -> None:
+        self.validated = True
+
+    def epoch_figures(self, trainer: Trainer, prefix: str) -> Values:
+        """Return this epoch's logged figures, without the stage's `prefix` in their names.
+
+        Lightning keeps the last val figures, which are left out if they are an earlier epoch's.
+        """
+        logged = {k.removeprefix(prefix): float(v) for k, v in trainer.callback_metrics.items()}
+        return {k: v for k, v in logged.items() if self.validated or not k.startswith("val/")}
+
+
+class CurvesLogger(DummyLogger):
+    """The Trainer's logger, which hands everything to `Curves`.
+
+    Each stage has a Trainer of its own whose steps start from 0, so none may log to the dashboard.
+    """
 
     def __init__(self, curves: "Curves") -> None:
         super().__init__()
@@ -26,90 +49,97 @@ class Relay(DummyLogger):
         return self.curves.dashboard.experiment
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self.curves.note(metrics)
+        self.curves.add_step_figures(metrics)
 
 
-class Curves(Callback):
-    """Writes `table` after each epoch. `dashboard` gets its rows, and all else that is logged.
+class Curves(EpochCallback):
+    """Writes the CSV file `table` after each epoch, and sends its rows to the `dashboard`.
 
-    Its steps count through the whole run. A resumed run sends the earlier epochs again.
+    The dashboard also gets the figures of single steps. Steps count through the whole run, whose
+    stages and members are its phases. The JSON file `state` keeps the rows for a resume.
     """
 
     def __init__(self, table: Path, state: Path, dashboard: Logger | None = None) -> None:
-        self.table, self.saved = table, state
+        self.table, self.state_file = table, state
         self.dashboard: Any = DummyLogger() if dashboard is None else dashboard
         self.rows: list[dict[str, Any]] = json.loads(state.read_text()) if state.is_file() else []
-        self.points: list[tuple[int, Values]] = []  # what this epoch has logged besides its row
-        self.lr, self.resent_step = 0.0, -1
+        self.step_figures: list[tuple[int, Values]] = []  # of this epoch
+        self.lr = 0.0
+        self.resumed_after_step = self.rows[-1]["step"] if self.rows else -1
+        if self.rows:
+            write_csv(self.table, pd.DataFrame(self.rows), decimals=8)
+
+    def send_earlier_epochs(self) -> None:
+        """Send what was logged before a resume, for a dashboard that starts empty."""
         for number, row in enumerate(self.rows):
-            file = self._points_file(number)
+            file = self._step_figures_file(number)
             for step, values in json.loads(file.read_text()) if file.is_file() else []:
                 self._send(step, row["phase"], values)
             self._send_row(row)
-        if self.rows:
-            self.resent_step = self.rows[-1]["step"]
-            write_csv(self.table, pd.DataFrame(self.rows), decimals=8)
 
-    def _points_file(self, row: int) -> Path:
-        return self.saved.with_stem(f"{self.saved.stem}{row}")
+    def _step_figures_file(self, row: int) -> Path:
+        """Return where the figures of single steps are kept for the epoch in this row."""
+        return self.state_file.with_stem(f"{self.state_file.stem}{row}")
 
     def _send(self, step: int, phase: str, values: Values) -> None:
-        if step > self.resent_step:
-            prefix = phase and f"{phase}/"
-            named = {prefix + name: value for name, value in values.items() if value is not None}
-            self.dashboard.log_metrics(named, step)
+        """Log the known values to the dashboard, under the phase's name if it has one."""
+        prefix = f"{phase}/" if phase else ""
+        named = {prefix + name: value for name, value in values.items() if value is not None}
+        self.dashboard.log_metrics(named, step)
 
     def _send_row(self, row: dict[str, Any]) -> None:
+        """Log a row's figures, which are the columns with names such as train/loss."""
         self._send(row["step"], row["phase"], {name: row[name] for name in row if "/" in name})
 
-    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        self.trainer, self.prefix, self.phase = trainer, module.prefix, module.prefix.rstrip("/")
-        self.first_step = max((r["step"] for r in self.rows if r["phase"] != self.phase), default=0)
+    def setup(self, trainer: Trainer, task: Any, stage: str) -> None:
+        """Start a phase, whose steps follow those of all the others."""
+        self.trainer, self.prefix, self.phase = trainer, task.prefix, task.prefix.rstrip("/")
+        other_phases = [row["step"] for row in self.rows if row["phase"] != self.phase]
+        self.first_step = max(other_phases, default=0)
 
-    def note(self, metrics: Mapping[str, float]) -> None:
-        """Send what the epoch's row will not hold."""
+    def add_step_figures(self, metrics: Mapping[str, float]) -> None:
+        """Keep and send the logged values that the epoch's row will not hold."""
         in_row = ["epoch", *(name for name in self.trainer.callback_metrics if "/" in name)]
         values = {
             k.removeprefix(self.prefix): float(v) for k, v in metrics.items() if k not in in_row
         }
         if values:
-            self.points.append((step := self.first_step + self.trainer.global_step, values))
-            self._send(step, self.phase, values)
+            step = self.first_step + self.trainer.global_step
+            self.step_figures.append((step, values))
+            if step > self.resumed_after_step:
+                self._send(step, self.phase, values)
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         self.lr = trainer.optimizers[0].param_groups[0]["lr"]
 
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
+        """Add the epoch's row, write the files, and send the row unless it was sent before."""
         phase, epoch = self.phase, trainer.current_epoch + 1
         # An epoch is repeated if its checkpoint was not yet written when the run was killed.
         self.rows = [row for row in self.rows if row["phase"] != phase or row["epoch"] < epoch]
-        values = {
-            name.removeprefix(self.prefix): float(value)
-            for name, value in trainer.callback_metrics.items()
-        }
-        where = {"step": self.first_step + trainer.global_step, "phase": phase, "epoch": epoch}
-        if self.points:
-            write_json(self._points_file(len(self.rows)), self.points)
-        self.rows, self.points = [*self.rows, where | {"train/lr": self.lr} | values], []
-        write_json(self.saved, self.rows)
+        row = {"step": self.first_step + trainer.global_step, "phase": phase, "epoch": epoch}
+        row |= {"train/lr": self.lr} | self.epoch_figures(trainer, self.prefix)
+        if self.step_figures:
+            write_json(self._step_figures_file(len(self.rows)), self.step_figures)
+        self.rows, self.step_figures = [*self.rows, row], []
+        write_json(self.state_file, self.rows)
         write_csv(self.table, pd.DataFrame(self.rows), decimals=8)
-        self._send_row(self.rows[-1])
+        if self.first_step + trainer.global_step > self.resumed_after_step:
+            self._send_row(row)
 
 
-class EpochLines(Callback):
-    """A line of progress for each epoch."""
+class EpochLines(EpochCallback):
+    """Says a line of progress after each epoch."""
 
     def __init__(self, say: Callable[[str], None]) -> None:
         self.say = say
 
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        logged = {
-            name.removeprefix(module.prefix): float(value)
-            for name, value in trainer.callback_metrics.items()
-        }
-        line = f"{module.prefix.replace('/', ' ')}epoch {trainer.current_epoch + 1}"
-        line += f" of {trainer.max_epochs}: loss {logged.get('train/loss', float('nan')):.3f}"
+    def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
+        """Say the loss, and each val MAE beside that of guessing the training mean."""
+        figures = self.epoch_figures(trainer, task.prefix)
+        line = f"{task.prefix.replace('/', ' ')}epoch {trainer.current_epoch + 1}"
+        line += f" of {trainer.max_epochs}: loss {figures.get('train/loss', float('nan')):.3f}"
         for label, name in (("SBP", "sbp"), ("DBP", "dbp"), ("waveform", "waveform")):
-            if mae := logged.get(f"val/{name}_mae"):
-                line += f", val {label} {mae:.1f} (mean {logged[f'val/{name}_mae_mean']:.1f})"
+            if mae := figures.get(f"val/{name}_mae"):
+                line += f", val {label} {mae:.1f} (mean {figures[f'val/{name}_mae_mean']:.1f})"
         self.say(line)

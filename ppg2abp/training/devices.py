@@ -17,27 +17,35 @@ from ppg2abp.errors import UserError, unknown
 from ppg2abp.inference.tensor_files import save_tensors
 
 STRATEGIES = ("auto", "ddp")
+#: The arguments of Trainer that a command sets itself, each with what to use instead.
+OWN_ARGUMENTS = {
+    "logger": "choose one with logger=NAME",
+    "default_root_dir": "set output_dir",
+}
 
 
 class AtomicIO(TorchCheckpointIO):
-    # Lightning stages its file in the system's temporary folder, and a move across disks can tear.
+    """Writes Lightning's checkpoints whole or not at all.
+
+    Lightning stages its file in the system's temporary folder, and a move across disks can tear.
+    """
+
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         save_tensors(checkpoint, Path(path))
 
 
-def _environment() -> list[Any]:
+def _cluster_plugins() -> list[Any]:
+    """Return the plug-in that tells Lightning who started the processes: torchrun, srun or we."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        return []
+        return []  # Lightning finds torchrun by itself
     # Left to itself, Lightning takes any process inside a Slurm job for one of its tasks.
     if os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1":
         return [SLURMEnvironment(auto_requeue=False)]
     return [LightningEnvironment()]
 
 
-def make_trainer(settings: dict[str, Any], **own: Any) -> Trainer:
-    """`settings` are the user's arguments of Trainer, and `own` the caller's."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+def _check_hardware(settings: dict[str, Any]) -> None:
+    """Refuse a GPU that is not there, and a strategy that a command cannot follow."""
     has_gpu = torch.cuda.is_available() or torch.backends.mps.is_available()
     if settings.get("accelerator") in ("gpu", "cuda") and not has_gpu:
         raise UserError(
@@ -46,26 +54,32 @@ def make_trainer(settings: dict[str, Any], **own: Any) -> Trainer:
         )
     if (strategy := settings.get("strategy", "auto")) not in STRATEGIES:
         raise unknown("trainer.strategy", strategy, STRATEGIES)
-    fixed: dict[str, Any] = {
-        "strategy": "auto",
-        "logger": False,
+
+
+def make_trainer(settings: dict[str, Any], **own: Any) -> Trainer:
+    """Build a quiet Trainer from the user's `settings` and the caller's `own` arguments."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    _check_hardware(settings)
+    defaults = {
         "enable_progress_bar": any(isinstance(c, ProgressBar) for c in own.get("callbacks", ())),
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
-        "use_distributed_sampler": False,
-        "reload_dataloaders_every_n_epochs": 1,
+        "use_distributed_sampler": False,  # each process validates on every val window
     }
+    arguments: dict[str, Any] = defaults | settings | {"logger": False} | own
 
-    def build(**more: Any) -> Trainer:
-        return Trainer(**(settings | fixed | own | more), plugins=[AtomicIO(), *_environment()])
+    def build(strategy: str) -> Trainer:
+        plugins = [AtomicIO(), *_cluster_plugins()]
+        return Trainer(**arguments | {"strategy": strategy}, plugins=plugins)
 
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
-            trainer = build()
+            trainer = build("auto")
             if trainer.num_devices * trainer.num_nodes == 1:
                 return trainer
             # A stage or a head may leave some outputs out of the loss.
-            return build(strategy="ddp_find_unused_parameters_true")
+            return build("ddp_find_unused_parameters_true")
     except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise UserError(f"trainer: {error} Change the setting, or use trainer=cpu.") from error

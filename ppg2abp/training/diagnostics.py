@@ -9,7 +9,7 @@ from lightning import Callback, Trainer
 
 
 def agreement(estimate: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """Mean error, its SD and the correlation. What is undefined is left out."""
+    """Return the mean error, its SD and the correlation, leaving out what is undefined."""
     found = {"me": np.mean(estimate - truth)}
     if len(truth) > 1:
         found["sd"] = np.std(estimate - truth, ddof=1)
@@ -19,14 +19,16 @@ def agreement(estimate: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 
 class Diagnostics(Callback):
-    """It writes to the Trainer's logger, every `log_every_n_steps` and after each validation."""
+    """Logs the loss, gradient norm and speed every `log_every_n_steps`, and the val agreement."""
 
     def __init__(self) -> None:
         self.grad_norm: float | None = None
-        self.pairs: list[torch.Tensor] = []
+        self.estimates: list[torch.Tensor] = []
+        self.truths: list[torch.Tensor] = []
         self._restart_clock()
 
     def _restart_clock(self) -> None:
+        """Start a new count of windows and seconds, from which the speed is taken."""
         self.windows, self.since_s = 0, time.perf_counter()
 
     def _log(self, trainer: Trainer, values: dict[str, float]) -> None:
@@ -37,6 +39,7 @@ class Diagnostics(Callback):
         self._restart_clock()
 
     def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any) -> None:
+        """Measure the gradient's norm, if this step is one that gets logged."""
         if (trainer.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
             grads = [each.grad for each in module.parameters() if each.grad is not None]
             self.grad_norm = float(torch.nn.utils.get_total_norm(grads))
@@ -44,7 +47,8 @@ class Diagnostics(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self.windows += len(batch["ppg"]) // module.views * trainer.world_size
+        """Count the batch's windows, and log the step's figures if its gradient was measured."""
+        self.windows += len(batch["ppg"]) // module.views_per_window * trainer.world_size
         if self.grad_norm is None:
             return
         values = {
@@ -56,16 +60,19 @@ class Diagnostics(Callback):
         self.grad_norm = None
         self._restart_clock()
 
-    def on_validation_batch_end(self, *arguments: Any, **_: Any) -> None:
-        outputs, batch = arguments[2:4]
-        self.pairs.append(torch.stack([outputs.float(), batch["pressures"][:, :2]]).cpu())
+    def on_validation_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, *_: Any, **__: Any
+    ) -> None:
+        """Keep the batch's estimated SBP and DBP, with the true ones."""
+        self.estimates.append(outputs.float().cpu())
+        self.truths.append(torch.stack([batch["sbp"], batch["dbp"]], dim=1).cpu())
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        by_target, self.pairs = torch.cat(self.pairs, 1).permute(2, 0, 1).double().numpy(), []
-        values = {
-            f"val/{target}_{name}": value
-            for target, pair in zip(("sbp", "dbp"), by_target, strict=True)
-            for name, value in agreement(*pair).items()
-        }
-        self._log(trainer, values)
+        """Log how the val estimates agree with the truth, unless this was only a sanity check."""
+        estimates, truths = (torch.cat(x).double().numpy() for x in (self.estimates, self.truths))
+        self.estimates, self.truths = [], []
+        if not trainer.sanity_checking:
+            for column, target in enumerate(("sbp", "dbp")):
+                figures = agreement(estimates[:, column], truths[:, column])
+                self._log(trainer, {f"val/{target}_{k}": value for k, value in figures.items()})
         self._restart_clock()

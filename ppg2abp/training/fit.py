@@ -118,7 +118,7 @@ def _train_member(
     if settings.encoder_from or settings.freeze_encoder:
         encoder = load_encoder(member, train, settings, number or 0)
     if settings.pretrain_epochs:
-        unlabelled = Examples(fold.train, member.inputs, labelled=False)
+        unlabelled = Examples(fold.train, member.inputs, reference="unread")
         loop.pretrain(member, unlabelled, number, settings.pretrain_epochs)
     val = Examples(fold.val or fold.train.part(), member.inputs)
     frozen = encoder if settings.freeze_encoder else []
@@ -187,7 +187,7 @@ def fit_weights(start: Estimator, fold: Fold, settings: Training, loop: "Loop | 
     return Fitted(whole, pool, None, list(zip(inner_folds, models, strict=True)))
 
 
-def _fit_calibration(
+def fit_calibration(
     fitted: Fitted, source_weights: Mapping[str, float], start: Checkpoint | None
 ) -> tuple[Populations, list[Populations]]:
     """Fit each population's tracker and intervals on held-out subjects.
@@ -245,7 +245,7 @@ def make_checkpoints(
     """
     if settings.encoder_from and isinstance(fitted.estimator, NetworkEstimator):
         seen = seen.joined(Pretrained.load(settings.encoder_from).provenance)
-    populations, by_fold = _fit_calibration(fitted, settings.source_weights, start)
+    populations, by_fold = fit_calibration(fitted, settings.source_weights, start)
     whole = make_checkpoint(config, fitted, populations, seen)
     if start is not None:
         whole.files = start.files

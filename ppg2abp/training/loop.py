@@ -5,62 +5,85 @@ import pickle
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback
+from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers.logger import DummyLogger, Logger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from ppg2abp.data.batches import Examples
 from ppg2abp.errors import UserError
 from ppg2abp.inference.tensor_files import is_intact, save_tensors
 from ppg2abp.models.contract import Staged
 from ppg2abp.models.network import Scaled
+from ppg2abp.training.callbacks import BestEpoch, LeaveSigterm, SeedEachEpoch
 from ppg2abp.training.components import Components
-from ppg2abp.training.datamodule import WindowDataModule
-from ppg2abp.training.devices import make_trainer
-from ppg2abp.training.module import PressureModule, StageModule
-from ppg2abp.training.pretraining import ContrastModule
+from ppg2abp.training.datamodule import FoldExamples, PPGDataModule
+from ppg2abp.training.devices import OWN_ARGUMENTS, make_trainer
+from ppg2abp.training.pretraining import ContrastTask
 from ppg2abp.training.settings import STAGES
+from ppg2abp.training.task import NetworkTask, PressureTask
 from ppg2abp.training.transfer import freeze
 from ppg2abp.training.trial import sample_of, try_network
 
-MIN_STEPS = 10  # an epoch, so that a small study trains at all
+LAST = "last.ckpt"  # ends the name of a stage's state after its latest epoch
+DONE = "done.pt"  # ends the name of a finished stage's weights
 
 
 @dataclass
-class _Stage:
-    """`names` tell it apart in files and logs. Unless it `selects`, `val` is only logged."""
+class Stage:
+    """One call of `Trainer.fit`. `limits` replace the Trainer's own number of epochs or steps.
 
-    module: Callable[..., StageModule]
-    train: Examples
-    val: Examples | None
-    names: list[str]
+    `name` is None for a network's only stage, and `member` for a network that is no ensemble's.
+    """
+
+    make_task: Callable[[], NetworkTask]
+    data: FoldExamples
+    name: str | None
     member: int | None
-    selects: bool = False
+    selects: bool = False  # whether the val error may steer it; otherwise that is only logged
     limits: dict[str, int] = field(default_factory=dict)
 
+    @property
+    def names(self) -> list[str]:
+        """Return the words that tell this stage apart in files and logs: member0, refine."""
+        member = None if self.member is None else f"member{self.member}"
+        return [name for name in (member, self.name) if name]
 
-def _watching(callbacks: list[Callback], module: StageModule) -> list[Callback]:
-    """The user's callbacks, with what they monitor named as this stage logs it."""
+
+def _with_prefixed_monitors(callbacks: list[Callback], task: NetworkTask) -> list[Callback]:
+    """Rename what the user's callbacks monitor to what this stage logs it as.
+
+    None may follow the val error of subjects who are scored later.
+    """
     for each in callbacks:
         if isinstance(each, EarlyStopping | ModelCheckpoint) and each.monitor:
-            if "val/" in each.monitor and not module.selects:
+            if "val/" in each.monitor and not task.selects:
                 raise UserError(
                     f"callbacks: {type(each).__name__} monitors {each.monitor}, and here no val "
                     "subjects may steer the training. Use a val split without training.folds."
                 )
-            each.monitor = module.prefix + each.monitor
+            each.monitor = task.prefix + each.monitor
     return callbacks
+
+
+def final_states(folder: Path) -> list[Path]:
+    """Return the files in `folder` with the optimiser's state at the end of each network's fit."""
+    earlier_stages = (f"pretrain-{LAST}", f"{STAGES['two'][0]}-{LAST}")
+    states = sorted(folder.glob(f"*{LAST}"))
+    return [path for path in states if not path.name.endswith(earlier_stages)]
 
 
 @dataclass
 class Loop:
-    """`trainer` holds Lightning's own arguments; `folder` the state that resuming needs."""
+    """Runs a PressureTask on a PPGDataModule for each stage, with a command's settings.
+
+    `trainer` holds Lightning's own arguments, and `folder` the state that resuming needs. A loop
+    that `trains_on` from a finished run's `final_states` runs only the last stage.
+    """
 
     components: Components
     trainer: dict[str, Any]
@@ -69,10 +92,20 @@ class Loop:
     callbacks: list[Callback] = field(default_factory=list)
     say: Callable[[str], None] = lambda _: None
     logger: Logger = field(default_factory=DummyLogger)  # some of Lightning's callbacks need one
+    trains_on: bool = False
 
     def __post_init__(self) -> None:
+        """Try every setting, so that a bad one fails before the data is prepared."""
         self.components.check()
-        make_trainer(self.trainer)  # so that a bad setting fails before the data is prepared
+        trainer = make_trainer(self.trainer)
+        self.device = trainer.strategy.root_device
+        self.is_distributed = trainer.num_devices * trainer.num_nodes > 1
+        for name in self.trainer.keys() & OWN_ARGUMENTS.keys():
+            self.say(f"trainer.{name} is ignored: {OWN_ARGUMENTS[name]}.")
+
+    def member_seed(self, member: int | None) -> int:
+        """Return the seed of one network of an ensemble. Each must start and draw differently."""
+        return self.seed + 1000 * (member or 0)
 
     def fit(
         self,
@@ -83,115 +116,157 @@ class Loop:
         selects: bool,
         frozen: list[str],
     ) -> None:
-        """Unless it `selects` the epoch, `val` is only logged, so that its errors stay unbiased."""
+        """Train `model` in place on the reference, in one stage or two, but for `frozen` weights.
+
+        Unless it `selects` the epoch, `val` is only logged, so that its errors stay unbiased.
+        """
+        components = self.components
+
+        def make_task() -> PressureTask:
+            return PressureTask(
+                model,
+                components.make_loss(),
+                optimizer=components.make_optimizer,
+                scheduler=components.scheduler_maker(),
+                head_weight=components.settings.head_weight,
+            )
+
         staged = model.network if isinstance(model.network, Staged) else None
-        stages = STAGES[self.components.settings.stages if staged else "joint"]
-        module = partial(PressureModule, fs_hz=train.fs_hz)
-        for stage in stages:
+        stages = STAGES[components.settings.stages if staged else "joint"]
+        for stage in stages[-1:] if self.trains_on else stages:
             if staged:
                 staged.set_stage(stage)
             freeze(model, frozen)
-            names = [stage] * (len(stages) > 1)
-            self._run(model, _Stage(module, train, val, names, member, selects and len(val) > 0))
+            name = stage if len(stages) > 1 else None
+            data = FoldExamples(train, val)
+            self._run(model, Stage(make_task, data, name, member, selects and len(val) > 0))
         if staged:
             staged.set_stage("joint")
 
     def pretrain(
         self, model: Scaled, train: Examples, member: int | None, epochs: int | None = None
     ) -> None:
-        """Without a reference, for the trainer's number of epochs unless one is given."""
-        outputs = try_network(model, sample_of(train), self.components.settings.crop_samples)
+        """Train `model`'s encoder in place without a reference, for `epochs` or the Trainer's."""
+        if self.trains_on:
+            return
+        components = self.components
+        outputs = try_network(model, sample_of(train), components.settings.crop_samples)
         if "embedding" not in outputs:
             raise UserError(
                 f"{type(model.network).__name__} cannot be pretrained, as it gives no `embedding`. "
                 "Return one among its outputs."
             )
-        module = partial(ContrastModule, width=outputs["embedding"].shape[1])
-        limits = {"max_epochs": epochs, "max_steps": -1} if epochs else {}
-        self._run(model, _Stage(module, train, None, ["pretrain"], member, limits=limits))
 
-    def _run(self, model: Scaled, stage: _Stage) -> None:
-        names = [f"member{stage.member}"] * (stage.member is not None) + stage.names
-        self.wait_for_all_processes()  # the first process may still be clearing the folder
-        if not self._is_saved(done := self._file(names, "done.pt")):
-            self._train(model, stage, names)
+        def make_task() -> ContrastTask:
+            recipe = (components.make_optimizer, components.scheduler_maker())
+            return ContrastTask(model, *recipe, width=outputs["embedding"].shape[1])
+
+        limits = {"max_epochs": epochs, "max_steps": -1} if epochs else {}
+        data = FoldExamples(train, val=Examples(train.data.part()))
+        self._run(model, Stage(make_task, data, "pretrain", member, limits=limits))
+
+    def wait_for_all_processes(self) -> None:
+        """Return once every process of a distributed run has come this far."""
+        if not self.is_distributed:
+            return
+        if not {"LOCAL_RANK", "SLURM_PROCID"} & os.environ.keys():
+            raise UserError("Several devices need a process each. Use `ppg2abp train`.")
+        strategy = make_trainer(self.trainer).strategy
+        strategy.setup_environment()
+        strategy.barrier()
+
+    def _run(self, model: Scaled, stage: Stage) -> None:
+        """Give `model` the weights from the end of a stage, which is trained unless it is done."""
+        self.wait_for_all_processes()  # the first may still be clearing the folder
+        if not self._is_saved(done := self._file(stage, DONE)):
+            self._train(stage)
         model.load_state_dict(torch.load(done, map_location="cpu", weights_only=True))
         self.wait_for_all_processes()  # the first must not remove what another has yet to load
 
-    def member_seed(self, member: int | None) -> int:
-        """Return the seed of one network of an ensemble. Each must start and draw differently."""
-        return self.seed + 1000 * (member or 0)
-
-    def wait_for_all_processes(self) -> None:
-        """Wait for the other processes of a distributed run."""
-        trainer = make_trainer(self.trainer)
-        if trainer.num_devices * trainer.num_nodes > 1:
-            if not {"LOCAL_RANK", "SLURM_PROCID"} & os.environ.keys():
-                raise UserError("Several devices need a process each. Use `ppg2abp train`.")
-            trainer.strategy.setup_environment()
-            trainer.strategy.barrier()
-
     def _is_saved(self, file: Path) -> bool:
+        """Say whether a file to resume from is there and whole. A damaged one is reported."""
         if file.is_file() and not is_intact(file):
             self.say(f"{file}: is damaged, so that part of the training starts again.")
             return False
         return file.is_file()
 
-    def _file(self, names: list[str], kind: str) -> Path:
-        return self.folder / "-".join([*names, kind])
+    def _file(self, stage: Stage, ending: str) -> Path:
+        """Return the path of one of a stage's files, such as member0-refine-last.ckpt."""
+        return self.folder / "-".join([*stage.names, ending])
 
-    def _callbacks(self, module: StageModule, stage: _Stage, last: Path) -> list[Callback]:
-        own = [] if stage.val is None else _watching(self.components.make_callbacks(), module)
+    def _callbacks(self, task: NetworkTask, stage: Stage) -> list[Callback]:
+        """Return a stage's callbacks: the user's, the command's, saving and early stopping."""
+        users = []
+        if isinstance(task, PressureTask):
+            users = _with_prefixed_monitors(self.components.make_callbacks(), task)
         saving = ModelCheckpoint(
-            self.folder, last.stem, save_on_train_epoch_end=True, enable_version_counter=False
+            self.folder,
+            self._file(stage, LAST).stem,
+            save_on_train_epoch_end=True,
+            enable_version_counter=False,
         )
-        callbacks, patience = [*own, *self.callbacks, saving], self.components.settings.patience
+        seeding = SeedEachEpoch(self.member_seed(stage.member))
+        callbacks = [*users, *self.callbacks, seeding, LeaveSigterm(), saving]
+        patience = self.components.settings.patience
         # Lightning allows one for each value that is monitored, and the user's comes first.
-        stopped = any(isinstance(c, EarlyStopping) and c.monitor == module.monitor for c in own)
-        if stage.selects and patience is not None and not stopped:
-            callbacks.append(EarlyStopping(module.monitor, patience=patience, strict=False))
+        user_stops = any(isinstance(c, EarlyStopping) and c.monitor == task.monitor for c in users)
+        if stage.selects and patience is not None and not user_stops:
+            callbacks.append(EarlyStopping(task.monitor, patience=patience, strict=False))
         return callbacks
 
-    def _train(self, model: Scaled, stage: _Stage, names: list[str]) -> None:
-        settings, seed = self.components.settings, self.member_seed(stage.member)
-        prefix, last = "".join(f"{name}/" for name in names), self._file(names, "last.ckpt")
-        torch.manual_seed(seed)  # a loss may have weights of its own
-        module = stage.module(model, self.components, seed, prefix, stage.selects)
+    def _datamodule(self, stage: Stage) -> PPGDataModule:
+        """Return the datamodule that the `training` and `augment` settings describe."""
+        settings = self.components.settings
+        return PPGDataModule(
+            stage.data,
+            settings.batch_size,
+            group=settings.group,
+            steps_per_epoch=settings.steps_per_epoch,
+            subject_balance=settings.subject_balance,
+            source_weights=settings.source_weights,
+            val_windows=settings.val_windows,
+            crop_samples=settings.crop_samples,
+            augment=self.components.make_augment(),
+            seed=self.member_seed(stage.member),
+        )
+
+    def _train(self, stage: Stage) -> None:
+        """Fit a stage, and save the weights of its best epoch, or else those of its last."""
+        torch.manual_seed(self.member_seed(stage.member))  # a loss may have weights of its own
+        task = stage.make_task()
+        task.prefix, task.selects = "".join(f"{name}/" for name in stage.names), stage.selects
+        callbacks, best = self._callbacks(task, stage), BestEpoch()
+        if stage.selects and self.components.settings.patience is not None:
+            callbacks.append(best)
         trainer = make_trainer(
             self.trainer | stage.limits,
-            callbacks=self._callbacks(module, stage, last),
+            callbacks=callbacks,
             default_root_dir=self.folder,
             logger=self.logger,
         )
-        steps = max(MIN_STEPS, len(stage.train) // (settings.batch_size * trainer.world_size))
-        sampling = {
-            "batch_size": settings.batch_size,
-            "group": settings.group,
-            "steps": settings.steps_per_epoch or steps,
-            "balance": settings.subject_balance,
-            "source_weights": settings.source_weights,
-        }
-        data = WindowDataModule(
-            stage.train,
-            stage.val,
-            sampling,
-            self.components.make_augment(),
-            settings.crop_samples,
-            settings.val_windows,
-            seed,
-            module.views,
-        )
+        self._fit_or_resume(trainer, task, self._datamodule(stage), self._file(stage, LAST))
+        if trainer.is_global_zero:
+            save_tensors(dict(best.weights or task.model.state_dict()), self._file(stage, DONE))
+        trainer.strategy.barrier()
+
+    def _fit_or_resume(
+        self, trainer: Trainer, task: NetworkTask, data: PPGDataModule, last: Path
+    ) -> None:
+        """Call `Trainer.fit`, from the state in `last` if there is one, and explain its errors."""
         if resumes := self._is_saved(last):
             self.say(f"Resuming from {last}")
         with warnings.catch_warnings():
             # Advice that does not fit here: more workers, an empty folder, no frozen layers.
             warnings.filterwarnings("ignore", module="lightning")
-            model.train()
+            task.model.train()
             try:
-                trainer.fit(module, data, ckpt_path=last if resumes else None, weights_only=True)
+                trainer.fit(task, data, ckpt_path=last if resumes else None, weights_only=True)
             except SystemExit as stop:
                 # Lightning exits silently on Ctrl-C, and as if it had succeeded on SIGTERM.
-                raise KeyboardInterrupt from stop
+                interrupted = isinstance(stop.__context__, KeyboardInterrupt)
+                if interrupted or isinstance(stop, SIGTERMException):
+                    raise KeyboardInterrupt from stop
+                raise
             except MisconfigurationException as error:
                 raise UserError(f"{error} Check the callbacks and the trainer.") from error
             except pickle.UnpicklingError as error:
@@ -199,6 +274,3 @@ class Loop:
                     f"{last}: a callback or scheduler has saved more than tensors and built-in "
                     "types, so the run cannot resume. Delete the file to start this part again."
                 ) from error
-        if trainer.is_global_zero:
-            save_tensors(dict(module.kept_weights()), self._file(names, "done.pt"))
-        trainer.strategy.barrier()

@@ -7,38 +7,58 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ppg2abp.data.batches import Batch
-from ppg2abp.models.contract import Outputs, is_loss
+from ppg2abp.data.batches import Batch, with_stacked_targets
+from ppg2abp.errors import UserError
+from ppg2abp.models.contract import Outputs, has_sd, is_loss
 from ppg2abp.models.network import Scaled
+from ppg2abp.targets import parameters
 
-SUPERVISION = (1.0, 0.9, 0.8, 0.7, 0.6)  # finest output first
+SUPERVISION = (1.0, 0.9, 0.8, 0.7, 0.6)  # the weights of the approximations, finest first
 SHAPE_WEIGHT = 2.0  # a shape's errors are small numbers beside a level's
 Criterion = Callable[[Tensor, Tensor], Tensor]
 
 
 def standard_batch(batch: Batch, model: Scaled) -> Batch:
-    """With `pressures`, `abp` and `shape` as the outputs of those names should be."""
+    """Return the batch that a loss gets, with targets for `pressures`, `abp` and `shape`.
+
+    Those are in the units of the outputs of the same names. `sbp`, `dbp` and `map` stay in mmHg.
+    """
+    batch = with_stacked_targets(batch)
     pressures, abp = batch["pressures"], batch["abp"]
+    sbp, dbp = pressures[:, :1], pressures[:, 1:2]
     return model.standard_inputs(batch) | {
         "pressures": (pressures - model.centre) / model.spread,
         "abp": (abp - model.centre[2]) / model.spread[2],
-        "shape": (abp - pressures[:, 1:2]) / (pressures[:, :1] - pressures[:, 1:2]),
+        "shape": (abp - dbp) / (sbp - dbp),
+        "group": batch.get("group", 1),  # a plain DataLoader's windows are unrelated
     }
 
 
-def own_losses(out: Outputs, head_weight: float) -> dict[str, Tensor]:
-    """The terms that the network has worked out itself."""
-    terms: dict[str, Any] = {name: value.mean() for name, value in out.items() if is_loss(name)}
+def own_losses(outputs: Outputs, head_weight: float) -> dict[str, Tensor]:
+    """Return the loss terms among a network's outputs, by the names that they are logged under."""
+    terms = {name: value.mean() for name, value in outputs.items() if is_loss(name)}
     if "head_loss" in terms:
         terms["heads"] = head_weight * terms.pop("head_loss")
     return {"own_loss" if name == "loss" else name: value for name, value in terms.items()}
 
 
+def as_batch_loss(loss: Callable[..., Any] | None, **weights: float) -> Callable[..., Any]:
+    """Return a loss of (outputs, batch). One of (prediction, target) is applied to each output."""
+    if loss is None:
+        return PressureLoss(**weights, criterion=None)
+    if isinstance(loss, type) or not callable(loss):
+        raise UserError(f"loss is {loss!r}. Give a function or a module, such as nn.MSELoss().")
+    if "batch" in parameters(loss.forward if isinstance(loss, nn.Module) else loss):
+        return loss
+    return PressureLoss(**weights, criterion=loss)
+
+
 class PressureLoss(nn.Module):
     """A weighted term for each output that has a reference.
 
-    Each is a mean absolute error, unless there is a `criterion` of prediction and target. A wave
-    that refines `approximations` has a squared error, as in Ibtehaz et al., PPG2ABP.
+    Each is a mean absolute error, unless there is a `criterion` of prediction and target, which
+    both have a row for each window. A wave that refines `approximations` has a squared error, as
+    in Ibtehaz et al., PPG2ABP. The output `sd` is trained by a Gaussian likelihood.
     """
 
     def __init__(
@@ -52,23 +72,38 @@ class PressureLoss(nn.Module):
         self.criterion = criterion
 
     def forward(self, outputs: Outputs, batch: Batch) -> dict[str, Tensor]:
+        """Return the terms by name. `batch` is as `standard_batch` gives it."""
         terms, truth = self._wave_terms(outputs, batch), batch["pressures"]
         if "pressures" in outputs:
-            own = outputs["pressures"]
-            terms["level"] = self.level_weight * self._error(own, truth[:, : own.shape[1]])
+            estimate = outputs["pressures"]
+            level = self._error(estimate, truth[:, : estimate.shape[1]])
+            terms["level"] = self.level_weight * level
         if "change" in outputs:
-            # Free of each record's offset, so knowing who the patient is earns nothing here.
-            error = (outputs["change"] - truth[:, :2]).unflatten(0, (-1, batch["group"]))
-            offset = error.mean(1, keepdim=True).expand_as(error)
-            terms["change"] = self.change_weight * self._error(error, offset)
+            change = self._change_error(outputs["change"], truth[:, :2], batch["group"])
+            terms["change"] = self.change_weight * change
+        if has_sd(outputs):
+            terms["likelihood"] = _gaussian_nll(outputs["pressures"], outputs["sd"], truth)
         return terms
 
     def _error(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Return the mean of the criterion, or without one the mean absolute error."""
         if self.criterion is None:
             return (prediction - target).abs().mean()
         return self.criterion(prediction.to(target), target).mean()
 
+    def _change_error(self, change: Tensor, truth: Tensor, group: int) -> Tensor:
+        """Return the error that is left once each record's mean error is taken away.
+
+        Each run of `group` windows is from one record. Knowing who the patient is earns nothing.
+        """
+        error = (change - truth).unflatten(0, (-1, group))
+        offset = error.mean(1, keepdim=True).expand_as(error)
+        if self.criterion is None:
+            return (error - offset).abs().mean()
+        return self._error(change - offset.flatten(0, 1), truth)
+
     def _wave_terms(self, outputs: Outputs, batch: Batch) -> dict[str, Tensor]:
+        """Return the term of the network's wave, and that of its coarser `approximations`."""
         name, weight = ("shape", SHAPE_WEIGHT) if "shape" in outputs else ("abp", 1.0)
         if name not in outputs:
             return {}
@@ -76,13 +111,32 @@ class PressureLoss(nn.Module):
         if coarse := list(zip(outputs.get("approximations", []), SUPERVISION, strict=False)):
             errors = [w * self._wave_error(wave, target, block) for (wave, block), w in coarse]
             terms["approximate"] = weight * torch.stack(errors).sum() / sum(w for _, w in coarse)
-        return terms | {"wave": weight * self._wave_error(outputs[name], target, 1, bool(coarse))}
+        terms["wave"] = weight * self._wave_error(outputs[name], target, 1, squared=bool(coarse))
+        return terms
 
-    def _wave_error(self, wave: Tensor, target: Tensor, block: int, square: bool = False) -> Tensor:
-        """Against block means of the target, which is NaN where there is no reference."""
+    def _wave_error(
+        self, wave: Tensor, target: Tensor, block: int, squared: bool = False
+    ) -> Tensor:
+        """Return a wave's mean error against the target's means over `block` samples.
+
+        The target is NaN where there is no reference, and those samples count for nothing. A
+        network may have decoded only the batch's first windows.
+        """
         target = functional.avg_pool1d(target[: len(wave), None], block)[:, 0]
         wave, known = wave[:, : target.shape[1]], target.isfinite()
         if self.criterion is not None and known.any():
-            return self._error(wave[known], target[known])
-        error = (wave - target.nan_to_num()) * known
-        return (error.square() if square else error.abs()).sum() / known.sum().clamp(min=1)
+            rows = known.any(dim=1)
+            filled = torch.where(known, target, wave.detach().to(target))
+            return self._error(wave[rows], filled[rows])
+        error = torch.where(known, wave - target.nan_to_num(), 0)
+        return (error.square() if squared else error.abs()).sum() / known.sum().clamp(min=1)
+
+
+def _gaussian_nll(pressures: Tensor, sd: Tensor, truth: Tensor) -> Tensor:
+    """Return the negative log likelihood of the true SBP and DBP under the network's Gaussians.
+
+    It trains only `sd`. If it moved the estimates too, a network could neglect the hard windows
+    by calling them uncertain.
+    """
+    mean = pressures[:, :2].detach().to(truth)
+    return functional.gaussian_nll_loss(mean, truth[:, :2], sd.to(truth).square())

@@ -1,12 +1,15 @@
 """Standardising a network's targets: the centre and spread of the training pressures."""
 
+from typing import Any
+
 import numpy as np
 import torch
+from torch.utils.data import default_collate
 
-from ppg2abp.data.batches import Examples
+from ppg2abp.data.batches import TARGETS, Examples
 from ppg2abp.errors import UserError
 from ppg2abp.models.network import Scaled
-from ppg2abp.training.trial import sample_of, try_network
+from ppg2abp.training.trial import sample_of, try_network, warn_of_dropped_outputs
 
 MAX_WINDOWS = 100_000
 MAX_WAVES = 1000
@@ -33,6 +36,7 @@ def fit_scaling(model: Scaled, train: Examples, crop_samples: int | None) -> Non
     A network that has been trained before keeps its own scaling.
     """
     outputs = try_network(model, sample_of(train), crop_samples)
+    warn_of_dropped_outputs(type(model.network).__name__, outputs)
     waves = train.batch(np.linspace(0, len(train) - 1, MAX_WAVES).astype(int))["abp"].numpy()
     if "pressures" not in outputs and not np.isfinite(waves).any():
         raise UserError(
@@ -41,3 +45,17 @@ def fit_scaling(model: Scaled, train: Examples, crop_samples: int | None) -> Non
         )
     if not model.has_scaling:
         set_scaling(model, train.index["pressures"][train.spaced(MAX_WINDOWS)].astype(float), waves)
+
+
+def fit_scaling_on_items(model: Scaled, items: Any) -> None:
+    """Fit the target scaling on a sample of a torch Dataset whose items are `data.torch`'s."""
+    first = items[0] if hasattr(items, "__len__") and len(items) else None
+    if not isinstance(first, dict) or not {*TARGETS, "abp"} <= first.keys():
+        raise UserError(
+            "PressureTask trains on dicts with ppg, abp, sbp, dbp and map. Give the Trainer one "
+            "of ppg2abp.datamodules, or a DataLoader of data.torch('train')."
+        )
+    rows = np.linspace(0, len(items) - 1, min(len(items), MAX_WAVES)).astype(int)
+    sample = default_collate([items[row] for row in rows.tolist()])
+    pressures = np.column_stack([sample[name].double() for name in TARGETS])
+    set_scaling(model, pressures, sample["abp"].numpy())

@@ -6,8 +6,8 @@ from ppg2abp.data.augment import Augment
 from ppg2abp.data.batches import Examples, RandomBatches
 
 
-def batches(data, balance=0.5, seed=0):
-    return RandomBatches(Examples(data), 64, 4, 50, balance, {}, (seed,))
+def batches(data, balance=0.5):
+    return RandomBatches(Examples(data), 64, 4, balance, {})
 
 
 def test_a_group_is_from_one_record_and_batches_repeat(simulated_set):
@@ -15,12 +15,13 @@ def test_a_group_is_from_one_record_and_batches_repeat(simulated_set):
     record_of = dict(
         zip(windows.table["ref_sbp"].astype("f4"), windows.table["record"], strict=True)
     )
-    batch = batches(simulated_set)[3]
-    assert batch["ppg"][:, 0].shape == batch["abp"].shape == (64, 1024) and batch["group"] == 4
-    groups = batch["pressures"][:, 0].reshape(16, 4).numpy()
+    batch = batches(simulated_set)[0, 3]
+    assert batch["ppg"].shape == batch["abp"].shape == (64, 1, 1024) and batch["group"] == 4
+    groups = batch["sbp"].reshape(16, 4).numpy()
     assert all(len({record_of[sbp] for sbp in group}) == 1 for group in groups)
-    assert torch.equal(batch["ppg"], batches(simulated_set)[3]["ppg"])
-    assert not torch.equal(batch["ppg"], batches(simulated_set, seed=1)[3]["ppg"])
+    assert batch["record"] == [record_of[sbp] for sbp in groups.flat]
+    assert torch.equal(batch["ppg"], batches(simulated_set)[0, 3]["ppg"])
+    assert not torch.equal(batch["ppg"], batches(simulated_set)[1, 3]["ppg"])
 
 
 @pytest.mark.parametrize(("balance", "share"), [(0, 2 / 20), (1, 1 / 2)])
@@ -28,7 +29,7 @@ def test_balance_moves_from_windows_to_subjects(simulated_set, balance, share):
     windows = simulated_set.accepted().labelled()
     first, second, *_ = windows.records()
     own = batches(simulated_set.at(windows.table["row"][np.r_[first[:2], second[:18]]]), balance)
-    drawn = torch.cat([own[step]["pressures"][::4, 0] for step in range(50)])
+    drawn = torch.cat([own[0, step]["sbp"][::4] for step in range(50)])
     rare = np.isin(drawn, windows.table["ref_sbp"][:2].astype("f4"))
     assert rare.mean() == pytest.approx(share, abs=0.06)
 
@@ -38,7 +39,7 @@ def test_balance_moves_from_windows_to_subjects(simulated_set, balance, share):
 )
 def test_augmentation_changes_the_ppg_but_keeps_its_pulse_and_the_reference(simulated_set, setting):
     torch.manual_seed(0)
-    batch = batches(simulated_set)[0]
+    batch = batches(simulated_set)[0, 0]
     reference = batch["abp"].nan_to_num()
     changed = Augment(**setting)(batch | {"abp": reference}, 125)
     ppg, abp = changed["ppg"], changed["abp"]
@@ -50,7 +51,7 @@ def test_augmentation_changes_the_ppg_but_keeps_its_pulse_and_the_reference(simu
 
 def test_stretching_keeps_ppg_and_pressure_in_step(simulated_set):
     torch.manual_seed(0)
-    before = batches(simulated_set)[0]["ppg"]
+    before = batches(simulated_set)[0, 0]["ppg"]
     changed = Augment(stretch=0.2)({"ppg": before, "abp": before[:, 0], "group": 4}, 125)
     ppg, abp = changed["ppg"], changed["abp"]
     assert np.corrcoef(ppg.flatten(), abp.flatten())[0, 1] > 0.99

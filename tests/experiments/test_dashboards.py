@@ -3,6 +3,8 @@
 import json
 import struct
 import sys
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from itertools import product
 from urllib.parse import urlsplit
 
@@ -20,11 +22,29 @@ KEY = "0" * 40
 BLOCK_BYTES, HEADER_BYTES = 32768, 7
 
 
+class Refuses(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.send_error(401)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def server():
+    """Stands in for wandb's, which the client asks who a key belongs to as soon as it has one."""
+    with HTTPServer(("127.0.0.1", 0), Refuses) as own:
+        threading.Thread(target=own.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{own.server_port}"
+        own.shutdown()
+
+
 @pytest.fixture
-def wandb(tmp_path, monkeypatch):
-    """With no key, no home folder, and a guard against going online."""
-    for name in ("API_KEY", "IDENTITY_TOKEN_FILE", "MODE", "BASE_URL"):
+def wandb(tmp_path, monkeypatch, server):
+    """With no key, no home folder, a server of its own, and a guard against going online."""
+    for name in ("API_KEY", "IDENTITY_TOKEN_FILE", "MODE"):
         monkeypatch.delenv(f"WANDB_{name}", raising=False)
+    monkeypatch.setenv("WANDB_BASE_URL", server)
     for name in ("CONFIG_DIR", "DATA_DIR", "CACHE_DIR"):
         monkeypatch.setenv(f"WANDB_{name}", str(tmp_path / "home"))
     monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
@@ -122,19 +142,20 @@ def test_wandb_gets_no_recorded_signal_unasked_and_survives_a_lost_server(
     ("stored", "logged_in", "wanted"),
     [
         ("", True, "online"),
-        ("base_url = https://wandb.lab.invalid", True, "online"),
-        ("base_url = https://wandb.lab.invalid", False, "offline"),
+        ("", False, "offline"),
         ("mode = offline", True, "offline"),
         ("mode = dryrun", True, "dryrun"),
         ("mode = disabled", True, "disabled"),
     ],
 )
-def test_wandb_decides_its_mode_and_finds_its_key(wandb, tmp_path, stored, logged_in, wanted):
+def test_wandb_decides_its_mode_and_finds_its_key(
+    wandb, server, tmp_path, monkeypatch, stored, logged_in, wanted
+):
     """The files are those that `wandb login` and `wandb offline` write. No run is started."""
     (tmp_path / "home").mkdir()
-    (tmp_path / "home/settings").write_text(f"[default]\n{stored}\n")
-    own = logged_in and stored.partition("base_url = ")[2]
-    host = urlsplit(own or wandb.Settings().base_url).netloc
+    (tmp_path / "home/settings").write_text(f"[default]\nbase_url = {server}\n{stored}\n")
+    monkeypatch.delenv("WANDB_BASE_URL")
+    host = urlsplit(server).netloc if logged_in else "another-server"
     (tmp_path / "netrc").write_text(f"machine {host} login user password {KEY}\n")
     assert dashboards.Wandb({"mode": "online"})._mode() == wanted
 
@@ -144,6 +165,19 @@ def test_a_disabled_wandb_gets_nothing(wandb, tmp_path, monkeypatch, capsys):
     words = ["model=mean", "logger=wandb", "logger.mode=offline", f"output_dir={tmp_path / 'out'}"]
     assert main(["train", *SMALL[:3], *words]) == 0
     assert "disabled" in capsys.readouterr().out and not list(tmp_path.rglob("*.wandb"))
+
+
+def test_a_resumed_run_is_the_same_wandb_run(wandb, tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    words = ["train", *SMALL[:3], "model=mean", "logger=wandb", f"output_dir={tmp_path / 'out'}"]
+    with monkeypatch.context() as patch:
+        patch.setattr(train, "_score", stop)
+        assert main(words) == 130
+    first = (tmp_path / "out/resume/wandb_id").read_text()
+    assert main(words) == 0
+    assert {file.name for file in tmp_path.glob("out/wandb/*/*.wandb")} == {f"run-{first}.wandb"}
 
 
 def scalars(folder):

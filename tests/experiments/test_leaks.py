@@ -16,7 +16,7 @@ from ppg2abp.experiments import train
 from ppg2abp.experiments.settings import DataSettings
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.training.loop import Loop
-from ppg2abp.training.module import PressureModule
+from ppg2abp.training.task import PressureTask
 
 NETWORK = ["model.widths=[4,4]", "model.refiner_widths=[4]"]
 STEPS = ["training.batch_size=16", "training.steps_per_epoch=4", "trainer.max_epochs=3"]
@@ -90,7 +90,7 @@ def test_a_fold_s_subjects_reach_neither_its_network_nor_its_epoch(run, partitio
 
 
 def test_a_fold_runs_every_epoch_whatever_its_held_out_error(run, monkeypatch):
-    monkeypatch.setattr(PressureModule, "validation_step", worse_each_epoch)
+    monkeypatch.setattr(PressureTask, "validation_step", worse_each_epoch)
     folder = run(["train", *NETWORK, *STEPS, "training.folds=2", "training.patience=0"])
     assert pd.read_csv(folder / "curves.csv")["epoch"].tolist() == [1, 2, 3] * 2
 
@@ -136,7 +136,7 @@ def worse_each_epoch(module, batch, index):
 
 
 def test_the_best_epoch_is_kept(run, monkeypatch):
-    monkeypatch.setattr(PressureModule, "validation_step", worse_each_epoch)
+    monkeypatch.setattr(PressureTask, "validation_step", worse_each_epoch)
     words = ["train", *NETWORK, *STEPS, "training.schedule=constant"]
     first, best, last = (
         load_checkpoint(run([*words, more])).estimator.members[0].network.level[-1].weight

@@ -26,7 +26,7 @@ def loss(model, batch):
 
 @pytest.fixture
 def batch(simulated_set):
-    return RandomBatches(Examples(simulated_set), 8, 2, 1, 0, {}, (0,))[0]
+    return RandomBatches(Examples(simulated_set), 8, 2, 0, {})[0, 0]
 
 
 def test_the_paper_s_sizes():
@@ -42,7 +42,7 @@ def test_a_small_cascade_overfits_one_batch(batch, separate_level):
     model.centre[:], model.spread[:] = torch.tensor([120, 70, 90]), 15
     optimiser = torch.optim.Adam(model.parameters(), 0.005)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 150)
-    abp = batch["abp"]
+    abp = batch["abp"][:, 0]
     for _ in range(150):
         optimiser.zero_grad()
         loss(model, batch).backward()

@@ -148,6 +148,15 @@ def test_the_past_has_holes_and_stays_in_its_record(set_with_channels):
     assert batch["past_ppg"][..., 0].nan_to_num(-1).tolist() == expected
 
 
+def test_the_past_can_be_strided(set_with_channels):
+    every = set_with_channels.where([0]).read()
+    every.ppg = Rows([np.arange(len(every))[:, None] * np.ones(1024)])
+    inputs = Inputs(("past_ppg",), 2, past_stride=3)
+    (batch,) = batches(inputs, every.take([0, 1, 3, 6, 7, 9]), None)
+    expected = [[-1, -1], [-1, -1], [-1, 0], [0, 3], [1, -1], [3, 6]]
+    assert batch["past_ppg"][..., 0].nan_to_num(-1).tolist() == expected
+
+
 def test_a_training_reading_is_an_earlier_window_of_the_same_record(set_with_channels):
     examples = Examples(set_with_channels, Inputs(CUFF, cuff_readings=2))
     batch = examples.batch(np.arange(len(examples)))
@@ -155,7 +164,7 @@ def test_a_training_reading_is_an_earlier_window_of_the_same_record(set_with_cha
     rows, slots = batch["cuff_sbp"].isfinite().numpy().nonzero()
     assert 0.5 < np.mean(batch["cuff_sbp"][:, 0].isfinite().numpy()) < 0.95 and slots.any()
     for row, slot in zip(rows, slots, strict=True):
-        (own,) = np.flatnonzero(batch["pressures"][:, 0] == batch["cuff_sbp"][row, slot])
+        (own,) = np.flatnonzero(batch["sbp"] == batch["cuff_sbp"][row, slot])
         assert own < row and record[own] == record[row]
         assert torch.equal(batch["cuff_ppg"][row, slot], batch["ppg"][own, 0])
         start_s = examples.index["start_s"]

@@ -121,7 +121,7 @@ def test_each_fold_pretrains_on_its_own_training_subjects_alone(fit, monkeypatch
     met, pretrain = [], Loop.pretrain
 
     def spy(loop, model, examples, *rest):
-        assert not {"abp", "pressures"} & set(examples.batch(np.arange(2)))
+        assert not {"abp", "sbp", "dbp", "map"} & set(examples.batch(np.arange(2)))
         before = model.network.blocks[0].first[0].weight.clone()
         pretrain(loop, model, examples, *rest)
         assert not torch.equal(before, model.network.blocks[0].first[0].weight)

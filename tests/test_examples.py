@@ -1,0 +1,62 @@
+"""The scripts in examples/ run from a folder outside the checkout, on WFDB records."""
+
+import json
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import wfdb
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+import ppg2abp
+from ppg2abp.data.simulator import simulate
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+BRIEF = ["--epochs", "1", "--steps", "2"]
+SAVEFIG = Figure.savefig  # before it is stubbed
+
+
+@pytest.fixture(scope="module")
+def records(tmp_path_factory):
+    root = tmp_path_factory.mktemp("mimic")
+    for number in range(5):
+        recording = simulate(number, 60, motion=0)
+        signals = np.column_stack([recording.ppg, recording.abp])
+        about = {"fs": 125, "units": ["NU", "mmHg"], "sig_name": ["PLETH", "ABP"]}
+        wfdb.wrsamp(f"p{number:06d}", **about, p_signal=signals, fmt=["16"] * 2, write_dir=root)
+    return root
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # so that what seed_everything sets is undone
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+
+    return run
+
+
+def test_own_trainer(run, records):
+    run("own_trainer.py", records, *BRIEF)
+    metrics = json.loads(Path("scored/metrics.json").read_text())
+    assert {"cascade", "hold_cuff"} <= metrics["models"].keys() and not metrics["audit"]["leak"]
+    assert ppg2abp.load("cascade.ckpt")._checkpoint.model["heads"] == ["sine", "sech"]
+
+
+def test_own_ideas(run, records):
+    run("own_ideas.py", records, *BRIEF)
+    windows = pd.read_csv("scored/windows.csv").query("scored")
+    assert len(windows) and windows["sbp_sd"].between(5, 40).all()
+    assert (windows["sbp"] - windows["ref_sbp"]).abs().mean() < 15
+
+
+def test_saliency(run, records, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", SAVEFIG)
+    run("saliency.py", records / "p000000.hea")
+    assert len(np.unique(imread("saliency.png").reshape(-1, 4), axis=0)) > 100
