@@ -36,28 +36,32 @@ DATE = (
 )
 
 
-def plain(text: str) -> str:
-    """Lower case with single spaces and no accents, as the patterns here are written."""
+def fold_text(text: str) -> str:
+    """Return text in lower case, with single spaces and no accents, as the date patterns expect."""
     if not text.isascii():
         text = normalize("NFC", "".join(c for c in normalize("NFKD", text) if not combining(c)))
     return " ".join(text.lower().split())
 
 
 def to_date(text: str, day_first: bool) -> date | None:
-    """The date of a text that fits `DATE`; None if there is no such day."""
-    parts = re.findall(r"\d+", text)
-    numbers = [int(part) for part in parts]
-    if name := re.search(_MONTH_START, text):
-        day, year = numbers[::-1] if len(parts[0]) == 4 else numbers
-        month = _MONTHS[name[0]]
-    elif len(parts) == 1:
+    """Return the date of a text that fits the pattern `DATE`, or None if there is no such day.
+
+    `day_first` says whether 01/02/2024 is in February. Other spellings leave no doubt.
+    """
+    digit_groups = re.findall(r"\d+", text)
+    numbers = [int(group) for group in digit_groups]
+    year_first = len(digit_groups[0]) == 4
+    if month_name := re.search(_MONTH_START, text):
+        day, year = reversed(numbers) if year_first else numbers
+        month = _MONTHS[month_name[0]]
+    elif len(numbers) == 1:  # 20240131
         year, month, day = int(text[:4]), int(text[4:6]), int(text[6:])
-    elif len(parts[0]) == 4:
+    elif year_first:
         year, month, day = numbers
-    else:
+    elif day_first or "." in text:  # dotted dates are day first everywhere
         day, month, year = numbers
-        if not day_first and "." not in text:  # dotted dates are day first everywhere
-            day, month = month, day
+    else:
+        month, day, year = numbers
     if year < 100:
         year += 2000 if year < 70 else 1900
     try:

@@ -1,5 +1,6 @@
 """Age, sex, height and weight, from the columns of any table that has them."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -54,7 +55,7 @@ def _quantity(field: str, column: str, cell: str) -> float | None:
     if not found or found["unit"] not in _UNITS:
         return None
     number = to_number(found["number"], "," if "," in found["number"] else ".")
-    if number is None:
+    if number is None or math.isnan(number):
         return None
     number *= _SCALES.get(found["unit"] or words(column)[-1], 1)
     is_in_metres = field == "height_cm" and 0 < number < _TALLEST_M

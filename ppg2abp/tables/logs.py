@@ -17,39 +17,62 @@ _SAMPLE_LINES = 100
 _LONGEST_LINE = 500
 
 
-def _values(line: str) -> dict[str, str]:
-    """A line's values by name; nothing if it holds digits that have none."""
-    line, found = line.strip(), {}
+def _named_values(text: str) -> dict[str, str] | None:
+    """Return the values in `S520 B72` or `IR=51234, BPM=72` by name; None if a number has none.
+
+    Only a number or a time at the very start may lack a name, and becomes `first value`.
+    """
+    if _LETTERED.fullmatch(text):
+        return dict(_LETTERS.findall(text))
+    first = {}
+    if leading := _LEADING.match(text):
+        text, first = text[leading.end() :], {"first value": leading[1]}
+    pairs = {name.strip(): value for name, value in _PAIR.findall(text)}
+    has_stray_digits = re.search(r"\d", _PAIR.sub("", text))
+    return first | pairs if pairs and not has_stray_digits else None
+
+
+def _line_values(line: str) -> dict[str, str]:
+    """Return the values on one line of a serial log, by name; nothing for a line of another kind.
+
+    Bare numbers count only after a monitor's time or inside Python's brackets, and are numbered.
+    """
+    line = line.strip()
     if len(line) > _LONGEST_LINE:
         return {}
+    stamp = {}
     if arrival := _ARRIVAL.match(line):
-        line, found = line[arrival.end() :], {"arrival time": arrival[1]}
+        line, stamp = line[arrival.end() :], {"arrival time": arrival[1]}
     if printed := _PRINTED.fullmatch(line):
-        line = printed[printed.lastindex or 0]
+        line = next(inside for inside in printed.groups() if inside is not None)
     if (arrival or printed) and _NUMBERS.fullmatch(line):
-        return found | {f"value {i}": v for i, v in enumerate(re.findall(_NUMBER, line), 1)}
-    if _LETTERED.fullmatch(line):
-        return found | dict(_LETTERS.findall(line))
-    if leading := _LEADING.match(line):
-        line, found = line[leading.end() :], found | {"first value": leading[1]}
-    pairs = {name.strip(): value for name, value in _PAIR.findall(line)}
-    return found | pairs if pairs and not re.search(r"\d", _PAIR.sub("", line)) else {}
+        return stamp | {f"value {i}": v for i, v in enumerate(re.findall(_NUMBER, line), 1)}
+    values = _named_values(line)
+    return stamp | values if values else {}
 
 
 def log_names(lines: list[str]) -> list[str]:
-    """The names in a log that starts with `lines`, the commonest first; none for other text."""
-    sample = [_values(line) for line in lines[-_SAMPLE_LINES:] if line.strip()]
+    """Return the names of the values in a log that starts with `lines`, the commonest first.
+
+    Text is no log, and gives no names, unless most lines have values and some name keeps coming.
+    """
+    sample = [_line_values(line) for line in lines[-_SAMPLE_LINES:] if line.strip()]
     counts = Counter(name for values in sample for name in values)
-    is_log = sum(map(bool, sample)) > 0.7 * len(sample) and max(counts.values(), default=0) > 5
-    return [name for name, _ in counts.most_common()] if is_log else []
+    most_have_values = len([values for values in sample if values]) > 0.7 * len(sample)
+    if most_have_values and max(counts.values()) > 5:
+        return [name for name, _ in counts.most_common()]
+    return []
 
 
 def log_rows(lines: Iterator[str], names: list[str], numbers: list[int]) -> Iterator[list[str]]:
-    """Lines make one row until a name comes again. Each row's line is added to `numbers`."""
+    """Yield a log as rows with a cell for each of `names`, and add each row's line to `numbers`.
+
+    Following lines make up one row until a name comes again.
+    """
     row: dict[str, str] = {}
     for number, line in enumerate(lines, 1):
-        values = {name: value for name, value in _values(line).items() if name in names}
-        if row.keys() & values.keys():
+        values = {name: value for name, value in _line_values(line).items() if name in names}
+        if any(name in row for name in values):
             yield [row.get(name, "") for name in names]
             row = {}
         if values and not row:

@@ -1,11 +1,14 @@
 """Units of pressure and of time."""
 
+import math
 import re
+from itertools import takewhile
 
 from ppg2abp.errors import UserError
 from ppg2abp.tables.cells import words
 
 MMHG_PER_UNIT = {"mmhg": 1.0, "mm_hg": 1.0, "kpa": 7.50062}
+_HZ_PER_UNIT = {"hz": 1, "khz": 1000}
 _SECONDS_PER_UNIT = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds", "sek", "sekunden", "秒"), 1.0),
     **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisecond", "milliseconds"), 1e-3),
@@ -19,18 +22,18 @@ _SECONDS_PER_UNIT = {
 
 
 def mmhg_per(column: str) -> float:
-    """The mmHg in one unit of a column; a name without a unit means mmHg."""
+    """Return the mmHg in one unit of a column. A name without a unit means mmHg."""
     return MMHG_PER_UNIT["kpa" if "kpa" in column.lower() else "mmhg"]
 
 
 def parse_time_unit(text: object) -> float:
-    """The seconds in a unit such as `ms`, in a tick such as `2.5ms`, or in one of `32768Hz`."""
+    """Return the seconds in a unit such as `ms`, in a tick such as `2.5ms`, or one of `32768Hz`."""
     found = re.fullmatch(r"(\d*\.?\d+(?:e-?\d+)?)? ?(\D*)", str(text).strip().casefold())
-    count, name = (float(found[1] or 1), found[2]) if found else (0, "")
-    if count and name in ("hz", "khz"):
-        return 1 / count / (1000 if name == "khz" else 1)
-    if count and name in _SECONDS_PER_UNIT:
-        return count * _SECONDS_PER_UNIT[name]
+    if found and 0 < (count := float(found[1] or 1)) < math.inf:
+        if found[2] in _HZ_PER_UNIT:
+            return 1 / count / _HZ_PER_UNIT[found[2]]
+        if found[2] in _SECONDS_PER_UNIT:
+            return count * _SECONDS_PER_UNIT[found[2]]
     raise UserError(
         f"time_unit={text} is not known. Give s, ms, us, ns, min or h, a tick's length as in "
         "2.5ms, or its rate as in 32768Hz."
@@ -38,12 +41,18 @@ def parse_time_unit(text: object) -> float:
 
 
 def seconds_per(column: str) -> float | None:
-    """The seconds in one unit of a column named like `Time [ms]`, `time_s` or `t (2.5 ms)`."""
+    """Return the seconds in one unit of a column named like `Time [ms]`, `time_s` or `t (2.5 ms)`.
+
+    A name without a unit of time gives None, and so does a format such as `hh:mm:ss`.
+    """
     if tick := re.search(r"[(\[] ?(\d*\.?\d+ ?(?:[mun]?s|k?hz)) ?[)\]]", column.lower()):
-        return parse_time_unit(tick[1]) if re.search("[1-9]", tick[1]) else None
-    parts = [] if ":" in column else words(column)
-    if len(parts) > 1 and parts[-2] in ("milli", "micro", "nano", "m", "u", "n"):
-        return _SECONDS_PER_UNIT.get("".join(parts[-2:]))
+        is_zero = not re.search("[1-9]", tick[1])
+        return None if is_zero else parse_time_unit(tick[1])
+    if ":" in column:
+        return None
+    parts = words(column)
+    if len(parts) > 1 and parts[-2] in ("milli", "micro", "nano", "m", "u", "n"):  # as in mSec
+        return _SECONDS_PER_UNIT.get(parts[-2] + parts[-1])
     # The unit is the last word, or is followed by its origin, as in `ms since boot`.
-    origin = next((i for i, word in enumerate(parts) if word in ("since", "from", "after")), None)
-    return _SECONDS_PER_UNIT.get(parts[:origin][-1]) if parts[:origin] else None
+    before_origin = list(takewhile(lambda word: word not in ("since", "from", "after"), parts))
+    return _SECONDS_PER_UNIT.get(before_origin[-1]) if before_origin else None

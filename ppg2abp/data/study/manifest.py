@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, time, timedelta
 from functools import cache
@@ -26,7 +27,7 @@ from ppg2abp.tables.people import SESSION_COLUMNS, SUBJECT_COLUMNS
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.text import read_table
 from ppg2abp.tables.time_column import date_column, read_times
-from ppg2abp.tables.times import DAY_S, has_clock, parse_moment, parse_times
+from ppg2abp.tables.times import DAY_S, Times, has_clock, parse_moment, parse_times
 from ppg2abp.tables.units import mmhg_per, parse_time_unit, seconds_per
 from ppg2abp.tables.zones import zone_in
 
@@ -105,7 +106,13 @@ def _starts(table: Table, column: str | None) -> list[datetime | None]:
     """
     if column is None:
         return [None] * len(table)
-    whole_column = cache(lambda: read_times(table, column, moments=True).settled(None))
+
+    @cache
+    def whole_column() -> Times:
+        """Read all the starts together, which is needed only if one is unclear by itself."""
+        times = read_times(table, column, moments=True).settled(None)
+        times.check_span(table.where)
+        return times
 
     def start(row: int, cell: str) -> datetime | None:
         """Return the start on one row whose cell is not empty."""
@@ -126,6 +133,19 @@ def _time_of_day(cell: str) -> time | None:
     return (datetime.min + timedelta(seconds=times.seconds[0] % DAY_S)).time()
 
 
+def _in_any_case(path: Path) -> Path | None:
+    """Return the existing path that differs from this one in letter case at most."""
+    found = Path(path.absolute().anchor)
+    for name in path.absolute().parts[1:]:
+        if (found / name).exists():
+            found /= name
+        elif found.is_dir() and (other_case := find_file(found, name)):
+            found = other_case
+        else:
+            return None
+    return found
+
+
 def _locate(folder: Path, cell: str) -> Path:
     """Return the file that a manifest's cell names, relative to the manifest's `folder`.
 
@@ -133,18 +153,12 @@ def _locate(folder: Path, cell: str) -> Path:
     is not there in any case comes back as written.
     """
     written = folder / user_path(portable(cell))
-    if written.exists():
-        return written
-    found = Path(written.anchor)
-    for name in written.parts[1:]:
-        exact = found / name
-        if exact.exists():
-            found = exact
-        elif found.is_dir() and (other_case := find_file(found, name)):
-            found = other_case
-        else:
-            return written
-    return found
+    try:
+        return written if written.exists() else _in_any_case(written) or written
+    except OSError as error:  # too long for a path, or in a folder that may not be entered
+        raise UserError(
+            f"the path '{cell[:40]}' cannot be used ({error.strerror}). Correct it."
+        ) from error
 
 
 def _reader_options(cells: dict[str, str], fs_hz: float | None) -> Options:
@@ -281,10 +295,11 @@ def _lists_files(table: Table, column: str, folder: Path) -> bool:
     cells = table.head(column)
     if len(table.layout.body) >= _FEW_ROWS and len(set(cells)) <= len(cells) / 2:
         return False
-    return any(
-        Path(cell).suffix[1:].isalpha() or _locate(folder, cell).exists()
-        for cell in cells[:_FEW_ROWS]
-    )
+    for cell in cells[:_FEW_ROWS]:
+        with suppress(UserError):  # a long remark is no path
+            if Path(cell).suffix[1:].isalpha() or _locate(folder, cell).exists():
+                return True
+    return False
 
 
 def is_manifest(path: Path) -> bool:

@@ -113,6 +113,7 @@ def _find_content(table: Table) -> _Content:
         times = read_times(table, time, rows=timed_rows)
     else:
         return _Content("cuff")
+    times.check_span(table.where)
     steps_s = np.abs(np.diff(times.unwrapped()[np.isfinite(times.seconds)]))
     steps_s = steps_s[steps_s > 0]  # a cuff's readings often share a minute
     # Under a second in all, the times are a spreadsheet's fractions of a day.

@@ -1,7 +1,8 @@
 """The pressures in a cuff's table: in two columns, in one as 120/80, or on separate rows."""
 
 import re
-from collections import defaultdict
+from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ _UNIT = re.compile(r" ?(?:mm ?hg|kpa)", re.IGNORECASE)
 _READING = re.compile(rf"{_NUMBER} ?/ ?{_NUMBER} ?(mm ?hg|kpa)?(?: ?\(\d+\))?", re.IGNORECASE)
 # Such a cell is refused, to be corrected, where an error code such as E21 is a failed reading.
 _LIKE_A_PRESSURE = re.compile(r"(?!e|code|f)\D*[1-9]\d\d?\b.*", re.IGNORECASE)
-_LOINC = {"8480-6": 0, "8462-4": 1}
+_LOINC_CODES = {"8480-6": "sbp", "8462-4": "dbp"}
 _FAILED = {"failed", "fail", "error", "invalid", "excluded", "rejected", "artefact", "artifact"}
+_YES, _NO = {"1", "true", "yes", "y", "x"}, {"0", "false", "no", "n"}
+# For each column of verdicts, the first words of the cells that rule a reading out.
+_RULED_OUT = {"status": _FAILED, "valid": _NO, "excluded": _YES, "failed": _YES}
 
 
 class Pressures(NamedTuple):
@@ -32,7 +36,7 @@ class Pressures(NamedTuple):
 
 
 def parse_reading(text: str) -> tuple[float, float] | None:
-    """SBP and DBP in mmHg from `120/80`; None if `text` is not of that form."""
+    """Return SBP and DBP in mmHg from text such as `120/80`, or None if it is not of that form."""
     found = _READING.fullmatch(" ".join(text.split()))
     if found is None:
         return None
@@ -41,12 +45,13 @@ def parse_reading(text: str) -> tuple[float, float] | None:
 
 
 def is_plausible(sbp: float, dbp: float) -> bool:
+    """Return whether a cuff could give this reading: both values in range, and far enough apart."""
     in_range = SBP_MMHG[0] <= sbp <= SBP_MMHG[1] and DBP_MMHG[0] <= dbp <= DBP_MMHG[1]
     return in_range and sbp - dbp >= MIN_PULSE_MMHG
 
 
 def drop_reason(sbp: float, dbp: float) -> str:
-    """Why a row is no usable reading; nothing if it is one. Monitors write 0 where they failed."""
+    """Return why a row is no usable reading, or "" if it is one. Monitors write 0 on failing."""
     if not (sbp > 0 and dbp > 0):
         return "failed"
     return "" if is_plausible(sbp, dbp) else "implausible"
@@ -65,109 +70,145 @@ def check_reading(sbp: float, dbp: float, where: str) -> None:
 
 
 def marked_failed(table: Table) -> np.ndarray:
-    """The rows that a column of the monitor's or the reviewer's verdicts rules out."""
+    """Return for each row whether a column such as `status` or `valid` rules its reading out."""
     failed = np.zeros(len(table), bool)
-    no, yes = {"0", "false", "no", "n"}, {"1", "true", "yes", "y", "x"}
-    for name, marks in (("status", _FAILED), ("valid", no), ("excluded", yes), ("failed", yes)):
+    for name, marks in _RULED_OUT.items():
         if column := table.find(name):
-            failed |= [bool(marks & set(words(cell)[:1])) for cell in table.text(column)]
+            failed |= [next(iter(words(cell)), "") in marks for cell in table.text(column)]
     return failed
 
 
-def _scales(table: Table, column: str, cells: list[str]) -> np.ndarray:
-    """The mmHg in one unit of each row, from its cell, its heading or a column of units."""
-    unit = table.find("unit", "units", "einheit", "uom")
-    units = table.text(unit) if unit else [""] * len(cells)
-    return np.array([mmhg_per(f"{column} {a} {b}") for a, b in zip(cells, units, strict=True)])
+def _mmhg_per_unit(table: Table, column: str, cells: list[str]) -> np.ndarray:
+    """Return the mmHg in one unit of each row, from its cell, its heading or a column of units."""
+    unit_column = table.find("unit", "units", "einheit", "uom")
+    units = table.text(unit_column) if unit_column else [""] * len(cells)
+    texts = (f"{column} {cell} {unit}" for cell, unit in zip(cells, units, strict=True))
+    return np.array([mmhg_per(text) for text in texts])
 
 
-def _mmhg(table: Table, column: str, rows: list[int] | None = None) -> np.ndarray:
-    """A column of pressures. Monitors write dashes or an error code where they failed."""
+def _number_text(cell: str) -> str:
+    """Return a pressure's cell without its unit, or "" for the dashes or code of a failure."""
+    bare = _UNIT.sub("", cell)
+    return bare if is_number(bare) or _LIKE_A_PRESSURE.fullmatch(bare) else ""
+
+
+def _mmhg(table: Table, column: str, rows: Collection[int] | None = None) -> np.ndarray:
+    """Return a column of pressures in mmHg, with NaN where the cuff failed or outside `rows`."""
     cells = table.text(column)
-    wanted = set(range(len(cells)) if rows is None else rows)
-    bare = [_UNIT.sub("", cell) if row in wanted else "" for row, cell in enumerate(cells)]
-    codes = [not is_number(cell) and not _LIKE_A_PRESSURE.fullmatch(cell) for cell in bare]
-    values = table.convert(np.where(codes, "", bare).tolist(), column)
-    return values * _scales(table, column, cells)
+    texts = [_number_text(c) if rows is None or row in rows else "" for row, c in enumerate(cells)]
+    return table.convert(texts, column) * _mmhg_per_unit(table, column, cells)
 
 
-def _column(table: Table, names: tuple[str, ...]) -> str | None:
-    """In Spanish, `dia` is also the day; so of several, those that hold numbers count."""
-    found = [exact] if (exact := table.find(*names)) else mentions(table, names)
-    numeric = [c for c in found if any(is_number(_UNIT.sub("", cell)) for cell in table.head(c))]
-    found = numeric if len(found) > 1 else found
+def _pressure_column(table: Table, names: tuple[str, ...]) -> str | None:
+    """Return the column that has one of these names, or else the one that mentions one.
+
+    Of several, only those with numbers count, since `dia` is also Spanish for day.
+    """
+    if exact := table.find(*names):
+        return exact
+    found = mentions(table, names)
+    if len(found) > 1:
+        found = [c for c in found if any(is_number(_UNIT.sub("", cell)) for cell in table.head(c))]
     if len(found) > 1:
         raise UserError(f"{table.name}: both '{found[0]}' and '{found[1]}' fit. Keep only one.")
     return found[0] if found else None
 
 
+def _pairs_column(table: Table) -> str | None:
+    """Return the column with the most cells like 120/80, if there is one.
+
+    One with a plausible reading comes first, since a date such as 14/03 is a pair too.
+    """
+    pairs = {c: [*filter(None, map(parse_reading, table.head(c)))] for c in table.columns}
+
+    def rank(column: str) -> tuple[bool, int]:
+        """Return whether a column has a plausible reading, and then how many pairs it has."""
+        return any(is_plausible(*pair) for pair in pairs[column]), len(pairs[column])
+
+    return max((column for column in pairs if pairs[column]), key=rank, default=None)
+
+
 def _from_pairs(table: Table) -> Pressures | None:
-    def count(column: str) -> int:
-        return sum(bool(parse_reading(cell)) for cell in table.head(column))
-
-    def plausible(column: str) -> bool:  # a date such as 14/03 is a pair too
-        return any(is_plausible(*parse_reading(cell) or (0, 0)) for cell in table.head(column))
-
-    found = [column for column in table.columns if count(column)]
-    found = [column for column in found if plausible(column)] or found
-    if not found:
+    """Read a column of cells like 120/80, if there is one. Refuse a mistyped one, like 120-80."""
+    if (column := _pairs_column(table)) is None:
         return None
-    column = max(found, key=count)
     cells = table.text(column)
     for row, cell in enumerate(cells):
         if re.search(r"[1-9]\d\D+[1-9]\d", cell) and not parse_reading(cell):
             raise UserError(f"{table.where(row)}: '{cell[:40]}' is no reading like 120/80.")
     pairs = np.array([parse_reading(_UNIT.sub("", cell)) or (np.nan, np.nan) for cell in cells])
-    sbp, dbp = pairs.T * _scales(table, column, cells)
+    sbp, dbp = pairs.T * _mmhg_per_unit(table, column, cells)
     return Pressures(np.arange(len(cells)), sbp, dbp)
 
 
-def _side(cell: str) -> int | None:
-    """0 for a name of the systolic pressure, 1 for one of the diastolic."""
-    sides = [i for i, names in enumerate((SBP, DBP)) if set(names) & set(words(cell))]
-    return sides[0] if len(sides) == 1 else _LOINC.get(cell)
+def _pressure_named(cell: str) -> str | None:
+    """Return `sbp` or `dbp` if a cell names just one of the two, in words or by its LOINC code."""
+    cell_words = set(words(cell))
+    is_sbp, is_dbp = not cell_words.isdisjoint(SBP), not cell_words.isdisjoint(DBP)
+    if is_sbp != is_dbp:
+        return "sbp" if is_sbp else "dbp"
+    return _LOINC_CODES.get(cell)
 
 
-def _from_separate_rows(table: Table, keys: list[str]) -> Pressures | None:
-    """A health app's one value a row. Rows that agree in the columns `keys` are one reading."""
-    value = table.find(*VALUE)
-    kinds = ([_side(cell) for cell in table.text(i)] for i in range(len(table.columns)))
-    sides = value and next((sides for sides in kinds if {0, 1} <= set(sides)), None)
-    if not value or not sides:
+def _row_kinds(table: Table) -> dict[int, str]:
+    """Return `sbp` or `dbp` for the rows that hold one, from the first column that names both."""
+    for position in range(len(table.columns)):
+        named = enumerate(map(_pressure_named, table.text(position)))
+        kinds = {row: kind for row, kind in named if kind}
+        if set(kinds.values()) == {"sbp", "dbp"}:
+            return kinds
+    return {}
+
+
+def _from_separate_rows(table: Table, key_columns: list[str]) -> Pressures | None:
+    """Read a health app's export with SBP and DBP on a row each, if the table is one.
+
+    Two rows are one reading if they agree in `key_columns`. Where several readings do, as within
+    one minute, the n-th SBP goes with the n-th DBP.
+    """
+    value_column = table.find(*VALUE)
+    if not value_column or not (kinds := _row_kinds(table)):
         return None
-    rows = [row for row, side in enumerate(sides) if side is not None]
-    values, labels = _mmhg(table, value, rows), [table.text(key) for key in keys]
-    readings: dict[tuple, list[float]] = {}
-    seen: dict[tuple, int] = defaultdict(int)
-    for row in rows:
-        side, key = sides[row] or 0, tuple(cells[row] for cells in labels)
-        seen[key, side] += 1  # two readings may share a minute
-        readings.setdefault((key, seen[key, side]), [row, np.nan, np.nan])[1 + side] = values[row]
-    first_rows, sbp, dbp = np.array(list(readings.values())).T
-    return Pressures(first_rows.astype(int), sbp, dbp)
+    values, key_cells = _mmhg(table, value_column, kinds), [table.text(c) for c in key_columns]
+    readings: dict[tuple, dict[str, float]] = {}
+    seen: Counter[tuple] = Counter()
+    for row, kind in kinds.items():
+        key = tuple(cells[row] for cells in key_cells)
+        seen[key, kind] += 1
+        reading = readings.setdefault((key, seen[key, kind]), {"row": row})
+        reading[kind] = values[row]
+    rows, sbp, dbp = (
+        np.array([reading.get(field, np.nan) for reading in readings.values()])
+        for field in ("row", "sbp", "dbp")
+    )
+    return Pressures(rows, sbp, dbp)
 
 
-def _unnamed(table: Table) -> Pressures:
-    first = table.head(table.columns[0])
-    if all(map(is_number, first)):
-        pairs = zip(table.numbers(0), table.numbers(1), strict=True)
-        if 2 * sum(is_plausible(*pair) for pair in pairs) > len(table):
+def _from_unnamed_columns(table: Table) -> Pressures:
+    """Read three unnamed columns as time, SBP and DBP. Refuse what may be SBP, DBP and pulse."""
+    if all(map(is_number, table.head(table.columns[0]))):
+        first_two = zip(table.numbers(0), table.numbers(1), strict=True)
+        if len([pair for pair in first_two if is_plausible(*pair)]) > len(table) / 2:
             raise UserError(
                 f"{table.name}: has no header, and its columns could be SBP, DBP and pulse. "
                 "Start it with a line that names them, such as time,sbp,dbp."
             )
-    return Pressures(np.arange(len(table)), *(_mmhg(table, name) for name in table.columns[1:]))
+    _, sbp, dbp = table.columns
+    return Pressures(np.arange(len(table)), _mmhg(table, sbp), _mmhg(table, dbp))
 
 
-def read_pressures(table: Table, keys: list[str]) -> Pressures:
-    """`keys` are the columns that say when and on whom a reading was taken."""
-    sbp, dbp = _column(table, SBP), _column(table, DBP)
+def read_pressures(table: Table, key_columns: list[str]) -> Pressures:
+    """Return the pressures in a cuff's table, in whichever layout it has them.
+
+    `key_columns` say when and on whom a reading was taken, which joins rows of one value each.
+    """
+    sbp, dbp = _pressure_column(table, SBP), _pressure_column(table, DBP)
     if sbp and dbp and sbp != dbp:
         return Pressures(np.arange(len(table)), _mmhg(table, sbp), _mmhg(table, dbp))
-    if found := _from_separate_rows(table, keys) or _from_pairs(table):
+    if found := _from_separate_rows(table, key_columns) or _from_pairs(table):
         return found
     if not table.has_header and len(table.columns) == 3:
-        return _unnamed(table)
+        return _from_unnamed_columns(table)
     raise UserError(
         f"{table.name}: has no SBP and DBP among its columns ({', '.join(table.columns[:8])}). "
         f"Start it with the line time,sbp,dbp.{table.encoding_advice}"

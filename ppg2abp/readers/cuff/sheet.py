@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from datetime import datetime, tzinfo
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from ppg2abp.files import user_path
 from ppg2abp.readers.cuff.placing import check_seconds, seconds_from
 from ppg2abp.readers.cuff.pressures import (
     VALUE,
+    Pressures,
     check_reading,
     drop_reason,
     marked_failed,
@@ -43,13 +44,15 @@ _SUMMARIES = {
     *("overall", "durchschnitt", "mittelwert", "moyenne", "media", "promedio", "平均"),
 }
 _NO_READINGS = "has no readings. Add rows of time,sbp,dbp."
-_PARTS = (("year", "jahr"), ("month", "monat"), ("day", "tag"), ("hour", "stunde"), ("minute",))
+_DATE_PARTS = (("year", "jahr"), ("month", "monat"), ("day", "tag"))
 
 
 @dataclass(frozen=True)
 class CuffSheet:
-    """Every inflation in a table. `rows` has `where`, `sbp`, `dbp`, `reason` and `zone`, and
-    `subject` and `session` where the table gives them. `reason` is empty for a usable reading.
+    """Every inflation in a cuff's table, with its time as the table gives it.
+
+    `rows` has `where`, `sbp`, `dbp`, `reason` and `zone`, and `subject` and `session` where the
+    table gives them. `reason` is empty for a usable reading.
     """
 
     name: str
@@ -60,13 +63,14 @@ class CuffSheet:
 
     @property
     def subjects(self) -> list[str]:
+        """The people whom the sheet names, in its order."""
         return list(self.rows["subject"].unique()) if self.subject_column else []
 
     @property
     def on_local_clock(self) -> bool:
         """Whether its times are times of day that name no zone."""
-        clock = self.times.kind in ("dated", "clock") and self.times.zone is None
-        return clock and bool(self.rows["zone"].isna().any())
+        has_zone = self.times.zone is not None or self.rows["zone"].notna().all()
+        return self.times.has_times_of_day and not has_zone
 
     def keep(self, wanted: np.ndarray) -> "CuffSheet":
         """Return a sheet of the rows for which `wanted` is true."""
@@ -122,22 +126,26 @@ class CuffSheet:
         )
 
     def _time_s(self, start: datetime | None, span_s: float) -> np.ndarray:
+        """Return each row's time in seconds from the `start` of a recording of up to `span_s`."""
         if not np.isfinite(self.times.seconds).any():
             return self.times.seconds
         if self.times.kind == "count":
             check_seconds(self.name, self.time_column, self.times.seconds, start)
-        if self.times.kind not in ("dated", "clock"):
+        if not self.times.has_times_of_day:
             return self.times.seconds
         if start is None:
             raise UserError(
                 f"{self.name}: gives clock times, but the recording has no start time. "
                 "Give it with start=, or give the times in seconds from its start."
             )
-        zones: list[tzinfo | None] = self.rows["zone"].tolist()
-        return seconds_from(start, self.times, zones, span_s, self.rows["where"].iloc.__getitem__)
+        zones, places = self.rows["zone"].tolist(), self.rows["where"].tolist()
+        return seconds_from(start, self.times, zones, span_s, lambda row: places[row])
 
     def placed(self, start: datetime | None, span_s: float = MAX_DURATION_S) -> pd.DataFrame:
-        """One person's rows by `time_s`, from the `start` of a recording of up to `span_s`."""
+        """Return the rows in order, with their `time_s` from a recording's `start`.
+
+        The recording lasts up to `span_s`. A sheet of several people is refused.
+        """
         if len(self.subjects) > 1:
             raise UserError(
                 f"{self.name}: column '{self.subject_column}' names {len(self.subjects)} people "
@@ -149,58 +157,87 @@ class CuffSheet:
 
 
 def to_readings(rows: pd.DataFrame) -> Readings:
-    """From the rows of `CuffSheet.placed`."""
-    usable = rows["reason"] == ""
-    where = (*rows["where"][usable], *rows["where"][~usable])
-    rows = rows[list(Dropped._fields)]
-    time_s, sbp, dbp = rows[usable].iloc[:, :3].to_numpy(float, copy=True).T
-    dropped = tuple(Dropped(*row) for row in rows[~usable].itertuples(index=False))
-    return Readings(time_s, sbp, dbp, dropped=dropped, where=where)
+    """Return the rows of `CuffSheet.placed` as Readings, with the unusable ones in `dropped`."""
+    usable, unusable = rows[rows["reason"] == ""], rows[rows["reason"] != ""]
+    time_s, sbp, dbp = usable[["time_s", "sbp", "dbp"]].to_numpy(float, copy=True).T
+    dropped = [Dropped(*row) for row in unusable[list(Dropped._fields)].itertuples(index=False)]
+    where = (*usable["where"], *unusable["where"])
+    return Readings(time_s, sbp, dbp, dropped=tuple(dropped), where=where)
 
 
 def _with_joined_time(table: Table) -> Table:
-    """Some monitors give the hour, the minute and each part of the date a column."""
-    *date, hour, minute = (table.find(*names) for names in _PARTS)
+    """Return a table with one `time` column, where it has a column each for hour and minute.
+
+    Columns for the year, month and day are joined in too, if all three are there.
+    """
+    date_parts = [table.find(*names) for names in _DATE_PARTS]
+    hour, minute = table.find("hour", "stunde"), table.find("minute")
     if not (hour and minute) or any(map(has_clock, table.head(hour))):
         return table
-    parts = [table.index(name) for name in [*(date if all(date) else []), hour, minute] if name]
-    pattern = "{}-{}-{} {}:{:0>2}" if all(date) else "{}:{:0>2}"
-    rest = [i for i in range(len(table.columns)) if i not in parts]
+    if all(date_parts):
+        parts, pattern = [*date_parts, hour, minute], "{}-{}-{} {}:{:0>2}"
+    else:
+        parts, pattern = [hour, minute], "{}:{:0>2}"
+    joining = [table.index(str(name)) for name in parts]
+    others = [i for i in range(len(table.columns)) if i not in joining]
     rows = (
-        [pattern.format(*(row[i] for i in parts)), *(row[i] for i in rest)] for row in table.rows()
+        [pattern.format(*(row[i] for i in joining)), *(row[i] for i in others)]
+        for row in table.rows()
     )
-    header = ["time", *(table.columns[i] for i in rest)]
+    header = ["time", *(table.columns[i] for i in others)]
     joined = from_rows(table.name, header, rows, table.layout.decimal)
     joined.lines, joined.encoding_advice = table.line, table.encoding_advice
     return joined
 
 
 def _time_column(table: Table) -> str | None:
-    named = [c for c in time_columns(table) if any(map(is_value, table.head(c)))]
+    """Return the column that says when each reading was taken, if there is one.
+
+    A time of day comes before a number, which may be the length of the measurement. Then come a
+    column of dates, one that only mentions a unit of time, and an empty one named as a time.
+    """
+    named = time_columns(table)
+    filled = [column for column in named if any(map(is_value, table.head(column)))]
     if not table.has_header and len(table.columns) > 1:
-        return named[0] if named else table.columns[0]
-    loose = mentions(table, ("min", "minutes", "hours", "hhmm", "date"))
-    # A time of day says more than a number, which may be the length of the measurement.
-    spelled = [column for column in named if any(map(has_clock, table.head(column)))]
-    day = date_column(table)
-    return next(iter(spelled + named + ([day] if day else []) + loose + time_columns(table)), None)
+        return filled[0] if filled else table.columns[0]
+    with_clock = [column for column in filled if any(map(has_clock, table.head(column)))]
+    dates = [column] if (column := date_column(table)) else []
+    with_unit = mentions(table, ("min", "minutes", "hours", "hhmm", "date"))
+    return next(iter(with_clock + filled + dates + with_unit + named), None)
 
 
 def _is_summary(cells: list[str]) -> bool:
-    """A row of means under the readings opens with a word for them."""
-    return bool(_SUMMARIES & set(words(next(filter(None, cells), ""))))
+    """Return whether a row sums the readings up: its first filled cell has a word like `mean`."""
+    first_filled = next((cell for cell in cells if cell), "")
+    return not _SUMMARIES.isdisjoint(words(first_filled))
 
 
-def _times(table: Table, column: str, rows: np.ndarray) -> Times:
+def _inflations(table: Table, pressures: Pressures, time_column: str) -> Pressures:
+    """Keep the rows that are inflations of the cuff, and not titles, footers or rows of means.
+
+    A row counts if it has a time, even where the cuff failed, or if it has a pressure of its own.
+    """
+    has_time = np.array([is_value(cell) for cell in table.text(time_column)])[pressures.rows]
+    is_summary = np.array([_is_summary(cells) for cells in table.rows()])[pressures.rows]
+    has_pressure = np.isfinite(pressures.sbp) | np.isfinite(pressures.dbp)
+    keep = has_time | (has_pressure & ~is_summary)
+    return Pressures(pressures.rows[keep], pressures.sbp[keep], pressures.dbp[keep])
+
+
+def _reading_times(table: Table, column: str, rows: np.ndarray) -> Times:
+    """Return the times of the readings on these rows. Refuse a column that has two meanings.
+
+    What looks like a time of day is an elapsed time under a heading such as `elapsed` or `mm:ss`.
+    """
     if column.startswith("com.samsung") and mentions(table, ("offset",)):
         raise UserError(
             f"{table.name}: '{column}' is ambiguous: UTC, or the time at the offset beside it. "
             "Name the column time_utc, or time if it shows the wearer's clock."
         )
-    times = read_times(table, column, rows=rows).take(rows)
-    cells = table.head(column)
-    padded = any(re.fullmatch(r"0[1-9]\d\d", cell) for cell in cells)
-    if times.kind == "count" and padded:
+    times, cells = read_times(table, column, rows=rows).take(rows), table.head(column)
+    times.check_span(lambda i: table.where(rows[i]))
+    has_leading_zero = any(re.fullmatch(r"0[1-9]\d\d", cell) for cell in cells)
+    if times.kind == "count" and has_leading_zero:
         raise UserError(
             f"{table.name}: '{cells[0]}' in column '{column}' is ambiguous: seconds, or a time of "
             "day. Name the column time_s, or time_hhmm."
@@ -210,7 +247,7 @@ def _times(table: Table, column: str, rows: np.ndarray) -> Times:
             raise UserError(f"{table.name}: '{column}' may be mm:ss or hh:mm. Write hh:mm:ss.")
         return replace(times, kind="elapsed")
     if times.kind == "clock" and re.search(r"(?<!hh:)mm:ss", column.lower()):
-        return replace(times, seconds=times.seconds / 60, kind="elapsed")
+        return replace(times, seconds=times.seconds / 60, kind="elapsed")  # it was read as hh:mm
     return times
 
 
@@ -229,37 +266,33 @@ def _subject_names(table: Table, column: str, rows: np.ndarray) -> list[str]:
 
 
 def _parse(table: Table) -> CuffSheet:
+    """Find the times, pressures and people in a cuff's table, and judge each of its readings."""
     if not len(table):
         raise UserError(f"{table.name}: {_NO_READINGS}")
     table = _with_joined_time(table)
-    time, subject = _time_column(table), person_column(table)
-    found = read_pressures(table, [c for c in (time, date_column(table), subject) if c])
-    if time is None:
+    time_column, subject_column = _time_column(table), person_column(table)
+    key_columns = [c for c in (time_column, date_column(table), subject_column) if c]
+    pressures = read_pressures(table, key_columns)
+    if time_column is None:
         raise UserError(
-            f"{table.name}: has no time column ({', '.join(table.columns[:8])}). "
-            "Add one named time, in seconds from the start or as a clock time."
-            f"{table.encoding_advice}"
+            f"{table.name}: has no time column ({', '.join(table.columns[:8])}). Add one named "
+            f"time, in seconds from the start or as a clock time.{table.encoding_advice}"
         )
-    # Titles, footers and rows of means are no inflations.
-    timed = np.array([is_value(cell) for cell in table.text(time)])[found.rows]
-    summary = np.array([_is_summary(cells) for cells in table.rows()])[found.rows]
-    numbers = np.isfinite(found.sbp) | np.isfinite(found.dbp)
-    keep = timed | (numbers & ~summary)
-    rows, sbp, dbp = (values[keep] for values in found)
+    rows, sbp, dbp = _inflations(table, pressures, time_column)
     if not rows.size:
         raise UserError(f"{table.name}: {_NO_READINGS}")
-    times = _times(table, time, rows)
+    times = _reading_times(table, time_column, rows)
     reasons = np.where(marked_failed(table)[rows], "failed", [*map(drop_reason, sbp, dbp)])
-    for row in rows[~np.isfinite(times.seconds) & (reasons == "")]:
-        raise UserError(f"{table.where(row)}: lacks its time. Complete or remove it.")
+    if (untimed := rows[np.isnan(times.seconds) & (reasons == "")]).size:
+        raise UserError(f"{table.where(untimed[0])}: lacks its time. Complete or remove it.")
     frame = pd.DataFrame({"where": [table.where(row) for row in rows], "sbp": sbp, "dbp": dbp})
     frame["reason"] = reasons
     frame["zone"] = pd.Series(row_zones(table, rows), dtype=object)
-    if subject:
-        frame["subject"] = pd.Series(_subject_names(table, subject, rows), dtype=object)
-    if session := table.find(*SESSION_COLUMNS):
-        frame["session"] = np.array(table.text(session), object)[rows]
-    return CuffSheet(table.name, frame, times, time, subject)
+    if subject_column:
+        frame["subject"] = pd.Series(_subject_names(table, subject_column, rows), dtype=object)
+    if session_column := table.find(*SESSION_COLUMNS):
+        frame["session"] = np.array(table.text(session_column), object)[rows]
+    return CuffSheet(table.name, frame, times, time_column, subject_column)
 
 
 def read_sheet(source: str | Path | pd.DataFrame, encoding: str | None = None) -> CuffSheet:
