@@ -122,3 +122,9 @@ def _without_formula(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula, to keep it text."""
     is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if is_formula else cell
+
+
+def write_parquet(path: Path, table: "pd.DataFrame") -> None:
+    """Write a table atomically, in a form that reads back with the same types."""
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        table.to_parquet(file)

@@ -93,6 +93,8 @@ class Recording:
     person: dict[str, float] = field(default_factory=dict)
     population: str = "awake"
     wearers_clock: bool = False
+    # A study's cuff readings beside another reference. They may calibrate, and are never scored.
+    _other_readings: Readings | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self.name = readable(str(self.name))

@@ -23,6 +23,7 @@ class Intervals:
     def fit(
         self, method: str, errors: np.ndarray, subjects: np.ndarray, age_s: np.ndarray | None = None
     ) -> None:
+        """Set a method's half widths to a quantile of its absolute errors, for each age band."""
         # With no evidence for an age, a method keeps what it had, or claims nothing on a reading.
         otherwise = self.half_widths.get(method) or self.half_widths.get("none", [[np.nan] * 2])
         bins = np.zeros(len(errors)) if age_s is None else np.digitize(age_s, self.age_edges_s)
@@ -38,6 +39,6 @@ class Intervals:
         self.half_widths[method] = widths
 
     def half_width(self, method: str, age_s: np.ndarray) -> np.ndarray:
-        """(windows, 2). NaN where the method was never fitted."""
+        """Look up SBP's and DBP's half widths by the reading's age; NaN for an unfitted method."""
         aged = np.array(self.half_widths.get(method, [[np.nan] * 2]))
         return aged[np.minimum(np.digitize(age_s, self.age_edges_s), len(aged) - 1)]

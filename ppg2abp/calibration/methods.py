@@ -1,61 +1,35 @@
-"""The ways to use cuff readings, one class each, for `predict`, the stream and `evaluate`."""
+"""The calibration methods: the ways to bring a model's estimates to a person's readings."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
-from ppg2abp.calibration.history import Observed
+from ppg2abp.calibration.evidence import Evidence
 from ppg2abp.calibration.population import Population
-from ppg2abp.models.estimator import Estimate, Estimator
+from ppg2abp.models.cuff import NO_READING
 
-
-@dataclass
-class Calibrated:
-    """Estimates, the half widths of their 90% intervals, and the time since their reading.
-
-    The half widths are the method's Intervals times `spread`.
-    """
-
-    estimate: Estimate
-    half_width: np.ndarray
-    age_s: np.ndarray
-    spread: np.ndarray
+#: SBP and DBP as (windows, 2), and their spread, or 1 from a method that knows none.
+Adjusted = tuple[np.ndarray, np.ndarray | float]
 
 
 class Method(ABC):
+    """A way to estimate the windows that come after a reading."""
+
     #: Its value of `cuff_method`, and its key in Intervals.
     name: str
     #: Whether it weighs readings that share a window itself. Others get their average.
     weighs_readings = False
-    #: Whether it can use readings from before the windows at hand, as in a stream.
-    remembers = True
+    #: Whether the model is given the readings, each with its PPG, as an input.
+    runs_model = False
 
     def __init__(self, population: Population) -> None:
         self.population = population
 
     @abstractmethod
-    def after_reading(
-        self, observed: Observed, rows: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | float]:
-        """SBP and DBP for these windows, and their spread if the method knows one, else 1."""
-
-    def __call__(self, observed: Observed) -> Calibrated:
-        population, trace, plain = self.population, observed.trace, observed.plain
-        intervals, age_s = population.intervals, np.full(len(trace), np.nan)
-        own_level = plain.pressures.astype(float)
-        pressures = population.tracker.alone(trace) if population.sets_level else own_level
-        half_width, spread = intervals.half_width("none", age_s), np.ones((len(trace), 2))
-        if "demographics" in intervals.half_widths:
-            known = np.isfinite(trace.person[:, 0])
-            half_width[known] = intervals.half_width("demographics", age_s[known])
-        if len(rows := np.flatnonzero(observed.latest >= 0)):
-            age_s[rows] = observed.age_s[rows]
-            pressures[rows], spread[rows] = self.after_reading(observed, rows)
-            half_width[rows] = intervals.half_width(self.name, age_s[rows]) * spread[rows]
-        unmoved = np.array_equal(pressures, plain.pressures, equal_nan=True)
-        moved = plain if unmoved else plain.moved_to(pressures, overwrite=observed.last_use)
-        return Calibrated(moved, half_width, age_s, spread)
+    def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
+        """Estimate the windows in `rows`, each of which has a reading before it."""
 
 
 class AsGiven(Method):
@@ -63,63 +37,109 @@ class AsGiven(Method):
 
     name = "given"
 
-    def after_reading(self, observed: Observed, rows: np.ndarray) -> tuple[np.ndarray, float]:
-        return observed.plain.pressures[rows], 1.0
-
-
-class Uncalibrated(AsGiven):
-    name = "none"
-
-    def __call__(self, observed: Observed) -> Calibrated:
-        return super().__call__(replace(observed, latest=np.full_like(observed.latest, -1)))
-
-
-class Offset(Method):
-    """Add the model's error at the latest reading."""
-
-    name = "offset"
-
-    def after_reading(self, observed: Observed, rows: np.ndarray) -> tuple[np.ndarray, float]:
-        errors = observed.history.pressures - observed.history.pulse.now[:, :2]
-        return observed.plain.pressures[rows] + errors[observed.latest[rows]], 1.0
-
-
-class Scaling(Method):
-    """Mahmoud's: stretch each window to span 0.95 DBP to 1.05 SBP, whatever the PPG says."""
-
-    name = "scaling"
-
-    def after_reading(self, observed: Observed, rows: np.ndarray) -> tuple[np.ndarray, float]:
-        plain, unit = observed.plain, np.array([1.0, 0.0])
-        high, low = (observed.held[rows, :2] * [1.05, 0.95]).T[:, :, None]
-        if plain.abp is not None:
-            floor, span = plain.abp.min(1, keepdims=True), np.ptp(plain.abp, axis=1, keepdims=True)
-            unit = ((plain.pressures - floor) / np.maximum(span, 1e-6))[rows]
-        return low + (high - low) * unit, 1.0
-
-
-class Tracked(Method):
-    """The population's Tracker."""
-
-    name = "tracker"
-    weighs_readings = True
-
-    def after_reading(self, observed: Observed, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        trace, latest = observed.trace[rows], observed.latest[rows]
-        return self.population.tracker.estimate(trace, observed.history, latest)
+    def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
+        """Leave the estimates as they are."""
+        return evidence.uncalibrated.pressures[rows], 1.0
 
 
 class ModelsOwn(AsGiven):
     """For a model that takes the readings as an input."""
 
     name = "model"
-    remembers = False
+    runs_model = True
 
-    def __init__(self, population: Population, estimator: Estimator) -> None:
+
+class Uncalibrated(AsGiven):
+    """The method that is given no readings."""
+
+    name = "none"
+
+
+class Offset(Method):
+    name = "offset"
+
+    def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
+        """Add the amount by which the model fell short of the latest reading."""
+        history = evidence.history
+        shortfall = history.pressures - history.pulse.now[:, :2]
+        return evidence.uncalibrated.pressures[rows] + shortfall[evidence.latest[rows]], 1.0
+
+
+class Scaling(Method):
+    name = "scaling"
+
+    def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
+        """Stretch each wave to span 0.95 DBP to 1.05 SBP of the latest reading, as Mahmoud does.
+
+        This returns about the reading, whatever the PPG says.
+        """
+        estimate, held = evidence.uncalibrated, evidence.cuff.held[rows]
+        high, low = 1.05 * held[:, :1], 0.95 * held[:, 1:]
+        height_in_wave = np.array([1.0, 0.0])  # of SBP and DBP
+        if estimate.abp is not None:
+            floor = estimate.abp.min(axis=1, keepdims=True)
+            span = np.maximum(np.ptp(estimate.abp, axis=1, keepdims=True), 1e-6)
+            height_in_wave = ((estimate.pressures - floor) / span)[rows]
+        return low + (high - low) * height_in_wave, 1.0
+
+
+class Tracked(Method):
+    name = "tracker"
+    weighs_readings = True
+
+    def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
+        """Weigh all the earlier readings with the population's Kalman filter."""
+        trace, latest = evidence.trace[rows], evidence.latest[rows]
+        return self.population.tracker.estimate(trace, evidence.history, latest)
+
+
+class RecentReadings(Method):
+    """The method that cascades of checkpoint format 1 were fitted with. `state` is stored."""
+
+    name = "model"
+    AGE_KNOTS_S = (0.0, 10.0, 60.0, 300.0, 1800.0, 7200.0)
+    READINGS = 8
+    UNIT_MMHG = 10.0
+    PERSONAL_GAIN_RANGE = (0.3, 2.0)
+
+    def __init__(self, population: Population, state: dict[str, Any]) -> None:
         super().__init__(population)
-        self.estimator = estimator
+        self.state = {name: np.asarray(values, float) for name, values in state.items()}
 
-    def __call__(self, observed: Observed) -> Calibrated:
-        if len(cuff := observed.cuff.take(observed.cuff.row < len(observed.windows))):
-            observed = replace(observed, plain=self.estimator.predict(observed.windows, cuff))
-        return super().__call__(observed)
+    def _by_age(self, name: str, age_s: np.ndarray) -> np.ndarray:
+        """Interpolate the stored weights `name` for readings of these ages, in log time."""
+        places, knots = np.log1p(np.maximum(age_s, 0)), np.log1p(self.AGE_KNOTS_S)
+        return np.stack([np.interp(places, knots, each) for each in self.state[name].T], axis=-1)
+
+    def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
+        """Average several estimates, weighted by the ages of their readings.
+
+        Each of the latest readings gives one: its value plus the change that the pulse shows
+        since. The network's uncalibrated level gives one more.
+        """
+        state, history, trace = self.state, evidence.history, evidence.trace[rows]
+        readings = evidence.cuff.recent(self.READINGS)[rows]
+        gain_since, gain_from_usual = state["change"].reshape(2, -1, 2)
+        now, centre = np.hstack([trace.now, trace.recent]), state["centre"]
+        usual = np.hstack([trace.usual[:, :2] - centre, trace.usual[:, 2:4]])
+        alone = centre + self.UNIT_MMHG * state["bias"] + usual @ state["level"]
+        alone = (alone + (now - np.tile(trace.usual, 2)) @ gain_from_usual)[:, None]
+
+        then = np.hstack([history.pulse.now, history.pulse.recent]) @ gain_since
+        change = (now @ gain_since)[:, None] - then[readings]
+        pressures = history.pressures[readings]
+        # Someone whose pressure is higher than their pulse suggests also swings further.
+        excess = (pressures - alone + change) / self.UNIT_MMHG
+        personal = np.clip(1 + 0.2 * state["personal_gain"] * excess, *self.PERSONAL_GAIN_RANGE)
+        age_s = trace.start_s[:, None] - history.time_s[readings]
+        estimates = np.hstack([pressures + self._by_age("gain", age_s) * personal * change, alone])
+        trust = np.where(readings[..., None] == NO_READING, -np.inf, self._by_age("trust", age_s))
+        weights = softmax(np.hstack([trust, np.zeros_like(alone)]), axis=1)
+        at_reading = age_s[:, :1] <= 0
+        return np.where(at_reading, pressures[:, 0], (weights * estimates).sum(axis=1)), 1.0
+
+
+#: The methods that work with any model, by their value of `cuff_method`.
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Uncalibrated, Offset, Scaling, Tracked)
+}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.calibration.intervals import Intervals
-from ppg2abp.calibration.trace import LOG_SCALE
+from ppg2abp.calibration.trace import LOG_SCALE, SIGNALS, Trace
 from ppg2abp.calibration.tracker import Tracker
 from ppg2abp.dsp.reference import mean_pressure
 from ppg2abp.errors import unknown
@@ -43,33 +43,42 @@ STARTS: dict[str, dict[str, Any]] = {
 
 
 def choose_population(population: str, automatic: str) -> str:
+    """Check the setting `population`, and return it, or `automatic` if it is `auto`."""
     if population not in (*POPULATIONS, "auto"):
         raise unknown("population", population, (*POPULATIONS, "auto"))
     return automatic if population == "auto" else population
 
 
 def start_tracker(name: str, mean: list[float], own_level: float, has_change: bool) -> Tracker:
-    """`has_change` says whether the model has an output for change, apart from its level."""
+    """Make a population's unfitted tracker from its STARTS.
+
+    Without a reading, its level is the population's `mean`, moved by the share `own_level` towards
+    the model's. `has_change` says whether the model has an output for change, beside its level.
+    """
     start = dict(STARTS[name])
     level, change, amplitude, heart_rate = np.moveaxis(np.array(start.pop("gains"), float), 2, 0)
     if not has_change and level.any():  # its level stands in for both, and must not count twice
-        change = 0 * change
-    gains = np.zeros((2, 2, 6))
-    for target in range(2):
-        gains[target, :, target], gains[target, :, 2 + target] = level[target], change[target]
-    gains[..., 4], gains[..., 5] = amplitude / LOG_SCALE, heart_rate / LOG_SCALE
-    centre, wide = np.array(mean[:2]), np.full(2, 1e6)
-    linear = Linear(["sbp", "dbp"], -wide, wide, centre, np.ones(2), own_level * np.eye(2), centre)
-    rows = gains.reshape(2, 12).tolist()
+        change = np.zeros_like(change)
+    gains = np.zeros((2, 2, len(SIGNALS)))  # by pressure, quick or slow departure, and signal
+    for number, target in enumerate(("sbp", "dbp")):
+        gains[number, :, SIGNALS.index(target)] = level[number]
+        gains[number, :, SIGNALS.index(f"{target}_change")] = change[number]
+    gains[..., SIGNALS.index("amplitude")] = amplitude / LOG_SCALE
+    gains[..., SIGNALS.index("heart_rate")] = heart_rate / LOG_SCALE
+    centre, unclipped = np.array(mean[:2]), np.full(2, 1e6)
+    weights = own_level * np.eye(2)
+    linear = Linear(["sbp", "dbp"], -unclipped, unclipped, centre, np.ones(2), weights, centre)
+    rows = gains.reshape(2, -1).tolist()
     return Tracker(linear.to_state(), rows, rows, **start)
 
 
 @dataclass
 class Population:
-    """With `sets_level`, the uncalibrated level is the tracker's, as the model's own is for others.
+    """What a checkpoint knows of awake people, or of patients.
 
-    `subjects` is how many such people the checkpoint has met, and `evidence` what is known of its
-    accuracy on them.
+    `guesses` are its baselines. With `sets_level`, the estimate without a reading is the
+    tracker's, because the model learnt its own level on other people. `subjects` is how many such
+    people the checkpoint has met, and `evidence` what is known of its accuracy on them.
     """
 
     name: str
@@ -85,7 +94,10 @@ class Population:
 
     @classmethod
     def unmet(cls, name: str, intervals: Intervals, has_change: bool) -> "Population":
-        """For a checkpoint that has met no such people. The intervals are those of its own."""
+        """Make a population that a checkpoint has not met, from typical values.
+
+        It borrows the `intervals` of the people whom the checkpoint has met.
+        """
         mean = [*TYPICAL_MMHG[name], mean_pressure(*TYPICAL_MMHG[name])]
         widths = {key: each for key, each in intervals.half_widths.items() if key != "tracker"}
         guesses = Baselines(mean, [math.inf], [[UNFITTED_WEIGHT] * 3])
@@ -94,5 +106,15 @@ class Population:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Population":
+        """Rebuild a population from the dict that a checkpoint stores."""
         parts = {"guesses": Baselines, "tracker": Tracker, "intervals": Intervals}
         return cls(**state | {name: kind(**state[name]) for name, kind in parts.items()})
+
+    def uncalibrated_half_width(self, trace: Trace) -> np.ndarray:
+        """Return each window's 90% half widths with no reading. Knowing the age narrows them."""
+        no_reading_s = np.full(len(trace), np.nan)
+        half_width = self.intervals.half_width("none", no_reading_s)
+        if "demographics" in self.intervals.half_widths:
+            has_age = np.isfinite(trace.person[:, 0])
+            half_width[has_age] = self.intervals.half_width("demographics", no_reading_s[has_age])
+        return half_width

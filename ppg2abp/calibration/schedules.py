@@ -1,20 +1,57 @@
-"""When a study takes its cuff readings, played back on recordings with a reference."""
+"""Which of the readings calibrate. A schedule only marks rows of the table of readings."""
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import UserError
-from ppg2abp.models.cuff import SPAN, Cuff
+from ppg2abp.calibration.readings import INVALID, NO_WINDOW, REACH_S
+from ppg2abp.calibration.timeline import Timeline, lay_out, record_spans, separate
+from ppg2abp.errors import UserError, applying
+from ppg2abp.models.cuff import one_per_period
 
 UNITS_S = {"s": 1, "min": 60, "h": 3600}
-READING_SPAN_S = 120.0
-SHORT_RECORDING_S = 600.0  # a reading with no time of its own stands for all of such a recording
-UNKNOWN_GAP_S = 86_400.0  # between a person's recordings that have no start times
+#: The columns of accepted windows that a schedule reads.
+WINDOW_COLUMNS = ["record", "subject", "session", "start_unix_s", "row", "start_s", "end_s"]
+WINDOW_COLUMNS += ["ref_sbp", "ref_dbp", "ref_time_s"]
+FROM_REFERENCE = "reference"  # the `where` of a reading that was taken from a continuous reference
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Records on their timeline, and their readings with the calibrating ones marked."""
+
+    timeline: Timeline
+    readings: pd.DataFrame
+
+    def __bool__(self) -> bool:
+        return len(self.readings) > 0
+
+    def of_record(self, record: str) -> "Plan":
+        """Keep only the readings of one record."""
+        return (
+            Plan(self.timeline, self.readings[self.readings["record"] == record]) if self else self
+        )
+
+    def after_a_reading(self, windows: pd.DataFrame) -> np.ndarray:
+        """Tell which windows end after the first calibrating reading of their series."""
+        first_s: dict[int, float] = {}
+        for row in self.calibrating.itertuples():
+            place = self.timeline[row.record]
+            time_s = place.start_s + row.time_s if row.timed else place.start_s
+            first_s[place.series] = min(time_s, first_s.get(place.series, np.inf))
+        from_s = {n: first_s.get(p.series, np.inf) - p.start_s for n, p in self.timeline.items()}
+        return (windows["end_s"] > windows["record"].astype(str).map(from_s)).to_numpy()
+
+    @property
+    def calibrating(self) -> pd.DataFrame:
+        """The rows of the readings that calibrate, or would if a window came after them."""
+        rows = self.readings
+        if rows.empty:
+            return rows
+        return rows[(rows["use"] == "calibration") | (rows["reason"] == "after_last_window")]
 
 
 @dataclass(frozen=True)
@@ -27,60 +64,148 @@ class Schedule:
 
     @classmethod
     def parse(cls, calibration: object) -> "Schedule":
+        """Read a value of the setting `calibration`, such as `first` or `every_30min`."""
         name = str(calibration)
         if name.lower() == "none":
             return cls()
-        match = re.fullmatch(r"(?:first|every_(\d+(?:\.\d+)?)_?(s|min|h))(_of_subject)?", name)
-        if not match or (match[1] and not float(match[1])):
+        pattern = r"(?:first|every_(?P<count>\d+(?:\.\d+)?)_?(?P<unit>s|min|h))(?P<of>_of_subject)?"
+        match = re.fullmatch(pattern, name)
+        if not match or (match["count"] and float(match["count"]) == 0):
             raise UserError(
                 f"Unknown calibration '{name}'. Use none, first, first_of_subject, or a period "
                 "such as every_30min, every_90s or every_2h_of_subject."
             )
-        period_s = float(match[1]) * UNITS_S[match[2]] if match[1] else math.inf
-        return cls(name, period_s, "subject" if match[3] else "record")
+        period_s = float(match["count"]) * UNITS_S[match["unit"]] if match["count"] else math.inf
+        return cls(name, period_s, "subject" if match["of"] else "record")
 
-    def timeline(self, windows: Windows) -> Windows:
-        """By subject, each person's records are laid end to end as one, on one clock.
+    @property
+    def calibrates(self) -> bool:
+        """Whether it takes any reading."""
+        return self.period_s is not None
 
-        `worn` then tells the stretches apart between which the sensor may have been taken off.
+    def plan(self, windows: pd.DataFrame, readings: pd.DataFrame) -> Plan:
+        """Decide which readings calibrate some people's accepted windows.
+
+        `windows` has WINDOW_COLUMNS, with each person's records in order of time. The `use` of
+        the other readings is left empty, for the scorer to fill in.
         """
-        table = windows.table
-        if self.by == "record":
-            return windows
-        first = table.drop_duplicates("record").set_index("record")
-        people = first.groupby("subject", observed=True)["start_unix_s"]
-        dated = people.transform("count") == people.transform("size")
-        since_s = first["start_unix_s"] - people.transform("min")
-        offset_s = since_s.where(dated, people.cumcount() * UNKNOWN_GAP_S)
-        shift_s = offset_s.reindex(table["record"]).to_numpy()
-        session = table["session"].astype(str)
-        joined = table.assign(
-            record=table["subject"],
-            worn=session.where(session != "", table["record"].astype(str)),
-            start_s=table["start_s"] + shift_s,
-            end_s=table["end_s"] + shift_s,
+        if not self.calibrates or windows.empty:
+            timeline = separate(windows["record"].astype(str).unique().tolist())
+            return Plan(timeline, readings.assign(use="") if len(readings) else readings)
+        records = record_spans(windows)
+        timeline = lay_out(records, readings, join_undated=self.by == "subject")
+        offered = _usable(readings, timeline)
+        if self != EVERY_READING:  # which must never show the reference to a prediction
+            references = _from_reference(windows, offered)
+            offered = pd.concat([offered, references]) if len(offered) else references
+        due = self._due(offered, timeline)
+        added = pd.concat([due[due["where"] == FROM_REFERENCE], _shared(due, records, readings)])
+        marked = pd.concat([each for each in (readings, added) if len(each)] or [due])
+        marked = marked.reset_index(drop=True)
+        is_due = marked["id"].isin(due["id"]) & marked["record"].isin(timeline)
+        too_late = is_due & _after_last_window(marked, records, timeline)
+        use = np.select([too_late, is_due], ["left_out", "calibration"], "")
+        reason = marked["reason"].mask(too_late, "after_last_window")
+        return Plan(timeline, marked.assign(use=use, reason=reason))
+
+    def order_notes(self, records: pd.DataFrame) -> list[str]:
+        """Say what becomes of records with no start time, where readings carry between records."""
+        starts = records.groupby("subject")["start_unix_s"]
+        dated, undated = starts.count(), starts.size() - starts.count()
+        by_subject = self.by == "subject"
+        notes = {
+            "undated": (
+                by_subject and (undated > 1).any(),
+                "Some recordings have no start time. They were taken in the order listed, a day "
+                "apart.",
+            ),
+            "partly_dated": (
+                self.calibrates and ((dated > 0) & (undated > 0)).any(),
+                "Some people have recordings with a start time and others without. No reading is "
+                "carried between the two, as it might reach back in time. Give each its start.",
+            ),
+        }
+        return applying(notes)
+
+    def _due(self, offered: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
+        """Pick one of the offered readings a period, in each record or in each person's series."""
+        assert self.period_s is not None
+        if self.period_s == 0:
+            return offered
+        places = [timeline[record] for record in offered["record"]]
+        time_s = offered["time_s"].to_numpy(float) + [place.start_s for place in places]
+        offered = offered.assign(series_s=time_s, dated=[place.dated for place in places])
+        if self.by == "subject":
+            # An undated reading cannot be shown to be the first, or a period after the last.
+            has_dated = offered.groupby("subject")["dated"].transform("any").astype(bool)
+            offered = offered[offered["dated"].astype(bool) | ~has_dated]
+        offered = offered.sort_values(["series_s", "record", "sbp", "dbp"])
+        time_s = offered["series_s"].to_numpy()
+        groups = offered.groupby(self.by, sort=False).indices.values()
+        due = [row for rows in groups for row in rows[one_per_period(time_s[rows], self.period_s)]]
+        return offered.iloc[due].drop(columns=["series_s", "dated"])
+
+
+#: The schedule of `predict`, unless a study is given another.
+EVERY_READING = Schedule("all", 0.0, "subject")
+
+
+def _usable(readings: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
+    """Select the cuff readings that could calibrate: valid, and near a record with a pulse."""
+    if readings.empty:
+        return pd.DataFrame(
+            columns=["id", "subject", "record", "time_s", "timed", "where", "reason"]
         )
-        return replace(windows, table=joined)
-
-    def readings(self, timeline: Windows) -> Cuff | None:
-        return None if self.period_s is None else Cuff.from_reference(timeline, self.period_s)
+    valid = ~readings["reason"].isin([*INVALID, "max_windows"])
+    return readings[valid & (readings["away_s"] <= REACH_S) & readings["record"].isin(timeline)]
 
 
-def with_spans(windows: Windows, span_s: float = READING_SPAN_S) -> Windows:
-    """With SPAN: a cuff reading is compared with the windows within `span_s` around it.
+def _from_reference(windows: pd.DataFrame, cuff: pd.DataFrame) -> pd.DataFrame:
+    """Offer each window's continuous reference as a reading, in records with no `cuff` reading."""
+    continuous = windows["ref_sbp"].notna() & windows["ref_time_s"].isna()
+    windows = windows[continuous & ~windows["record"].isin(cuff["record"])]
+    return pd.DataFrame(
+        {
+            "id": -1 - np.arange(len(windows)),  # apart from the cuff's, which count up from 0
+            "subject": windows["subject"].astype(str),
+            "session": windows["session"].astype(str),
+            "record": windows["record"].astype(str),
+            "start_unix_s": windows["start_unix_s"],
+            "time_s": (windows["start_s"] + windows["end_s"]) / 2,
+            "timed": True,
+            "away_s": 0.0,
+            "sbp": windows["ref_sbp"],
+            "dbp": windows["ref_dbp"],
+            "row": windows["row"],
+            "where": FROM_REFERENCE,
+            "reason": "",
+        }
+    )
 
-    Its span stops halfway to the next reading. A reading with no time spans a short recording.
-    """
-    table, around = windows.table, np.zeros((len(windows), 2), int)
-    time_s, timed = table["ref_time_s"].to_numpy(), table["ref_timed"].to_numpy()
-    middle_s = (table["start_s"] + table["end_s"]).to_numpy() / 2
-    for rows in windows.records() if np.isfinite(time_s).any() else []:
-        if not len(own := np.flatnonzero(np.isfinite(time_s[rows]))):
-            continue
-        whole = not timed[rows[0]] and np.ptp(middle_s[rows]) <= SHORT_RECORDING_S
-        reach_s, taken_s = np.inf if whole else span_s / 2, time_s[rows[own]]
-        first, last = np.searchsorted(middle_s[rows], [taken_s - reach_s, taken_s + reach_s])
-        halfway = np.r_[0, (own[:-1] + own[1:]) // 2 + 1, len(rows)]
-        around[rows[own], 0] = own - np.clip(first, halfway[:-1], own)
-        around[rows[own], 1] = np.clip(last, own + 1, halfway[1:]) - own - 1
-    return replace(windows, table=pd.concat([table, pd.DataFrame(around, columns=SPAN)], axis=1))
+
+def _after_last_window(
+    readings: pd.DataFrame, records: pd.DataFrame, timeline: Timeline
+) -> np.ndarray:
+    """Tell which readings come after the last accepted window of their whole series."""
+    series_end_s: dict[int, float] = {}
+    for record, end_s in zip(records["record"], records["end_s"], strict=True):
+        place = timeline[record]
+        series_end_s[place.series] = max(series_end_s.get(place.series, 0), place.start_s + end_s)
+    end_in_record_s = {name: series_end_s[p.series] - p.start_s for name, p in timeline.items()}
+    after = readings["time_s"] >= readings["record"].map(end_in_record_s).astype(float)
+    return (after & readings["timed"].astype(bool)).to_numpy()
+
+
+def _shared(due: pd.DataFrame, records: pd.DataFrame, readings: pd.DataFrame) -> pd.DataFrame:
+    """Make rows that give each due reading to the person's other devices that ran at the time."""
+    dated = records.dropna(subset="start_unix_s")
+    if due.empty or not dated["subject"].duplicated().any():
+        return due[:0]
+    timed = due[due["timed"].astype(bool)].drop_duplicates("id")
+    pairs = timed.merge(dated, on="subject", suffixes=("_first", ""))
+    pairs["time_s"] += pairs["start_unix_s_first"] - pairs["start_unix_s"]
+    running = pairs["time_s"].between(0, pairs["end_s"], inclusive="left")
+    known = pd.concat([each[["id", "record"]] for each in (due, readings) if len(each)])
+    has_it = pairs.set_index(["id", "record"]).index.isin(known.to_numpy().tolist())
+    shared = pairs.loc[running & ~has_it, timed.columns]
+    return shared.assign(away_s=0.0, row=NO_WINDOW, reason="not_a_reference")

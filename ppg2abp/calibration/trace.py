@@ -6,20 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppg2abp.dsp.windows import Windows
-from ppg2abp.models.cuff import span_means
 from ppg2abp.models.estimator import Estimate
 from ppg2abp.models.trivial import people_of
 
 SIGNALS = ("sbp", "dbp", "sbp_change", "dbp_change", "amplitude", "heart_rate")
 LOG_SCALE = 30.0  # amplitude and heart rate are logarithms, scaled to vary about as mmHg do
-RECENT_S, USUAL_S = 40.0, 7200.0
+MEMORY_S = {"recent": 40.0, "usual": 7200.0, "unrest": 7200.0}  # of each running mean
+UNKNOWN_PULSE = {"amplitude": 1.0, "hr_bpm": 70.0}
+
+
+def span_means(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Return the mean of `values` over each span of rows, which is given as (first, last + 1)."""
+    means = values[spans[:, 0]].astype(float)
+    for number in np.flatnonzero(spans[:, 1] - spans[:, 0] > 1):
+        first, end = spans[number]
+        means[number] = values[first:end].mean(axis=0)
+    return means
 
 
 def _running_mean(
     values: np.ndarray, gap_s: np.ndarray, memory_s: float, first_weight: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An exponentially weighted mean of the past, and its total weight, on uneven times."""
+    """Return each row's exponentially weighted mean of the past, and that mean's total weight.
+
+    `gap_s` is the time since the row before, and the first row counts `first_weight` times.
+    """
     decay = np.exp(-gap_s / memory_s)
     sums = np.column_stack([values, np.ones(len(values))])
     sums[:1] *= first_weight
@@ -31,17 +42,29 @@ def _running_mean(
     return sums[:, :-1] / sums[:, -1:], sums[:, -1]
 
 
+def _signals(table: pd.DataFrame, uncalibrated: Estimate, wear: np.ndarray) -> np.ndarray:
+    """Return each window's SIGNALS. An unknown amplitude or heart rate is taken as the last one."""
+    pulse = np.column_stack([table[name].to_numpy(float) for name in UNKNOWN_PULSE])
+    if np.isnan(pulse).any():
+        filled = pd.DataFrame(pulse, columns=list(UNKNOWN_PULSE)).groupby(wear).ffill()
+        pulse = filled.fillna(UNKNOWN_PULSE).to_numpy()
+    change = uncalibrated.pressures if uncalibrated.change is None else uncalibrated.change
+    logs = LOG_SCALE * np.log(np.maximum(pulse, 1e-30))
+    return np.column_stack([uncalibrated.pressures, change, logs])
+
+
 @dataclass
 class Trace:
-    """`now`, `recent` and `usual` are (windows, SIGNALS). `unrest` is the mean |now - usual|.
+    """The pulse's SIGNALS over time, with a row a window.
 
-    A `session` lasts while the sensor stays on, and the means start anew with each. `weights` let
-    them go on in a later chunk.
+    `now` is the window's own, `recent` and `usual` are its running means, and `unrest` is the
+    running mean of |now - usual|. The means start anew with each `wear` of the sensor. `weights`
+    has the total weight of each mean, so that it can go on in later windows.
     """
 
     start_s: np.ndarray
     end_s: np.ndarray
-    session: np.ndarray
+    wear: np.ndarray
     person: np.ndarray
     now: np.ndarray
     recent: np.ndarray
@@ -50,37 +73,32 @@ class Trace:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, windows: Windows, plain: Estimate, before: "Trace | None" = None) -> "Trace":
-        """`before` has earlier windows of the same session."""
-        table = windows.table
-        start_s, end_s = table[["start_s", "end_s"]].to_numpy(float).T
-        starts = np.zeros(len(table), bool)
-        for name in table.columns.intersection(["record", "worn"]):
-            starts[1:] |= np.diff(pd.factorize(table[name])[0]) != 0
-        session = np.cumsum(starts)
-        raw = table[["amplitude", "hr_bpm"]].astype(float)
-        if raw.isna().any(axis=None):
-            raw = raw.groupby(session).ffill().fillna({"amplitude": 1.0, "hr_bpm": 70.0})
-        change = plain.pressures if plain.change is None else plain.change
-        logs = LOG_SCALE * np.log(np.maximum(raw.to_numpy(), 1e-30))
-        now = np.column_stack([plain.pressures, change, logs])
+    def of(
+        cls, table: pd.DataFrame, uncalibrated: Estimate, wear: np.ndarray, before: "Trace | None"
+    ) -> "Trace":
+        """Trace a table of windows. The means go on from the last row of `before`, if given."""
+        start_s, end_s = table["start_s"].to_numpy(float), table["end_s"].to_numpy(float)
         last = before[-1:] if before else None
-        gap_s = np.diff(start_s, prepend=np.repeat(last.start_s, 2) if last else start_s[:1])
-        gap_s = np.maximum(gap_s, 0)  # a person's recordings may overlap
-        gap_s[len(gap_s) - len(starts) :][starts] = np.inf
+        times_s = np.append(last.start_s, start_s) if last else start_s
+        wears = np.append(last.wear, wear) if last else wear
+        gap_s = np.append(0.0, np.where(np.diff(wears) == 0, np.diff(times_s), np.inf))
         weights: list[np.ndarray] = []
 
-        def mean(values: np.ndarray, name: str, memory_s: float) -> np.ndarray:
-            first_weight = float(last.weights[0][len(weights)]) if last else 1.0
-            values = np.vstack([getattr(last, name), values]) if last else values
-            means, weight = _running_mean(values, gap_s, memory_s, first_weight)
+        def running(name: str, values: np.ndarray) -> np.ndarray:
+            """Return the running mean `name` of these values, and note its weights."""
+            first_weight = 1.0
+            if last:
+                values = np.vstack([getattr(last, name), values])
+                first_weight = float(last.weights[0, list(MEMORY_S).index(name)])
+            means, weight = _running_mean(values, gap_s, MEMORY_S[name], first_weight)
             weights.append(weight[-len(table) :])
             return means[-len(table) :]
 
-        recent, usual = mean(now, "recent", RECENT_S), mean(now, "usual", USUAL_S)
-        unrest = mean(np.abs(now - usual), "unrest", USUAL_S)
+        now = _signals(table, uncalibrated, wear)
+        recent, usual = running("recent", now), running("usual", now)
+        unrest = running("unrest", np.abs(now - usual))
         person = people_of(table)
-        return cls(start_s, end_s, session, person, now, recent, usual, unrest, np.array(weights).T)
+        return cls(start_s, end_s, wear, person, now, recent, usual, unrest, np.array(weights).T)
 
     def __len__(self) -> int:
         return len(self.start_s)
@@ -89,15 +107,15 @@ class Trace:
         return Trace(*(values[rows] for values in vars(self).values()))
 
     def __add__(self, later: "Trace") -> "Trace":
-        return Trace(
-            *map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True))
-        )
+        """Append the rows of another trace."""
+        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
+        return Trace(*(np.concatenate(pair) for pair in pairs))
 
     def over(self, spans: np.ndarray) -> "Trace":
-        """The mean of each span of rows."""
+        """Return a row for each span of rows, (first, last + 1), which holds their means."""
         return Trace(*(span_means(values, spans) for values in vars(self).values()))
 
     @property
     def departures(self) -> np.ndarray:
-        """(windows, 2 SIGNALS): from the recent mean to now, and from the usual to the recent."""
+        """Each signal's quick departure, now - recent, and then its slow one, recent - usual."""
         return np.hstack([self.now - self.recent, self.recent - self.usual])

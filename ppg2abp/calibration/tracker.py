@@ -1,48 +1,148 @@
 """A Kalman filter for a person's pressure, which learns their level from every reading.
 
-Pressure is what the pulse suggests, plus a lasting level of the person's own, plus swings that
-fade over days, hours, minutes and seconds. A reading measures their sum with a cuff's error. The
-filter is linear, so it amounts to a weight for each reading, and the estimate is
+A person's level is the lasting part of their pressure. The filter's model is
 
-    sum of weight * (reading + the change in the pulse since) + the rest * the estimate without one
+    pressure = what the pulse suggests + their level + swings that fade over days to seconds
+    reading  = pressure + the cuff's error
 
-It filters each reading's signals along with its pressure, which keeps those sums up to date at a
-fixed cost however many readings there are.
+It is linear, so it amounts to a weight w for each earlier reading, and the estimate is
+
+    sum(w * reading) + gain * sum(w * the pulse's change since) + (1 - sum(w)) * `Tracker.alone`
+
+The pulse at each reading is filtered along with its pressure. That keeps those sums up to date
+at a fixed cost, however many readings there are.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppg2abp.calibration.history import History
-from ppg2abp.calibration.trace import RECENT_S, Trace
+from ppg2abp.calibration.trace import MEMORY_S, SIGNALS, Trace
+from ppg2abp.models.cuff import NO_READING
 from ppg2abp.models.linear import Linear
 from ppg2abp.models.trivial import person_features
 
 DAY_S = 86_400.0
+#: How long the level, and then each swing, takes to fade to 1/e.
 SWINGS_S = np.array([np.inf, 3 * DAY_S, 7200.0, 600.0, 40.0])
 # Once the sensor has been off, each signal is trusted this far, and less as the days pass.
 TRUST = np.array([0.9, 0.9, 0.9, 0.9, 0.0, 1.0])
 TRUST_S = np.array([4, 4, 4, 4, 4, 30]) * DAY_S
-AWAY_S = np.repeat([RECENT_S, 1800.0], 6)  # a pulse this far from a reading says little of it
-# The filtered columns of a reading.
-PRESSURE, WEIGHT, DEPARTURES, USUAL, TRUSTED = 0, 1, slice(2, 14), slice(14, 20), slice(20, 26)
+# A pulse this far from a reading says little of the quick departures, and of the slow ones.
+AWAY_S = np.repeat([MEMORY_S["recent"], 1800.0], len(SIGNALS))
+SLOW = slice(len(SIGNALS), None)  # the slow departures, after the quick ones
 CHANGE_ERROR = 0.5  # the SD of an estimated change, as a share of its size
+# A reading is surprising if its SBP or DBP is this far from the estimate, in both measures.
+SURPRISE_SDS, SURPRISE_MMHG = 4.0, np.array([35.0, 25.0])
 BLOCK_WINDOWS = 2048
 
 
+class WeightedSums(NamedTuple):
+    """Sums over earlier readings, each times its weight. The last axis holds a part's columns.
+
+    `usual` sums the pulse's usual signals, and `trusted` the weights, each times how far that
+    signal can still be compared with the reading's.
+    """
+
+    pressure: np.ndarray
+    weight: np.ndarray
+    departures: np.ndarray
+    usual: np.ndarray
+    trusted: np.ndarray
+
+    @classmethod
+    def unpack(cls, columns: np.ndarray) -> "WeightedSums":
+        """Split an array's last axis into views of the parts. The filter treats them all alike."""
+        return cls(*np.split(columns, np.cumsum(PART_COLUMNS)[:-1], axis=-1))
+
+    def terms(self, departures: np.ndarray, usual: np.ndarray, variance: np.ndarray) -> "Terms":
+        """Return the terms of the estimate's equation for a pulse that now has these signals."""
+        change = self.weight * departures[:, None] - self.departures
+        change[..., SLOW] += self.trusted * usual[:, None] - self.usual
+        return Terms(self.pressure[..., 0], self.weight[..., 0], change, variance)
+
+
+PART_COLUMNS = (1, 1, 2 * len(SIGNALS), len(SIGNALS), len(SIGNALS))
+
+
+class Filtered(NamedTuple):
+    """The filter's state after each reading.
+
+    `means` is (readings, SBP and DBP, swings, columns of WeightedSums). `surprise_mmhg` is how far
+    a surprising reading was from the estimate, and 0 for the others. A `doubted` one was given
+    little weight.
+    """
+
+    means: np.ndarray
+    covariances: np.ndarray
+    surprise_mmhg: np.ndarray
+    doubted: np.ndarray
+
+    @classmethod
+    def with_room(cls, count: int, known: "Filtered | None") -> "Filtered":
+        """Make the state for `count` readings, of which the first may be `known` already."""
+        swings = len(SWINGS_S)
+        means, covariances = (np.zeros((count, 2, swings, n)) for n in (sum(PART_COLUMNS), swings))
+        state = cls(means, covariances, np.zeros((count, 2)), np.zeros(count, bool))
+        for values, earlier in zip(state, known or (), strict=False):
+            values[: len(earlier)] = earlier
+        return state
+
+
+class Terms(NamedTuple):
+    """The sums in the estimate's equation for some windows, and the estimate's variance."""
+
+    readings: np.ndarray
+    weight: np.ndarray
+    change: np.ndarray
+    variance: np.ndarray
+
+    def estimate(self, change_gain: list[list[float]], alone: np.ndarray) -> np.ndarray:
+        """Add them up to SBP and DBP, given the estimate without a reading."""
+        return self.readings + (self.change * change_gain).sum(axis=2) + (1 - self.weight) * alone
+
+
 def level_features(trace: Trace) -> dict[str, np.ndarray]:
+    """Return what a person's level can be estimated from without a reading."""
     sbp, dbp, *_, heart_rate = trace.usual.T
     return {"sbp": sbp, "dbp": dbp, "heart_rate": heart_rate} | person_features(trace.person)
 
 
-def _fading(elapsed_s: np.ndarray, same_session: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What is left of each swing, and of each filtered column."""
+def _fading(elapsed_s: np.ndarray, same_wear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share that is left after some time: of each swing, and of each filtered column."""
     elapsed_s = np.abs(elapsed_s)[:, None]
-    trust = np.where(same_session[:, None], 1.0, TRUST * np.exp(-elapsed_s / TRUST_S))
-    columns = np.hstack([np.ones((len(trust), USUAL.start)), trust, trust])
+    columns = np.ones((len(elapsed_s), sum(PART_COLUMNS)))
+    parts = WeightedSums.unpack(columns)
+    trust = np.where(same_wear[:, None], 1.0, TRUST * np.exp(-elapsed_s / TRUST_S))
+    parts.usual[:] = parts.trusted[:] = trust
     return np.exp(-elapsed_s / SWINGS_S), columns
+
+
+def _measurements(history: History) -> np.ndarray:
+    """Return what each reading brings to the WeightedSums, as (readings, SBP and DBP, columns)."""
+    columns = np.ones((len(history), 2, sum(PART_COLUMNS)))
+    parts = WeightedSums.unpack(columns)
+    nearness = np.exp(-history.away_s[:, None] / AWAY_S)
+    parts.pressure[..., 0] = history.pressures
+    parts.departures[:] = (history.pulse.departures * nearness)[:, None]
+    parts.usual[:] = history.pulse.usual[:, None]
+    return columns
+
+
+def _generations(previous: np.ndarray, first: int) -> list[np.ndarray]:
+    """Group the readings from `first` on, so that each comes in a later group than its previous.
+
+    Everyone's first reading can then be filtered at once, then everyone's second, and so on.
+    """
+    done = np.append(np.arange(len(previous)) < first, True)  # the last stands for NO_READING
+    waiting, groups = np.arange(first, len(previous)), []
+    while len(waiting):
+        ready = done[previous[waiting]]
+        groups.append(waiting[ready])
+        done[waiting[ready]], waiting = True, waiting[~ready]
+    return groups
 
 
 @dataclass
@@ -63,74 +163,101 @@ class Tracker:
     unrest: list[float]
 
     def alone(self, trace: Trace) -> np.ndarray:
-        """The estimate with no reading."""
+        """Estimate SBP and DBP from the pulse and the person's demographics, with no reading."""
         level = Linear.from_state(self.level)(level_features(trace))
         return level + trace.departures @ np.transpose(self.alone_gain)
 
-    def filter(self, history: History, known: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """Means (readings, 2, swings, columns) and covariances after each reading.
-
-        `known` is this result for the first readings.
-        """
-        count, done = len(history), 0 if known is None else len(known[0])
-        if known is not None and done == count:
+    def filter(self, history: History, known: Filtered | None = None) -> Filtered:
+        """Run the Kalman filter over the readings. `known` is its result for the first of them."""
+        done = 0 if known is None else len(known.means)
+        if known is not None and done == len(history):
             return known
-        pulse, previous = history.pulse, history.previous
-        values = np.ones((count, 2, TRUSTED.stop))
-        values[..., PRESSURE], values[..., USUAL] = history.pressures, pulse.usual[:, None]
-        nearness = np.exp(-history.away_s[:, None] / AWAY_S)
-        values[..., DEPARTURES] = (pulse.departures * nearness)[:, None]
-        means = np.zeros((count, 2, len(SWINGS_S), TRUSTED.stop))
-        covariances = np.zeros((count, 2, len(SWINGS_S), len(SWINGS_S)))
-        if known is not None:
-            means[:done], covariances[:done] = known
-        variances = np.tile(np.square(self.swing_sd), (count, 1, 1))
-        variances[np.isfinite(pulse.person[:, 0]), :, 0] *= np.square(self.known_age)
-        same_session = pulse.session == pulse.session[previous]
-        left, kept = _fading(history.time_s - history.time_s[previous], same_session)
-        left[previous < 0] = 0
-        # Everyone's first reading at once, then everyone's second, and so on.
-        rows = done + np.flatnonzero(previous[done:] < done)
-        while len(rows):
+        state, previous = Filtered.with_room(len(history), known), history.previous
+        measured, alone = _measurements(history), self.alone(history.pulse)
+        variances = np.tile(np.square(self.swing_sd), (len(history), 1, 1))
+        variances[np.isfinite(history.pulse.person[:, 0]), :, 0] *= np.square(self.known_age)
+        same_wear = history.pulse.wear == history.pulse.wear[previous]
+        left, kept = _fading(history.time_s - history.time_s[previous], same_wear)
+        left[previous == NO_READING] = 0
+        for rows in _generations(previous, done):
+            # Predict: the swings fade, and new ones take their place.
             fade = left[rows, None, :, None]
-            mean = means[previous[rows]] * fade * kept[rows, None, None]
+            mean = state.means[previous[rows]] * fade * kept[rows, None, None]
             fresh = np.eye(len(SWINGS_S)) * variances[rows, ..., None] * (1 - fade**2)
-            covariance = covariances[previous[rows]] * fade * fade.mT + fresh
-            shared = covariance.sum(axis=-1, keepdims=True)
-            total = shared.sum(axis=-2, keepdims=True) + np.square(self.cuff_sd)[:, None, None]
-            means[rows] = mean + shared / total * (values[rows] - mean.sum(axis=2))[:, :, None]
-            covariances[rows] = covariance - shared / total * shared.mT
-            rows = rows[rows + 1 < count] + 1
-            rows = rows[previous[rows] >= 0]
-        return means, covariances
+            covariance = state.covariances[previous[rows]] * fade * fade.mT + fresh
+            expected = mean.sum(axis=2)
 
-    def terms(
-        self, trace: Trace, history: History, latest: np.ndarray, filtered: Any
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The readings' weighted sum, their weight, the pulse's change since, and the variance."""
-        means, covariances = filtered
-        same_session = trace.session == history.pulse.session[latest]
-        left, kept = _fading(trace.start_s - history.time_s[latest], same_session)
-        sums = (left[:, None, None] @ means[latest])[:, :, 0] * kept[:, None]
-        change = sums[..., [WEIGHT]] * trace.departures[:, None] - sums[..., DEPARTURES]
-        change[..., 6:] += sums[..., TRUSTED] * trace.usual[:, None] - sums[..., USUAL]
-        variance = np.einsum("ns,nkst,nt->nk", left, covariances[latest], left)
+            # A surprise is either the reading's error, or a real change of the level.
+            variance = covariance.sum(axis=(2, 3)) + np.square(self.cuff_sd)
+            pulse = WeightedSums.unpack(measured[rows, 0])
+            terms = WeightedSums.unpack(expected).terms(pulse.departures, pulse.usual, variance)
+            error = history.pressures[rows] - terms.estimate(self.change_gain, alone[rows])
+            surprise, doubted = _judge(error, variance, rows, history, alone, state)
+            covariance[~doubted, :, 0, 0] += np.square(surprise[~doubted])
+            noise = np.tile(np.square(self.cuff_sd, dtype=float), (len(rows), 1))
+            noise[doubted] += np.square(surprise[doubted]).max(axis=1, keepdims=True)
+
+            # Update: each swing takes its share of the reading's difference from the prediction.
+            shared = covariance.sum(axis=-1, keepdims=True)
+            gain = shared / (shared.sum(axis=-2, keepdims=True) + noise[..., None, None])
+            state.means[rows] = mean + gain * (measured[rows] - expected)[:, :, None]
+            state.covariances[rows] = covariance - gain * shared.mT
+            state.surprise_mmhg[rows], state.doubted[rows] = surprise, doubted
+        return state
+
+    def filtered(self, history: History) -> Filtered:
+        """Filter the readings, going on from what the history has kept of an earlier call."""
+        history.cache[id(self)] = self.filter(history, history.cache.get(id(self)))
+        return history.cache[id(self)]
+
+    def terms(self, trace: Trace, history: History, latest: np.ndarray, state: Filtered) -> Terms:
+        """Carry the filter's state from each window's `latest` reading on to the window."""
+        same_wear = trace.wear == history.pulse.wear[latest]
+        left, kept = _fading(trace.start_s - history.time_s[latest], same_wear)
+        over_swings = (left[:, None, None] @ state.means[latest])[:, :, 0]
+        sums = WeightedSums.unpack(over_swings * kept[:, None])
+        variance = np.einsum("ns,nkst,nt->nk", left, state.covariances[latest], left)
         variance += (1 - left**2) @ np.square(self.swing_sd).T + np.square(self.cuff_sd)
-        return sums[..., PRESSURE], sums[..., WEIGHT], change, variance
+        return sums.terms(trace.departures, trace.usual, variance)
 
     def estimate(
         self, trace: Trace, history: History, latest: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pressures and their spreads, for windows that all come after a reading."""
-        filtered = history.cache[id(self)] = self.filter(history, history.cache.get(id(self)))
+        """Return SBP and DBP, and their SDs, for windows that all come after a reading."""
+        state, gain = self.filtered(history), np.array(self.change_gain)
         pressures, spreads = np.empty((2, len(trace), 2))
-        gain = np.array(self.change_gain)
-        for first in range(0, len(trace), BLOCK_WINDOWS):
+        for first in range(0, len(trace), BLOCK_WINDOWS):  # in blocks, to bound the memory
             rows = slice(first, first + BLOCK_WINDOWS)
-            own = trace[rows]
-            readings, weight, change, variance = self.terms(own, history, latest[rows], filtered)
-            moved = (change * gain).sum(axis=2)
-            pressures[rows] = readings + moved + (1 - weight) * self.alone(own)
-            restless = self.unrest * (own.unrest @ np.abs(gain[:, 6:]).T)
-            spreads[rows] = np.sqrt(variance + restless**2 + (CHANGE_ERROR * moved) ** 2)
+            block = trace[rows]
+            terms = self.terms(block, history, latest[rows], state)
+            pressures[rows] = terms.estimate(self.change_gain, self.alone(block))
+            moved = (terms.change * gain).sum(axis=2)
+            restless = self.unrest * (block.unrest @ np.abs(gain[:, SLOW]).T)
+            spreads[rows] = np.sqrt(terms.variance + restless**2 + (CHANGE_ERROR * moved) ** 2)
         return pressures, spreads
+
+
+def _judge(
+    error: np.ndarray,
+    variance: np.ndarray,
+    rows: np.ndarray,
+    history: History,
+    alone: np.ndarray,
+    state: Filtered,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `surprise_mmhg` of the readings in `rows`, and whether each is `doubted`.
+
+    A surprising reading may be a typing error, so it is doubted unless the one before was doubted
+    for a change the same way. A first reading has nothing to confirm it, so between it and a
+    surprising second one, the one that is nearer to the estimate without readings is believed.
+    """
+    previous = history.previous[rows]
+    limit_mmhg = np.maximum(SURPRISE_SDS * np.sqrt(variance), SURPRISE_MMHG)
+    surprising = (np.abs(error) > limit_mmhg) & (previous != NO_READING)[:, None]
+    surprise = np.where(surprising, error, 0.0)
+    same_way = (surprise * state.surprise_mmhg[previous] > 0).any(axis=1)
+    confirmed = state.doubted[previous] & same_way
+    oddness = np.abs(history.pressures - alone).sum(axis=1)
+    is_second = history.previous[previous] == NO_READING
+    corrects_first = is_second & (oddness[rows] < oddness[previous])
+    return surprise, surprising.any(axis=1) & ~confirmed & ~corrects_first

@@ -8,18 +8,19 @@ from scipy.optimize import minimize
 
 from ppg2abp.calibration.history import History
 from ppg2abp.calibration.trace import Trace
-from ppg2abp.calibration.tracker import Tracker
+from ppg2abp.calibration.tracker import Terms, Tracker
 from ppg2abp.models.linear import Linear
 
-# The pull back to the starting values. It weakens as more subjects speak.
-GAIN_PENALTY, SPREAD_PENALTY = 20.0, 0.1
-HUBER_MMHG = 2.0
-STEP = 1e-4
+# The pull back to the starting values. It weakens as there are more subjects.
+GAIN_PENALTY, OFFSET_PENALTY, SPREAD_PENALTY = 20.0, 0.1, 0.1
+HUBER_MMHG = 2.0  # smaller errors are weighed as squares
+REWEIGHTINGS = 6
+LOG_STEP = 1e-4  # for the slope of the loss
 
 
 @dataclass
 class Sample:
-    """Windows after a reading, with their reference."""
+    """Windows after a reading, with each one's `latest` reading and its true SBP and DBP."""
 
     trace: Trace
     history: History
@@ -27,40 +28,51 @@ class Sample:
     truth: np.ndarray
 
 
-def _terms(tracker: Tracker, samples: Sequence[Sample]) -> list[np.ndarray]:
-    found = [
-        tracker.terms(s.trace, s.history, s.latest, tracker.filter(s.history)) for s in samples
-    ]
-    return [np.concatenate(each) for each in zip(*found, strict=True)]
+def _terms(tracker: Tracker, samples: Sequence[Sample]) -> Terms:
+    """Return the terms of the tracker's equation for the windows of all the samples."""
+    each = [tracker.terms(s.trace, s.history, s.latest, tracker.filter(s.history)) for s in samples]
+    return Terms(*(np.concatenate(parts) for parts in zip(*each, strict=True)))
 
 
-def _with_spreads(tracker: Tracker, logs: np.ndarray) -> Tracker:
+def _log_spreads(tracker: Tracker) -> np.ndarray:
+    """Return the logs of the swings' SDs and then the cuff's, with a row for SBP and for DBP."""
+    return np.log(np.column_stack([tracker.swing_sd, tracker.cuff_sd]))
+
+
+def _with_log_spreads(tracker: Tracker, logs: np.ndarray) -> Tracker:
+    """Return the tracker with the SDs whose `_log_spreads` are given."""
     spreads = np.exp(logs.reshape(2, -1))
     return replace(tracker, swing_sd=spreads[:, :-1].tolist(), cuff_sd=spreads[:, -1].tolist())
 
 
-def _log_spreads(tracker: Tracker) -> np.ndarray:
-    return np.log(np.column_stack([tracker.swing_sd, tracker.cuff_sd]))
+def _least_absolute(design: np.ndarray, wanted: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """Solve a ridge regression for about the least absolute error, by reweighted least squares."""
+    weights = np.zeros(design.shape[1])
+    for _ in range(REWEIGHTINGS):
+        error = np.abs(wanted - design @ weights)
+        weighted = design.T / np.maximum(error, HUBER_MMHG) / len(wanted)
+        weights = np.linalg.solve(weighted @ design + np.diag(penalty), weighted @ wanted)
+    return weights
 
 
 def _fit_gains(start: Tracker, now: Tracker, samples: Sequence[Sample], people: int) -> Tracker:
-    """The gains and the level's offset with about the least absolute error, by reweighting."""
+    """Fit the gains and the level's offset as steps from `start`, keeping the spreads of `now`.
+
+    The estimate is linear in them, so this is a regression on what `start` leaves unexplained.
+    """
     trace = sum((sample.trace for sample in samples[1:]), samples[0].trace)
     truth = np.concatenate([sample.truth for sample in samples])
-    readings, weight, change, _ = _terms(now, samples)
-    rest, fitted = 1 - weight, []
-    left = truth - readings - (change * start.change_gain).sum(axis=2) - rest * start.alone(trace)
-    unread = np.column_stack([trace.departures, np.ones(len(truth))])
-    penalty = np.diag([GAIN_PENALTY / people] * 24 + [0.1 / people])
+    terms = _terms(now, samples)
+    unexplained = truth - terms.estimate(start.change_gain, start.alone(trace))
+    signals = trace.departures.shape[1]
+    without_reading = np.column_stack([trace.departures, np.ones(len(truth))])
+    penalty = np.append(np.full(2 * signals, GAIN_PENALTY), OFFSET_PENALTY) / people
+    steps = []
     for target in range(2):
-        design = np.hstack([change[:, target], rest[:, [target]] * unread])
-        step = np.zeros(design.shape[1])
-        for _ in range(6):
-            error = np.abs(left[:, target] - design @ step)
-            weighted = design.T / np.maximum(error, HUBER_MMHG) / len(truth)
-            step = np.linalg.solve(weighted @ design + penalty, weighted @ left[:, target])
-        fitted.append(step)
-    change_step, alone_step, offset = np.split(np.array(fitted), [12, 24], axis=1)
+        alone_share = 1 - terms.weight[:, [target]]
+        design = np.hstack([terms.change[:, target], alone_share * without_reading])
+        steps.append(_least_absolute(design, unexplained[:, target], penalty))
+    change_step, alone_step, offset = np.split(np.array(steps), [signals, 2 * signals], axis=1)
     level = Linear.from_state(start.level)
     level.intercept = level.intercept + offset[:, 0]
     return replace(
@@ -72,30 +84,36 @@ def _fit_gains(start: Tracker, now: Tracker, samples: Sequence[Sample], people: 
 
 
 def _fit_spreads(start: Tracker, now: Tracker, samples: Sequence[Sample], people: int) -> Tracker:
-    """The most likely spreads, for errors with long tails."""
+    """Fit the SDs of `now` by maximum likelihood, pulled towards those of `start`.
+
+    The errors are taken to follow Laplace's distribution, since they have long tails.
+    """
     truth = np.concatenate([sample.truth for sample in samples])
     alone = np.concatenate([now.alone(sample.trace) for sample in samples])
 
     def losses(logs: np.ndarray) -> np.ndarray:
-        readings, weight, change, variance = _terms(_with_spreads(now, logs), samples)
-        error = truth - readings - (change * now.change_gain).sum(axis=2) - (1 - weight) * alone
-        scale = np.sqrt(variance / 2)
+        """Return the penalised negative log-likelihood of SBP and of DBP under these log SDs."""
+        terms = _terms(_with_log_spreads(now, logs), samples)
+        error, scale = truth - terms.estimate(now.change_gain, alone), np.sqrt(terms.variance / 2)
         pull = SPREAD_PENALTY / people * np.square(logs - _log_spreads(start)).sum(axis=1)
         return (np.abs(error) / scale + np.log(scale)).mean(axis=0) + pull
 
-    def with_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the total loss, and its gradient by finite differences, for the optimiser."""
         logs = flat.reshape(2, -1)
         here = losses(logs)
         # SBP and DBP do not act on each other, so one step gives the slope for both.
-        slopes = [(losses(logs + STEP * step) - here) / STEP for step in np.eye(logs.shape[1])]
+        steps = LOG_STEP * np.eye(logs.shape[1])
+        slopes = [(losses(logs + step) - here) / LOG_STEP for step in steps]
         return here.sum(), np.transpose(slopes).ravel()
 
     first, limits = _log_spreads(now).ravel(), {"maxiter": 6, "maxfun": 8}
-    found = minimize(with_gradient, first, jac=True, method="L-BFGS-B", options=limits)
-    return _with_spreads(now, found.x)
+    best = minimize(loss_and_gradient, first, jac=True, method="L-BFGS-B", options=limits)
+    return _with_log_spreads(now, best.x)
 
 
 def fit_tracker(start: Tracker, samples: Sequence[Sample], people: int) -> Tracker:
+    """Fit a tracker's gains, then its spreads, and then its gains again under those spreads."""
     tracker = _fit_gains(start, start, samples, people)
     tracker = _fit_spreads(start, tracker, samples, people)
     return _fit_gains(start, tracker, samples, people)

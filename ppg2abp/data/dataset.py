@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ppg2abp.calibration.readings import NO_WINDOW, in_nearest_records, with_unplaced
+from ppg2abp.calibration.timeline import in_time_order
 from ppg2abp.data.days import Day, day_columns, hour_of
 from ppg2abp.data.memory import release_freed
 from ppg2abp.data.prepare import Progress, Recipe, prepare
-from ppg2abp.data.readings import once_each, with_listed
 from ppg2abp.data.sources import list_entries
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.store import SIGNAL_ROW, SIGNALS, Store, open_store
@@ -115,9 +116,14 @@ class Dataset:
         return rows[kept], record[kept]
 
     def ordered(self, by: str) -> "Dataset":
-        """With each subject's records together and in order of time, if `by` is subject."""
-        group = pd.factorize(self.records[by])[0]
-        return self.where(np.lexsort((self.records["start_unix_s"].to_numpy(), group)))
+        """Put each subject's records together and in order of time, if `by` is subject."""
+        return self.where(in_time_order(self.records)) if by == "subject" else self
+
+    def own_readings(self) -> pd.DataFrame:
+        """Select the rows of `readings` that are in these records."""
+        if self.readings.empty:
+            return self.readings
+        return self.readings[self.readings["record"].isin(self.records["record"])]
 
     def pieces(self, by: str = "record") -> Iterator["Dataset"]:
         """Whole records or whole subjects, about a thousand windows at a time."""
@@ -236,39 +242,49 @@ def _coded(
     }
 
 
-def _readings(
+def _stored_readings(
     store: Store,
     records: pd.DataFrame,
     listing: Listing,
     skipped: Collection[str],
     notes: Mapping[str, list[str]],
 ) -> pd.DataFrame:
-    """A store's readings with their people, and the listed ones that reached no record."""
-    rows = store.readings.to_pandas(use_threads=False)
-    rows["subject"] = rows["record"].map(records.set_index("record")["subject"])
+    """Return a store's readings with their people, and the listed ones that reached no record.
+
+    `row` numbers a window within its record.
+    """
+    rows = store.readings.to_pandas(use_threads=False).rename(columns={"window": "row"})
+    if len(rows):
+        # The store keeps whether a record's reference is timed in each of its windows.
+        first_windows = (records["windows"].cumsum() - records["windows"]).to_numpy()
+        timed = store.read(first_windows, ["ref_timed"])["ref_timed"].to_numpy()
+        about = records.assign(timed=timed).set_index("record")
+        rows = rows.join(about[["subject", "session", "start_unix_s", "zone", "timed"]], "record")
+        rows["timed"] |= rows["row"] == NO_WINDOW
     if listing.readings is None:
         return rows
     doubted = {record for record, said in notes.items() if "reference_implausible" in codes(said)}
-    return with_listed(rows, listing.readings(skipped, doubted).assign(window=-1))
+    return with_unplaced(rows, listing.readings(skipped, doubted))
 
 
 def _with_readings(data: Dataset, rows: pd.DataFrame) -> Dataset:
+    """Give the data set its table of readings, with each one counted in its nearest record only."""
     records = data.records
     if rows.empty:
         return data
-    about = records.set_index("record").reindex(
-        columns=["first", "session", "start_unix_s", "zone"]
+    by_record = records.set_index("record")
+    first = rows["record"].map(by_record["first"])
+    rows = rows.assign(
+        subject=rows["record"].map(by_record["subject"]).fillna(rows["subject"]),
+        row=(first + rows["row"]).where(rows["row"] != NO_WINDOW, NO_WINDOW).astype(int),
     )
-    rows = rows.join(about, on="record")
-    rows["row"] = (rows.pop("first") + rows["window"]).where(rows["window"] >= 0, -1).astype(int)
-    readings, repeated = once_each(rows.drop(columns="window"))
-    owners = np.searchsorted(records["first"], repeated, side="right") - 1
-    usable = records["usable"] - np.bincount(owners, minlength=len(records))
+    readings, repeated = in_nearest_records(rows)
+    lost_labels = records["record"].map(repeated["record"].value_counts()).fillna(0).astype(int)
     return replace(
         data,
-        records=records.assign(usable=usable),
+        records=records.assign(usable=records["usable"] - lost_labels),
         readings=readings,
-        repeated=repeated if len(repeated) else None,
+        repeated=repeated["row"].to_numpy() if len(repeated) else None,
     )
 
 
@@ -297,7 +313,7 @@ def load_dataset(
         prefix = f"{source}/" if len(chosen) > 1 else ""
         records = _described(store.records, listing.entries)
         listing = replace(listing, entries=[])  # they take more memory than all that follows
-        rows = _readings(store, records, listing, skipped, record_notes)
+        rows = _stored_readings(store, records, listing, skipped, record_notes)
         readings.append(
             rows.assign(record=(prefix + rows["record"]).where(rows["record"] != "", ""))
         )

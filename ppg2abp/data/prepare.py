@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock
 
-from ppg2abp.calibration.schedules import READING_SPAN_S
+from ppg2abp.calibration.readings import NO_WINDOW, READING_SPAN_S
 from ppg2abp.data import inputs, store
 from ppg2abp.data.days import zone_of
 from ppg2abp.data.interrupts import honouring_stop_signals, raise_if_stopped, raise_if_transient
@@ -100,12 +100,15 @@ def _load(entry: Entry, recipe: Recipe) -> Iterable[tuple[float, Recording]]:
 def _in_record(
     rows: pd.DataFrame, record: str, offset_s: float, before: int, kept: int
 ) -> pd.DataFrame:
-    """A piece's readings on its record's axis. `before` windows precede its `kept` ones."""
-    time_s, cut = rows["time_s"] + offset_s, rows["window"] >= kept
-    return rows.assign(
+    """Move a piece's readings to its record's time and windows, in the store's columns.
+
+    `before` windows precede the piece, and only the first `kept` of its own are stored.
+    """
+    time_s, cut = rows["time_s"] + offset_s, rows["row"] >= kept
+    return rows.drop(columns=["row", "timed"]).assign(
         record=record,
         time_s=time_s,
-        window=np.where(cut | (rows["window"] < 0), -1, rows["window"] + before),
+        window=np.where(cut | (rows["row"] == NO_WINDOW), NO_WINDOW, rows["row"] + before),
         reason=rows["reason"].mask(cut, "max_windows"),
         where=[
             readable(place) or f"{record} at {s:.1f} s"

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.readings import INVALID
 from ppg2abp.data.days import Day, day_columns
-from ppg2abp.evaluation.ledger import NO_READING
 from ppg2abp.evaluation.tracking import PRESSURES, STILL
 
 MEASURES = ("24h", "awake", "asleep", "dip")
@@ -31,7 +31,9 @@ UTC_DAYS = (
 
 
 def day_means(slots: pd.DataFrame, least: Mapping[str, int]) -> pd.DataFrame:
-    """A row for each of MEASURES, NaN where there is too little. The dip is in percent.
+    """Return the means over each of MEASURES, with the dip in percent.
+
+    A mean is NaN if its period has fewer half hours with a value than `least` asks.
 
     `slots` has a row for each half hour: its `hour` of the day, its `period`, and its means.
     """
@@ -46,18 +48,22 @@ def day_means(slots: pd.DataFrame, least: Mapping[str, int]) -> pd.DataFrame:
 
 
 def summarised(windows: pd.DataFrame) -> pd.DataFrame:
-    """The accepted windows, less those before the first cuff reading: their level is another."""
+    """Select the windows that count in a summary: the calibrated ones, or else all accepted.
+
+    Windows before the first reading are on another level, so the two are never mixed.
+    """
     return windows[windows["calibrated" if windows["calibrated"].any() else "accepted"]]
 
 
 def measured(readings: pd.DataFrame) -> pd.DataFrame:
-    """The sound readings that belong to a recording, whatever became of them."""
+    """Select the valid readings that belong to a recording, whatever became of them."""
     rows = readings.reindex(columns=["time_s", *PRESSURES, "reason", "away_s"])
     far = (rows["away_s"] > NEAR_S) | rows["reason"].isin(["before_recording", "after_recording"])
-    return rows[~far & ~rows["reason"].isin(NO_READING)]
+    return rows[~far & ~rows["reason"].isin(INVALID)]
 
 
 def _half_hours(values: pd.DataFrame, time_s: pd.Series, day: Day, least: int) -> pd.DataFrame:
+    """Average values by half hour of the clock, keeping those with at `least` so many rows."""
     if values.empty or np.isnan(day.start_unix_s):
         return pd.DataFrame(columns=[*values, "hour"], dtype=float).assign(period="")
     clock = day_columns(time_s.to_frame("start_s"), day)
@@ -66,14 +72,15 @@ def _half_hours(values: pd.DataFrame, time_s: pd.Series, day: Day, least: int) -
     return grouped.mean()[grouped.size() >= least].reset_index("period")
 
 
-class Slots(NamedTuple):
+class HalfHours(NamedTuple):
     """Half hours for `day_means`: of the ESTIMATED columns, and of the cuff's own readings."""
 
     estimated: pd.DataFrame
     measured: pd.DataFrame
 
     @classmethod
-    def of(cls, windows: pd.DataFrame, readings: pd.DataFrame, day: Day) -> "Slots":
+    def of(cls, windows: pd.DataFrame, readings: pd.DataFrame, day: Day) -> "HalfHours":
+        """Average a recording's estimates, and its readings, by half hour."""
         used, cuff = summarised(windows), measured(readings)
         return cls(
             _half_hours(used[list(ESTIMATED)], used["start_s"], day, MIN_WINDOWS),
@@ -81,27 +88,32 @@ class Slots(NamedTuple):
         )
 
 
-def recorded_means(slots: Slots, stale: bool) -> pd.DataFrame:
-    """`day_means` of the estimates, the held reading and the cuff, side by side.
+def recorded_means(slots: HalfHours, stale: bool) -> pd.DataFrame:
+    """Return `day_means` of the estimates, the held reading and the cuff, side by side.
 
-    Estimates that are `stale` drift as a reading ages, which would pass for a dip.
+    Estimates that are `stale` drift as a reading ages, which would pass for a dip, so they
+    get none.
     """
     means = day_means(slots.estimated, MIN_ESTIMATED).join(day_means(slots.measured, MIN_MEASURED))
     return means.assign(sbp=np.nan, dbp=np.nan) if stale else means
 
 
 def dipping(sbp_dip_percent: float) -> str:
+    """Name the dipping class of a night's fall in SBP; an unknown fall has none."""
     return next((name for name, below in DIPPING.items() if sbp_dip_percent < below), "")
 
 
 def above(means: pd.DataFrame) -> list[str]:
-    """The measures whose SBP or DBP, the two columns, reaches its ambulatory threshold."""
+    """List the measures whose SBP or DBP, the two columns, reaches its ambulatory threshold."""
     reached = means.loc[list(THRESHOLDS_MMHG)] >= np.array([*THRESHOLDS_MMHG.values()])
     return list(reached.index[reached.any(axis=1)])
 
 
 def cohort_means(participants: pd.DataFrame) -> dict[str, Any] | None:
-    """Of the people with a whole day of estimates, and of readings too if any has."""
+    """Average the ambulatory means over the people who have a whole day of estimates.
+
+    If any has a whole day of cuff readings, or is calibrated, only such people count.
+    """
     whole = participants[participants["sbp_24h"].notna()]
     whole = whole[whole["cuff_sbp_24h"].notna()] if whole["cuff_sbp_24h"].count() else whole
     whole = whole[whole["calibrated"]] if whole["calibrated"].any() else whole
@@ -110,12 +122,12 @@ def cohort_means(participants: pd.DataFrame) -> dict[str, Any] | None:
 
 
 def slot_keys(table: pd.DataFrame) -> list[pd.Series]:
-    """What a row's half hour of the day is known by."""
+    """Return the keys that group rows by period and by half hour of the day."""
     return [table["period"], table["hour"] // 0.5 * 0.5]
 
 
 def people_means(sums: pd.DataFrame) -> pd.DataFrame:
-    """`day_means` of each subject with a whole day, from sums by subject and `slot_keys`."""
+    """Return `day_means` of each subject with a whole day, from sums by subject and half hour."""
     slots = sums.drop(columns="n").div(sums["n"], axis=0).reset_index(["period", "hour"])
     asleep = (slots["period"] == "asleep").groupby(level="subject").sum()
     slots = slots.loc[asleep.index[asleep >= MIN_MEASURED["asleep"]]]
@@ -125,6 +137,7 @@ def people_means(sums: pd.DataFrame) -> pd.DataFrame:
 
 
 def _agreement(estimate: pd.Series, truth: pd.Series) -> dict[str, float]:
+    """Return the mean estimate over people, and its errors and correlation against the truth."""
     error = estimate - truth
     varies = len(error) > 2 and min(estimate.var(), truth.var()) > STILL
     return {
@@ -137,7 +150,10 @@ def _agreement(estimate: pd.Series, truth: pd.Series) -> dict[str, float]:
 
 
 def agreement(people: pd.DataFrame, names: Sequence[str]) -> dict[str, Any]:
-    """metrics.json's `ambulatory`, from `people_means`. Each person counts once."""
+    """Make metrics.json's `ambulatory`: how each model's day and night means fit the reference's.
+
+    `people` is from `people_means`, and each person counts once.
+    """
     by_measure = {measure: people.xs(measure, level="measure") for measure in MEASURES}
     dippers = by_measure["dip"] >= DIPPER_PERCENT
     return {

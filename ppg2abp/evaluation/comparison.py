@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.data.dataset import Dataset
-from ppg2abp.evaluation.ledger import ESTIMATES
 from ppg2abp.evaluation.metrics import SCORED_TARGETS, differences, summarise
+from ppg2abp.evaluation.references import ESTIMATES
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.seeds import mean_over_seeds
 from ppg2abp.evaluation.sums import TARGETS, with_seed_level

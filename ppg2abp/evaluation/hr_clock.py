@@ -1,6 +1,6 @@
-"""A guess from heart rate and the time of day, which any fitness band knows.
+"""A baseline from heart rate and the time of day, which any fitness band knows.
 
-It moves the held reading, or without one the best guess of the level, by their change since.
+It moves the held reading, or without one the best estimate of the level, by their change since.
 """
 
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ppg2abp.calibration.history import Observed
+from ppg2abp.calibration.evidence import Evidence
 from ppg2abp.calibration.trace import LOG_SCALE, SIGNALS
 from ppg2abp.data.days import periods
 from ppg2abp.dsp.reference import mean_pressure
@@ -24,6 +24,7 @@ USUAL_WEIGHT = 5 * np.diag([0.01, 0.2, 0.5, 0.5])
 
 
 def _features(log_bpm: np.ndarray, clock: pd.DataFrame, ago_s: np.ndarray | float) -> np.ndarray:
+    """Return log heart rate, sleep, and the day's sine and cosine, `ago_s` before each window."""
     hour = (clock["hour"].to_numpy() - ago_s / 3600) % 24
     period = periods(hour, clock["sleep_h"], clock["wake_h"])
     # Between the clock's day and its night, a person is as likely awake as asleep.
@@ -39,7 +40,10 @@ class HrClock:
 
     @classmethod
     def fit(cls, table: pd.DataFrame, clock: pd.DataFrame) -> "HrClock":
-        """On the changes within each person of these windows, who all count alike."""
+        """Fit the gains on the changes within each person, pulled towards the usual gains.
+
+        Every person counts alike, however many windows they have.
+        """
         known = table[["ref_sbp", "hr_bpm"]].notna().all(axis=1)
         table, clock = table[known], clock[known]
         features = _features(np.log(table["hr_bpm"].to_numpy(float)), clock, 0.0)
@@ -49,12 +53,15 @@ class HrClock:
         x, y = np.hsplit(centred.to_numpy(), [features.shape[1]])
         return cls(np.linalg.solve(x.T @ x + USUAL_WEIGHT, x.T @ y + USUAL_WEIGHT @ USUAL_GAINS))
 
-    def predict(self, observed: Observed, clock: pd.DataFrame, level: Estimate) -> Estimate:
-        """`clock` has each window's `hour`, `sleep_h` and `wake_h`."""
-        rate, after = SIGNALS.index("heart_rate"), observed.latest >= 0
-        change = _features(observed.trace.recent[:, rate] / LOG_SCALE, clock, 0.0)
-        then = observed.history.pulse.recent[observed.latest[after], rate] / LOG_SCALE
-        change[after] -= _features(then, clock[after], observed.age_s[after])
-        start = np.where(after[:, None], observed.held[:, :2], level.pressures)
+    def predict(self, evidence: Evidence, clock: pd.DataFrame, level: Estimate) -> Estimate:
+        """Move the held reading, or else `level`, by the change in heart rate and time of day.
+
+        `clock` has each window's `hour`, `sleep_h` and `wake_h`.
+        """
+        rate, calibrated = SIGNALS.index("heart_rate"), evidence.calibrated
+        change = _features(evidence.trace.recent[:, rate] / LOG_SCALE, clock, 0.0)
+        at_reading = evidence.history.pulse.recent[evidence.latest[calibrated], rate] / LOG_SCALE
+        change[calibrated] -= _features(at_reading, clock[calibrated], evidence.age_s[calibrated])
+        start = np.where(calibrated[:, None], evidence.cuff.held, level.pressures)
         sbp, dbp = (start + change @ self.gains).T
         return Estimate(sbp, dbp, mean_pressure(sbp, dbp))

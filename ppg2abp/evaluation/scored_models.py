@@ -11,13 +11,13 @@ from scipy.interpolate import make_interp_spline
 
 from ppg2abp.calibration import methods
 from ppg2abp.calibration.intervals import Intervals
-from ppg2abp.calibration.methods import Calibrated
 from ppg2abp.calibration.population import Population
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import Note, UserError
 from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.estimates import Calibrated
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.trivial import BASELINES
@@ -61,8 +61,12 @@ class ScoredModel:
         if self.partial or cuff_method is None:
             return {self.name: methods.AsGiven(own)}
         if self.estimator.uses_cuff and cuff_method in ("auto", "model"):
-            return {self.name: methods.ModelsOwn(own, self.estimator)}
-        return {self.name: (methods.Scaling if cuff_method == "scaling" else methods.Offset)(own)}
+            return {self.name: methods.ModelsOwn(own)}
+        return {self.name: methods.METHODS.get(cuff_method, methods.Offset)(own)}
+
+    def novelty(self, windows: Windows) -> np.ndarray | float:
+        """Return each window's distance from the model's training data, or NaN if unknown."""
+        return np.nan if self.checkpoint is None else self.checkpoint.novelty.distance(windows)
 
     def notes(self, data: Dataset) -> list[str]:
         """What must be said of this model beside any score on this data."""

@@ -17,7 +17,6 @@ from ppg2abp.experiments.python_config import config_for as _config
 from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.predictor import Predictor
-from ppg2abp.inference.provenance import hashes_by_subject
 from ppg2abp.models.build import config_of
 
 Folder = str | Path | None
@@ -76,9 +75,6 @@ def evaluate(
         model._checkpoint if isinstance(model, Predictor) else load_checkpoint(model, trust)
     )
     own = {key: value for key, value in _of(data).items() if key != "preprocess"}
-    trained = set().union(*hashes_by_subject(data._data.part("train")).values())
-    if part == "auto" and trained.intersection(checkpoint.provenance.subjects):
-        part = "test" if data._data.part("test") else part
     given = {"checkpoint": checkpoint.path, "calibration": calibration, "part": part}
     config = _config("evaluate", own, given, {"output_dir": output_dir}, settings)
     return evaluating.run(config, checkpoint, write=config["output_dir"] is not None)[0]

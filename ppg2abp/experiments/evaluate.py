@@ -7,9 +7,10 @@ from typing import Literal
 import pandas as pd
 from pydantic import PositiveFloat
 
+from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, Partition, Split
 from ppg2abp.dsp.preprocess import Preprocess
-from ppg2abp.errors import UserError
+from ppg2abp.errors import UserError, applying
 from ppg2abp.evaluation.predictions import Predictions
 from ppg2abp.evaluation.scored_models import ScoredModel, distinct
 from ppg2abp.evaluation.scores import Scores
@@ -19,7 +20,7 @@ from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.files import user_path, write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, shipped
-from ppg2abp.inference.provenance import Provenance
+from ppg2abp.inference.provenance import Provenance, hashes_by_subject
 from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.evaluation import write_evaluation_report
 from ppg2abp.validation import validated
@@ -66,13 +67,34 @@ def _beside(
     return entrants
 
 
-def _chosen(settings: Settings, partition: Partition, part: str) -> tuple[str, Fold]:
-    """Records without a declared split are all scored, unless a split is asked for."""
+def _chosen(settings: Settings, data: Dataset, checkpoint: Checkpoint) -> tuple[str, Fold]:
+    """Choose the part of the data to score a checkpoint on, and return its name and its fold.
+
+    `part=auto` is the test split if the data declares one, if the split was set, or if the
+    checkpoint has trained on the train split. Otherwise it is every record.
+    """
+    part, declared, drawn = settings.part, Partition(data), Partition.draw(data, settings.split)
     if part not in ("auto", "all") or settings.split != Split():
-        partition = Partition.draw(partition.data, settings.split)
+        partition = drawn
+    elif part == "auto" and drawn.has("test"):
+        train = set().union(*hashes_by_subject(drawn.data.part("train")).values())
+        partition = drawn if train.intersection(checkpoint.provenance.subjects) else declared
+    else:
+        partition = declared
     if part == "auto":
         part = "test" if partition.has("test") else "all"
     return part, partition.holdout(part)
+
+
+def _count_predictions(scores: Scores, predictions: Predictions) -> None:
+    """Add to the scores how many of another program's predictions were not scored."""
+    given, scored = len(predictions.rows), scores.metrics["windows"]
+    text = (
+        f"{given - scored:,} of the {given:,} predictions were left out: their windows are in "
+        "another split, were rejected, have no valid reference, or calibrate."
+    )
+    scores.notes += applying({"predictions_left_out": (given > scored, text)})
+    scores._update(predictions={"total": given, "scored": scored, "left_out": given - scored})
 
 
 def run(
@@ -97,7 +119,7 @@ def run(
     channels = channels_of(each.estimator for each in entrants) if given is None else ()
     data = settings.load(preprocess, config.get("quality", checkpoint.quality), channels)
     if given is None:
-        part, fold = _chosen(settings, Partition(data), settings.part)
+        part, fold = _chosen(settings, data, checkpoint)
     else:
         # The other program is taken to have trained on the train split, as it was exported.
         drawn = Partition.draw(data, settings.split)
@@ -112,6 +134,8 @@ def run(
             f"{settings.predictions or 'predictions'}: has no row for any scored window of the "
             f"{part} split. Predict the windows of `ppg2abp prepare export=true`, or set part=."
         )
+    if isinstance(entrants[0].estimator, Predictions):
+        _count_predictions(scores, entrants[0].estimator)
     if folder:
         with folder.claim():
             write_scores(scores, folder)

@@ -25,7 +25,7 @@ from ppg2abp.inference.provenance import Provenance, hashes_by_subject
 from ppg2abp.inference.trust import remember
 from ppg2abp.models.build import CONFIG_ATTRIBUTE, build, config_of, model_class
 from ppg2abp.models.devices import usable_device
-from ppg2abp.models.estimator import not_finite
+from ppg2abp.models.estimator import check_finite
 from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.training.fit import Fitted, check_channels, fit_calibration, make_checkpoint
 from ppg2abp.training.trial import sample_of, try_network, warn_of_dropped_outputs
@@ -86,9 +86,9 @@ def _check_answers_in_mmhg(name: str, estimator: NetworkEstimator, train: Datase
     """Refuse a network that fails on these windows, or whose SBP cannot be in mmHg."""
     sample = sample_of(Examples(train.sample(1), estimator.inputs))
     warn_of_dropped_outputs(name, try_network(estimator.members[0], sample, None))
-    sbp = estimator.levels(train.sample(100).accepted().blind()).sbp
-    if not np.isfinite(sbp).all():
-        raise not_finite(name, estimator)
+    estimate = estimator.levels(train.sample(100).accepted().blind())
+    check_finite(estimate, name, estimator)
+    sbp = estimate.sbp
     if not SBP_RANGE_MMHG[0] / 2 < np.median(sbp) < 2 * SBP_RANGE_MMHG[1]:
         raise UserError(
             f"{name} gives an SBP of about {np.median(sbp):.3g}, and a bare module must answer in "

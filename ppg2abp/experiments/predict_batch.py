@@ -31,7 +31,7 @@ Summary = dict[str, Any] | str
 
 
 def folder_names(labels: Iterable[Path]) -> list[str]:
-    """A plain name for each recording, distinct even where letter case is ignored."""
+    """Make a plain folder name for each recording, distinct even where letter case is ignored."""
     names, taken = [], {"resume"}
     for label in labels:
         plain = re.sub(r"[^\w-]+", "_", readable(str(label.parent / label.stem)))[-NAME_CHARACTERS:]
@@ -43,14 +43,14 @@ def folder_names(labels: Iterable[Path]) -> list[str]:
 
 
 def cause_of(error: Exception, path: Path) -> str:
-    """Why a recording is skipped. Whatever one bad file raises must not stop the rest."""
+    """Say why a recording is skipped, so that it does not stop the rest. A full disk does."""
     if isinstance(error, OSError | MemoryError) and not isinstance(error, UserError):
         raise error  # the output cannot be written, for this recording or the next
     return str(error) if isinstance(error, UserError) else f"{path}: {error!r}"
 
 
 def common_warnings(summaries: Iterable[dict[str, Any]]) -> list[tuple[Note, int]]:
-    """Each kind of warning, as its first recording has it, and how many have it."""
+    """List each kind of warning as its first recording words it, with how many have it."""
     found: dict[str, list[str]] = {}
     for summary in summaries:
         own = dict(zip(summary["warning_codes"], summary["warnings"], strict=True))
@@ -61,44 +61,62 @@ def common_warnings(summaries: Iterable[dict[str, Any]]) -> list[tuple[Note, int
 
 
 @dataclass(frozen=True)
-class Batch:
-    """What every worker needs. `resumed` says that `path` holds this same run, unfinished."""
+class BatchRun:
+    """What every worker needs to predict recordings into sub-folders of `path`.
+
+    `resumed` says that `path` holds this same run, unfinished. `resume` is a folder that lasts
+    until the run ends, and `inputs` is the `key` of the recordings at hand.
+    """
 
     settings: Settings
     config: Config
     model: Checkpoint
     path: Path
+    resume: Path
     resumed: bool
+    inputs: str = ""
 
     @classmethod
-    def of(cls, settings: Settings, model: Checkpoint, claimed: RunFolder) -> "Batch":
-        return cls(settings, claimed.config, model, claimed.path, claimed.resumed)
+    def of(cls, settings: Settings, model: Checkpoint, claimed: RunFolder) -> "BatchRun":
+        """Describe the run that has claimed this folder."""
+        return cls(settings, claimed.config, model, claimed.path, claimed.resume, claimed.resumed)
 
     @property
     def channels(self) -> tuple[str, ...]:
         return self.model.estimator.inputs.channels
 
     def key(self, *inputs: Any) -> str:
-        """It changes with the settings, the model and these."""
+        """Return a cache key that depends on the settings, the checkpoint and the inputs."""
         about = [run_key("predict", self.config), self.model.fingerprint, plain(inputs)]
         return hashlib.sha256(json.dumps(about).encode()).hexdigest()
 
-    def once(self, name: str, key: str, own: Config, make: Callable[[], Outcome]) -> dict[str, Any]:
-        """The metrics.json in the sub-folder `name`, made now unless it was for this `key`.
+    def has_written(self, name: str) -> bool:
+        """Tell whether the interrupted run finished the sub-folder `name`, from the same inputs."""
+        earlier = read_run(self.path / name) if self.resumed else {}
+        files = [self.path / name / file for file in earlier.get("files", [])]
+        return earlier.get("inputs") == self.inputs and all(file.exists() for file in files)
 
-        `own` are the settings that its config.yaml has in place of the batch's.
+    def write(self, name: str, own: Config, outcome: Outcome) -> dict[str, Any]:
+        """Write a recording's files into the sub-folder `name`, and return its metrics.json.
+
+        `own` are the settings that its config.yaml has in place of the whole run's.
         """
-        out = self.path / name
-        earlier = read_run(out) if self.resumed else {}
-        if earlier.get("inputs") != key or not all((out / f).exists() for f in earlier["files"]):
-            # What the interrupted run wrote is replaced if its files have changed since.
-            where = {"output_dir": str(out), "overwrite": self.settings.overwrite or self.resumed}
-            folder, outcome = RunFolder("predict", self.config | own | where), make()
-            unfinish(self.path)
-            write(outcome, folder, key)
-        return json.loads((out / "metrics.json").read_bytes())
+        # What the interrupted run wrote is replaced, since its inputs have changed.
+        overwrite = self.settings.overwrite or self.resumed
+        where = {"output_dir": str(self.path / name), "overwrite": overwrite}
+        folder = RunFolder("predict", self.config | own | where)
+        unfinish(self.path)
+        write(outcome, folder, self.inputs)
+        return self.summary_of(name)
 
-    def each(self, work: Callable[["Batch", Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+    def summary_of(self, name: str) -> dict[str, Any]:
+        """Read the metrics.json in the sub-folder `name`."""
+        return json.loads((self.path / name / "metrics.json").read_bytes())
+
+    def each(
+        self, work: Callable[["BatchRun", Job], Result], jobs: Sequence[Job]
+    ) -> Iterator[Result]:
+        """Do the jobs on every core, and yield their results in order while showing progress."""
         workers = self.settings.workers or cpu_count()
         results: Any = in_workers(partial(work, self), jobs, workers, fork=True)
         with progress("Predicting") as update, closing(results):
@@ -107,7 +125,10 @@ class Batch:
                 yield result
 
     def clear_stale(self, names: Iterable[str], kept: Iterable[str]) -> None:
-        """An overwritten run's results must not stand beside this one's."""
+        """Remove an earlier run's sub-folders, so that its results do not stand beside this one's.
+
+        `names` are all that this run might have written, and `kept` those that it did write.
+        """
         earlier = set(names if self.resumed else ())
         for listing in LISTINGS:
             with suppress(OSError, ValueError):
@@ -120,6 +141,7 @@ class Batch:
 
 
 def check_any(source: Path, summaries: Sequence[Summary]) -> None:
+    """Refuse a run in which every recording failed, with the first one's cause."""
     if all(isinstance(each, str) for each in summaries):
         raise UserError(
             f"{source}: none of its {len(summaries)} recordings gave a result. "

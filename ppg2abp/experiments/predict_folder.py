@@ -1,7 +1,7 @@
 """`predict` on a folder: a run for each recording, and an index of them."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import pandas as pd
 from ppg2abp.data.inputs import file_stamps
 from ppg2abp.errors import UserError, codes, readable
 from ppg2abp.experiments.folder import RunFolder
-from ppg2abp.experiments.predict_batch import Batch, Summary, cause_of, check_any, folder_names
+from ppg2abp.experiments.predict_batch import BatchRun, Summary, cause_of, check_any, folder_names
 from ppg2abp.experiments.predict_input import BESIDE, Input, Settings, cuff_beside, read_input
 from ppg2abp.experiments.predict_recording import Outcome, load_model, predict
 from ppg2abp.experiments.progress import say
@@ -32,7 +32,8 @@ class _Job(NamedTuple):
     alone: bool  # in its own folder
 
 
-def _predict(batch: Batch, given: Input, settings: Settings) -> Outcome:
+def _predict(batch: BatchRun, given: Input, settings: Settings) -> Outcome:
+    """Predict one of a folder's recordings, unless its own clock contradicts the shared rate."""
     if OVERRULED in codes(given.recording.notes):  # one fs= for many files may not suit this one
         raise UserError(
             f"{settings.input}: its clock contradicts fs=. Predict it alone, or leave fs out."
@@ -40,9 +41,12 @@ def _predict(batch: Batch, given: Input, settings: Settings) -> Outcome:
     return predict(given, batch.model, settings)
 
 
-def _run(batch: Batch, job: _Job) -> Summary:
-    """Its config.yaml repeats that recording alone."""
-    memo = batch.path / "resume" / f"{batch.key(job.path.absolute())}.json"
+def _run(batch: BatchRun, job: _Job) -> Summary:
+    """Predict one recording into its sub-folder, unless an interrupted run has, or say why not.
+
+    The sub-folder's config.yaml repeats that recording alone.
+    """
+    memo = batch.resume / f"{batch.key(job.path.absolute())}.json"
     try:
         cuff = cuff_beside(job.path, job.alone) if batch.settings.cuff == BESIDE else None
         own = {"input": str(job.path), "cuff": cuff and str(cuff)}
@@ -50,7 +54,10 @@ def _run(batch: Batch, job: _Job) -> Summary:
         given = cache(lambda: read_input(settings, batch.channels))
         files = file_stamps(job.path, given, memo)
         key = batch.key(job.path.absolute(), files, cuff, stamps(filter(None, [cuff])))
-        return batch.once(job.name, key, own, lambda: _predict(batch, given(), settings))
+        batch = replace(batch, inputs=key)
+        if batch.has_written(job.name):
+            return batch.summary_of(job.name)
+        return batch.write(job.name, own, _predict(batch, given(), settings))
     except Exception as error:
         memo.unlink(missing_ok=True)  # it would pass for work that is worth resuming
         return cause_of(error, job.path)
@@ -59,6 +66,7 @@ def _run(batch: Batch, job: _Job) -> Summary:
 def run_folder(
     root: Path, found: list[Path], settings: Settings, folder: RunFolder
 ) -> FolderOutcome:
+    """Predict each recording that was `found` under `root`, and write an index of them."""
     model = load_model(settings)
     labels = [
         path.relative_to(root) if path != root else Path(root.resolve().name) for path in found
@@ -68,7 +76,7 @@ def run_folder(
     jobs = [*map(_Job, found, names, (sharing[home] == 1 for home in homes))]
     results: list[Summary] = []
     with folder.claim():
-        batch = Batch.of(settings, model, folder)
+        batch = BatchRun.of(settings, model, folder)
         for result in batch.each(_run, jobs):
             results.append(result)
             if isinstance(result, str):

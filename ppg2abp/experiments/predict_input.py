@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import NonNegativeInt, PositiveFloat
 
 from ppg2abp.calibration.personal import Calibration
-from ppg2abp.calibration.schedules import Schedule
+from ppg2abp.calibration.schedules import EVERY_READING, Schedule
 from ppg2abp.data.study import Study, read_study
 from ppg2abp.dsp.preprocess import check_signal
 from ppg2abp.errors import Note, NotFoundError, UserError
@@ -18,6 +18,7 @@ from ppg2abp.readers import read
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.cuff import check_reading, parse_reading, read_cuff, read_sheet
 from ppg2abp.recording import Readings, Recording
+from ppg2abp.tables.people import folded_name
 
 BESIDE = "beside"
 TABLES = (".csv", ".tsv", ".txt", ".xlsx")
@@ -73,7 +74,7 @@ class Input:
 
 
 def cuff_beside(path: Path, alone: bool) -> Path | None:
-    """NAME_cuff.csv next to a recording, or cuff.csv in a folder that it has to itself."""
+    """Find NAME_cuff.csv next to a recording, or cuff.csv in a folder that it has `alone`."""
     path = path.absolute()
     name = path.name if path.is_dir() else path.stem
     places = [(path.parent, f"{name}_cuff".lower())]
@@ -89,8 +90,23 @@ def cuff_beside(path: Path, alone: bool) -> Path | None:
     return None
 
 
+def _load_calibration(path: str, subject: str | None) -> Calibration:
+    """Load a calibration.json, unless it was made for someone other than `subject`."""
+    calibration = Calibration.load(path)
+    owner = calibration._subject
+    if subject and owner and folded_name(subject) != folded_name(owner):
+        raise UserError(
+            f"{path}: holds the readings of '{owner}', not of subject={subject}. Give that "
+            "person's own calibration, or correct the name."
+        )
+    return calibration
+
+
 def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
-    """The one recording that the settings name. They are checked before the long read."""
+    """Read the one recording that the settings name, and its cuff readings or calibration.
+
+    The settings are checked first, since the recording may take long to read.
+    """
     path, cuff, saved = str(settings.input), settings.cuff, settings.calibration
     if reading := cuff and parse_reading(cuff):
         check_reading(*reading, "cuff")
@@ -105,7 +121,7 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
             f"calibration={saved}: no such file. For one recording it is an earlier "
             "calibration.json; a schedule needs a study's table."
         )
-    carried = Calibration.load(saved) if saved else None
+    carried = _load_calibration(saved, settings.subject) if saved else None
     options = {name: getattr(settings, name) for name in READING}
     recording = read(path, settings.fs, channels=channels, **options)
     try:
@@ -116,16 +132,17 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
         return Input(recording, [(None, *reading)] if reading else None, carried)
     start = recording.start_time
     readings = read_cuff(cuff, start, settings.subject, settings.encoding)
-    recording.notes.append(f"{len(readings.time_s)} sound cuff reading(s) from {Path(cuff).name}.")
+    recording.notes.append(f"{len(readings.time_s)} valid cuff reading(s) from {Path(cuff).name}.")
     unsure = (
         start and not recording.wearers_clock and read_sheet(cuff, settings.encoding).on_local_clock
     )
-    return Input(recording, readings, carried, [CUFF_CLOCK] * bool(unsure))
+    return Input(recording, readings, carried, [CUFF_CLOCK] if unsure else [])
 
 
 def _schedule(calibration: str | None) -> Schedule:
+    """Read a study's setting `calibration`. By default every cuff reading calibrates."""
     if calibration in (None, "all"):
-        return Schedule("all", 0.0)
+        return EVERY_READING
     if str(calibration).lower().endswith(".json"):
         raise UserError(
             f"calibration={calibration} is one person's. For a study, give a schedule such as "
@@ -135,7 +152,7 @@ def _schedule(calibration: str | None) -> Schedule:
 
 
 def read_study_input(path: Path, settings: Settings) -> tuple[Study, Schedule]:
-    """A study, and which of its readings calibrate. Settings apply where a row gives none."""
+    """Read a study's table and its schedule. The settings apply where a row gives none."""
     cuff, schedule = settings.cuff, _schedule(settings.calibration)
     for name in ("start", *PERSON):
         if (value := getattr(settings, name)) is not None:
@@ -158,10 +175,12 @@ def read_study_input(path: Path, settings: Settings) -> tuple[Study, Schedule]:
         for session in study.sessions
     ]
     study = replace(study, sessions=tuple(sessions))
+    schedule = Schedule() if settings.cuff_method == "none" else schedule
     return (study.only(settings.subject) if settings.subject else study), schedule
 
 
 def _with_defaults(own: Options, settings: Settings) -> Options:
+    """Fill in the options for reading a session's file that its row leaves out."""
     return replace(
         own,
         fs=own.fs or settings.fs,

@@ -9,28 +9,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.readings import with_unplaced
 from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.days import day_columns
-from ppg2abp.data.readings import with_listed
 from ppg2abp.data.study import Study
 from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation import ambulatory, ledger
-from ppg2abp.evaluation.audit import combined
-from ppg2abp.evaluation.cohort import Person, Visit
+from ppg2abp.evaluation.baselines import CohortBaselines
+from ppg2abp.evaluation.cohort import Participant, Visit
 from ppg2abp.evaluation.groups import grouped
-from ppg2abp.evaluation.one_recording import audit_of
-from ppg2abp.evaluation.scored_models import distinct
+from ppg2abp.evaluation.recordings import Compared, score_recordings
+from ppg2abp.evaluation.references import ESTIMATES
 from ppg2abp.evaluation.scores import FORMAT_VERSION, Scores
-from ppg2abp.evaluation.summary import figures, personal_notes, shown_names
-from ppg2abp.evaluation.tally import Tally
 from ppg2abp.experiments.folder import RunFolder
-from ppg2abp.experiments.predict_batch import Batch, check_any, common_warnings, folder_names
+from ppg2abp.experiments.predict_batch import BatchRun, check_any, common_warnings, folder_names
 from ppg2abp.experiments.predict_input import Settings
-from ppg2abp.experiments.predict_person import BEFORE, SCORED, predict_person
+from ppg2abp.experiments.predict_person import predict_person
 from ppg2abp.experiments.predict_recording import load_model
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv, write_json
-from ppg2abp.models.trivial import HR_CLOCK, STRETCHED
+from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.recordings import BEFORE
+from ppg2abp.models.trivial import HR_CLOCK
 from ppg2abp.reports.study import write_study_report
 
 # What a session says of these is said of the whole study in its own words.
@@ -44,7 +44,8 @@ class StudyOutcome:
 
 
 def _jobs(study: Study) -> list[list[Visit]]:
-    """Each person's sessions. A name's dots are no suffix, so they get one to lose."""
+    """Group the sessions by person, each with the name of its sub-folder."""
+    # `folder_names` drops a suffix, so a label gets an empty one, and keeps its own dots.
     labels = (
         Path(f"{s.subject}_{s.name}.")
         if s.columns.get("session")
@@ -58,7 +59,10 @@ def _jobs(study: Study) -> list[list[Visit]]:
 
 
 def _pooled(visits: Sequence[Visit], out: Path, name: str) -> Iterator[pd.DataFrame]:
-    """Each session's table `name`. One with no estimate lacks the model's further columns."""
+    """Yield each session's CSV file `name`, with its names and periods, all in the same columns.
+
+    A session with no estimate lacks the model's further columns.
+    """
     files = [out / visit.folder / name for visit in visits]
     columns = max((pd.read_csv(file, nrows=0).columns for file in files), key=len)
     for visit, file in zip(visits, files, strict=True):
@@ -68,70 +72,63 @@ def _pooled(visits: Sequence[Visit], out: Path, name: str) -> Iterator[pd.DataFr
         yield table.assign(period=day_columns(table, visit.day)["period"])
 
 
-def _readings(study: Study, people: Sequence[Person], skipped: Sequence[str]) -> pd.DataFrame:
-    """With those that reached no session."""
-    placed = [person.readings for person in people if len(person.readings)]
+def _readings(study: Study, people: Sequence[Participant], skipped: Sequence[str]) -> pd.DataFrame:
+    """List every reading of the study once, with those that reached no session."""
     listed = study.listed(skipped).assign(use="left_out")
-    rows = with_listed(pd.concat(placed or [listed[:0]], ignore_index=True), listed)
-    needed = ["session", "zone", "start_unix_s", "time_s", *BEFORE, *ledger.ESTIMATES]
-    return ledger.completed(rows.assign(**{name: np.nan for name in needed if name not in rows}))
+    offered = {where for person in people for where in person.offered}
+    listed = listed[~listed["where"].isin(offered) | (listed["reason"] == "unreadable_recording")]
+    placed = [person.readings for person in people if len(person.readings)]
+    rows = with_unplaced(pd.concat(placed or [listed[:0]], ignore_index=True), listed)
+    rows = rows.reindex(columns=rows.columns.union(["id", *BEFORE, *ESTIMATES], sort=False))
+    rows["id"] = rows["id"].astype(object).fillna(rows["where"])
+    return ledger.listing(rows)
 
 
-def _scored(visits: Sequence[Visit]) -> list[Visit]:
-    """Calibrated errors and uncalibrated ones are not pooled."""
+def _pooled_sessions(visits: Sequence[Visit]) -> list[Visit]:
+    """Choose the sessions whose errors are pooled: the calibrated ones, if any were scored."""
     scored = [visit for visit in visits if visit.summary["windows"]]
     return [visit for visit in scored if visit.summary["calibrated"]] or scored
 
 
-def _score(batch: Batch, visits: Sequence[Visit]) -> Scores:
-    """Through the sums and the audit that `evaluate` uses."""
-    name = distinct(batch.model.name, [])
+def _score(model: Checkpoint, visits: Sequence[Visit]) -> Scores:
+    """Score the predicted sessions together, beside the baselines from the study's other people."""
+    cohort = CohortBaselines.fit(visit.compared().table for visit in visits if visit.compared_names)
+    pooled = _pooled_sessions(visits)
     labels = pd.DataFrame([v.session.columns for v in visits], [v.session.record for v in visits])
-    tally = Tally(grouped(dict(labels.fillna("").items())))
-    models = [visit.summary["models"] for visit in visits]
-    tally.names = {
-        each: None
-        for own in models
-        for each in own
-        if own[each] and each != STRETCHED and (each != HR_CLOCK or all(each in m for m in models))
-    }
-    starts: dict[str, float] = {}
-    digests = [np.zeros(0, np.int64)]
-    for visit in visits:
-        session, table = visit.session, pd.read_parquet(batch.path / visit.folder / SCORED)
-        tally.add(table.assign(source="", subject=session.subject, record=session.record, fold=0))
-        starts[session.subject] = np.minimum(
-            starts.get(session.subject, np.inf), visit.day.start_unix_s
-        )
-        digests.append(np.intersect1d(table["digest"], batch.model.provenance.digests))
-    found, leaks = combined([{name: audit_of(batch.model, starts, np.concatenate(digests))}], name)
-    metrics = {"model": name, "models": {}, "windows": tally.scored, "subjects": 0, "audit": found}
-    sums, days = tally.sums(), tally.day_means()
-    if sums is not None:
-        metrics |= figures(tally, [HR_CLOCK, "hold_cuff", name], days, found["models"])
-        metrics |= {"guesses_from": "the checkpoint's training data", "hr_clock_fitted": False}
-    notes = [*leaks, *personal_notes(found)]
-    return Scores(metrics, notes, [], shown_names(tally), sums, tally.sample, _days=days)
+    all_have_hr_clock = all(HR_CLOCK in visit.compared_names for visit in pooled)
+
+    def compared(visit: Visit) -> Compared:
+        """Read back a session's scored windows, with the baselines that every session has."""
+        own = visit.compared()
+        own.names = [name for name in own.names if name != HR_CLOCK or all_have_hr_clock]
+        return own.with_cohort(cohort) if cohort else own
+
+    return score_recordings(model, map(compared, pooled), grouped(dict(labels.fillna("").items())))
 
 
 def _warnings(visits: Sequence[Visit]) -> Iterator[Note]:
-    """Each kind once. Its text has the figures of one session, which is therefore named."""
+    """Yield each kind of the sessions' warnings once, with how many sessions have it.
+
+    Its text may have the figures of one session, which is then named.
+    """
     for note, count in common_warnings(visit.summary for visit in visits):
-        same = [visit.folder for visit in visits if note in visit.summary["warnings"]]
-        where = f"In {count} of {len(visits)} sessions" + f", such as {same[0]}" * (
-            len(same) < count
-        )
-        if note.code not in RESTATED:
-            yield note if len(same) == len(visits) else Note(note.code, f"{where}: {note}")
+        if note.code in RESTATED:
+            continue
+        same_words = [visit.folder for visit in visits if note in visit.summary["warnings"]]
+        where = f"In {count} of {len(visits)} sessions"
+        if len(same_words) < count or note.code == "surprising_reading":
+            where += f", such as {same_words[0]}"
+        yield note if len(same_words) == len(visits) else Note(note.code, f"{where}: {note}")
 
 
 def _notes(
     study: Study, visits: Sequence[Visit], participants: pd.DataFrame, readings: pd.DataFrame
 ) -> list[str]:
+    """List what a reader must know to judge the cohort's figures."""
     done = [visit for visit in visits if visit.summary]
     estimated = [visit for visit in done if visit.summary["counts"]["accepted"]]
     bare = sum(not visit.summary["calibrated"] for visit in estimated)
-    unpooled = sum(bool(visit.summary["windows"]) for visit in done) - len(_scored(done))
+    unpooled = sum(bool(visit.summary["windows"]) for visit in done) - len(_pooled_sessions(done))
     record_notes = {
         v.session.record: [*map(Note, v.summary["note_codes"], v.summary["notes"])] for v in done
     }
@@ -160,7 +157,7 @@ def _notes(
 
 
 def _with_readings(table: pd.DataFrame, readings: pd.DataFrame, key: str) -> pd.DataFrame:
-    """With each row's count of readings by their use."""
+    """Add to each row of a table the numbers of its readings by their use. `key` matches them."""
     counts = {
         f"readings_{use}": table[key].map(readings[key][readings["use"] == use].value_counts())
         for use in ("calibration", "scored", "left_out")
@@ -168,8 +165,10 @@ def _with_readings(table: pd.DataFrame, readings: pd.DataFrame, key: str) -> pd.
     return table.join(pd.DataFrame(counts).fillna(0).astype(int))
 
 
-def _participants(people: Sequence[Person], readings: pd.DataFrame, scores: Scores) -> pd.DataFrame:
-    """With each one's readings by their use, and their errors beside the held reading's."""
+def _participants(
+    people: Sequence[Participant], readings: pd.DataFrame, scores: Scores
+) -> pd.DataFrame:
+    """Make participants.csv, with each person's readings, errors and held reading's errors."""
     table = pd.DataFrame([person.row for person in people])
     table = table.loc[:, (table != "").any() | table.columns.str.contains("dipping|threshold")]
     table = _with_readings(table, readings, "subject")
@@ -181,11 +180,13 @@ def _participants(people: Sequence[Person], readings: pd.DataFrame, scores: Scor
 
 
 def _about(
-    batch: Batch, study: Study, schedule: Schedule, visits: Sequence[Visit]
+    batch: BatchRun, study: Study, schedule: Schedule, visits: Sequence[Visit]
 ) -> dict[str, Any]:
+    """Describe the study and how it was predicted, for the head of metrics.json."""
     summaries = [visit.summary for visit in visits if visit.summary]
 
     def values(key: str) -> list[str]:
+        """List the distinct values that the sessions give for a key of their metrics.json."""
         return [
             each for each in dict.fromkeys(s[key] for s in summaries) if each not in ("", "none")
         ]
@@ -209,17 +210,18 @@ def _about(
 def run_study(
     study: Study, schedule: Schedule, settings: Settings, folder: RunFolder
 ) -> StudyOutcome:
+    """Predict every session of a study, person by person, and write the cohort's files."""
     model, jobs = load_model(settings), _jobs(study)
-    carries = schedule.period_s is not None and any(len(visits) > 1 for visits in jobs)
-    if carries and not model.method(settings.cuff_method, "awake").remembers:
+    carries = schedule.calibrates and any(len(visits) > 1 for visits in jobs)
+    if carries and model.method(settings.cuff_method, "awake").runs_model:
         raise UserError(
             f"{model.label}: needs the PPG of each reading, so it cannot carry a calibration from "
             "one session to the next. Use cuff_method=tracker or offset."
         )
     say(f"Running {model.name} on {len(study.sessions)} session(s) of {len(jobs)} subject(s)")
-    people: list[Person] = []
+    people: list[Participant] = []
     with folder.claim():
-        batch = Batch.of(settings, model, folder)
+        batch = BatchRun.of(settings, model, folder)
         for person in batch.each(partial(predict_person, schedule=schedule), jobs):
             people.append(person)
             for visit in (visit for visit in person.visits if visit.error):
@@ -229,17 +231,21 @@ def run_study(
         done = [visit for visit in visits if visit.summary]
         about = _about(batch, study, schedule, visits)
         readings = _readings(study, people, list(about["skipped"]))
-        scores = _score(batch, _scored(done))
+        scores = _score(model, done)
         participants = _participants(people, readings, scores)
         sessions = pd.DataFrame([row for person in people for row in person.sessions])
         sessions = _with_readings(sessions, readings, "record")
         scores.metrics = about | scores.metrics
+        starts = [(visit.session.subject, visit.day.start_unix_s) for visit in done]
+        scores.notes += schedule.order_notes(
+            pd.DataFrame(starts, columns=["subject", "start_unix_s"])
+        )
         scores.notes += _notes(study, visits, participants, readings)
         scores._update(
             readings=ledger.counts(readings), cohort=ambulatory.cohort_means(participants)
         )
         batch.clear_stale((visit.folder for visit in visits), sessions["folder"])
-        scores.readings = readings[[*ledger.COLUMNS, *BEFORE, *ledger.ESTIMATES, "where"]]
+        scores.readings = readings[[*ledger.COLUMNS, *BEFORE, *ESTIMATES, "where"]]
         write_csv(folder.file("participants.csv"), participants)
         write_csv(folder.file("sessions.csv"), sessions)
         for name in ("windows.csv", "hrv.csv"):

@@ -2,12 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
+from ppg2abp.calibration.evidence import Evidence
+from ppg2abp.calibration.methods import Method
 from ppg2abp.calibration.readings import REACH_S
 from ppg2abp.errors import Note, applying
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.prediction import Prediction
 
-# A wristband's filter alone takes a sound pulse past a novelty of 1, the edge of the training data.
+# A wristband's filter alone takes a good pulse past a novelty of 1, the edge of the training data.
 FAR_NOVELTY, NOVEL_SHARE = 1.5, 0.25
 STALE_S, STALE_AWAKE_S = 1800.0, 35 * 86_400.0
 UNUSED = {
@@ -15,35 +20,45 @@ UNUSED = {
     "after_recording": f"over {REACH_S / 60:g} minutes after the recording",
     "after_last_window": "after the last accepted window, and count only for later recordings",
     "no_accepted_window": "in a recording with no accepted window",
+    "no_calibration": "ignored by cuff_method=none",
 }
+STALE_SHARE = 0.1  # of the accepted windows
+MOST_NAMED = 5  # surprising readings
 
 
-def _of_readings(result: Prediction) -> Iterator[Note]:
-    windows, readings = result.windows, result.readings
-    accepted, method = windows[windows["accepted"]], result.cuff_method
-    if not accepted["calibrated"].any() and (len(accepted) or readings.empty):
+def _calibration_notes(result: Prediction) -> Iterator[Note]:
+    """Say which windows have no reading before them, and which readings went unused."""
+    accepted, readings = result.windows[result.windows["accepted"]], result.readings
+    uncalibrated = int((~accepted["calibrated"]).sum())
+    if uncalibrated == len(accepted) and (len(accepted) or readings.empty):
         cause = "was given" if readings.empty else "comes before any accepted window"
         yield Note(
             "uncalibrated",
             f"UNCALIBRATED: no cuff reading {cause}, so the level is mostly a guess from other "
             "people and may be off by tens of mmHg. Give a reading, such as cuff=120/80.",
         )
-    elif early := (~accepted["calibrated"]).sum():
-        yield Note("early", f"{early} window(s) before the first cuff reading are uncalibrated.")
-    for reason, count in readings["reason"][~readings["used"]].value_counts().items():
-        if len(accepted):
+    elif uncalibrated:
+        text = f"{uncalibrated} window(s) before the first cuff reading are uncalibrated."
+        yield Note("early", text)
+    if len(accepted):
+        for reason, count in readings["reason"][~readings["used"]].value_counts().items():
             why = UNUSED.get(str(reason), f"{reason} readings")
             yield Note("unused_readings", f"{count} cuff reading(s) were not used: they are {why}.")
+
+
+def _age_notes(result: Prediction) -> Iterator[Note]:
+    """Warn if many windows come too long after their reading: hours for patients, else weeks."""
+    age_s, method = result.windows["cuff_age_s"][result.windows["accepted"]], result.cuff_method
     forgets = method == "model" or (method == "tracker" and result.population == "bedside")
-    stale = (accepted["cuff_age_s"] > (STALE_S if forgets else STALE_AWAKE_S)).mean()
-    if stale > 0.1 and forgets:
+    stale = (age_s > (STALE_S if forgets else STALE_AWAKE_S)).mean()
+    if stale > STALE_SHARE and forgets:
         yield Note(
             "stale_cuff",
             f"STALE CUFF: {stale:.0%} of the accepted windows are over {STALE_S / 60:g} minutes "
             "after a reading. Their estimates drift towards the training population's level, "
             "which can look like a trend. Give more readings, or use cuff_method=offset.",
         )
-    elif stale > 0.1:
+    elif stale > STALE_SHARE:
         yield Note(
             "old_cuff",
             "The latest cuff reading is over five weeks old. A slow change of pressure, as from "
@@ -51,11 +66,38 @@ def _of_readings(result: Prediction) -> Iterator[Note]:
         )
 
 
-def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
-    table, provenance, population = result.windows, checkpoint.provenance, result._population
-    accepted, known = table[table["accepted"]], result.calibration.person
+def surprise_notes(method: Method, evidence: Evidence, start_s: float = 0.0) -> Iterator[Note]:
+    """Name those of the windows' own readings that are far from what the earlier ones suggest.
+
+    `start_s` is when the recording begins on the clock of the readings.
+    """
+    history = evidence.history
+    if len(history) < 2:
+        return
+    state = method.population.tracker.filtered(history)
+    surprising = np.flatnonzero(state.surprise_mmhg.any(axis=1))
+    for row in surprising[surprising >= evidence.first_new][:MOST_NAMED]:
+        values, before = (
+            f"{s:g}/{d:g}" for s, d in history.pressures[[row, history.previous[row]]]
+        )
+        if method.name != "tracker":
+            outcome = f"cuff_method={method.name} follows it"
+        elif state.doubted[row]:
+            outcome = "It counts for little, unless the next reading confirms the change"
+        else:
+            outcome = "The estimates follow it"
+        yield Note(
+            "surprising_reading",
+            f"CHECK THE READING {values} at {history.time_s[row] - start_s:.0f} s: it is "
+            f"{np.abs(state.surprise_mmhg[row]).max():.0f} mmHg from what the earlier readings "
+            f"suggest, the last of which was {before}. {outcome}.",
+        )
+
+
+def _signal_notes(table: pd.DataFrame) -> list[str]:
+    """Say what in a recording's table of windows makes its estimates doubtful."""
+    accepted = table[table["accepted"]]
     novel = (accepted["novelty"] > FAR_NOVELTY).mean()
-    wanted = "age" in checkpoint.estimator.inputs.names or population.sets_level
     notes = {
         "none_accepted": (
             accepted.empty,
@@ -80,22 +122,32 @@ def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
             accepted["irregular"].mean() > 0.25,
             "The rhythm is irregular in many windows, where estimates are less sure.",
         ),
+    }
+    return applying(notes)
+
+
+def _model_notes(result: Prediction, checkpoint: Checkpoint) -> list[str]:
+    """Say where the model or its method does not suit this person, or was trained unsoundly."""
+    provenance, population = checkpoint.provenance, result._population
+    estimated = bool(result.windows["accepted"].any())
+    wants_age = "age" in checkpoint.estimator.inputs.names or population.sets_level
+    notes = {
         "scaling": (
             result.cuff_method == "scaling",
             "The scaling method returns about the cuff reading whatever the PPG says.",
         ),
         "no_demographics": (
-            len(accepted) and wanted and "age" not in known,
+            estimated and wants_age and "age" not in result.calibration.person,
             "The model was fitted with demographics and was given no age, so it assumes an "
             "average person. Give age=, sex=, height_cm= and weight_kg=.",
         ),
         "unmet_population": (
-            len(accepted) and not population.subjects and checkpoint.format_version > 1,
+            estimated and not population.subjects and checkpoint.format_version > 1,
             f"The model has met no {population.name} people, so its level and its intervals may "
             "not suit them.",
         ),
         "one_population": (
-            len(accepted) and checkpoint.format_version == 1 and population.name == "awake",
+            estimated and checkpoint.format_version == 1 and population.name == "awake",
             "This checkpoint is older than populations: it takes everyone for someone like its "
             "training subjects. cuff_method=tracker keeps an awake person's own level.",
         ),
@@ -105,10 +157,14 @@ def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
             "The model was trained on a LEAKY split, so its intervals are too narrow.",
         ),
     }
-    missing = checkpoint.estimator.inputs.notes(result.model, accepted.assign(**known))
-    return [
-        *checkpoint.notes,
-        *_of_readings(result),
-        *missing * bool(len(accepted)),
-        *applying(notes),
-    ]
+    return applying(notes)
+
+
+def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
+    """List the reasons to doubt a prediction: its readings, its signal and its model."""
+    notes = [*checkpoint.notes, *_calibration_notes(result), *_age_notes(result)]
+    accepted = result.windows[result.windows["accepted"]]
+    if len(accepted):
+        given = accepted.assign(**result.calibration.person)
+        notes += checkpoint.estimator.inputs.notes(result.model, given)
+    return [*notes, *_signal_notes(result.windows), *_model_notes(result, checkpoint)]

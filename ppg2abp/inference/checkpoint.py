@@ -14,7 +14,6 @@ from ppg2abp import __version__
 from ppg2abp.calibration import methods
 from ppg2abp.calibration.intervals import Intervals
 from ppg2abp.calibration.population import OWN_LEVEL, Population, start_tracker
-from ppg2abp.calibration.recent_readings import RecentReadings
 from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import NotFoundError, UserError, unknown
@@ -33,10 +32,6 @@ from ppg2abp.recording import POPULATIONS
 
 FORMAT_VERSION = 2
 DEFAULT = "default"
-PLAIN_METHODS = {
-    kind.name: kind
-    for kind in (methods.Uncalibrated, methods.Offset, methods.Scaling, methods.Tracked)
-}
 CUFF_METHODS = ("auto", "model", "tracker", "offset", "scaling")
 
 
@@ -73,16 +68,19 @@ class Checkpoint:
         return self.path.resolve().parent.name if self.path.stem == "model" else self.path.stem
 
     def method(self, name: str, population: str) -> methods.Method:
-        """The way to use readings that `cuff_method` names, or `none`."""
+        """Return the calibration method that `cuff_method` names, for one population.
+
+        `auto` and `model` leave the choice to the checkpoint.
+        """
         own = self.populations[population]
-        if name in PLAIN_METHODS:
-            return PLAIN_METHODS[name](own)
+        if name in methods.METHODS:
+            return methods.METHODS[name](own)
         if name not in CUFF_METHODS:
             raise unknown("cuff_method", name, CUFF_METHODS)
         if self.estimator.uses_cuff:
-            return methods.ModelsOwn(own, self.estimator)
+            return methods.ModelsOwn(own)
         if self.recent_readings:
-            return RecentReadings(own, self.recent_readings)
+            return methods.RecentReadings(own, self.recent_readings)
         if self.format_version > 1:
             return methods.Tracked(own)
         if name == "model":

@@ -8,24 +8,25 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ppg2abp.calibration.history import Observed
-from ppg2abp.calibration.methods import Calibrated
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
 from ppg2abp.dsp.hrv import hrv_table
 from ppg2abp.dsp.series import beat_series
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.inference.beats import beat_table
+from ppg2abp.inference.estimates import Calibrated
+from ppg2abp.inference.novelty import Novelty
+from ppg2abp.models.estimator import Estimate
 from ppg2abp.recording import Readings, Recording
 
-LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", "sbp", "dbp", "map"]
-LEADING += ["sbp_low", "sbp_high", "dbp_low", "dbp_high"]
+ESTIMATED = ["sbp", "dbp", "map", "sbp_low", "sbp_high", "dbp_low", "dbp_high"]
+LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", *ESTIMATED]
 OUTPUT = "output:"  # marks a model's further outputs, whose names may be taken
 CATEGORIES = ("normal", "elevated", "stage_1", "stage_2", "crisis")
 
 
 def categorise(sbp: np.ndarray, dbp: np.ndarray) -> np.ndarray:
-    """The 2017 ACC/AHA category of each pair; the higher of the two pressures decides."""
+    """Return the 2017 ACC/AHA category of each pair; the higher of the two pressures decides."""
     rules = [
         (sbp > 180) | (dbp > 120),
         (sbp >= 140) | (dbp >= 90),
@@ -36,9 +37,11 @@ def categorise(sbp: np.ndarray, dbp: np.ndarray) -> np.ndarray:
     return np.select(rules, CATEGORIES[::-1], "")
 
 
-def pressure_columns(result: Calibrated) -> pd.DataFrame:
-    """The columns of windows.csv that come from the model."""
-    estimate, (sbp_half, dbp_half) = result.estimate, result.half_width.T
+def pressure_columns(
+    estimate: Estimate, half_width: np.ndarray, age_s: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return the columns of windows.csv that come from the model, for the accepted windows."""
+    sbp_half, dbp_half = half_width.T
     columns = {
         "sbp": estimate.sbp,
         "dbp": estimate.dbp,
@@ -47,18 +50,18 @@ def pressure_columns(result: Calibrated) -> pd.DataFrame:
         "sbp_high": estimate.sbp + sbp_half,
         "dbp_low": estimate.dbp - dbp_half,
         "dbp_high": estimate.dbp + dbp_half,
-        "cuff_age_s": result.age_s,
+        "cuff_age_s": age_s,
     }
     further = {OUTPUT + name: values for name, values in estimate.columns.items()}
-    return pd.DataFrame(columns | further, dtype=float)
+    return {name: values.astype(float) for name, values in (columns | further).items()}
 
 
 def window_table(
     table: pd.DataFrame, estimated: pd.DataFrame | None, population: str
 ) -> pd.DataFrame:
-    """windows.csv, from every window's row and the model's columns for the accepted ones."""
+    """Make windows.csv from every window's row, and the model's columns for the accepted ones."""
     if estimated is None:
-        estimated = pd.DataFrame(columns=[*LEADING[5:], "cuff_age_s", "novelty"], dtype=float)
+        estimated = pd.DataFrame(columns=[*ESTIMATED, "cuff_age_s", "novelty"], dtype=float)
     joined = table.join(estimated.set_axis(table.index[table["accepted"]]))
     joined["calibrated"] = joined["cuff_age_s"].notna()
     joined["category"] = categorise(joined["sbp"].to_numpy(), joined["dbp"].to_numpy())
@@ -72,13 +75,25 @@ def window_table(
     return joined
 
 
+def predicted_table(
+    table: pd.DataFrame, result: Calibrated | None, novelty: Novelty, population: str
+) -> pd.DataFrame:
+    """Make the windows.csv of a recording or a stream. `result` is of its accepted windows."""
+    if result is None:
+        return window_table(table, None, population)
+    columns = pressure_columns(result.estimate, result.half_width, result.evidence.age_s)
+    columns["novelty"] = novelty.distance(result.evidence.windows)
+    return window_table(table, pd.DataFrame(columns), population)
+
+
 def with_clock_time(table: pd.DataFrame, start: datetime | None) -> pd.DataFrame:
-    """With the time on the recording's clock at each `start_s`; empty if it has no start time."""
+    """Add the time on the recording's clock at each `start_s`, which is empty with no `start`."""
     if start is None:
         return table.assign(clock_time="")
-    times = pd.Timestamp(start) + pd.to_timedelta(table["start_s"].to_numpy(), unit="s")
-    shown = [time.isoformat(timespec="milliseconds") for time in times.round("us").to_pydatetime()]
-    return table.assign(clock_time=shown)
+    # The offsets are rounded, not the times: pandas cannot round the hour that comes twice.
+    elapsed = pd.to_timedelta(table["start_s"].to_numpy(), unit="s").round("us")
+    times = (pd.Timestamp(start) + elapsed).to_pydatetime()
+    return table.assign(clock_time=[time.isoformat(timespec="milliseconds") for time in times])
 
 
 @dataclass
@@ -105,7 +120,8 @@ class Prediction:
     _population: Population
     _signals: Windows  # every window's PPG
     _waves: Rows | None  # the estimated ABP of each accepted window, at the model's rate
-    _observed: Observed | None  # the accepted windows, as calibration saw them
+    _result: Calibrated | None  # of the accepted windows, if there are any
+    _calibrating: pd.DataFrame  # its own rows of the table of readings that calibrated
     _marks: Callable[[], pd.DataFrame]  # gives the upstrokes, as dsp.marks has them
 
     @property
@@ -119,7 +135,7 @@ class Prediction:
     @property
     def embeddings(self) -> np.ndarray | None:
         """An array of (windows, features), NaN where rejected; None if the model gives none."""
-        if self._observed is None or (own := self._observed.plain.embedding) is None:
+        if self._result is None or (own := self._result.estimate.embedding) is None:
             return None
         embeddings = np.full((len(self.windows), own.shape[1]), np.nan, np.float32)
         embeddings[self.windows["accepted"]] = own
@@ -127,6 +143,7 @@ class Prediction:
 
     @cached_property
     def abp(self) -> np.ndarray:
+        """The accepted windows' waves, resampled to the recording's own samples."""
         abp = np.full(self.recording.ppg.size, np.nan, np.float32)
         if self._waves is None:
             return abp
@@ -150,4 +167,5 @@ class Prediction:
 
     @cached_property
     def _series(self) -> pd.DataFrame:
+        """The beats of the whole recording in one series, which `beats` and `hrv` share."""
         return beat_series(self._marks(), self._signals.table)

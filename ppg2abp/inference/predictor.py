@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,30 +11,20 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
-from ppg2abp.calibration.history import History, Observed
+from ppg2abp.calibration.history import History
 from ppg2abp.calibration.methods import Method
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import choose_population
-from ppg2abp.calibration.readings import REACH_S, account, as_readings, over_recording, place
-from ppg2abp.dsp.channels import with_channels
-from ppg2abp.dsp.preprocess import find_marks, make_windows
-from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.calibration.readings import REACH_S, as_readings
 from ppg2abp.errors import Note, UserError
 from ppg2abp.inference import loaded_model
-from ppg2abp.inference.cautions import cautions
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
-from ppg2abp.inference.person import as_demographics, with_person
-from ppg2abp.inference.prediction import (
-    Prediction,
-    pressure_columns,
-    window_table,
-    with_clock_time,
-)
+from ppg2abp.inference.person import as_demographics
+from ppg2abp.inference.prediction import Prediction
+from ppg2abp.inference.recordings import GatedRecording, plan_alone, predict_gated
 from ppg2abp.inference.stream import Stream
 from ppg2abp.inference.trust import Trust
-from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.devices import usable_device
-from ppg2abp.models.estimator import not_finite
 from ppg2abp.readers.cuff import read_cuff
 from ppg2abp.recording import Readings, Recording
 
@@ -43,6 +33,7 @@ Given: TypeAlias = Listed | Readings | pd.DataFrame | Calibration | str | Path
 
 
 def _as_recording(signal: Any, fs: float | None) -> Recording:
+    """Return what `predict` was given as a Recording. An array needs its rate `fs`."""
     if isinstance(signal, str | Path):
         raise UserError(f"{signal}: predict takes a recording. Open it with ppg2abp.read first.")
     if not isinstance(signal, Recording):
@@ -55,36 +46,33 @@ def _as_recording(signal: Any, fs: float | None) -> Recording:
 
 
 def _opened(given: Any) -> Any:
+    """Load `given` if it is the path of a calibration.json, and otherwise return it as it is."""
     is_saved = isinstance(given, str | Path) and Path(given).suffix.lower() == ".json"
     return Calibration.load(given) if is_saved else given
 
 
 def _carried_and_new(given: Any) -> tuple[Calibration | None, Any]:
-    """`calibration=` may be an earlier calibration, new readings, or the two as a pair."""
-    first = _opened(given[0] if isinstance(given, list | tuple) and given else None)
-    if isinstance(first, Calibration):
-        rest = list(given[1:])
-        alone = len(rest) == 1 and (np.ndim(rest[0]) != 1 or not len(rest[0]))
-        return first, rest[0] if alone else rest
-    given = _opened(given)
-    return (given, None) if isinstance(given, Calibration) else (None, given)
+    """Split the argument `calibration` into an earlier calibration and new readings.
+
+    It may be either one, or a list of the calibration followed by the readings or their source.
+    """
+    if isinstance(whole := _opened(given), Calibration):
+        return whole, None
+    is_sequence = isinstance(given, list | tuple) and len(given) > 0
+    if not is_sequence or not isinstance(carried := _opened(given[0]), Calibration):
+        return None, given
+    rest = list(given[1:])
+    is_one_source = len(rest) == 1 and (np.ndim(rest[0]) != 1 or not len(rest[0]))
+    return carried, rest[0] if is_one_source else rest
 
 
 def _readings(given: Any, recording: Recording, first_s: float) -> Readings:
+    """Read cuff readings from a file, a table or a list. One with no time is put at `first_s`."""
     if isinstance(given, str | Path | pd.DataFrame):
         return read_cuff(given, recording.start_time)
     if isinstance(given, Readings):
         return given
     return as_readings([] if given is None else given, first_s)
-
-
-def _placed(readings: Readings, windows: Windows, duration_s: float, method: Method) -> Cuff:
-    start_s, end_s = windows.table[["start_s", "end_s"]].to_numpy().T
-    near = (readings.time_s >= -REACH_S) & (readings.time_s <= duration_s + REACH_S)
-    cuff = place(readings, start_s, end_s).take(near)
-    if not method.weighs_readings:
-        return cuff.merged()
-    return cuff if readings.timed else over_recording(cuff, start_s)
 
 
 class Predictor:
@@ -150,46 +138,21 @@ class Predictor:
         known = recording.person | (carried.person if carried is not None else {})
         known |= as_demographics(person)
         history, notes = self._carried(carried, method, recording.start_unix_s, known)
-        gated = make_windows(recording, checkpoint.preprocess, checkpoint.quality)
-        windows = with_channels(gated, recording, checkpoint.preprocess, self.channels)
-        accepted = with_person(windows.take(windows.table["accepted"]), known)
-        first_s = accepted.table["start_s"].iloc[0] if len(accepted) else 0.0
-        readings = _readings(given, recording, first_s)
-        columns = waves = observed = None
-        if len(accepted):
-            cuff = _placed(readings, accepted, recording.duration_s, method)
-            if len(readings.time_s) and not cuff and not history:
-                raise UserError(
-                    f"{recording.name}: every cuff reading is over {REACH_S / 60:g} minutes "
-                    f"outside the recording (the first is at {readings.time_s[0]:.0f} s). "
-                    "Check the readings' times and time zone."
-                )
-            plain = checkpoint.estimator.predict(accepted.blind())
-            if not np.isfinite(plain.pressures).all():
-                raise not_finite(self.name, checkpoint.estimator)
-            observed = Observed.of(accepted, plain, cuff).after(history)
-            found, history = method(replace(observed, last_use=True)), observed.history
-            columns = pressure_columns(found).assign(novelty=checkpoint.novelty.distance(accepted))
-            waves = None if found.estimate.abp is None else Rows([found.estimate.abp])
-            observed = replace(observed, plain=replace(plain, abp=None))
-        name = method.population.name
-        table = with_clock_time(window_table(windows.table, columns, name), recording.start_time)
-        result = Prediction(
-            table,
-            [],
-            recording,
-            self.name,
-            method.name if history or len(readings.time_s) else "none",
-            readings if len(readings.time_s) else None,
-            account(readings, table, recording.duration_s),
-            Calibration(checkpoint.fingerprint, name, known, recording.start_unix_s, history),
-            method.population,
-            windows,
-            waves,
-            observed,
-            partial(find_marks, gated, recording, checkpoint.preprocess),
-        )
-        result.warnings = cautions(result, checkpoint) + notes
+        gated = GatedRecording.of(replace(recording, person=known), checkpoint)
+        readings = _readings(given, recording, gated.first_accepted_s)
+        plan = plan_alone(gated, readings, method)
+        all_out_of_reach = len(readings.time_s) and not (plan.readings["away_s"] <= REACH_S).any()
+        if all_out_of_reach and gated.accepted and not history:
+            raise UserError(
+                f"{recording.name}: every cuff reading is over {REACH_S / 60:g} minutes "
+                f"outside the recording (the first is at {readings.time_s[0]:.0f} s). "
+                "Check the readings' times and time zone."
+            )
+        result = predict_gated(gated, checkpoint, method, plan, history)
+        result.recording, result.cuff = recording, readings if len(readings.time_s) else None
+        if carried is not None:
+            result.calibration = replace(result.calibration, _subject=carried._subject)
+        result.warnings += notes
         return result
 
     def stream(
@@ -217,7 +180,7 @@ class Predictor:
     def _carried(
         self, carried: Calibration | None, method: Method, start_unix_s: float, known: Any
     ) -> tuple[History | None, list[str]]:
-        """The earlier readings on this recording's clock, and what there is to say of them."""
+        """Check an earlier calibration, and return its readings on the new clock, with notes."""
         if not carried:
             return None, []
         if carried.checkpoint != self._checkpoint.fingerprint:
@@ -225,17 +188,17 @@ class Predictor:
                 f"{carried._source}: was made with another checkpoint, which sees the pulse "
                 "differently. Use that checkpoint, or predict the earlier recording with this one."
             )
-        if not method.remembers:
+        if method.runs_model:
             raise UserError(
                 f"{carried._source}: {self.name} needs the PPG of each reading, which a "
                 "calibration does not keep. Use cuff_method=tracker or offset."
             )
-        history, later = carried._until(start_unix_s, known)
+        history = carried._before(start_unix_s, known)
         notes: list[str] = []
         if np.isnan(start_unix_s - carried._start_unix_s):
             text = "A start time is missing, so the earlier calibration is taken to be a day old."
             notes.append(Note("undated_calibration", f"{text} Give start= for both recordings."))
-        if later:
+        if later := len(carried) - len(history or ()):
             text = f"{later} reading(s) of the calibration come after this recording's start"
             notes.append(Note("later_readings", f"{text}, and were not used."))
         return history, notes

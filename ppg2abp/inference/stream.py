@@ -1,33 +1,34 @@
 """Prediction on samples that arrive in chunks."""
 
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppg2abp.calibration.history import History, Observed
+from ppg2abp.calibration.history import History
 from ppg2abp.calibration.methods import Method
-from ppg2abp.calibration.readings import REACH_S, place
-from ppg2abp.calibration.trace import Trace
+from ppg2abp.calibration.readings import NO_READINGS, REACH_S
 from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.inputs import CUFF
 from ppg2abp.dsp.preprocess import GAP_ROW, make_windows
 from ppg2abp.dsp.windows import CHANNELS, Rows, Windows
 from ppg2abp.errors import UserError, unknown
+from ppg2abp.inference.cautions import surprise_notes
 from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.estimates import Calibrated, estimate
 from ppg2abp.inference.person import with_person
-from ppg2abp.inference.prediction import pressure_columns, window_table, with_clock_time
-from ppg2abp.inference.stream_context import KEPT_WINDOWS, Context
-from ppg2abp.models.cuff import Cuff
-from ppg2abp.models.estimator import not_finite
+from ppg2abp.inference.prediction import predicted_table, with_clock_time
+from ppg2abp.inference.stream_model import StreamModel
+from ppg2abp.models.estimator import check_finite
 from ppg2abp.readers.cuff import check_reading
-from ppg2abp.recording import Channel, Readings, Recording, check_extent
+from ppg2abp.recording import Channel, Recording, check_extent
 
 
 def _unknown(channel: str, samples: int) -> np.ndarray:
+    """Return so many samples of NaN, in the shape of this channel."""
     return np.full((samples, axes) if (axes := CHANNELS[channel]) > 1 else samples, np.nan)
 
 
@@ -47,14 +48,13 @@ class Stream:
         history: History | None,
     ) -> None:
         check_extent("stream", 0, fs_hz)
-        if not method.remembers and not checkpoint.estimator.inputs.among(CUFF):
+        if method.runs_model and not checkpoint.estimator.inputs.among(CUFF):
             raise UserError(f"A stream of {checkpoint.name} needs cuff_method='offset'.")
-        self._context = Context(checkpoint.estimator, with_readings=not method.remembers)
+        self._model = StreamModel(checkpoint.estimator, method.runs_model)
         self._checkpoint, self._fs_hz, self._method = checkpoint, fs_hz, method
-        self._buffer, self._dropped, self._emitted = np.zeros(0), 0, 0
+        self._buffer, self._dropped_samples, self._emitted_windows = np.zeros(0), 0, 0
         self._person, self._history = person, history
         self._waiting: list[tuple[float, float, float]] = []
-        self._recent: Trace | None = None
         self._channels: dict[str, np.ndarray] = {}  # beside the buffer
         self._closed = False
         self._nothing = self._table(self._gaps(0), None)
@@ -93,6 +93,7 @@ class Stream:
         return self._emit(0.0)
 
     def _checked(self, channels: Mapping[str, Any], count: int) -> dict[str, np.ndarray]:
+        """Check that a push has each channel that the model takes, with `count` samples."""
         found = {name: np.atleast_1d(np.asarray(x, dtype=float)) for name, x in channels.items()}
         for name, values in found.items():
             if name not in CHANNELS:
@@ -109,7 +110,7 @@ class Stream:
         return found
 
     def _windows(self, origin: float) -> Windows:
-        """Of the buffer."""
+        """Cut the buffered samples into gated windows, the first of which starts at `origin`."""
         checkpoint, fs_hz = self._checkpoint, self._fs_hz
         channels = {n: Channel(x, fs_hz) for n, x in self._channels.items() if n != "acc"}
         recording = Recording(
@@ -120,6 +121,7 @@ class Stream:
         return with_channels(windows, recording, checkpoint.preprocess, names, origin)
 
     def _gaps(self, count: int) -> Windows:
+        """Make so many rejected windows with no signal, with the columns of any others."""
         preprocess = self._checkpoint.preprocess
         table = pd.DataFrame({"start_s": 0.0, "end_s": 0.0, "accepted": False, **GAP_ROW}, [0])
         table.insert(len(table.columns) - 2, "short", False)
@@ -129,56 +131,58 @@ class Stream:
         return Windows(table, rows, preprocess.fs_hz).take(np.zeros(count, int))
 
     def _emit(self, delay_s: float) -> pd.DataFrame:
+        """Return the rows of the new windows that ended at least `delay_s` ago."""
         preprocess = self._checkpoint.preprocess
-        window = preprocess.window_s * self._fs_hz
-        behind = math.ceil(preprocess.margin_s / preprocess.window_s)
-        ready = int((self._dropped + len(self._buffer) - delay_s * self._fs_hz) / window + 1e-9)
-        if ready <= self._emitted:
+        window_samples = preprocess.window_s * self._fs_hz
+        settled_samples = self._dropped_samples + len(self._buffer) - delay_s * self._fs_hz
+        ready = int(settled_samples / window_samples + 1e-9)
+        if ready <= self._emitted_windows:
             return self._nothing.copy()
-        first, numbers = max(0, self._emitted - behind), np.arange(self._emitted, ready)
+        # The filter needs to see as far back as it sees ahead.
+        margin_windows = math.ceil(preprocess.margin_s / preprocess.window_s)
+        first_seen = max(0, self._emitted_windows - margin_windows)
+        numbers = np.arange(self._emitted_windows, ready)
         values = self._buffer[np.isfinite(self._buffer)]
         if values.size and np.ptp(values):
-            windows = self._windows(first * window - self._dropped).take(numbers - first)
+            origin = first_seen * window_samples - self._dropped_samples
+            windows = self._windows(origin).take(numbers - first_seen)
         else:  # a sensor that is off must not end the stream
             windows = self._gaps(len(numbers))
             windows.table["reason"] = "flat" if values.size else "gap"
-        edges_s = np.column_stack([numbers, numbers + 1]) * preprocess.window_samples
-        windows.table[["start_s", "end_s"]] = edges_s / preprocess.fs_hz
-        keep_from = int(max(0, ready - behind) * window)
-        kept = slice(keep_from - self._dropped, None)
-        self._buffer = self._buffer[kept]
-        self._channels = {name: values[kept] for name, values in self._channels.items()}
-        self._dropped, self._emitted = keep_from, ready
-        accepted = windows.take(windows.table["accepted"])
-        estimated = self._estimate(with_person(accepted, self._person)) if len(accepted) else None
-        return self._table(windows, estimated)
+        edges = np.column_stack([numbers, numbers + 1]) * preprocess.window_samples
+        windows.table[["start_s", "end_s"]] = edges / preprocess.fs_hz
+        self._emitted_windows = ready
+        self._drop_before(int(max(0, ready - margin_windows) * window_samples))
+        accepted = with_person(windows.take(windows.table["accepted"]), self._person)
+        return self._table(windows, self._estimate(accepted) if len(accepted) else None)
 
-    def _table(self, windows: Windows, estimated: pd.DataFrame | None) -> pd.DataFrame:
-        table = window_table(windows.table, estimated, self._method.population.name)
+    def _drop_before(self, sample: int) -> None:
+        """Forget the buffered samples before this one, which counts from the stream's start."""
+        kept = slice(sample - self._dropped_samples, None)
+        self._buffer, self._dropped_samples = self._buffer[kept], sample
+        self._channels = {name: values[kept] for name, values in self._channels.items()}
+
+    def _table(self, windows: Windows, result: Calibrated | None) -> pd.DataFrame:
+        """Return the rows of windows.csv for these windows, given the accepted ones' estimates."""
+        population = self._method.population.name
+        table = predicted_table(windows.table, result, self._checkpoint.novelty, population)
         return with_clock_time(table, None)
 
-    def _due(self, windows: Windows) -> Cuff | None:
-        """The readings that these windows are the first to come after."""
-        start_s, end_s = windows.table[["start_s", "end_s"]].to_numpy().T
-        if not (due := sorted(each for each in self._waiting if each[0] < end_s[-1])):
-            return None
-        self._waiting = [each for each in self._waiting if each[0] >= end_s[-1]]
-        if recent := self._recent:
-            start_s, end_s = np.append(recent.start_s, start_s), np.append(recent.end_s, end_s)
-        cuff, before = place(Readings(*np.array(due).T), start_s, end_s), len(recent or ())
-        cuff = replace(cuff, row=np.maximum(cuff.row - before, 0), span=cuff.spans - before)
-        return cuff if self._method.weighs_readings else cuff.merged()
+    def _take_readings(self, until_s: float) -> pd.DataFrame:
+        """Hand over the waiting readings that were taken before this time, each once."""
+        due = sorted({each for each in self._waiting if each[0] < until_s})
+        self._waiting = [each for each in self._waiting if each[0] >= until_s]
+        if not due:
+            return NO_READINGS
+        return pd.DataFrame(due, columns=["time_s", "sbp", "dbp"]).assign(record="", timed=True)
 
-    def _estimate(self, windows: Windows) -> pd.DataFrame:
-        cuff = self._due(windows)
-        plain, own = self._context.estimates(windows.blind(), cuff)
-        if not np.isfinite(own.pressures).all():
-            raise not_finite(self._checkpoint.name, self._checkpoint.estimator)
-        observed = Observed.of(windows, plain, cuff, self._recent)
-        observed = observed.after(self._history)
-        trace = self._recent + observed.trace if self._recent else observed.trace
-        self._history, self._recent = observed.history, trace[-KEPT_WINDOWS:]
-        if not self._method.remembers:  # the model has had its readings, and must not run again
-            observed = replace(observed, plain=own, cuff=observed.cuff.take(np.zeros(0, int)))
-        columns = pressure_columns(self._method(observed))
-        return columns.assign(novelty=self._checkpoint.novelty.distance(windows))
+    def _estimate(self, windows: Windows) -> Calibrated:
+        """Estimate the newest accepted windows, and keep what the next ones will need."""
+        readings = self._take_readings(windows.table["end_s"].iloc[-1])
+        result = estimate(self._model, self._method, windows, readings, history=self._history)
+        check_finite(result.estimate, self._checkpoint.name, self._checkpoint.estimator)
+        self._history = result.evidence.history
+        self._model.remember(result.evidence.windows, self._history)
+        for note in surprise_notes(self._method, result.evidence):
+            warnings.warn(note, stacklevel=4)
+        return result

@@ -1,4 +1,4 @@
-"""Cuff readings among windows, and those that a study would take from a reference."""
+"""Cuff readings in the form that a model takes them."""
 
 from dataclasses import dataclass
 
@@ -6,102 +6,66 @@ import numpy as np
 
 from ppg2abp.dsp.windows import Windows
 
-#: Columns that count the windows before and after a reference reading's own that stand for it.
-SPAN = ["ref_before", "ref_after"]
+NO_READING = -1
 
 
-def span_means(values: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """The mean of `values` over each span of rows, given as (first, last + 1)."""
-    means = values[spans[:, 0]].astype(float)
-    for number in np.flatnonzero(spans[:, 1] - spans[:, 0] > 1):
-        means[number] = values[slice(*spans[number])].mean(axis=0)
-    return means
+def one_per_period(time_s: np.ndarray, period_s: float) -> np.ndarray:
+    """Return the positions of the first time, and of each first one a period after the last.
 
-
-def reference_spans(windows: Windows) -> np.ndarray:
-    """For each window, the span of rows that its reference is compared with."""
-    around = windows.table.reindex(columns=SPAN, fill_value=0).to_numpy(int)
-    return np.arange(len(windows))[:, None] + around * [-1, 1] + [0, 1]
+    `time_s` must be sorted.
+    """
+    chosen, position = [], 0
+    while position < len(time_s):
+        chosen.append(position)
+        next_due = int(np.searchsorted(time_s, time_s[position] + period_s))
+        position = max(position + 1, next_due)
+    return np.array(chosen, dtype=int)
 
 
 @dataclass(frozen=True)
 class Cuff:
-    """Readings in time order. Each may be used from its `row` of the windows on.
+    """The readings that calibrate some windows.
 
-    `span` has the rows whose pulse stands for each reading, by default that row alone. `away_s`
-    is the reading's time less that of the nearest moment of those rows.
+    `pressures` is (readings, 2): SBP and DBP. `row` is the window whose pulse stands for each
+    reading, and `previous` the same person's reading before it. `latest` has the last reading that
+    each window may use. Both count readings by position, and are NO_READING where there is none.
     """
 
     row: np.ndarray
-    sbp: np.ndarray
-    dbp: np.ndarray
-    span: np.ndarray | None = None
-    away_s: np.ndarray | float = 0.0
+    pressures: np.ndarray
+    previous: np.ndarray
+    latest: np.ndarray
 
     @classmethod
-    def from_reference(cls, windows: Windows, every_s: float) -> "Cuff":
-        """The reference at each record's first usable window, and again when a period is up."""
-        table = windows.table
-        start_s, usable = table["start_s"].to_numpy(), table["ref_sbp"].notna().to_numpy()
-        chosen = []
-        for record in windows.records():
-            rows = record[usable[record]]
-            times_s, place = start_s[rows], 0
-            while place < len(rows):
-                chosen.append(rows[place])
-                place = max(place + 1, int(np.searchsorted(times_s, times_s[place] + every_s)))
-        row = np.array(chosen, dtype=int)
-        sbp, dbp = table[["ref_sbp", "ref_dbp"]].to_numpy()[row].T
-        return cls(row, sbp, dbp, reference_spans(windows)[row])
+    def at_rows(cls, windows: Windows, row: np.ndarray, pressures: np.ndarray) -> "Cuff":
+        """Make readings that were taken in these windows, and count only in their own record."""
+        latest = np.full(len(windows), NO_READING)
+        latest[row] = np.arange(len(row))
+        for rows in windows.records():
+            latest[rows] = np.maximum.accumulate(latest[rows])
+        record = windows.record_numbers()[row]
+        follows_another = np.diff(record, prepend=-1) == 0
+        previous = np.where(follows_another, np.arange(len(row)) - 1, NO_READING)
+        return cls(row, np.asarray(pressures, float), previous, latest)
 
     def __len__(self) -> int:
         return len(self.row)
 
     @property
-    def pressures(self) -> np.ndarray:
-        return np.column_stack([self.sbp, self.dbp])
+    def held(self) -> np.ndarray:
+        """The SBP and DBP of each window's latest reading, which are NaN before the first."""
+        return np.vstack([self.pressures, [np.nan, np.nan]])[self.latest]
 
-    @property
-    def spans(self) -> np.ndarray:
-        return self.row[:, None] + [0, 1] if self.span is None else self.span
+    def recent(self, count: int) -> np.ndarray:
+        """Return each window's last `count` readings, as (windows, count), the latest first."""
+        previous = np.append(self.previous, NO_READING)
+        columns = [self.latest]
+        while len(columns) < count:
+            columns.append(previous[columns[-1]])
+        return np.column_stack(columns)
 
-    @property
-    def pulse_row(self) -> np.ndarray:
-        """The one row that a network is shown for each reading."""
-        return np.minimum(self.row, self.spans[:, 1] - 1)
-
-    def take(self, chosen: np.ndarray) -> "Cuff":
-        away_s = np.broadcast_to(self.away_s, self.row.shape)[chosen]
-        sbp, dbp = self.pressures[chosen].T
-        return Cuff(self.row[chosen], sbp, dbp, self.spans[chosen], away_s)
-
-    def merged(self) -> "Cuff":
-        """With the readings that one window stands for averaged into one."""
-        keys = np.column_stack([self.row, self.spans[:, 0]])
-        _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        sbp, dbp = (np.bincount(group, each) / np.bincount(group) for each in self.pressures.T)
-        one = self.take(first)
-        return Cuff(one.row, sbp, dbp, one.span, one.away_s)
-
-    def latest(self, windows: Windows) -> np.ndarray:
-        """Each window's latest reading in its own record, by position; -1 before the first."""
-        marks = np.full(len(windows) + 1, -1)  # a reading may come after the last window
-        marks[self.row] = np.arange(len(self.row))
-        for rows in windows.records():
-            marks[rows] = np.maximum.accumulate(marks[rows])
-        return marks[:-1]
-
-    def period_s(self, windows: Windows) -> float:
-        """The usual time between readings; infinity where no record has two."""
-        gaps_s = np.diff(windows.table["start_s"].to_numpy()[self.row[self.row < len(windows)]])
+    def period_s(self, start_s: np.ndarray) -> float:
+        """Return the usual time between readings, from the windows' starts; infinity for one."""
+        later = self.previous != NO_READING
+        gaps_s = start_s[self.row[later]] - start_s[self.row[self.previous[later]]]
         return float(np.median(gaps_s[gaps_s > 0])) if (gaps_s > 0).any() else np.inf
-
-
-def scored_rows(windows: Windows, cuff: Cuff | None) -> np.ndarray:
-    """Windows with a reference and, when calibrated, after a reading and no part of one."""
-    scored = windows.table["ref_sbp"].notna().to_numpy(copy=True)
-    if cuff is not None:
-        scored &= cuff.latest(windows) >= 0
-        for first, last in cuff.spans:
-            scored[first:last] = False
-    return np.flatnonzero(scored)

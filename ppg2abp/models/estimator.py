@@ -13,6 +13,8 @@ from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
 from ppg2abp.models.cuff import Cuff
 
+MIN_PULSE_PRESSURE_MMHG = 5.0  # so that a calibrated wave is never flat or upside down
+
 
 @dataclass
 class Estimate:
@@ -37,17 +39,21 @@ class Estimate:
         return np.column_stack([self.sbp, self.dbp])
 
     def take(self, rows: Any) -> "Estimate":
+        """Select the estimates of some windows."""
         found: dict[str, Any] = {n: v[rows] for n, v in vars(self).items() if np.ndim(v)}
         return Estimate(**found, columns={n: v[rows] for n, v in self.columns.items()})
 
     def levels(self) -> "Estimate":
-        """Only the pressures and their change."""
+        """Keep only the pressures and their change, which take little memory."""
         return Estimate(self.sbp, self.dbp, self.map, change=self.change)
 
     def moved_to(self, pressures: np.ndarray, overwrite: bool = False) -> "Estimate":
-        """The same shapes, stretched to these SBP and DBP. `overwrite` spares a copy of `abp`."""
+        """Stretch each window's estimate, its wave too, to these rows of SBP and DBP.
+
+        With `overwrite` the waves are changed in place, which spares a copy of them.
+        """
         dbp = pressures[:, 1]
-        sbp = np.maximum(pressures[:, 0], dbp + 5)
+        sbp = np.maximum(pressures[:, 0], dbp + MIN_PULSE_PRESSURE_MMHG)
         stretch = (sbp - dbp) / np.maximum(self.sbp - self.dbp, 1e-3)
         if self.abp is None:
             shift = mean_pressure(sbp, dbp) - mean_pressure(self.sbp, self.dbp)
@@ -69,10 +75,10 @@ class Estimator(ABC):
 
     @abstractmethod
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        """Finite estimates for accepted windows of one or more records, without a reference."""
+        """Estimate accepted windows of one or more records, without a reference."""
 
     def levels(self, windows: Windows) -> Estimate:
-        """The uncalibrated pressures alone, which a model may find faster without its waveform."""
+        """Estimate the uncalibrated pressures alone, which may be faster without the waveform."""
         return self.predict(windows).levels()
 
     def to(self, device: Any) -> None:
@@ -81,7 +87,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """What was learnt, as built-in types and tensors only."""
+        """Return what was learnt, as built-in types and tensors only."""
 
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
@@ -96,12 +102,15 @@ class FittedEstimator(Estimator):
 
 
 def channels_of(models: Iterable[Estimator]) -> list[str]:
-    """The further signals that data must be prepared with for all of these."""
+    """List the further signals that data must be prepared with for all of these."""
     return [name for model in models for name in model.inputs.channels]
 
 
-def not_finite(name: str, model: Estimator) -> UserError:
+def check_finite(estimate: Estimate, name: str, model: Estimator) -> None:
+    """Refuse estimates that hold NaN or infinity, with the likely remedy for the model `name`."""
+    if np.isfinite(estimate.pressures).all():
+        return
     remedy = "Train it with a lower training.lr"
     if further := [each for each in model.inputs.names if each != "ppg"]:
         remedy = f"Give it {', '.join(further)}, or have it replace the NaN where one is unknown"
-    return UserError(f"{name}: some estimates are not finite. {remedy}.")
+    raise UserError(f"{name}: some estimates are not finite. {remedy}.")

@@ -51,5 +51,5 @@ def example(fs_hz: float, samples: int) -> tuple[Windows, Cuff]:
             **{f"has_{name}": is_known for name in CHANNELS},
         }
     )
-    cuff = Cuff(np.array([1, 3]), np.array([135.0, 105.0]), np.array([85.0, 62.0]))
-    return Windows(table, Rows([ppg]), fs_hz, channels=channels), cuff
+    windows = Windows(table, Rows([ppg]), fs_hz, channels=channels)
+    return windows, Cuff.at_rows(windows, np.array([1, 3]), np.array([[135, 85], [105, 62]]))

@@ -1,4 +1,4 @@
-"""Guesses that ignore the PPG. A model is worth only what it gains on the best of them."""
+"""Baselines that ignore the PPG. A model is worth only what it gains on the best of them."""
 
 import math
 from dataclasses import dataclass
@@ -9,38 +9,74 @@ import pandas as pd
 
 from ppg2abp.dsp.reference import mean_pressure
 from ppg2abp.dsp.windows import PRESSURES, Windows
-from ppg2abp.models.cuff import Cuff, scored_rows
+from ppg2abp.models.cuff import Cuff, one_per_period
 from ppg2abp.models.estimator import Estimate, FittedEstimator
 from ppg2abp.models.linear import Linear, fit_ridge
 from ppg2abp.recording import DEMOGRAPHICS
 
-SKILL_BASELINES = ("mean", "demographics", "hold_cuff", "blend")
+#: The mean and the demographics of a data set's other people, where it has no train split.
+COHORT_BASELINES = ("cohort_mean", "cohort_demographics")
+#: Skill is measured against the best of these.
+SKILL_BASELINES = ("mean", "demographics", *COHORT_BASELINES, "hold_cuff", "blend")
 STRETCHED = "stretched_ppg"
 HR_CLOCK = "hr_clock"  # it takes the heart rate from the PPG, so skill is not measured against it
 BASELINES = (*SKILL_BASELINES, STRETCHED, HR_CLOCK)
 PERIODS_S = (60.0, 300.0, 900.0, 1800.0, 3600.0, math.inf)
-MIN_PEOPLE = 10  # with demographics, to fit a guess from them
+LONGEST_PERIOD_S = 14_400.0  # readings further apart than this are weighed as a single one
+MIN_PEOPLE = 10  # with demographics, to fit a baseline from them
 UNFITTED_WEIGHT = 0.8  # of the held reading, where no training subject has a second reference
 
 
 def reference(windows: Windows) -> np.ndarray:
+    """Return the reference SBP, DBP and MAP as (windows, 3)."""
     return windows.table[PRESSURES].to_numpy(float)
 
 
 def people_of(table: pd.DataFrame) -> np.ndarray:
-    """(rows, DEMOGRAPHICS), NaN where unknown."""
-    return table.reindex(columns=list(DEMOGRAPHICS)).to_numpy(float)
+    """Return each row's DEMOGRAPHICS as an array, with NaN for what is unknown."""
+    unknown = np.full(len(table), np.nan)
+    columns = [table[name].to_numpy(float) if name in table else unknown for name in DEMOGRAPHICS]
+    return np.column_stack(columns)
 
 
 def person_features(people: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the age, sex and body-mass index of each row of DEMOGRAPHICS."""
     age, male, height_cm, weight_kg = people.T
     return {"age": age, "male": male, "bmi": weight_kg / (height_cm / 100) ** 2}
 
 
-def held_pressures(readings: np.ndarray, latest: np.ndarray) -> np.ndarray:
-    """SBP, DBP and MAP of each window's latest reading; NaN before the first."""
-    held = np.vstack([readings, [np.nan] * 2])[latest]
-    return np.column_stack([held, mean_pressure(*held.T)])
+def with_map(pressures: np.ndarray) -> np.ndarray:
+    """Add a cuff's MAP, DBP plus a third of the pulse pressure, to rows of SBP and DBP."""
+    return np.column_stack([pressures, mean_pressure(*pressures.T)])
+
+
+def fit_demographics(people: pd.DataFrame) -> dict[str, Any] | None:
+    """Fit a regression from DEMOGRAPHICS to the reference, on a table with a row a person.
+
+    Returns a Linear's state, or None if too few people have any demographics.
+    """
+    known = people[np.isfinite(people_of(people)).any(axis=1)]
+    if len(known) < MIN_PEOPLE:
+        return None
+    return fit_ridge(person_features(people_of(known)), known[PRESSURES].to_numpy()).to_state()
+
+
+def _best_blend_weights(windows: Windows, level: np.ndarray, period_s: float) -> list[float]:
+    """Find the weight of a held reading against `level` that gives the least absolute error.
+
+    The reference stands in for a reading every `period_s`. There is a weight for each pressure.
+    """
+    truth, start_s = reference(windows), windows.table["start_s"].to_numpy()
+    taken = [rows[one_per_period(start_s[rows], period_s)] for rows in windows.records()]
+    taken_rows = np.concatenate(taken)
+    later = np.setdiff1d(np.arange(len(windows)), taken_rows)
+    if not len(later):
+        return [UNFITTED_WEIGHT] * 3
+    held = with_map(Cuff.at_rows(windows, taken_rows, truth[taken_rows, :2]).held)
+    held, wanted = (held - level)[later], (truth - level)[later]
+    weights = np.linspace(0, 1, 21)
+    errors = np.array([np.abs(weight * held - wanted).sum(axis=0) for weight in weights])
+    return weights[errors.argmin(axis=0)].tolist()
 
 
 @dataclass
@@ -57,65 +93,68 @@ class Baselines:
 
     @classmethod
     def fit(cls, windows: Windows, periods_s: tuple[float, ...] = PERIODS_S) -> "Baselines":
+        """Fit them on the windows that have a reference."""
         windows = windows.labelled()
-        table, truth = windows.table, reference(windows)
-        guesses = cls(truth.mean(axis=0).tolist(), list(periods_s), [])
-        known = table[np.isfinite(people_of(table)).any(axis=1)]
-        if len(known) and known["subject"].nunique() >= MIN_PEOPLE:
-            people = known.reindex(columns=[*DEMOGRAPHICS, *PRESSURES])
-            people = people.groupby(known["subject"], observed=True).mean()
-            linear = fit_ridge(person_features(people_of(people)), people[PRESSURES].to_numpy())
-            guesses.demographics = linear.to_state()
-        level, choices = guesses.level(table), np.linspace(0, 1, 21)
-        for period_s in periods_s:
-            cuff = Cuff.from_reference(windows, period_s)
-            rows = scored_rows(windows, cuff)
-            held = (held_pressures(cuff.pressures, cuff.latest(windows)) - level)[rows]
-            wanted = (truth - level)[rows]
-            errors = np.array([np.abs(weight * held - wanted).sum(axis=0) for weight in choices])
-            best = choices[errors.argmin(axis=0)].tolist()
-            guesses.weights.append(best if len(rows) else [UNFITTED_WEIGHT] * 3)
-        return guesses
+        table = windows.table
+        baselines = cls(reference(windows).mean(axis=0).tolist(), list(periods_s), [])
+        if np.isfinite(people_of(table)).any():
+            values = table.reindex(columns=[*DEMOGRAPHICS, *PRESSURES])
+            people = values.groupby(table["subject"], observed=True).mean()
+            baselines.demographics = fit_demographics(people)
+        level = baselines.level(table)
+        baselines.weights = [_best_blend_weights(windows, level, each) for each in periods_s]
+        return baselines
+
+    def uses_demographics(self, table: pd.DataFrame) -> bool:
+        """Tell whether the baseline `demographics` is more than the mean for these windows."""
+        return bool(self.demographics) and bool(np.isfinite(people_of(table)).any())
 
     def level(self, table: pd.DataFrame) -> np.ndarray:
-        """The best guess without a reading: from demographics where there are any."""
-        level, people = np.tile(self.mean, (len(table), 1)), people_of(table)
+        """Return the best estimate without a reading: from demographics, or else the mean."""
+        level = np.tile(self.mean, (len(table), 1))
         if self.demographics:
+            people = people_of(table)
             known = np.isfinite(people).any(axis=1)
             level[known] = Linear.from_state(self.demographics)(person_features(people[known]))
         return level
 
+    def blend_weights(self, period_s: float) -> np.ndarray:
+        """Return the held reading's weights that were fitted for the period nearest to this one."""
+        fitted_s = np.minimum(self.periods_s, LONGEST_PERIOD_S)
+        ratios = fitted_s / min(period_s, LONGEST_PERIOD_S)
+        return np.array(self.weights[np.abs(np.log(ratios)).argmin()])
+
     def predict(
         self, table: pd.DataFrame, held: np.ndarray | None, period_s: float = math.inf
     ) -> dict[str, Estimate]:
-        """Every guess, for windows with these `held_pressures`."""
+        """Return each baseline's estimates, given each window's `held` reading, or None."""
         level = self.level(table)
-        guesses = {"mean": np.tile(self.mean, (len(table), 1)), "demographics": level}
+        pressures = {"mean": np.tile(self.mean, (len(table), 1)), "demographics": level}
         if held is not None:
-            periods = np.log(np.minimum([*self.periods_s, period_s], 14_400))
-            weight = np.array(self.weights[np.abs(periods[:-1] - periods[-1]).argmin()])
-            guesses["hold_cuff"] = np.where(np.isnan(held), level, held)
-            guesses["blend"] = level + weight * (guesses["hold_cuff"] - level)
-        return {name: Estimate(*values.T) for name, values in guesses.items()}
+            hold_cuff = np.where(np.isnan(held[:, :1]), level, with_map(held))
+            pressures["hold_cuff"] = hold_cuff
+            pressures["blend"] = level + self.blend_weights(period_s) * (hold_cuff - level)
+        return {name: Estimate(*values.T) for name, values in pressures.items()}
 
 
 class Trivial(FittedEstimator):
-    """One of the guesses as an ordinary model."""
+    """One of the baselines as an ordinary model."""
 
     def __init__(self, guess: str) -> None:
         self.guess, self.uses_cuff = guess, guess in ("hold_cuff", "blend")
 
     def fit(self, windows: Windows) -> None:
-        self.guesses = Baselines.fit(windows)
+        self.baselines = Baselines.fit(windows)
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        held = None if cuff is None else held_pressures(cuff.pressures, cuff.latest(windows))
-        period_s = math.inf if cuff is None else cuff.period_s(windows)
-        guesses = self.guesses.predict(windows.table, held, period_s)
-        return guesses.get(self.guess, guesses["mean"])
+        held, period_s = None, math.inf
+        if cuff is not None:
+            held, period_s = cuff.held, cuff.period_s(windows.table["start_s"].to_numpy())
+        estimates = self.baselines.predict(windows.table, held, period_s)
+        return estimates.get(self.guess, estimates["mean"])
 
     def state_dict(self) -> dict[str, Any]:
-        return dict(vars(self.guesses))
+        return dict(vars(self.baselines))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.guesses = Baselines(**state)
+        self.baselines = Baselines(**state)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ppg2abp.evaluation import ambulatory, ledger, standards
+from ppg2abp.calibration.readings import REASONS
+from ppg2abp.evaluation import ambulatory, standards
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.sums import ZONE_MMHG
 from ppg2abp.evaluation.verdicts import MIN_SUBJECTS
@@ -104,7 +105,7 @@ def scores_content(scores: Scores) -> dict[str, Any]:
     content = {
         "metrics": scores.metrics,
         "notes": scores.notes,
-        "reading_reasons": ledger.REASONS,
+        "reading_reasons": REASONS,
         "standards": standards,
         "days": ambulatory,
         "thresholds": ambulatory.THRESHOLDS_MMHG,

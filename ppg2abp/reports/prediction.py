@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from ppg2abp.calibration.readings import REASONS
 from ppg2abp.data.days import clock_times, zone_of
-from ppg2abp.evaluation import ambulatory, ledger
-from ppg2abp.inference.cautions import UNUSED
+from ppg2abp.evaluation import ambulatory
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports import clock
 from ppg2abp.reports.page import write_page
@@ -26,11 +26,7 @@ def _reading_rows(prediction: Prediction) -> list[dict[str, Any]]:
     away_s = (table["time_s"] - table["time_s"].clip(0, recording.duration_s)).abs()
     table = table.loc[away_s.sort_values(kind="stable").index[:MAX_READINGS]].sort_index()
     times = clock_times(recording.start_unix_s + table["time_s"], zone_of(recording))
-    words = ledger.REASONS | {code: f"It is {why}." for code, why in UNUSED.items()}
-    words["after_last_window"] = (
-        "It follows the last accepted window, so it is for later recordings."
-    )
-    return table.assign(time=times, why=table["reason"].map(words)).to_dict("records")
+    return table.assign(time=times, why=table["reason"].map(REASONS)).to_dict("records")
 
 
 def _over_time(prediction: Prediction, reference: pd.DataFrame | None) -> dict[str, Any]:

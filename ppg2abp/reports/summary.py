@@ -9,7 +9,7 @@ import pandas as pd
 from ppg2abp.data.days import Day
 from ppg2abp.dsp.wear import wear_s
 from ppg2abp.errors import Note, codes
-from ppg2abp.evaluation.ambulatory import Slots, recorded_means, summarised
+from ppg2abp.evaluation.ambulatory import HalfHours, recorded_means, summarised
 from ppg2abp.evaluation.cohort import HRV
 from ppg2abp.inference.prediction import CATEGORIES, Prediction
 from ppg2abp.reports.clock import LONG_S, clock_name
@@ -21,17 +21,16 @@ NO_WAVEFORM = "This model gives pressures but no waveform, so the ABP in abp.csv
 
 
 def with_held(prediction: Prediction) -> pd.DataFrame:
-    """The windows, each beside the latest calibrating reading: the estimate without a PPG."""
-    windows, observed = prediction.windows, prediction._observed
-    held = np.full((len(windows), 2), np.nan)
-    if observed is not None:
-        held[windows["accepted"]] = observed.held[:, :2]
+    """Add to each window the latest calibrating reading, which is the estimate without a PPG."""
+    windows, held = prediction.windows, np.full((len(prediction.windows), 2), np.nan)
+    if prediction._result is not None:
+        held[windows["accepted"]] = prediction._result.evidence.cuff.held
     return windows.assign(held_sbp=held[:, 0], held_dbp=held[:, 1])
 
 
 def _day_and_night(prediction: Prediction, day: Day, stale: bool) -> dict[str, Any]:
-    """metrics.json's `night_dip`, and `ambulatory` with the cuff's own figures."""
-    slots = Slots.of(with_held(prediction), prediction.readings, day)
+    """Make metrics.json's `night_dip`, and `ambulatory` with the cuff's own figures."""
+    slots = HalfHours.of(with_held(prediction), prediction.readings, day)
     means, counts = recorded_means(slots, stale), slots.estimated["period"].value_counts()
     periods = {"day": "awake", "night": "asleep"}
     dip: dict[str, Any] = {"half_hours": {n: int(counts.get(p, 0)) for n, p in periods.items()}}
@@ -45,7 +44,7 @@ def _day_and_night(prediction: Prediction, day: Day, stale: bool) -> dict[str, A
 
 
 def _hrv(prediction: Prediction) -> dict[str, Any] | None:
-    """The medians of hrv.csv's spans. In an irregular rhythm they would mean nothing."""
+    """Return the medians of hrv.csv's spans, or None in an irregular rhythm."""
     spans = prediction.hrv.dropna(subset=list(HRV))
     spans = spans[spans["beats"] >= MIN_HRV_BEATS]
     if spans.empty or "irregular" in codes(prediction.warnings):
@@ -54,14 +53,15 @@ def _hrv(prediction: Prediction) -> dict[str, Any] | None:
 
 
 def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict[str, Any]:
+    """Make a recording's metrics.json, all but its errors. `day` has the wearer's sleep."""
     recording, windows = prediction.recording, prediction.windows
     accepted, used = windows[windows["accepted"]], summarised(windows)
     start, days = recording.start_time, dict.fromkeys(("night_dip", "ambulatory"))
-    warnings = [SIMULATED] * recording.simulated + prediction.warnings
+    warnings = [SIMULATED, *prediction.warnings] if recording.simulated else prediction.warnings
     if start and recording.duration_s >= LONG_S and len(used):
         days = _day_and_night(prediction, day or Day.of(recording), "stale_cuff" in codes(warnings))
     no_waveform = len(accepted) > 0 and prediction._waves is None
-    notes = recording.notes + [NO_WAVEFORM] * no_waveform
+    notes = [*recording.notes, NO_WAVEFORM] if no_waveform else recording.notes
     return {
         "format_version": FORMAT_VERSION,
         "recording": recording.name,

@@ -16,9 +16,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ppg2abp.calibration.readings import REACH_S
+from ppg2abp.calibration.readings import INVALID, REACH_S
 from ppg2abp.evaluation.ambulatory import summarised
-from ppg2abp.evaluation.ledger import NO_READING
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.recording import Recording
 from ppg2abp.reports.clock import DAY_S, clock_name, hourly_means, wall_s
@@ -143,7 +142,7 @@ def _draw_steps(axes: Axes, edges_s: np.ndarray, values: pd.Series, **style: Any
 
 def _draw_readings(axes: Axes, readings: pd.DataFrame, start_s: float, end_s: float) -> None:
     """Mark the cuff readings, each by its use. One just outside the recording goes at its edge."""
-    rows = readings[~readings["reason"].isin(NO_READING)]
+    rows = readings[~readings["reason"].isin(INVALID)]
     rows = rows[rows["time_s"].between(start_s - REACH_S, end_s + REACH_S)]
     uses = rows["use"] if "use" in rows else np.where(rows["used"], "calibration", "left_out")
     for use, mark in READING_MARKS.items():

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.methods import Uncalibrated
 from ppg2abp.calibration.population import Population
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.models.estimator import Estimator
-from ppg2abp.models.trivial import reference
 from ppg2abp.training.held_out import HeldOut
 
 MIN_HELD_OUT = 10  # people, for what is fitted on them to replace what the checkpoint knew
@@ -17,11 +17,11 @@ LEVEL_PEOPLE = 4  # the checkpoint's level weighs as much as this many of the st
 
 
 def _move_level(population: Population, estimator: Estimator, train: Dataset) -> None:
-    """Towards the study's people, who all count alike."""
+    """Move a population's level towards that of the study's people, who all count alike."""
     part = HeldOut.of(estimator, train)
-    observed, rows = part.observed("none")
-    errors = reference(part.windows)[:, :2] - population.tracker.alone(observed.trace)
-    people = pd.DataFrame(errors[rows]).groupby(part.subjects[rows]).mean()
+    result, rows, _, truth = part.scored(Uncalibrated(population))
+    errors = truth - population.tracker.alone(result.evidence.trace[rows])
+    people = pd.DataFrame(errors).groupby(part.subjects[rows]).mean()
     shift = people.sum().to_numpy() / (len(people) + LEVEL_PEOPLE)
     level = population.tracker.level
     level["intercept"] = np.add(level["intercept"], shift).tolist()
@@ -34,7 +34,11 @@ def inherited(
     train: Dataset,
     held_out: Dataset,
 ) -> dict[str, Population]:
-    """Each population as `fitted` on the study if enough people were held out, else `start`'s."""
+    """Choose a fine-tuned model's populations: as `fitted` on the study, or as at the `start`.
+
+    A population is replaced only if enough people were held out. Otherwise the starting
+    checkpoint's is kept, and its level is moved towards the study's.
+    """
     found = dict(fitted)
     for name in (name for name in fitted if len(held_out.usable_of(name).subjects) < MIN_HELD_OUT):
         found[name] = kept = copy.deepcopy(start[name])

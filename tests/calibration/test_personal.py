@@ -102,7 +102,7 @@ def test_a_file_that_does_not_fit_is_refused(model, first, tmp_path, change, cau
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"person": {"age": 540}}, "0 to 120"),
+        ({"person": {"age": 540}}, "120 or less"),
         ({"person": {"sex": 1}}, "F or M"),
         ({"person": {"hight_cm": 170}}, "height_cm"),
         ({"population": "asleep"}, "awake"),

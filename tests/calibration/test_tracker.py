@@ -4,19 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ppg2abp.calibration.history import Observed
 from ppg2abp.calibration.intervals import Intervals
 from ppg2abp.calibration.methods import Tracked
 from ppg2abp.calibration.population import Population
-from ppg2abp.calibration.readings import place
-from ppg2abp.calibration.schedules import Schedule, with_spans
+from ppg2abp.calibration.readings import NO_READINGS
+from ppg2abp.calibration.schedules import Schedule
+from ppg2abp.calibration.timeline import ALONE, Place
 from ppg2abp.calibration.tracker import SWINGS_S
 from ppg2abp.calibration.tracker_fit import Sample, fit_tracker
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import UserError
-from ppg2abp.models.cuff import Cuff, reference_spans, scored_rows
+from ppg2abp.evaluation.references import reference_spans, window_uses
+from ppg2abp.inference.cautions import surprise_notes
+from ppg2abp.inference.estimates import estimate
 from ppg2abp.models.estimator import Estimate
-from ppg2abp.recording import Readings
 
 HOUR_S = 3600.0
 
@@ -31,12 +32,26 @@ def steady(count, change=0.0):
     return Estimate(*(np.full(count, mmhg) + change for mmhg in (115.0, 60.0, 80.0)))
 
 
-def tracked(windows, readings, population="awake", plain=None):
-    cuff = place(
-        Readings(*np.array(readings, float).T), *windows.table[["start_s", "end_s"]].to_numpy().T
-    )
-    method = Tracked(Population.unmet(population, Intervals(), has_change=False))
-    return method(Observed.of(windows, plain or steady(len(windows)), cuff))
+def tracker_of(population):
+    return Tracked(Population.unmet(population, Intervals(), has_change=False))
+
+
+def tracked(windows, readings, population="awake", timeline=ALONE):
+    """The readings are of the timeline's first record."""
+    rows = pd.DataFrame(readings, columns=["time_s", "sbp", "dbp"], dtype=float)
+    rows = rows.assign(record=next(iter(timeline)), timed=True)
+    method, uncalibrated = tracker_of(population), steady(len(windows))
+    return estimate(None, method, windows, rows, timeline, uncalibrated=uncalibrated)
+
+
+def scheduled(windows, calibration, uncalibrated):
+    """The evidence under a schedule of readings from the reference, and the scored rows."""
+    table = windows.table
+    table["row"], table["ref_time_s"] = np.arange(len(table)), np.nan
+    plan = Schedule.parse(calibration).plan(table, NO_READINGS)
+    method, readings = tracker_of("bedside"), plan.calibrating
+    evidence = estimate(None, method, windows, readings, plan.timeline, None, uncalibrated).evidence
+    return evidence, np.flatnonzero(window_uses(table, evidence, readings, True) == "scored")
 
 
 DAY = windows_at(np.arange(0, 8 * HOUR_S, 60))
@@ -78,23 +93,54 @@ def test_the_filter_is_the_gaussian_process_that_it_stands_for():
 def test_a_reading_in_a_gap_counts_from_the_next_window_on():
     windows = windows_at([0, 8, 16, 4000, 4008])
     found = tracked(windows, [(30, 170, 100)])
-    assert np.isnan(found.age_s).tolist() == [True] * 3 + [False] * 2
-    assert found.estimate.sbp[2] == 115 and found.estimate.sbp[3] > 160 and found.age_s[3] == 3970
+    assert found.evidence.calibrated.tolist() == [False] * 3 + [True] * 2
+    assert found.estimate.sbp[2] == 115 and found.estimate.sbp[3] > 160
+    assert found.evidence.age_s[3] == 3970
 
 
 @pytest.mark.parametrize(("signal", "column"), [(3.0, "amplitude"), (100.0, "hr_bpm")])
 def test_amplitude_does_not_carry_to_another_session_and_heart_rate_does(signal, column):
     usual = windows_at([0.0]).table[column][0]
 
-    def moved(worn):
-        windows = windows_at([0, 600.0], worn=worn, **{column: [usual, signal]})
-        same = windows_at([0, 600.0], worn=worn)
-        return np.subtract(*(tracked(w, [(0, 130, 80)]).estimate.sbp[1] for w in (windows, same)))
+    def moved(wear):
+        timeline = {"a": Place(), "b": Place(wear=wear)}
+        windows = windows_at([0, 600.0], record=["a", "b"], **{column: [usual, signal]})
+        same = windows_at([0, 600.0], record=["a", "b"])
+        found = (tracked(each, [(0, 130, 80)], timeline=timeline) for each in (windows, same))
+        return np.subtract(*(each.estimate.sbp[1] for each in found))
 
-    assert abs(moved(["a", "a"])) > 3
-    assert moved(["a", "b"]) == pytest.approx(
-        0 if column == "amplitude" else moved(["a", "a"]), abs=1
-    )
+    assert abs(moved(0)) > 3
+    assert moved(1) == pytest.approx(0 if column == "amplitude" else moved(0), abs=1)
+
+
+def after_each(sbps, population="awake"):
+    """The SBP 20 minutes after each of some half-hourly readings, and the warnings."""
+    found = tracked(DAY, [(1800 * n, sbp, 80) for n, sbp in enumerate(sbps)], population)
+    notes = list(surprise_notes(tracker_of(population), found.evidence))
+    return found.estimate.sbp[20 + 30 * np.arange(len(sbps))].tolist(), notes
+
+
+@pytest.mark.parametrize("population", ["awake", "bedside"])
+@pytest.mark.parametrize("place", [1, 3])
+def test_a_mistyped_reading_counts_for_little_and_is_named(population, place):
+    sbps = [210 if number == place else 120 for number in range(5)]
+    estimates, (note,) = after_each(sbps, population)
+    assert estimates == pytest.approx([120] * 5, abs=4)
+    assert "210/80" in note and "120/80" in note and "counts for little" in note
+
+
+def test_a_change_is_followed_once_a_later_reading_confirms_it():
+    estimates, notes = after_each([120, 120, 170, 172, 171])
+    assert estimates == pytest.approx([120, 120, 120, 172, 171], abs=3) and len(notes) == 2
+
+
+def test_two_mistyped_readings_in_opposite_directions_confirm_nothing():
+    assert after_each([130, 130, 210, 92, 130])[0] == pytest.approx([130] * 5, abs=2)
+
+
+def test_a_mistyped_first_reading_gives_way_to_the_second():
+    estimates, (note,) = after_each([210, 120, 120])
+    assert estimates[1:] == pytest.approx([120, 120], abs=2) and "210/80" in note
 
 
 @pytest.mark.parametrize(("signal", "noise", "most"), [(1, 1, 0.3), (0, 10, 1.05)])
@@ -103,15 +149,17 @@ def test_fitting_uses_a_true_signal_and_ignores_a_false_one(signal, noise, most)
     drift = rng.normal(0, 4, (60, 30)).cumsum(1)
     sbp = (rng.normal(120, 20, (60, 1)) + drift).ravel()
     record, start_s = np.divmod(np.arange(1800), 30)
-    windows = windows_at(60.0 * start_s, record=record, ref_sbp=sbp, ref_dbp=sbp - 50)
-    cuff = Cuff.from_reference(windows, np.inf)
+    names = {"record": record.astype(str), "subject": record.astype(str), "session": ""}
+    windows = windows_at(
+        60.0 * start_s, **names, start_unix_s=np.nan, ref_sbp=sbp, ref_dbp=sbp - 50
+    )
     seen = (signal * drift + rng.normal(0, noise, drift.shape)).ravel()
-    observed, rows = Observed.of(windows, steady(1800, seen), cuff), scored_rows(windows, cuff)
+    evidence, rows = scheduled(windows, "first", steady(1800, seen))
     truth = np.column_stack([sbp, sbp - 50])[rows]
-    sample = Sample(observed.trace[rows], observed.history, observed.latest[rows], truth)
-    tracker = fit_tracker(Population.unmet("bedside", Intervals(), False).tracker, [sample], 60)
+    sample = Sample(evidence.trace[rows], evidence.history, evidence.latest[rows], truth)
+    tracker = fit_tracker(tracker_of("bedside").population.tracker, [sample], 60)
     error = tracker.estimate(sample.trace, sample.history, sample.latest)[0] - truth
-    assert np.abs(error).mean() <= most * np.abs(observed.held[rows, :2] - truth).mean()
+    assert np.abs(error).mean() <= most * np.abs(evidence.cuff.held[rows] - truth).mean()
 
 
 def test_schedules():
@@ -122,17 +170,14 @@ def test_schedules():
             Schedule.parse(bad)
 
 
-@pytest.mark.parametrize(("start_unix_s", "age_s"), [(5000, 4000), (np.nan, 86_400)])
+@pytest.mark.parametrize(("start_unix_s", "age_s"), [([1000, 5000], 4000), ([np.nan] * 2, 86_400)])
 def test_a_person_s_first_reading_serves_their_later_records(start_unix_s, age_s):
     labels = {"record": list("xyz"), "subject": list("aab"), "session": ""}
     windows = windows_at(
-        [0.0] * 3, **labels, start_unix_s=[1000, start_unix_s, 0], ref_sbp=120, ref_dbp=80
+        [0.0] * 3, **labels, start_unix_s=[*start_unix_s, 0], ref_sbp=120, ref_dbp=80
     )
-    schedule = Schedule.parse("first_of_subject")
-    timeline = schedule.timeline(windows)
-    cuff = schedule.readings(timeline)
-    assert scored_rows(timeline, cuff).tolist() == [1]
-    assert Observed.of(timeline, steady(3), cuff).age_s.tolist() == [0, age_s, 0]
+    evidence, scored = scheduled(windows, "first_of_subject", steady(3))
+    assert scored.tolist() == [1] and evidence.age_s.tolist() == [0, age_s, 0]
 
 
 @pytest.mark.parametrize(
@@ -146,4 +191,11 @@ def test_a_person_s_first_reading_serves_their_later_records(start_unix_s, age_s
 def test_a_reference_reading_is_compared_with_the_windows_around_it(rows, timed, spans):
     windows = windows_at(8.0 * np.arange(40), ref_time_s=np.nan, ref_timed=timed)
     windows.table.loc[rows, "ref_time_s"] = 8.0 * np.array(rows) + 4
-    assert reference_spans(with_spans(windows, 60))[rows].tolist() == spans
+    assert reference_spans(windows, np.zeros(40), 60)[rows].tolist() == spans
+
+
+def test_a_scored_reading_is_compared_with_no_window_that_a_later_reading_has_calibrated():
+    windows = windows_at(8.0 * np.arange(40), ref_time_s=np.nan, ref_timed=True)
+    windows.table.loc[20, "ref_time_s"] = 164.0
+    latest = np.repeat([-1, 0, 1], [19, 3, 18])
+    assert reference_spans(windows, latest, 60)[20].tolist() == [19, 22]

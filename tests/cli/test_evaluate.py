@@ -81,9 +81,11 @@ def test_a_leak_in_the_data_is_reported(trained, tmp_path, capsys, added, key, f
 
 def test_a_checkpoint_on_its_own_subjects_is_a_leak_and_its_test_split_is_not(trained, tmp_path):
     own = [f"checkpoint={trained}", "data.subjects=10", "data.duration_s=100"]
-    assert len(run(tmp_path / "all", *own)["audit"]["checkpoint_training_subjects"]) == 6
+    assert (
+        len(run(tmp_path / "all", *own, "part=all")["audit"]["checkpoint_training_subjects"]) == 6
+    )
     test, after_training = (
-        run(tmp_path / "test", *own, "part=test"),
+        run(tmp_path / "test", *own),  # part=auto sees that it has trained on the train split
         json.loads((trained / "metrics.json").read_text()),
     )
     assert not test["audit"]["leak"] and test["models"] == after_training["models"]

@@ -129,9 +129,9 @@ def test_every_reading_is_accounted_for(both, command):
 
 def test_predict_and_evaluate_agree(both):
     predicted, evaluated = (metrics(folder)["models"] for folder in both)
-    for name in ("cascade", "hold_cuff", "hr_clock"):
+    for name in ("cascade", "hold_cuff", "hr_clock", "cohort_mean"):
         assert predicted[name]["sbp"]["mae"] == pytest.approx(
-            evaluated[name]["sbp"]["mae"], abs=0.2
+            evaluated[name]["sbp"]["mae"], abs=0.01
         )
 
 
@@ -199,16 +199,16 @@ def test_the_span_around_a_reading_can_be_set(run, study, both, command):
 
 
 def test_an_interrupted_study_redoes_only_what_a_new_reading_changes(run, copied, monkeypatch):
-    done, predict = [], predict_person._predict
+    done, predict = [], predict_person._predict_session
 
-    def counted(batch, opened, carried):
-        done.append(opened.visit.folder)
-        return predict(batch, opened, carried)
+    def counted(batch, visit, *rest):
+        done.append(visit.folder)
+        return predict(batch, visit, *rest)
 
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(predict_person, "_predict", counted)
+    monkeypatch.setattr(predict_person, "_predict_session", counted)
     with monkeypatch.context() as patch:
         patch.setattr(predict_study, "_score", stop)
         run("predict", copied / "manifest.csv", ZONE, code=130)

@@ -97,13 +97,13 @@ def test_a_missing_extra_is_named(module, word, extra, tmp_path, monkeypatch, ca
 def test_a_search_resumes_and_never_scores_the_test_split(tmp_path, monkeypatch):
     (tmp_path / "search").mkdir()
     (tmp_path / "search" / "mine.yaml").write_text(SPACE)
-    splits, columns = set(), scoring.estimate_columns
+    splits, columns = set(), scoring.beside_reference
 
     def spy(windows, *rest):
         splits.update(windows.table["split"])
         return columns(windows, *rest)
 
-    monkeypatch.setattr(scoring, "estimate_columns", spy)
+    monkeypatch.setattr(scoring, "beside_reference", spy)
     root = tmp_path / "out"
     words = ["train", "--config-dir", str(tmp_path), "search=mine", "model=ridge", *SMALL]
     assert main([*words, f"output_dir={root}"]) == 0

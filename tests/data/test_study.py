@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from ppg2abp.data.sources import list_entries
-from ppg2abp.data.study import Span, read_session, read_study
+from ppg2abp.data.study import read_session, read_study
 from ppg2abp.data.study.manifest import is_manifest
 from ppg2abp.errors import UserError, codes
 from ppg2abp.readers.cuff import sheet
@@ -133,14 +133,12 @@ def test_other_tables_are_no_manifest(tmp_path, header, row):
     assert not is_manifest(path)
 
 
-def test_a_persons_readings_come_once_each_with_their_session(study):
+def test_a_row_s_own_zone_places_its_persons_readings(study):
     found = read_study(study(timezone="Europe/Berlin"), timezone="Asia/Tokyo")
-    readings = found.readings("P02")
-    assert readings["record"].tolist() == ["P02-0", "P02-0", "P02-1", "P02-1"]
-    assert readings["reason"].tolist() == ["", "failed"] * 2
-    assert readings["time"].tolist()[::2] == [start + timedelta(seconds=5) for start in STARTS]
-    spans = {f"P02-{visit}": Span(STARTS[visit], 10.0) for visit in (0, 1)}
-    pd.testing.assert_frame_equal(found.readings("P02", spans), readings)
+    for visit, session in enumerate(found.sessions_of("P02")):
+        readings = read_session(session).readings
+        assert readings.time_s[visit] == 5
+        assert [row.reason for row in readings.dropped] == ["failed"] * 2
 
 
 def test_people_missing_on_either_side_are_named(study):
@@ -148,7 +146,6 @@ def test_people_missing_on_either_side_are_named(study):
     assert codes(found.notes) == ["cuff_lacks_subjects", "cuff_other_subjects"]
     assert "P02" in found.notes[0] and "4 reading(s)" in found.notes[1]
     assert read_session(found.sessions[2]).readings is None
-    assert found.readings("P02").empty
 
 
 def test_a_sheet_that_names_nobody_is_not_given_to_everybody(study):

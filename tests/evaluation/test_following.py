@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 from ppg2abp.data.days import Day, clock_hours, clock_times, periods
-from ppg2abp.evaluation import ambulatory, tally
+from ppg2abp.evaluation import ambulatory, scorer
 from ppg2abp.evaluation.groups import groups_of, study_groups
 from ppg2abp.evaluation.hr_clock import HrClock
-from ppg2abp.evaluation.summary import figures
 
 BERLIN = "Europe/Berlin"
 # The night that follows has 23 hours.
@@ -34,12 +33,10 @@ def person(subject, ref, net, step_s=1800.0, cuff=True, **columns):
 
 
 def scored(*pieces):
-    counted = tally.Tally({})
-    counted.names = dict.fromkeys(["net", "mean"])
+    counted = scorer.Scorer({})
     for piece in pieces:
-        counted.add(piece)
-    counted.sums()
-    return figures(counted, [], counted.day_means())
+        counted.add(piece.assign(use="scored"), ["net", "mean"])
+    return counted.scores({"models": [], "personal_subjects": []}, [], ["net"], True).metrics
 
 
 # True changes: +10, -20, +2 and +8, +6. Estimated: +4, -6, -1 and -2, 0.
@@ -63,14 +60,12 @@ def test_knowing_each_persons_level_earns_nothing():
     level = [own.assign(net_sbp=own["ref_sbp"].mean()) for own in (ANNA, BEN)]
     found = scored(*level)["models"]["net"]
     assert found["sbp"]["r"] > 0.9
-    assert (
-        np.isnan(found["tracking"]["sbp"]["r"]) and found["tracking"]["sbp"]["concordance"] == 0.5
-    )
+    assert found["tracking"]["sbp"]["r"] is None and found["tracking"]["sbp"]["concordance"] == 0.5
 
 
 def test_changes_run_on_from_one_piece_to_the_next(monkeypatch):
     whole = scored(ANNA, BEN)["models"]["net"]["tracking"]["sbp"]
-    monkeypatch.setattr(tally, "BATCH_WINDOWS", 1)
+    monkeypatch.setattr(scorer, "BATCH_WINDOWS", 1)
     cut = scored(ANNA[:1], BEN[:2], ANNA[1:], BEN[2:])["models"]["net"]["tracking"]["sbp"]
     assert all(cut[key] == pytest.approx(value) for key, value in whole.items())
 
@@ -115,7 +110,7 @@ def test_the_cuffs_day_is_apart_from_the_estimates_and_counts_each_half_hour_onc
     readings.loc[:29, "sbp"] = 182  # thirty readings in one of the 32 half hours awake
     readings = readings[(readings.index < 30) | (readings.index % 30 == 0)].assign(reason="")
     readings.loc[999] = [4000, 400, 80, "implausible"]
-    slots = ambulatory.Slots.of(windows, readings, Day(NOON, BERLIN, 23, 7))
+    slots = ambulatory.HalfHours.of(windows, readings, Day(NOON, BERLIN, 23, 7))
     means = ambulatory.recorded_means(slots, stale=False)
     assert means["sbp"].tolist() == pytest.approx([(16 * 140 + 7 * 126) / 23, 140, 126, 10])
     assert means["cuff_sbp"].tolist()[1:] == pytest.approx([151, 120, 100 * 31 / 151])

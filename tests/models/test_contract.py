@@ -21,10 +21,15 @@ NARROW = {"model.widths": [8] * 3, "model.refiner_widths": [8] * 2}
 CHANGES = {"fusion": EVERYTHING, "cascade_paper": NARROW, "trees": {"model.trees": 5}}
 
 
+def cuff_every_fifth(windows):
+    rows = np.concatenate([rows[::5] for rows in windows.records()])
+    return Cuff.at_rows(windows, rows, windows.table[["ref_sbp", "ref_dbp"]].to_numpy()[rows])
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_a_model_fits_predicts_and_is_stored_without_code(name, fit, set_with_channels):
     fitted, windows = fit(name, CHANGES.get(name)), set_with_channels.where([4, 5]).accepted()
-    model, config, cuff = fitted.estimator, fitted.settings.model, Cuff.from_reference(windows, 40)
+    model, config, cuff = fitted.estimator, fitted.settings.model, cuff_every_fifth(windows)
     found = model.predict(windows.blind(), cuff)
     assert found.pressures.shape == (len(windows), 2)
     assert found.pressures.min() > 20 and found.pressures.max() < 250

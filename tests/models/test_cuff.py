@@ -1,4 +1,4 @@
-"""Readings taken from a reference, and the trivial guesses."""
+"""Readings taken from a reference, and the baselines."""
 
 import math
 
@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from ppg2abp.dsp.windows import Rows, Windows
-from ppg2abp.models.cuff import Cuff, scored_rows
-from ppg2abp.models.trivial import Baselines, held_pressures
+from ppg2abp.models.cuff import Cuff, one_per_period
+from ppg2abp.models.trivial import Baselines
 
 
 def study(sbp, step_s=600.0):
@@ -29,14 +29,16 @@ def study(sbp, step_s=600.0):
     return Windows(table, Rows([np.zeros((len(table), 1))]), 125)
 
 
-def test_readings_are_not_scored_and_never_reach_back_or_across_records():
+def test_one_reading_is_taken_a_period():
+    assert one_per_period(np.array([0, 10, 29, 30, 100, 129, 131]), 30).tolist() == [0, 3, 4, 6]
+
+
+def test_readings_never_reach_back_or_across_records():
     windows = study([[np.nan, 120, 121, 122, 123, 124], [np.nan, np.nan, 150, 151, 152, 153]])
-    cuff = Cuff.from_reference(windows, 1800)
-    assert cuff.row.tolist() == [1, 4, 8, 11]
-    assert scored_rows(windows, cuff).tolist() == [2, 3, 5, 9, 10]
-    held = Baselines([100, 55, 70], [math.inf], [[0.5] * 3]).predict(
-        windows.table, held_pressures(cuff.pressures, cuff.latest(windows))
-    )
+    rows = np.array([1, 4, 8, 11])
+    cuff = Cuff.at_rows(windows, rows, windows.table[["ref_sbp", "ref_dbp"]].to_numpy()[rows])
+    assert cuff.previous.tolist() == [-1, 0, -1, 2]
+    held = Baselines([100, 55, 70], [math.inf], [[0.5] * 3]).predict(windows.table, cuff.held)
     assert held["hold_cuff"].sbp.tolist() == [
         100,
         120,
@@ -67,6 +69,6 @@ def test_demographics_are_a_guess_and_the_blend_s_other_half():
     windows = study(80 + age[:, None] + rng.normal(0, 5, (200, 6)))
     windows.table["subject"], windows.table["age"] = windows.table["record"], age.repeat(6)
     people = pd.DataFrame({"age": [30, 70, np.nan]})
-    found = Baselines.fit(windows).predict(people, np.full((3, 3), 150.0))
+    found = Baselines.fit(windows).predict(people, np.full((3, 2), 150.0))
     assert found["demographics"].sbp == pytest.approx([110, 150, 80 + age.mean()], abs=1)
     assert found["blend"].sbp[0] == pytest.approx(110, abs=5)  # the reading adds nothing to age

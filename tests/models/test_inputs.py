@@ -173,7 +173,7 @@ def test_a_training_reading_is_an_earlier_window_of_the_same_record(set_with_cha
 
 def test_a_window_gets_its_own_record_s_readings_and_no_later_one(set_with_channels):
     windows = set_with_channels.where([0, 1]).read().take([0, 1, 2, 3, 12, 13])
-    cuff = Cuff(np.array([1, 3, 5]), np.array([110.0, 120, 130]), np.array([60.0, 70, 80]))
+    cuff = Cuff.at_rows(windows, np.array([1, 3, 5]), [[110, 60], [120, 70], [130, 80]])
     (batch,) = batches(Inputs(CUFF, cuff_readings=2), windows, cuff)
     expected = [[0, 0], [110, 0], [110, 0], [120, 110], [0, 0], [130, 0]]
     assert batch["cuff_sbp"].nan_to_num().tolist() == expected
@@ -323,8 +323,8 @@ def test_every_input_reaches_onnx_as_it_reaches_predict(everything):
     about = json.loads((folder / "onnx/preprocessing.json").read_text())
     model = ppg2abp.load(folder)
     result = model.predict(recording, calibration=[(10, 151, 93)], person={"age": 61})
-    observed, inputs = result._observed, model._checkpoint.estimator.inputs
-    (batch,) = batches(inputs, observed.windows, observed.cuff)
+    evidence, inputs = result._result.evidence, model._checkpoint.estimator.inputs
+    (batch,) = batches(inputs, evidence.windows, evidence.cuff)
     feed = {name: batch[name].squeeze(1).numpy() for name in ("ppg", "ecg", "red")}
     feed = {name: batch[name].numpy() for name in about["inputs"]} | feed
     found = onnxruntime.InferenceSession(folder / "onnx/model.onnx").run(about["outputs"], feed)

@@ -137,7 +137,7 @@ def test_learns_saves_and_survives_flat_windows(name, windows):
     assert list(model.coefficients()) == ["feature", "sbp", "dbp"]
 
     loaded.load_state_dict(json.loads(json.dumps(model.state_dict(), allow_nan=False)))
-    cuff = Cuff(np.array([3]), np.array([130.0]), np.array([80.0]))
+    cuff = Cuff.at_rows(test, np.array([3]), [[130, 80]])
     np.testing.assert_array_equal(
         loaded.predict(test.blind(), cuff).pressures, model.predict(test.blind(), cuff).pressures
     )
@@ -192,7 +192,7 @@ def test_features_that_only_name_the_subject_are_penalised():
 
 @pytest.mark.parametrize("name", ["ridge", "ridge_calibrated", "sech"])
 def test_the_sensors_gain_does_not_matter(name, windows):
-    model, cuff = build(name), Cuff(np.array([0]), np.array([130.0]), np.array([80.0]))
+    model, cuff = build(name), Cuff.at_rows(windows, np.array([0]), [[130, 80]])
     model.fit(windows)
     louder = with_columns(windows, amplitude=windows.table["amplitude"] * 1e3, dc=-7.0)
     np.testing.assert_allclose(model.predict(louder, cuff).sbp, model.predict(windows, cuff).sbp)
@@ -215,7 +215,7 @@ def test_a_reading_serves_only_later_windows_of_its_record(windows):
     train, test = halves(with_columns(windows, ref_sbp=windows.table["ref_sbp"] + offsets))
     model = regression.CalibratedRidge()
     model.fit(train)
-    cuff = Cuff(np.array([5]), *test.table[["ref_sbp", "ref_dbp"]].to_numpy()[[5]].T)
+    cuff = Cuff.at_rows(test, np.array([5]), test.table[["ref_sbp", "ref_dbp"]].to_numpy()[[5]])
     calibrated, plain = model.predict(test.blind(), cuff).sbp, model.predict(test.blind()).sbp
     served = (np.arange(len(test)) >= 5) & (np.arange(len(test)) < EACH)
     np.testing.assert_array_equal(calibrated[~served], plain[~served])

@@ -8,12 +8,12 @@ import pytest
 from ppg2abp.calibration.intervals import Intervals
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
-from ppg2abp.calibration.readings import account, as_readings
 from ppg2abp.dsp.learnt.detection import IMPOSTORS
 from ppg2abp.dsp.quality.gate import CHECKS
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import Note
 from ppg2abp.inference.prediction import Prediction, window_table
+from ppg2abp.inference.recordings import READING_COLUMNS
 from ppg2abp.recording import Recording
 from ppg2abp.reports.clock import wall_s
 from ppg2abp.reports.prediction import write_prediction_report
@@ -41,10 +41,10 @@ def worn(start, days=1.0, accept=lambda hour: hour >= 0, cuff_s=np.inf):
     recording = Recording(ppg, 20, start_time=start, name="<script>x</script>")
     signals = Windows(table, Rows([ppg.reshape(-1, 160)]), 20)
     windows = window_table(table, columns[accepted], "awake")
-    readings = account(as_readings([], 0), windows, recording.duration_s)
+    readings = pd.DataFrame(columns=READING_COLUMNS)
     person = Calibration("", "awake", {}, np.nan), Population.unmet("awake", Intervals(), False)
     about = ("ridge", "none", None, readings, *person)
-    prediction = Prediction(windows, [], recording, *about, signals, None, None, pd.DataFrame)
+    prediction = Prediction(windows, [], recording, *about, signals, None, None, None, pd.DataFrame)
     spans = {"beats": [300, 29, 300, 200], "rmssd_ms": [20, 99, 30, 50], "sdnn_ms": 40}
     prediction.hrv = pd.DataFrame(spans)
     return prediction
@@ -87,8 +87,8 @@ def test_hrv_is_the_median_of_spans_with_enough_beats_and_a_regular_rhythm():
 
 def test_uncalibrated_stretches_and_unused_readings_are_drawn_differently():
     prediction = worn(TOKYO, days=0.1, cuff_s=4000)
-    given = as_readings([(4000, 140, 90), (9000, 150, 95)], 0)
-    prediction.readings = account(given, prediction.windows, 8640)
+    given = {"time_s": [4000, 9000], "sbp": [140, 150], "dbp": [90, 95], "used": [True, False]}
+    prediction.readings = pd.DataFrame(given).assign(reason=["", "after_last_window"])
     lines = {line.get_label(): line for line in timeline(prediction, None).axes[0].lines}
     drawn_s = {
         name: line.get_xdata()[np.isfinite(line.get_ydata())] for name, line in lines.items()

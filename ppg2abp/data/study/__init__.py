@@ -1,17 +1,16 @@
 """A study: its table of people and sessions, and their reference pressures."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import tzinfo
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ppg2abp.data.study.manifest import read_manifest
-from ppg2abp.data.study.pairing import cuff_rows, cuff_sheets, read_session
+from ppg2abp.data.study.pairing import cuff_sheets, read_session
 from ppg2abp.data.study.people import find_file
 from ppg2abp.data.study.session import Session
 from ppg2abp.data.study.sheets import with_cuff_sheets
@@ -23,29 +22,8 @@ from ppg2abp.readers.cuff.pressures import drop_reason
 from ppg2abp.readers.formats import e4
 from ppg2abp.tables.people import matching
 
-__all__ = ["Session", "Span", "Study", "read_session", "read_study"]
-_READING_COLUMNS = ["time", "record", "time_s", "sbp", "dbp", "reason", "where"]
+__all__ = ["Session", "Study", "read_session", "read_study"]
 _LISTED_COLUMNS = ["subject", "time", "sbp", "dbp", "reason", "where"]
-
-
-class Span(NamedTuple):
-    """When a session was recorded, as its `Recording` says."""
-
-    start_time: datetime | None
-    duration_s: float
-
-
-def _moment(start: datetime | None, time_s: float) -> datetime | None:
-    if start is None or np.isnan(time_s):
-        return None
-    if start.tzinfo is None:
-        return start + timedelta(seconds=time_s)
-    return (start.astimezone(UTC) + timedelta(seconds=time_s)).astimezone(start.tzinfo)
-
-
-def _span(session: Session) -> Span:
-    recording = read_session(session)
-    return Span(recording.start_time, recording.duration_s)
 
 
 def _as_written(sheet: CuffSheet, reason: str) -> pd.DataFrame:
@@ -80,28 +58,6 @@ class Study:
         """The study of one of its people, without what it says of the others."""
         name = next(iter(matching(subject, self.subjects)), subject)
         return Study(self.path, tuple(self.sessions_of(name)))
-
-    def readings(self, subject: str, spans: Mapping[str, Span] | None = None) -> pd.DataFrame:
-        """Each of a person's cuff readings once, failed ones too, session by session.
-
-        `time` is on the wearer's clock, `record` is the nearest session and `time_s` counts from
-        its start. `reason` is empty for a usable reading, and `where` is its file and line.
-        `spans` has the sessions to use, by record; without it, their recordings are read.
-        """
-        sessions = self.sessions_of(subject)
-        spans = {s.record: _span(s) for s in sessions} if spans is None else spans
-        parts = []
-        for session in (session for session in sessions if session.record in spans):
-            start, duration_s = spans[session.record]
-            if (rows := cuff_rows(session, start, duration_s)) is not None and len(rows):
-                times = pd.Series([_moment(start, s) for s in rows["time_s"]], rows.index, object)
-                away_s = (rows["time_s"] - duration_s / 2).abs() - duration_s / 2
-                parts.append(rows.assign(time=times, record=session.record, away_s=away_s))
-        if not parts:
-            return pd.DataFrame(columns=_READING_COLUMNS)
-        rows = pd.concat(parts, ignore_index=True)
-        nearest = rows.sort_values("away_s", kind="stable").drop_duplicates("where")
-        return nearest.sort_index()[_READING_COLUMNS].reset_index(drop=True)
 
     def listed(self, skipped: Collection[str], doubted: Collection[str] = ()) -> pd.DataFrame:
         """Each reading in the study's tables, with why it would not have reached a recording.

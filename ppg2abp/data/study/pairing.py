@@ -16,7 +16,6 @@ from ppg2abp.dsp.resample import resample
 from ppg2abp.errors import Note, NotFoundError, UserError, codes
 from ppg2abp.readers import read
 from ppg2abp.readers.cuff import CuffSheet, to_readings
-from ppg2abp.readers.cuff.pressures import drop_reason
 from ppg2abp.readers.formats.table.clock_units import OVERRULED
 from ppg2abp.recording import Readings, Recording
 from ppg2abp.tables.people import matching
@@ -139,15 +138,22 @@ def cuff_sheets(session: Session) -> list[CuffSheet]:
     return [*filter(None, (sheet and _own_rows(sheet, session), session.cuff))]
 
 
-def cuff_rows(session: Session, start: datetime | None, duration_s: float) -> pd.DataFrame | None:
-    """A session's cuff readings as in `CuffSheet.placed`, wherever the study keeps them."""
+def _other_readings(recording: Recording, session: Session) -> Readings | None:
+    """Collect the session's cuff readings that are not its reference, which may still calibrate."""
+    in_reference = recording.readings.where if recording.readings else ()
+    if recording.readings is None and recording.abp is None:
+        sheets = cuff_sheets(session)  # a reference file that was not believed is among them
+    else:
+        sheets = [session.cuff] if session.cuff else []
     parts = []
-    if session.reading:
-        sbp, dbp = session.reading
-        row = {"time_s": duration_s / 2, "sbp": sbp, "dbp": dbp, "reason": drop_reason(sbp, dbp)}
-        parts.append(pd.DataFrame([row | {"where": session.record}]))
-    parts += [_placed(sheet, session, start, duration_s) for sheet in cuff_sheets(session)]
-    return pd.concat(parts).sort_values("time_s", kind="stable") if parts else None
+    for sheet in sheets:
+        if sheet.rows["where"].isin(in_reference).all():
+            continue
+        try:
+            parts.append(_placed(sheet, session, recording.start_time, recording.duration_s))
+        except UserError as error:
+            recording.notes.append(Note("cuff_unused", f"The cuff sheet was not used. {error}"))
+    return to_readings(pd.concat(parts).sort_values("time_s", kind="stable")) if parts else None
 
 
 def _both_clocks(recording: Recording, start: datetime, time_s: np.ndarray) -> str:
@@ -262,4 +268,5 @@ def read_session(
     recording.person |= session.person.demographics
     recording.population = session.population
     _attach(recording, session, trust_reference)
+    recording._other_readings = _other_readings(recording, session)
     return recording

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppg2abp.dsp.reference import plausible
+from ppg2abp.readers.cuff.pressures import is_plausible
 from ppg2abp.recording import Readings, Recording
 
 # Living pressure moves by a few percent with every breath.
@@ -29,7 +30,8 @@ def readings_fault(readings: Readings) -> str | None:
     typical = f"{np.median(sbp):.0f}/{np.median(dbp):.0f} mmHg"
     if sbp.size >= MIN_READINGS[readings.kind] and _still(sbp) and _still(dbp):
         return f"it is constant, at {typical}"
-    if 2 * sum(map(plausible, sbp, dbp)) < sbp.size:
+    possible = is_plausible if readings.kind == "cuff" else plausible
+    if sum(map(possible, sbp, dbp)) < sbp.size / 2:
         return f"it is implausible, typically {typical} (check the units and the columns)"
     if readings.kind == "beats" and sbp.size >= MIN_BEATS_ONE_SERIES:
         for name, values in (("mean", readings.map), ("systolic", sbp), ("diastolic", dbp)):

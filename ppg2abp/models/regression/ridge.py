@@ -8,7 +8,7 @@ import pandas as pd
 from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
-from ppg2abp.models.cuff import Cuff
+from ppg2abp.models.cuff import NO_READING, Cuff
 from ppg2abp.models.estimator import Estimate
 from ppg2abp.models.features import window_features
 from ppg2abp.models.linear import Linear, choose_strengths
@@ -107,10 +107,9 @@ class CalibratedRidge(Ridge):
         """Estimate the latest reading plus the change since then; before any, the plain ridge."""
         columns = self._columns(windows)
         pressures = self.linear(columns)
-        if cuff is not None and len(cuff.row):
-            latest = cuff.latest(windows)
-            now = np.flatnonzero(latest >= 0)
-            then, reading = cuff.row[latest[now]], cuff.pressures[latest[now]]
+        if cuff:
+            now = np.flatnonzero(cuff.latest != NO_READING)
+            then, reading = cuff.row[cuff.latest[now]], cuff.held[now]
             pressures[now] = reading + self.change(
                 self._design(windows, columns, then, now, reading)
             )

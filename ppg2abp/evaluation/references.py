@@ -1,0 +1,162 @@
+"""Setting estimates beside their references, in the table that a Scorer takes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.calibration.evidence import Evidence
+from ppg2abp.calibration.readings import SHORT_RECORDING_S
+from ppg2abp.calibration.trace import span_means
+from ppg2abp.dsp.windows import Windows
+from ppg2abp.evaluation.sums import TARGETS, WAVE_PARTS, wave_errors
+from ppg2abp.inference.estimates import Calibrated
+from ppg2abp.models.estimator import Estimate
+from ppg2abp.models.trivial import SKILL_BASELINES, STRETCHED
+
+WAVE_BLOCK = 128  # windows at a time, which then stay in the processor's cache
+ESTIMATES = ["sbp_estimate", "dbp_estimate"]  # of a scored reading
+
+
+def window_uses(
+    table: pd.DataFrame, evidence: Evidence, calibrating: pd.DataFrame, needs_reading: bool
+) -> np.ndarray:
+    """Return `scored` for each accepted window that may be scored, or the reason why not.
+
+    A window is not scored if a reading that calibrates was taken in it or labels it. With
+    `needs_reading`, neither is one that comes before any reading.
+    """
+    calibrates = np.zeros(len(table), bool)
+    if len(calibrating):
+        rows = evidence.cuff.row
+        calibrates[rows[(rows >= 0) & (evidence.history.away_s == 0)]] = True
+        calibrates |= np.isin(table["row"], calibrating["row"])
+    reasons = {
+        "no_reference": table["ref_sbp"].isna().to_numpy(),
+        "shared_window": calibrates,
+        "before_calibration": ~evidence.calibrated & needs_reading,
+    }
+    return np.select(list(reasons.values()), list(reasons), "scored")
+
+
+def reference_spans(windows: Windows, latest: np.ndarray, span_s: float) -> np.ndarray:
+    """Return the rows, as (first, last + 1), whose mean estimate each reference is compared with.
+
+    A continuous reference has its own window. A cuff reading has those within `span_s` around it,
+    or a whole short recording if it has no time. Its span stops halfway to the next reading, and
+    holds only windows with the same `latest` calibrating reading.
+    """
+    table = windows.table
+    spans = np.arange(len(table))[:, None] + [0, 1]
+    time_s = table["ref_time_s"].to_numpy()
+    if np.isnan(time_s).all():
+        return spans
+    middle_s, timed = (table["start_s"] + table["end_s"]).to_numpy() / 2, table["ref_timed"]
+    calibration = np.cumsum(np.diff(latest, prepend=latest[0]) != 0)  # it counts up
+    for rows in windows.records():
+        if not len(labelled := rows[np.isfinite(time_s[rows])]):
+            continue
+        whole = not timed.iloc[rows[0]] and np.ptp(middle_s[rows]) <= SHORT_RECORDING_S
+        reach_s = np.inf if whole else span_s / 2
+        ends_s = [time_s[labelled] - reach_s, time_s[labelled] + reach_s]
+        first, end = rows[0] + np.searchsorted(middle_s[rows], ends_s)
+        halfway = np.r_[rows[0], (labelled[:-1] + labelled[1:]) // 2 + 1, rows[-1] + 1]
+        own = calibration[labelled]
+        lowest = np.maximum(halfway[:-1], np.searchsorted(calibration, own, side="left"))
+        highest = np.minimum(halfway[1:], np.searchsorted(calibration, own, side="right"))
+        spans[labelled, 0] = np.clip(first, lowest, labelled)
+        spans[labelled, 1] = np.clip(end, labelled + 1, highest)
+    return spans
+
+
+def pressure_columns_of(estimates: Mapping[str, Estimate]) -> dict[str, np.ndarray]:
+    """Return the columns NAME_sbp, NAME_dbp and NAME_map of each model or baseline."""
+    return {
+        f"{name}_{target}": getattr(estimate, target)
+        for name, estimate in estimates.items()
+        for target in TARGETS
+    }
+
+
+def wave_columns(
+    windows: Windows,
+    model_waves: Mapping[str, np.ndarray],
+    baselines: Mapping[str, Estimate],
+    stretch: bool,
+) -> dict[str, np.ndarray]:
+    """Return the errors of each model's waves, and of each baseline's flat line at its MAP.
+
+    With `stretch`, a baseline has a second wave: the PPG, stretched between its DBP and SBP.
+    """
+    assert windows.abp is not None and windows.abp_unaligned is not None
+    stretched = [name for name in baselines if name in SKILL_BASELINES] if stretch else []
+    names = [*model_waves, *baselines, *(f"{STRETCHED}:{name}" for name in stretched)]
+    columns = {
+        f"{name}_wave_{part}": np.full(len(windows), np.nan)
+        for name in names
+        for part in WAVE_PARTS
+    }
+    for first in range(0, len(windows), WAVE_BLOCK):
+        rows = slice(first, first + WAVE_BLOCK)
+        if np.isnan(abp := windows.abp[rows]).all():
+            continue
+        unaligned, ppg = windows.abp_unaligned[rows], windows.ppg[rows]
+        waves = {name: wave[rows] for name, wave in model_waves.items()}
+        for name, baseline in baselines.items():
+            sbp, dbp, mean = (getattr(baseline, t)[rows, None].astype(np.float32) for t in TARGETS)
+            waves[name] = mean
+            if name in stretched:
+                waves[f"{STRETCHED}:{name}"] = dbp + (sbp - dbp) * ppg
+        for name, wave in waves.items():
+            for column, values in wave_errors(name, wave, abp, unaligned).items():
+                columns[column][rows] = values
+    return columns
+
+
+def beside_reference(
+    windows: Windows,
+    results: Mapping[str, Calibrated],
+    baselines: Mapping[str, Estimate],
+    uses: np.ndarray,
+    span_s: float,
+) -> pd.DataFrame:
+    """Return the accepted windows' table, with each model's and baseline's estimates and `use`.
+
+    Where a cuff reading is scored, the estimates are means over its span. A window for which the
+    first model has no estimate is not scored.
+    """
+    estimates = {name: result.estimate for name, result in results.items()}
+    columns = pressure_columns_of({**estimates, **baselines})
+    for name, result in results.items():
+        columns[f"{name}_sbp_half_width"], columns[f"{name}_dbp_half_width"] = result.half_width.T
+    first_name, first = next(iter(results.items()))
+    values, scored = np.column_stack(list(columns.values())).astype(float), uses == "scored"
+    spans = reference_spans(windows, first.evidence.latest, span_s)[scored]
+    known = np.isfinite(values)
+    with np.errstate(invalid="ignore"):  # a span with no estimate stays NaN
+        values[scored] = span_means(np.where(known, values, 0), spans) / span_means(known, spans)
+    columns = dict(zip(columns, values.T, strict=True))
+    uses = np.where(scored & np.isnan(columns[f"{first_name}_sbp"]), "unpredicted", uses)
+    waves = {name: each.abp for name, each in estimates.items() if each.abp is not None}
+    columns |= wave_columns(windows, waves, baselines, stretch=bool(waves))
+    columns["cuff_age_s"] = first.evidence.age_s
+    numbers = pd.DataFrame(np.column_stack(list(columns.values())), columns=list(columns))
+    return pd.concat([windows.table, numbers], axis=1).assign(use=uses)
+
+
+def with_uses(readings: pd.DataFrame, compared: pd.DataFrame, model: str) -> pd.DataFrame:
+    """Give the readings that do not calibrate their `use`, from what became of their windows.
+
+    `compared` is from `beside_reference`. A scored reading also gets the `model`'s estimates.
+    """
+    columns = {"use": "window_use", f"{model}_sbp": ESTIMATES[0], f"{model}_dbp": ESTIMATES[1]}
+    windows = compared.reindex(columns=["row", *columns]).rename(columns=columns)
+    rows = readings.join(windows.astype({"row": int}).set_index("row"), on="row")
+    window_use = rows.pop("window_use").astype(object).fillna("other_split")
+    unmarked = rows["use"] == ""
+    follows_window = unmarked & (rows["reason"] == "")
+    counted = follows_window & window_use.isin(["scored", "other_split"])
+    rows["reason"] = rows["reason"].mask(follows_window & ~counted, window_use)
+    rows["use"] = rows["use"].mask(unmarked, "left_out").mask(counted, window_use)
+    rows[ESTIMATES] = rows[ESTIMATES].astype(float).where(rows["use"] == "scored")
+    return rows

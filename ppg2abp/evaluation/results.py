@@ -1,0 +1,248 @@
+"""What scoring a data set gathers beside the errors: windows.csv, readings.csv and the notes."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.calibration.readings import NO_WINDOW
+from ppg2abp.calibration.schedules import FROM_REFERENCE, Schedule
+from ppg2abp.data.dataset import Dataset
+from ppg2abp.errors import applying
+from ppg2abp.evaluation import ambulatory, ledger
+from ppg2abp.evaluation.audit import combined
+from ppg2abp.evaluation.references import ESTIMATES, with_uses
+from ppg2abp.evaluation.scored_models import ScoredModel
+from ppg2abp.evaluation.scorer import BATCH_WINDOWS, Scorer
+from ppg2abp.evaluation.scores import FORMAT_VERSION, Scores, Spool
+from ppg2abp.evaluation.sums import TARGETS
+from ppg2abp.inference.prediction import OUTPUT, pressure_columns, window_table
+from ppg2abp.models.estimator import Estimate
+from ppg2abp.models.trivial import HR_CLOCK, SKILL_BASELINES
+
+INTERNAL = ["digest", "ref_timed", "start_unix_s"]  # columns that windows.csv leaves out
+
+
+@dataclass
+class FoldFacts:
+    """What is learnt of the folds as they are scored, whatever the schedule."""
+
+    audits: list[dict[str, dict[str, Any]]] = field(default_factory=list)  # by fold and model
+    models: Sequence[ScoredModel] = ()
+    populations: dict[str, None] = field(default_factory=dict)
+    baselines_from: dict[str, None] = field(default_factory=dict)
+    hr_clock_fitted: bool = False
+
+    @property
+    def fold(self) -> int:
+        """The number of the fold that is being scored."""
+        return len(self.audits) - 1
+
+
+@dataclass
+class _WindowsFile:
+    """The pieces of windows.csv, with `last` as the final columns and none of those `dropped`."""
+
+    pieces: Iterable[pd.DataFrame]
+    dropped: set[str]
+    last: list[str]
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        columns = None
+        for piece in self.pieces:
+            columns = columns or [name for name in piece if name not in self.dropped] + self.last
+            yield piece.reindex(columns=columns)
+
+
+class ScheduleResult:
+    """It gathers the pieces of a data set that are scored under one schedule."""
+
+    def __init__(
+        self, schedule: Schedule, groups: Mapping[str, pd.Series], headline: bool, facts: FoldFacts
+    ) -> None:
+        self.schedule, self.headline, self.scorer = schedule, headline, Scorer(groups)
+        self._facts, self._windows, self._novel = facts, Spool(), 0
+        self._readings: list[pd.DataFrame] = []
+        # Left-one-out scores a window at a time, and is far faster if they are tabulated together.
+        self._waiting: list[tuple[pd.DataFrame, pd.DataFrame]] = []
+        self._waiting_for: tuple[list[str], str] = ([], "")  # their models' names and population
+
+    def add(
+        self,
+        every: pd.DataFrame,
+        compared: pd.DataFrame,
+        names: list[str],
+        first: Estimate,
+        novelty: np.ndarray | float,
+        population: str,
+    ) -> None:
+        """Add a piece: the table of its wanted windows, and that from `beside_reference`.
+
+        `first` and `novelty` are of the first model, whose further outputs windows.csv has.
+        """
+        if (names, population) != self._waiting_for:
+            self._tabulate_waiting()
+        further = {OUTPUT + name: values for name, values in first.columns.items()}
+        added = pd.DataFrame(
+            {"fold": self._facts.fold, "novelty": novelty, **further}, compared.index
+        )
+        self._waiting.append((every, pd.concat([compared, added], axis=1)))
+        self._waiting_for = (names, population)
+        if sum(len(table) for _, table in self._waiting) >= BATCH_WINDOWS:
+            self._tabulate_waiting()
+
+    def add_rejected(self, every: pd.DataFrame, population: str) -> None:
+        """Add a piece that has no accepted window."""
+        self._tabulate_waiting()
+        table = window_table(every.drop(columns=INTERNAL), None, population)
+        self._windows.add(table.assign(scored=False, fold=self._facts.fold))
+
+    def add_readings(self, readings: pd.DataFrame) -> None:
+        """Add a piece's cuff readings, but not those taken from a continuous reference."""
+        if len(readings):
+            self._readings.append(readings[readings["where"] != FROM_REFERENCE])
+
+    def _tabulate_waiting(self) -> None:
+        """Score the waiting pieces, and turn them into rows of windows.csv."""
+        if not self._waiting:
+            return
+        (names, population), pieces, self._waiting = self._waiting_for, self._waiting, []
+        folds = np.concatenate([np.full(len(own), table["fold"].iloc[0]) for own, table in pieces])
+        every, compared = (pd.concat(each, ignore_index=True) for each in zip(*pieces, strict=True))
+        compared = compared[compared["use"] != "other_split"]
+        self.scorer.add(compared, names)
+        self._novel += int((compared["novelty"] > 1).sum())
+        first = Estimate(*(compared[f"{names[0]}_{target}"].to_numpy() for target in TARGETS))
+        half_width = compared[[f"{names[0]}_{t}_half_width" for t in ("sbp", "dbp")]].to_numpy()
+        columns = pressure_columns(first, half_width, compared["cuff_age_s"].to_numpy())
+        others = [
+            f"{name}_{t}" for name in dict.fromkeys([*names, *SKILL_BASELINES]) for t in TARGETS
+        ]
+        kept = [
+            name for name in compared if name.startswith(OUTPUT) or name in ("novelty", *others)
+        ]
+        estimated = pd.DataFrame(columns, compared.index).join(compared[kept])
+        estimated["scored"] = compared["use"] == "scored"
+        table = window_table(every.drop(columns=INTERNAL), estimated, population)
+        self._windows.add(table.assign(scored=table["scored"].eq(True), fold=folds))
+
+    def _windows_file(self) -> _WindowsFile:
+        """Choose the columns of windows.csv. A headline model's are just sbp, dbp and map."""
+        names = self.scorer.names
+        dropped = {f"{name}_{t}" for name in (*names, *SKILL_BASELINES) for t in TARGETS}
+        if self.headline:
+            names = names[1:]
+            dropped |= {"row", "fold"} if len(self._facts.audits) == 1 else {"row"}
+        last = [f"{name}_{target}" for name in names for target in TARGETS]
+        return _WindowsFile(self._windows, dropped | {"scored"}, [*last, "scored"])
+
+    def _listed_readings(self, data: Dataset) -> pd.DataFrame:
+        """List the whole data set's readings. Those in no scored piece are in another split."""
+        if data.readings.empty:
+            return data.readings
+        elsewhere = data.readings[~data.readings["id"].isin(self._marked_ids())]
+        unscored = with_uses(elsewhere.assign(use=""), pd.DataFrame(), "")
+        return ledger.listing(pd.concat([*self._readings, unscored], ignore_index=True))
+
+    def _marked_ids(self) -> set[int]:
+        """Return the ids of the readings that came with any piece."""
+        return {each for rows in self._readings for each in rows["id"]}
+
+    def scores(self, data: Dataset, about: Mapping[str, Any]) -> Scores:
+        """Finish the Scores of all the pieces, which make up `data`. `about` heads metrics.json."""
+        self._tabulate_waiting()
+        facts, scorer, counts = self._facts, self.scorer, about["counts"]
+        names, records = [model.name for model in facts.models], set(data.records["record"])
+        audit, leaks = combined(facts.audits, names[0] if self.headline else None)
+        scores, readings = (
+            scorer.scores(audit, leaks, names, self.headline),
+            self._listed_readings(data),
+        )
+        metrics = {
+            "format_version": FORMAT_VERSION,
+            **about,
+            "calibration": self.schedule.name,
+            "population": "+".join(facts.populations),
+            **scores.metrics,
+            "coverage": counts["accepted"] / counts["total"],
+            "skipped": data.skipped,
+            "record_notes": {r: said for r, said in data.record_notes.items() if r in records},
+            "personal": bool(audit["personal_subjects"]),
+            "guesses_from": " and ".join(facts.baselines_from),
+        }
+        if counts["accepted"] and self.headline and facts.models[0].checkpoint:
+            metrics["novel_share"] = self._novel / counts["accepted"]
+        if HR_CLOCK in scorer.names:
+            metrics["hr_clock_fitted"] = facts.hr_clock_fitted
+        # The calibrating readings are given, not scored, so they count on neither side.
+        lost = counts["valid_reference"] - counts["usable"] + scorer.unpredicted
+        if len(readings):
+            metrics["readings"] = ledger.counts(readings)
+            metrics["reading_span_s"] = data.recipe.reading_span_s
+            windowless = readings["reason"].isin(ledger.LOST) & (readings["row"] == NO_WINDOW)
+            lost += (windowless & readings["record"].isin([*records, ""])).sum()
+        if scorer.scored:
+            metrics["coverage"] = scorer.scored / (scorer.scored + lost)
+        else:
+            metrics["subjects"] = len(data.subjects)
+        notes = [
+            *scores.notes,
+            *ledger.loss_notes(readings),
+            *ledger.with_clock_notes(data.notes, data.record_notes),
+            *self._notes(metrics, data),
+            *(note for model in facts.models for note in model.notes(data)),
+        ]
+        readings = readings.reindex(columns=[*ledger.COLUMNS, *ESTIMATES, "where"])
+        pieces = self._windows_file()
+        return replace(scores, metrics=metrics, notes=notes, _pieces=pieces, readings=readings)
+
+    def _notes(self, metrics: Mapping[str, Any], data: Dataset) -> list[str]:
+        """List what a reader must know of the data and the models to judge these figures."""
+        counts, audit, models = metrics["counts"], metrics["audit"], self._facts.models
+        scorer, schedule = self.scorer, self.schedule
+        simulated = [model.name for model in models if model.provenance.simulated]
+        take_age = [model.name for model in models if "age" in model.estimator.inputs.names]
+        unscored = "No accepted window has a usable reference, so only coverage is given."
+        if schedule.calibrates and counts["usable"]:
+            unscored = unscored.replace("window", "window after a cuff reading")
+            if schedule.by == "record":
+                unscored += " For one reading a recording, use calibration=first_of_subject."
+        notes = {
+            "simulated": (
+                simulated,
+                f"{', '.join(simulated)} {'were' if simulated[1:] else 'was'} trained on "
+                "SIMULATED data.",
+            ),
+            "skipped": (
+                data.skipped,
+                f"{len(data.skipped)} record(s) could not be used; metrics.json names them.",
+            ),
+            "val_subjects": (
+                audit["checkpoint_val_subjects"] and not audit["leak"],
+                f"{len(audit['checkpoint_val_subjects'])} scored subject(s) chose the checkpoint's "
+                "epoch, calibration and intervals, so its errors lean low.",
+            ),
+            "utc_days": (
+                "ambulatory" in metrics
+                and (data.records["start_unix_s"].notna() & (data.records["zone"] == "")).any(),
+                ambulatory.UTC_DAYS,
+            ),
+            "no_demographics": (
+                take_age and data.records["age"].isna().all(),
+                f"{', '.join(take_age)} was fitted with demographics, and this data gives none.",
+            ),
+            "unpredicted": (
+                scorer.unpredicted,
+                f"INCOMPLETE: {scorer.unpredicted} of {scorer.unpredicted + scorer.scored} windows "
+                "have no prediction and were not scored. Leaving hard windows out lowers the "
+                "error.",
+            ),
+            "none_accepted": (
+                not counts["accepted"],
+                "No window passed the quality gate, so nothing was scored.",
+            ),
+            "no_reference": (counts["accepted"] and not scorer.scored, unscored),
+        }
+        return [*schedule.order_notes(data.records), *applying(notes)]

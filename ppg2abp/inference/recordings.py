@@ -1,0 +1,159 @@
+"""One recording on its way to a Prediction, by itself or as a session of a study."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.calibration.history import History
+from ppg2abp.calibration.methods import Method, Uncalibrated
+from ppg2abp.calibration.personal import Calibration
+from ppg2abp.calibration.readings import NO_READINGS, identified
+from ppg2abp.calibration.schedules import EVERY_READING, WINDOW_COLUMNS, Plan, Schedule
+from ppg2abp.calibration.timeline import ALONE, Place
+from ppg2abp.data.labels import calibrating_rows
+from ppg2abp.dsp.channels import with_channels
+from ppg2abp.dsp.preprocess import find_marks, make_windows
+from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.inference.cautions import cautions, surprise_notes
+from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.estimates import estimate
+from ppg2abp.inference.prediction import Prediction, predicted_table, with_clock_time
+from ppg2abp.models.estimator import check_finite
+from ppg2abp.recording import Readings, Recording
+
+NEAR_S = 300.0  # an estimate this long before a reading is still set beside it
+BEFORE = ["sbp_before", "dbp_before"]
+READING_COLUMNS = ["time_s", "sbp", "dbp", "used", "reason", *BEFORE]
+
+
+@dataclass
+class GatedRecording:
+    """A recording cut into `windows`, rejected ones too. In a study it has names."""
+
+    recording: Recording
+    windows: Windows
+    find_marks: Callable[[], pd.DataFrame]
+    record: str = ""
+    subject: str = ""
+    session: str = ""
+
+    @classmethod
+    def of(cls, recording: Recording, checkpoint: Checkpoint, **names: str) -> "GatedRecording":
+        """Prepare a recording as the checkpoint's training data was."""
+        preprocess, channels = checkpoint.preprocess, checkpoint.estimator.inputs.channels
+        gated = make_windows(recording, preprocess, checkpoint.quality)
+        windows = with_channels(gated, recording, preprocess, channels)
+        return cls(recording, windows, partial(find_marks, gated, recording, preprocess), **names)
+
+    @property
+    def names(self) -> dict[str, str | float]:
+        """The columns that say whose and when its windows and its readings are."""
+        names = {"record": self.record, "subject": self.subject, "session": self.session}
+        return {**names, "start_unix_s": self.recording.start_unix_s}
+
+    def accepted_of(self, windows: Windows) -> Windows:
+        """Select the accepted ones of its windows, with their names, `row` and demographics."""
+        rows = np.flatnonzero(windows.table["accepted"])
+        accepted = windows.take(rows)
+        table = accepted.table.assign(row=rows, **self.names, **self.recording.person)
+        return replace(accepted, table=table)
+
+    @cached_property
+    def accepted(self) -> Windows:
+        """Its accepted windows, as a model takes them."""
+        return self.accepted_of(self.windows)
+
+    @property
+    def first_accepted_s(self) -> float:
+        """When its first accepted window starts, or 0 if it has none."""
+        return float(self.accepted.table["start_s"].iloc[0]) if self.accepted else 0.0
+
+
+def plan_alone(gated: GatedRecording, readings: Readings, method: Method) -> Plan:
+    """Mark the readings of a recording by itself, where every one that can calibrate does."""
+    if not len(readings.time_s) and not readings.dropped:
+        return Plan(ALONE, NO_READINGS)
+    rows = calibrating_rows(readings, gated.recording.duration_s, len(gated.accepted) > 0)
+    rows = identified(rows.assign(**gated.names)).drop_duplicates("id")
+    outside = np.where(rows["time_s"] < 0, "before_recording", "after_recording")
+    reason = rows["reason"].mask(rows["reason"] == "outside_recordings", outside)
+    rows = rows.assign(reason=reason.replace("not_a_reference", "no_calibration"))
+    schedule = Schedule() if isinstance(method, Uncalibrated) else EVERY_READING
+    return schedule.plan(gated.accepted.table.reindex(columns=WINDOW_COLUMNS), rows)
+
+
+def with_estimates_before(readings: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFrame:
+    """Add to each reading the estimate of the last accepted window before it, if that is near."""
+    accepted, time_s = windows[windows["accepted"]], readings["time_s"].to_numpy(float)
+    end_s = accepted["end_s"].to_numpy()
+    last = np.searchsorted(end_s, time_s, side="right") - 1  # -1 picks what is appended below
+    near = (time_s - np.append(end_s, -np.inf)[last] <= NEAR_S) & readings["timed"].to_numpy(bool)
+    estimates = np.vstack([accepted[["sbp", "dbp"]].to_numpy(float), [np.nan, np.nan]])[last]
+    sbp, dbp = np.where(near[:, None], estimates, np.nan).T
+    return readings.assign(sbp_before=sbp, dbp_before=dbp)
+
+
+def _reading_table(readings: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFrame:
+    """Make a recording's readings.csv from its marked readings and its windows.csv."""
+    if readings.empty:
+        return pd.DataFrame(columns=READING_COLUMNS).astype({"used": bool, "time_s": float})
+    used = readings["use"] == "calibration"
+    table = readings.assign(used=used, reason=readings["reason"].mask(used, ""))
+    table = with_estimates_before(table, windows)
+    return table.sort_values("time_s", kind="stable", ignore_index=True)[READING_COLUMNS]
+
+
+def _own_history(history: History, last: int, place: Place) -> History:
+    """Return the readings that lead to `last`, on the clock of the record at `place`."""
+    own = history.take(history.leading_to(last))
+    return replace(own, time_s=own.time_s - place.start_s)
+
+
+def predict_gated(
+    gated: GatedRecording,
+    checkpoint: Checkpoint,
+    method: Method,
+    plan: Plan,
+    history: History | None,
+) -> Prediction:
+    """Estimate a recording under a plan of its own readings, after the person's earlier ones."""
+    recording, population = gated.recording, method.population
+    result, waves, notes = None, None, []
+    carried_on = None if gated.record else history  # a session with no pulse hands nothing on
+    if gated.accepted:
+        model, place = checkpoint.estimator, plan.timeline[gated.record]
+        result = estimate(model, method, gated.accepted, plan.calibrating, plan.timeline, history)
+        check_finite(result.estimate, checkpoint.name, model)
+        carried_on = _own_history(result.evidence.history, result.evidence.last, place)
+        waves = None if result.estimate.abp is None else Rows([result.estimate.abp])
+        notes = list(surprise_notes(method, result.evidence, place.start_s))
+    table = predicted_table(gated.windows.table, result, checkpoint.novelty, population.name)
+    table = with_clock_time(table, recording.start_time)
+    prediction = Prediction(
+        windows=table,
+        warnings=[],
+        recording=recording,
+        model=checkpoint.name,
+        cuff_method=method.name if carried_on or len(plan.calibrating) else "none",
+        cuff=None,
+        readings=_reading_table(plan.readings, table),
+        calibration=Calibration(
+            checkpoint.fingerprint,
+            population.name,
+            recording.person,
+            recording.start_unix_s,
+            carried_on,
+            _subject=gated.subject or None,
+        ),
+        _population=population,
+        _signals=gated.windows,
+        _waves=waves,
+        _result=result,
+        _calibrating=plan.calibrating,
+        _marks=gated.find_marks,
+    )
+    prediction.warnings = [*notes, *cautions(prediction, checkpoint)]
+    return prediction
