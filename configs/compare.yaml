@@ -22,6 +22,7 @@ calibration: null # first, or a period such as every_30min; a list scores the sa
 part: train_val # the subjects compared: all but the test split. Or test, all
 seeds: 1 # train each network so many times, with seed, seed + 1, ...
 learning_curve: null # such as [5,10,20]: also fit on only so many subjects of each fold
+keep_folds: false # true keeps the checkpoint of each network in each fold
 figures: null # svg or pdf: also write the figures as files
 paper: null # published figures to show beside ours; see experiment=sech_paper
 runs: null # a folder of finished runs to rank instead

@@ -46,6 +46,7 @@ def test_own_trainer(run, records):
     run("own_trainer.py", records, *BRIEF)
     metrics = json.loads(Path("scored/metrics.json").read_text())
     assert {"cascade", "hold_cuff"} <= metrics["models"].keys() and not metrics["audit"]["leak"]
+    assert metrics["data"] == records.name
     assert ppg2abp.load("cascade.ckpt")._checkpoint.model["heads"] == ["sine", "sech"]
 
 

@@ -1,6 +1,7 @@
 """Prepared data sets as records with subjects. Their windows stay on disk until they are read."""
 
 import hashlib
+import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -288,6 +289,22 @@ def _with_readings(data: Dataset, rows: pd.DataFrame) -> Dataset:
     )
 
 
+def _title(chosen: Mapping[str, Mapping[str, Any]]) -> str:
+    """Return the name that results give the data: that of its folder, or a combination's labels.
+
+    A data set's own name, such as mimic3 or manifest, says only how the files are read.
+    """
+    (label, options), *others = chosen.items()
+    if others or label != options["name"]:
+        return "+".join(chosen)
+    if options.get("pn_dir") or not options.get("root"):
+        return str(options.get("pn_dir") or label)
+    root = Path(os.path.normpath(user_path(options["root"]).absolute()))
+    if root.is_file():
+        return readable(root.parent.name if root.stem.lower() == "manifest" else root.stem)
+    return readable(root.name) or label
+
+
 def load_dataset(
     data: Mapping[str, Any],
     recipe: Recipe,
@@ -297,7 +314,7 @@ def load_dataset(
 ) -> Dataset:
     """The data that a `data` config names, prepared first where needed."""
     chosen, tables, readings = sources(data), [], []
-    whole = Dataset("+".join(chosen), recipe, pd.DataFrame(), [])
+    whole = Dataset(_title(chosen), recipe, pd.DataFrame(), [])
     for source, options in chosen.items():
         listing = list_entries(**options)
         store = open_store(

@@ -66,7 +66,7 @@ class Fold:
     personal: bool = False
 
     def earlier(self) -> Dataset:
-        """In a split by session, the scored people's sessions that were fitted on."""
+        """Return the scored people's sessions that were fitted on, in a split by session."""
         if not self.test.by_session:
             return self.test.part()
         fitted, scored = self.train.joined(self.val), self.test.records
@@ -76,7 +76,11 @@ class Fold:
 
 @dataclass
 class Folds:
-    """A scheme laid over some subjects. Its folds are made on demand, as there may be many."""
+    """The folds that a scheme cuts from some data. They are made on demand, as there may be many.
+
+    `given` are folds that were made beforehand instead. `everyone` has all the usable windows,
+    which a pooled scheme trains on.
+    """
 
     scheme: Scheme
     data: Dataset
@@ -87,13 +91,17 @@ class Folds:
     given: list[Fold] = field(default_factory=list)
 
     def __len__(self) -> int:
+        """Count the folds without making them."""
         if self.given:
             return len(self.given)
         if self.scheme.cut == "window":
             return sum(map(len, self.groups))
-        return len(self.groups) * (self.count if self.scheme.cut in ("forward", "blocks") else 1)
+        if self.scheme.cut in ("forward", "blocks"):
+            return len(self.groups) * self.count
+        return len(self.groups)
 
     def __iter__(self) -> Iterator[Fold]:
+        """Yield a fold for each group of subjects, or each personal fold of each person in turn."""
         yield from self.given
         for own in self.groups:
             if not self.scheme.personal:
@@ -107,7 +115,7 @@ class Folds:
 
 
 def _fold_numbers(records: pd.DataFrame, folds: int) -> np.ndarray:
-    """Each record's fold. A fold is a run of neighbouring subjects from each source.
+    """Return each record's fold number. A fold is a run of neighbouring subjects of each source.
 
     Where subject ids are stand-ins, neighbours are often one patient; a shuffle would part them.
     """
@@ -127,6 +135,8 @@ def _fold_numbers(records: pd.DataFrame, folds: int) -> np.ndarray:
 
 
 def _draw(subjects: pd.Series, count: int, seed: int | str) -> list[str]:
+    """Choose `count` subjects by a seeded hash of their names, so that their order has no say."""
+
     def rank(name: str) -> bytes:
         return hashlib.sha256(f"{seed}/{name}".encode()).digest()
 
@@ -134,12 +144,19 @@ def _draw(subjects: pd.Series, count: int, seed: int | str) -> list[str]:
 
 
 def _share(subjects: pd.Series, fraction: float) -> int:
+    """Return how many subjects a fraction is: at least one unless it is 0, but never all."""
     count = subjects.nunique()
-    return min(max(round(fraction * count), int(fraction > 0)), max(count - 1, 0))
+    if fraction == 0 or count < 2:
+        return 0
+    return min(max(round(fraction * count), 1), count - 1)
 
 
 def _splits(records: pd.DataFrame, split: Split) -> np.ndarray:
-    """Each record's split. Declared ones stand; the rest follow a seeded hash of the subject."""
+    """Return each record's split. Declared ones stand, and the rest are drawn in each source.
+
+    With `split.fold`, that fold of the train and val subjects becomes the test split, and the
+    usual test subjects are `unused`. If no val subject is left, some are drawn from train.
+    """
     subjects = records["subject"]
     labels = records["split"].to_numpy(dtype=object, copy=True)
     # A subject's undeclared records go with the declared ones.
@@ -165,9 +182,10 @@ def _splits(records: pd.DataFrame, split: Split) -> np.ndarray:
 
 
 def _by_session(records: pd.DataFrame, train_sessions: int | None) -> pd.DataFrame:
-    """With `visit`, which counts a person's sessions in time, or as listed where one has no date.
+    """Give each person's first sessions to the train split, and their later ones to the test.
 
-    Later visits go to the test split, unless the person has declared splits.
+    A person with declared splits keeps them. The added column `visit` counts a person's sessions
+    in order of time, or as listed if one of them has no date.
     """
     people = records.groupby("subject", sort=False)
     dated = people["start_unix_s"].transform("count") == people["split"].transform("size")
@@ -191,6 +209,7 @@ class Partition:
 
     @classmethod
     def draw(cls, data: Dataset, split: Split) -> "Partition":
+        """Give every record a split, by subject or session; or every window, for a leaky split."""
         if split.by == "leaky_window":
             shares = [split.val_fraction, split.test_fraction]
             drawn = np.random.default_rng(split.seed).choice(
@@ -204,10 +223,14 @@ class Partition:
         return cls(replace(data, records=data.records.assign(split=_splits(data.records, split))))
 
     def has(self, part: str) -> bool:
+        """Say whether any record is in this split."""
         return len(self.data.part(part)) > 0
 
     def holdout(self, part: str) -> Fold:
-        """`part` beside the train split. For `train` and `all`, nothing is left to fit on."""
+        """Return the fold that scores `part`, and fits the baselines on the train split.
+
+        Where `part` is `train` or `all`, nothing is left to fit on.
+        """
         if part != "all" and not self.has(part):
             raise UserError(
                 f"{self.data.name}: has no {part} split. Name one in subjects.csv, or use part=all."
@@ -219,14 +242,15 @@ class Partition:
         )
 
     def training(self) -> Fold:
+        """Return the train, test and val splits as one fold."""
         return Fold(self.data.part("train"), self.data.part("test"), self.data.part("val"))
 
     def test_fold(self, scheme: Scheme) -> Folds:
-        """The one fold in which models are fitted on train and val, and scored on test."""
+        """Return the one fold in which models are fitted on train and val, and scored on test."""
         return Folds(scheme, self.data, [], given=[self.holdout("test")])
 
     def pool(self) -> Dataset:
-        """The subjects that settings may be chosen on: those with no record in the test split."""
+        """Return the subjects that settings may be chosen on: those with no test record."""
         if self.data.window_splits is not None:
             return self.data.part("train", "val")
         held = self.data.part("test", "unused").subjects
@@ -234,7 +258,7 @@ class Partition:
 
 
 def with_val(fold: Fold, split: Split) -> Fold:
-    """With val subjects drawn from its training subjects, unless it has some."""
+    """Move some of a fold's training subjects to val, unless it has val or is personal."""
     if fold.val is not None or fold.personal:
         return fold
     undeclared = replace(fold.train, records=fold.train.records.assign(split=""))
@@ -244,9 +268,10 @@ def with_val(fold: Fold, split: Split) -> Fold:
 
 
 def with_fewer(folds: Folds, subjects: int, seed: int) -> Folds:
-    """The same tests, with only so many training subjects. Val subjects must come from those.
+    """Return the folds with only so many training subjects each, for a learning curve.
 
-    With one seed, a smaller number's subjects are among a larger number's.
+    Val subjects must then come from those. With one seed, a smaller number's subjects are among a
+    larger number's.
     """
     given = []
     for fold in folds:
@@ -262,24 +287,25 @@ def with_fewer(folds: Folds, subjects: int, seed: int) -> Folds:
 
 
 def subject_folds(data: Dataset, count: int) -> list[Fold]:
+    """Cut `count` folds, each of which tests on its own subjects and trains on all the others."""
     numbers = _fold_numbers(data.records, count)
     return [Fold(data.where(numbers != n), data.where(numbers == n)) for n in np.unique(numbers)]
 
 
-def scheme_folds(data: Dataset, scheme: Scheme, count: int | None) -> Folds:
-    """A `count` of None means one fold a subject, or five in time."""
-    usable = data.having("usable").subjects
-    data = data.where(data.records["subject"].isin(usable))
-    if not scheme.personal:
-        if len(usable) < 2:
-            raise UserError(
-                "leave_subject_out needs two or more subjects with a reference, and there is "
-                f"{len(usable)}. Use validation=blocked for a personal model."
-            )
-        records = data.records
-        numbers = _fold_numbers(records, count) if count else pd.factorize(records["subject"])[0]
-        return Folds(scheme, data, [np.flatnonzero(numbers == n) for n in np.unique(numbers)])
-    count = count or TIME_FOLDS
+def _folds_across_subjects(data: Dataset, scheme: Scheme, count: int | None) -> Folds:
+    """Cut `count` folds of whole subjects, or with None one fold for each subject."""
+    if len(data.subjects) < 2:
+        raise UserError(
+            "leave_subject_out needs two or more subjects with a reference, and there is "
+            f"{len(data.subjects)}. Use validation=blocked for a personal model."
+        )
+    records = data.records
+    numbers = _fold_numbers(records, count) if count else pd.factorize(records["subject"])[0]
+    return Folds(scheme, data, [np.flatnonzero(numbers == n) for n in np.unique(numbers)])
+
+
+def _personal_folds(data: Dataset, scheme: Scheme, count: int) -> Folds:
+    """Cut each person's usable windows into `count` folds, leaving out people with too few."""
     tables = [piece.accepted(["ref_sbp"]).labelled().table for piece in data.pieces("subject")]
     people = [
         own.to_numpy()
@@ -293,14 +319,27 @@ def scheme_folds(data: Dataset, scheme: Scheme, count: int | None) -> Folds:
             f"{scheme.name} needs {fewest} accepted windows with a reference from one subject, and "
             "none has that many. Use validation=leave_subject_out, or longer recordings."
         )
-    notes: list[str] = [PERSONAL, *[Note("optimistic", scheme.optimism)] * bool(scheme.optimism)]
+    notes: list[str] = [PERSONAL]
+    if scheme.optimism:
+        notes.append(Note("optimistic", scheme.optimism))
     if short := len(people) - len(groups):
         text = f"{short} subject(s) with under {fewest} usable windows were not scored."
         notes.append(Note("few_windows", text))
-    found = Folds(scheme, data, groups, count, notes, np.concatenate(people))
-    if scheme.cut == "window" and len(found) > MAX_LEFT_OUT:
+    folds = Folds(scheme, data, groups, count, notes, np.concatenate(people))
+    if scheme.cut == "window" and len(folds) > MAX_LEFT_OUT:
         raise UserError(
-            f"{scheme.name} would fit each model {len(found)} times, past the limit of "
+            f"{scheme.name} would fit each model {len(folds)} times, past the limit of "
             f"{MAX_LEFT_OUT}. Use validation=blocked, or set max_windows_per_record."
         )
-    return found
+    return folds
+
+
+def scheme_folds(data: Dataset, scheme: Scheme, count: int | None) -> Folds:
+    """Cut a scheme's folds from the subjects that have a reference.
+
+    A `count` of None means one fold a subject, or five folds in time.
+    """
+    data = data.where(data.records["subject"].isin(data.having("usable").subjects))
+    if scheme.personal:
+        return _personal_folds(data, scheme, count or TIME_FOLDS)
+    return _folds_across_subjects(data, scheme, count)

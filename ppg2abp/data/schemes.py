@@ -26,10 +26,11 @@ class Scheme:
 
     @property
     def personal(self) -> bool:
+        """Whether a model is fitted on some of a person's windows, and scored on their others."""
         return self.cut != "subjects"
 
     def divide(self, rows: np.ndarray, folds: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """One person's windows, in order of time, as those to fit on and those to score."""
+        """Split one person's windows, given in order of time, into (train, test) for each fold."""
         from sklearn.model_selection import KFold, LeaveOneOut, TimeSeriesSplit  # slow to import
 
         cuts = {"forward": TimeSeriesSplit(folds), "blocks": KFold(folds), "window": LeaveOneOut()}
@@ -75,6 +76,7 @@ SCHEMES = {
 
 
 def find_scheme(name: object) -> Scheme:
+    """Return the scheme that the setting `validation` names."""
     if str(name) not in SCHEMES:
         raise unknown("validation", name, SCHEMES)
     return SCHEMES[str(name)]

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from ppg2abp.experiments.prepared_data import Data, data_settings
 from ppg2abp.training.datamodule import PPGDataModule
@@ -18,7 +18,7 @@ class NamedDataModule(PPGDataModule):
     once, but no recording is read before `prepare_data` or the first use of `data`.
     """
 
-    name: ClassVar[str]
+    name: str
 
     def __init__(
         self,

@@ -20,6 +20,7 @@ from ppg2abp.experiments.fitting import FittingSettings
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.processes import local_processes
 from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.run_record import run_record, write_model_card
 from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.trust import remember
@@ -145,6 +146,8 @@ def run(config: Config) -> tuple[Scores, Path]:
     if needs_tracker := _needs_tracker(start, scoring.cuff_method):
         scoring = replace(scoring, cuff_method="tracker")
     before = ScoredModel.of(start, distinct(start.label, []), had_train=False)
+    if gpu := settings.trainer.gpu():
+        start.estimator.to(gpu)
     model = start.model | {"name": f"{before.name}_adapted"}
     runner = FoldRunner(model, start.estimator, settings.training, start, settings.trust)
 
@@ -155,6 +158,7 @@ def run(config: Config) -> tuple[Scores, Path]:
 
     with folder.claim(data.key + start.fingerprint + settings.encoder_key()):
         remember(start.model)
+        folder.record = run_record(settings.seed)
         if settings.split.by == "session":
             scored, part, left_out = folds[0].test, "test", 0
         else:
@@ -173,4 +177,7 @@ def run(config: Config) -> tuple[Scores, Path]:
         scores._update(start=before.name, uncalibrated=uncalibrated, kept=settings.keep)
         scores._update(contrasts=adaptation_contrasts([scores, *without_cuff], before.name))
         write_scores(scores, folder)
+        if settings.keep:
+            card = folder.file("model_card.md")
+            write_model_card(card, kept, scores.metrics, config, folder.record)
     return scores, folder.path

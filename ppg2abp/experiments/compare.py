@@ -1,5 +1,7 @@
-"""Several models on the same windows and folds, beside the trivial guesses."""
+"""Several models on the same windows and folds, beside the baselines."""
 
+import re
+import shutil
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -12,8 +14,8 @@ from pydantic import Field
 
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Folds, Partition, scheme_folds, with_fewer
-from ppg2abp.data.schemes import find_scheme
-from ppg2abp.errors import Note, UserError, applying
+from ppg2abp.data.schemes import Scheme, find_scheme
+from ppg2abp.errors import Note, UserError
 from ppg2abp.evaluation import comparison, published
 from ppg2abp.evaluation.beat_fits import COMPARED_WINDOWS, fitted_beats, waveform_errors
 from ppg2abp.evaluation.contrasts import comparison_contrasts
@@ -30,6 +32,7 @@ from ppg2abp.experiments.candidates import Candidate, candidates_of, prepared_as
 from ppg2abp.experiments.cross_validation import CrossValidation, Runs
 from ppg2abp.experiments.fitting import FittingSettings
 from ppg2abp.experiments.folder import RunFolder
+from ppg2abp.experiments.run_record import run_record
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
@@ -47,12 +50,13 @@ class Settings(FittingSettings):
     part: Literal["train_val", "test", "all"]
     seeds: int = Field(ge=1, le=100)
     learning_curve: list[Annotated[int, Field(ge=2)]] | None
+    keep_folds: bool
     figures: Literal["svg", "pdf"] | None
     paper: Config | None
     runs: str | None
 
     def several(self, key: str) -> list[Any]:
-        """A setting that is one value or a list, without repeats."""
+        """Return a setting that may be one value or several as a list, without repeats."""
         if (values := getattr(self, key)) == []:
             raise UserError(f"{key} is an empty list. See `ppg2abp compare --help`.")
         return list(dict.fromkeys(values)) if isinstance(values, list) else [values]
@@ -74,6 +78,8 @@ def _checkpoints(
     frozen, taken = list[ScoredModel](), [each.name for each in candidates]
     for checkpoint in checkpoints:
         scorable(checkpoint.label, checkpoint.preprocess, settings.preprocess)
+        if gpu := settings.trainer.gpu():
+            checkpoint.estimator.to(gpu)
         taken.append(distinct(checkpoint.label, taken))
         frozen.append(ScoredModel.of(checkpoint, taken[-1], had_train=settings.part == "test"))
     if not taken:
@@ -84,7 +90,7 @@ def _checkpoints(
 def _prepare(
     settings: Settings, candidates: list[Candidate], frozen: list[ScoredModel], data: Dataset
 ) -> list[str]:
-    """Give each model the windows as it prepares them, and say what sets it apart."""
+    """Give each model the windows as it prepares them. Return notes on what sets any apart."""
     notes, shared = list[str](), settings.preprocess
     recipes = {each.name: each.settings.preprocess for each in candidates}
     for candidate in candidates:
@@ -107,7 +113,7 @@ def _prepare(
 
 
 def _subjects(settings: Settings, channels: list[str]) -> tuple[Partition, Dataset, list[str]]:
-    """The data's splits, the part of it to compare on, and what became of its test subjects."""
+    """Load the data. Return its splits, the part to compare on, and a note on its test subjects."""
     if settings.split.by != "subject":
         raise UserError("compare makes its own folds. Use validation=left_one_out, not split.by.")
     whole = settings.load(settings.preprocess, settings.quality, channels)
@@ -125,33 +131,31 @@ def _subjects(settings: Settings, channels: list[str]) -> tuple[Partition, Datas
             "Run `ppg2abp prepare` on the data to see what was dropped."
         )
     count = len(whole.subjects) - len(parts["train_val"].subjects)
-    left_out = settings.part == "train_val"
-    fate = "were left out" if left_out else "are included: choose no model by this"
-    text = f"The {count} test subject(s) {fate}."
+    if settings.part == "train_val":
+        text = f"The {count} test subject(s) were left out."
+    else:
+        text = f"The {count} test subject(s) are included: choose no model by this."
     return partition, data, [Note("test_subjects", text)] if count else []
 
 
 def _seed_notes(settings: Settings, candidates: list[Candidate]) -> list[str]:
-    networks = any(each.is_network for each in candidates)
-    notes = {
-        "one_seed": (
-            networks and settings.seeds == 1,
+    """Say where the number of seeds is too small to trust, or has no effect."""
+    if not any(each.is_network for each in candidates):
+        text = "Only networks vary with the seed, so these models were fitted once."
+        has_no_effect = settings.seeds > 1 and not settings.learning_curve
+        return [Note("no_network", text)] if has_no_effect else []
+    if settings.seeds == 1:
+        text = (
             "Each network was trained with one seed, so no interval allows for the luck of a "
-            "training. seeds=5 does.",
-        ),
-        "few_seeds": (
-            networks and 1 < settings.seeds < 4,
-            f"{settings.seeds} seeds say little of their spread, which widens the intervals.",
-        ),
-        "no_network": (
-            not networks and settings.seeds > 1 and not settings.learning_curve,
-            "Only networks vary with the seed, so these models were fitted once.",
-        ),
-    }
-    return applying(notes)
+            "training. seeds=5 does."
+        )
+        return [Note("one_seed", text)]
+    text = f"{settings.seeds} seeds say little of their spread, which widens the intervals."
+    return [Note("few_seeds", text)] if settings.seeds < 4 else []
 
 
 def _curve_folds(settings: Settings, plans: list[Folds], models: list[Candidate]) -> Folds | None:
+    """Return the folds of subjects to draw the learning curve on, or None if none is asked for."""
     if not (sizes := settings.learning_curve):
         return None
     folds = next((each for each in plans if not each.scheme.personal), None)
@@ -166,7 +170,10 @@ def _curve_folds(settings: Settings, plans: list[Folds], models: list[Candidate]
 def _results(
     settings: Settings, validation: CrossValidation, plans: list[Folds], curved: Folds | None
 ) -> tuple[dict[str, Scores], Runs]:
-    """Each scheme and calibration's mean over the seeds, and the seeds' own Scores."""
+    """Run every scheme with every seed, and the learning curve on the folds `curved`, if any.
+
+    Return the mean Scores over the seeds for each scheme and calibration, and each seed's own.
+    """
     seeds = range(settings.seed, settings.seed + settings.seeds)
     networks = any(each.is_network for each in validation.candidates)
     used = list(seeds if networks else seeds[:1])
@@ -187,7 +194,11 @@ def _results(
 
 
 def _paper(settings: Settings, data: Dataset, results: dict[str, Scores]) -> dict[str, Any]:
-    """The sine paper's waveform comparison at a device's rate, and any published figures."""
+    """Return the metrics that only a repeat of a paper has.
+
+    Those are how the waveform at `device_fs_hz` compares with the full-rate one, as in the sine
+    paper, and the published figures in `paper` beside ours.
+    """
     found: dict[str, Any] = {published.WAVEFORM: {}}
     if settings.preprocess.device_fs_hz:
         reduced = data.having("accepted").sample(10 * COMPARED_WINDOWS).accepted()
@@ -203,27 +214,61 @@ def _paper(settings: Settings, data: Dataset, results: dict[str, Scores]) -> dic
     return found
 
 
-def run(
-    config: Config, write: bool = True, loaded: Sequence[Checkpoint] = ()
-) -> tuple[Scores, Path | None]:
-    """Those of `checkpoints` that are `loaded` already are not read again."""
-    settings = validated(Settings, config)
-    folder = RunFolder("compare", config) if write else None
-    schemes = [find_scheme(name) for name in settings.several("validation")]
-    scoring = settings.scoring(settings.several("calibration"), headline=False)
-    if settings.paper:
-        published.read_published(settings.paper)
-    candidates = candidates_of(config, schemes)
-    frozen = _checkpoints(settings, candidates, loaded)
-    channels = channels_of([*(c.start for c in candidates), *(e.estimator for e in frozen)])
-    partition, data, notes = _subjects(settings, channels)
-    inputs = partition.data.key + "".join(each.settings.encoder_key() for each in candidates)
-    plans = [
+def _folds_by_scheme(
+    settings: Settings, schemes: list[Scheme], partition: Partition, data: Dataset
+) -> list[Folds]:
+    """Cut the folds of each scheme. With `part=test`, one across subjects has only that split."""
+    return [
         partition.test_fold(scheme)
         if settings.part == "test" and not scheme.personal
         else scheme_folds(data, scheme, settings.folds)
         for scheme in schemes
     ]
+
+
+def _write(
+    folder: RunFolder, settings: Settings, data: Dataset, scores: Scores, results: dict[str, Scores]
+) -> None:
+    """Write a comparison's tables and report. `scores` joins the `results` of all its schemes."""
+    write_csv(folder.file("windows.csv"), scores._pieces)
+    if len(scores.readings):
+        write_csv(folder.file("readings.csv"), scores.readings)
+    write_csv(folder.file("results.csv"), comparison.results_table(results))
+    write_json(folder.file("metrics.json"), scores.metrics)
+    if settings.learning_curve:
+        write_csv(folder.file("learning_curve.csv"), comparison.curve_table(results))
+    beats = fitted_beats(data.having("accepted").sample(COMPARED_WINDOWS).accepted())
+    write_comparison_report(scores, results, beats, folder.file(""), settings.figures)
+
+
+def _keep_networks(folder: RunFolder, networks: dict[str, Path]) -> None:
+    """Copy the folds' checkpoints among the run's files, under names that any disk takes."""
+    for name, checkpoint in networks.items():
+        file_name = re.sub(r"[^\w+-]", "_", name)
+        shutil.copyfile(checkpoint, folder.file(f"{file_name}.ckpt"))
+
+
+def run(
+    config: Config, write: bool = True, loaded: Sequence[Checkpoint] = ()
+) -> tuple[Scores, Path | None]:
+    """Run `ppg2abp compare`. Return its Scores, and its folder if it is to `write` one.
+
+    `loaded` are checkpoints that the caller has in memory, which are not read again.
+    """
+    settings = validated(Settings, config)
+    if settings.keep_folds and not write:
+        raise UserError("keep_folds needs a folder to keep them in. Give output_dir.")
+    folder = RunFolder("compare", config) if write else None
+    schemes = [find_scheme(name) for name in settings.several("validation")]
+    scoring = settings.scoring(settings.several("calibration"), headline=False)
+    if settings.paper:
+        published.read_published(settings.paper)  # fail before any fit
+    candidates = candidates_of(config, schemes)
+    frozen = _checkpoints(settings, candidates, loaded)
+    channels = channels_of([*(c.start for c in candidates), *(e.estimator for e in frozen)])
+    partition, data, notes = _subjects(settings, channels)
+    inputs = partition.data.key + "".join(each.settings.encoder_key() for each in candidates)
+    plans = _folds_by_scheme(settings, schemes, partition, data)
     for schedule in scoring.schedules:
         check_schedule([Partition(data).holdout("all")], schedule)
     curved = _curve_folds(settings, plans, candidates)
@@ -232,6 +277,7 @@ def run(
     with ExitStack() as stack:
         if folder:
             state = stack.enter_context(folder.claim(inputs)).resume
+            folder.record = run_record(settings.seed)
         else:
             state = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         validation = CrossValidation(candidates, frozen, data, settings.part, scoring, state)
@@ -240,13 +286,7 @@ def run(
         scores.notes += notes
         scores._update(**_paper(settings, data, results))
         if folder:
-            write_csv(folder.file("windows.csv"), scores._pieces)
-            if len(scores.readings):
-                write_csv(folder.file("readings.csv"), scores.readings)
-            write_csv(folder.file("results.csv"), comparison.results_table(results))
-            write_json(folder.file("metrics.json"), scores.metrics)
-            if curved:
-                write_csv(folder.file("learning_curve.csv"), comparison.curve_table(results))
-            beats = fitted_beats(data.having("accepted").sample(COMPARED_WINDOWS).accepted())
-            write_comparison_report(scores, results, beats, folder.file(""), settings.figures)
+            _write(folder, settings, data, scores, results)
+        if folder and settings.keep_folds:
+            _keep_networks(folder, validation.networks)
     return scores, folder.path if folder else None

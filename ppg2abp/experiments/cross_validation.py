@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ppg2abp.evaluation.scoring import Scoring, Trial, score
 from ppg2abp.experiments.candidates import Candidate, FoldFitter
 from ppg2abp.experiments.progress import progress, say
 from ppg2abp.models.regression import Regression
+from ppg2abp.training.folds import FINISHED_FILE
 
 #: By the key of a result, such as blocked+first, its Scores for each seed.
 Runs = dict[str, dict[int, Scores]]
@@ -34,7 +35,11 @@ PERSONAL_METHODS = {
 
 @dataclass
 class CrossValidation:
-    """`frozen` are checkpoints, scored as they are. `state` is a folder for resuming."""
+    """`frozen` are checkpoints, scored as they are. `state` is a folder for resuming.
+
+    `networks` collects the checkpoint of each trained network there, by a name that says which
+    model, scheme, fold and seed it is of.
+    """
 
     candidates: list[Candidate]
     frozen: list[ScoredModel]
@@ -42,6 +47,7 @@ class CrossValidation:
     part: str
     scoring: Scoring
     state: Path
+    networks: dict[str, Path] = field(default_factory=dict)
 
     def _trials(self, folds: Folds, seed: int, coefficients: Coefficients) -> Iterator[Trial]:
         """Fit every candidate on each fold in turn, and yield the fold with its models.
@@ -62,6 +68,9 @@ class CrossValidation:
                     label = f"model{place}-seed{seed}" if candidate.is_network else f"model{place}"
                     folder = self.state / f"{label}-{scheme.name}-{number}"
                     models.append(model := fitter.fit(candidate, fold, folder))
+                    if candidate.is_network:
+                        name = f"{candidate.name}-{scheme.name}-fold{number}-seed{seed}"
+                        self.networks[name] = folder / FINISHED_FILE
                     if isinstance(model.estimator, Regression):
                         coefficients[model.name].append(model.estimator.coefficients())
                 yield fold, [*models, *self.frozen]
@@ -134,7 +143,7 @@ class CrossValidation:
             by_seed = {}
             for seed in seeds:
                 state = self.state / f"subjects{size}-seed{seed}"
-                smaller = replace(self, frozen=[], state=state)
+                smaller = replace(self, frozen=[], state=state, networks={})
                 by_seed[seed] = smaller.results(with_fewer(folds, size, seed), seed)
             for key, runs in _by_key(by_seed).items():
                 points[key] += curve_points(size, over_seeds(list(runs.values())), names)

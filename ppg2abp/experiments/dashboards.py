@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from ppg2abp.errors import UserError, require, unknown
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.run_record import errors_table
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import plain, write_text
 from ppg2abp.reports.error_plots import bland_altman, waveforms
@@ -21,23 +22,7 @@ from ppg2abp.training.curves import Curves, CurvesLogger
 from ppg2abp.training.diagnostics import Diagnostics
 from ppg2abp.training.loop import Loop
 
-FIGURES = ("mae", "me", "sd", "rmse", "r", "skill")
 UNSENT = ("offline", "dryrun", "disabled")  # wandb's modes that reach no server
-
-
-def results_table(metrics: dict[str, Any]) -> pd.DataFrame:
-    """Tabulate every model's and baseline's errors, on each part that was scored."""
-    parts = {metrics["part"]: metrics} | ({"val": metrics["val"]} if "val" in metrics else {})
-    for calibration, by_source in metrics.get("cross_validation", {}).items():
-        parts |= {f"cv_{source}_{calibration}": found for source, found in by_source.items()}
-    rows = [
-        (part, model, target, *(errors[name] for name in FIGURES))
-        for part, found in parts.items()
-        for model, targets in found["models"].items()
-        for target, errors in targets.items()
-        if errors and target != "tracking"
-    ]
-    return pd.DataFrame(rows, columns=["part", "model", "target", *FIGURES])
 
 
 class Dashboard:
@@ -108,7 +93,7 @@ class TensorBoard(Dashboard):
 
     def report(self, scores: Scores, checkpoint: Path) -> None:
         """Add the results as a table and as hyperparameter metrics, and the plots."""
-        table, writer, step = results_table(scores.metrics), self.logger.experiment, self.last_step
+        table, writer, step = errors_table(scores.metrics), self.logger.experiment, self.last_step
         self.logger.log_hyperparams(self.config, _headline(table), step)
         text = "\n".join([table.round(2).to_string(index=False), *scores.metrics["notes"]])
         writer.add_text("results", f"```\n{text}\n```", step)
@@ -197,7 +182,7 @@ class Wandb(Dashboard):
 
     def report(self, scores: Scores, checkpoint: Path) -> None:
         """Send the results, the plots and the checkpoint, but no recorded signal unasked."""
-        table = results_table(scores.metrics)
+        table = errors_table(scores.metrics)
         simulated = all(each.record.startswith("simulated-") for each in scores._examples)
         if not (signals := simulated or self.settings["waveforms"]):
             say("The waveform plot shows recorded signal; logger.waveforms=true sends it to wandb.")

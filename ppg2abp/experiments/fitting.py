@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import torch
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, field_validator
 
 from ppg2abp.data.augment import Augment
@@ -41,9 +42,18 @@ class TrainerSettings(BaseModel):
         """Return the settings that were given, as arguments of Lightning's Trainer."""
         return self.model_dump(exclude_unset=True)
 
+    def gpu(self) -> torch.device | None:
+        """Return the GPU that these settings train on, or None for the CPU."""
+        if self.arguments.get("accelerator") == "cpu":
+            return None
+        from ppg2abp.training.devices import make_trainer  # Lightning is slow to import
+
+        device = make_trainer(self.arguments).strategy.root_device
+        return None if device.type == "cpu" else device
+
 
 def _keep_freed_memory() -> None:
-    """glibc hands large blocks back after every step, and faulting them in again is slow."""
+    """Have glibc keep freed memory. Faulting large blocks in again at every step is slow."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
         mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
@@ -66,6 +76,7 @@ class LoopSettings(DataSettings):
     @field_validator("augment")
     @classmethod
     def _check_augment(cls, augment: Config) -> Config:
+        """Check the settings of our own augmentation, which is meant if no `_target_` is named."""
         if augment.get("_target_", AUGMENT) == AUGMENT:
             for key in arguments_of(augment).keys() - parameters(Augment).keys():
                 raise UserError(f"Unknown setting 'augment.{key}'. See --help for the settings.")
@@ -73,10 +84,11 @@ class LoopSettings(DataSettings):
         return {"_target_": AUGMENT} | augment
 
     def encoder_key(self) -> str:
-        """It changes with the file that `training.encoder_from` names."""
+        """Return a hash of the file that `training.encoder_from` names, or "" without one."""
         return Pretrained.fingerprint(self.training.encoder_from)
 
     def loop(self, folder: Path) -> "Loop":
+        """Build and check the training loop of these settings, which resumes from `folder`."""
         # Lightning is slow to import, and regressions do without it.
         from ppg2abp.training.components import Components
         from ppg2abp.training.curves import EpochLines
@@ -99,7 +111,10 @@ class FittingSettings(LoopSettings, ScoringSettings):
 
 
 def checked_model(config: Config) -> Estimator:
-    """An unfitted model. The user has named its code themselves, so it is trusted from now on."""
+    """Check a model's config, and build the unfitted model.
+
+    The user has named its code themselves, so checkpoints may run that code from now on.
+    """
     for node in nodes(config):
         if str(node["_target_"]).startswith("ppg2abp."):
             plain = {key: value for key, value in node.items() if not any(nodes(value))}

@@ -35,8 +35,8 @@ FORMAT_1_FILES = {
     "pretrain": ["encoder.pt"],
 }
 # These do not change a result, so a run may resume with others.
-INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger")
-FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input")
+INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "device")
+FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input", "resume_from")
 WEIGHTS = ("checkpoint", "checkpoints", "init_from", "encoder_from", "beside")
 NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions")
 # Patterns for glob: all but the lock and files being written, and what `files.atomic` may leave.
@@ -164,6 +164,7 @@ class RunFolder:
         self.resumed = False
         self.restarted = False  # it held an unfinished run on inputs that have since changed
         self._lock = FileLock(self.resume / ".lock", blocking=False)
+        self.record: dict[str, Any] = {}  # further keys for run.json
         self._inputs = ""
         self._live: list[str] = []
         if is_main_process():
@@ -299,7 +300,7 @@ class RunFolder:
             "inputs": self._inputs,
             "files": sorted(written | kept_models),
         }
-        write_json(self.path / FINISHED, about)
+        write_json(self.path / FINISHED, about | self.record)
         for leftover in self.path.glob(HALF_WRITTEN):
             leftover.unlink()
 

@@ -34,11 +34,12 @@ class Settings(DataSettings):
     export: bool
 
     def partition(self) -> Partition:
+        """Prepare the data if needed, and draw the splits that it does not declare."""
         return Partition.draw(self.load(self.preprocess, self.quality, self.channels), self.split)
 
 
 def window_tables(data: Dataset) -> Iterator[pd.DataFrame]:
-    """Every window with its split and its reference, in pieces."""
+    """Yield a table of all the windows in pieces, with splits, references and study columns."""
     for piece in data.pieces():
         table = piece.read().table.drop(columns=["digest", "row", "ref_timed"])
         table = table.astype(dict.fromkeys(table.select_dtypes("category"), str))
@@ -50,6 +51,7 @@ def window_tables(data: Dataset) -> Iterator[pd.DataFrame]:
 
 
 def _write_signal(path: Path, data: Dataset, name: str) -> None:
+    """Write one signal of the accepted windows as a .npy file, a piece at a time to save memory."""
     shape = (int(data.records["accepted"].sum()), *data.signals[name][0].shape[1:])
     with atomic(path) as temporary, temporary.open("wb") as file:
         header = {"descr": "<f4", "fortran_order": False, "shape": shape}
@@ -60,7 +62,7 @@ def _write_signal(path: Path, data: Dataset, name: str) -> None:
 
 
 def _prepare_shard(settings: Settings) -> bool:
-    """True once every shard is there."""
+    """Prepare this job's share of the records, and say whether all the shares are now done."""
     shard = (settings.shard, settings.shards)
     if shard[0] >= shard[1]:
         raise UserError(f"shard={shard[0]} must be below shards={shard[1]}; it counts from 0.")
@@ -75,7 +77,10 @@ def _prepare_shard(settings: Settings) -> bool:
 
 
 def run(config: Config) -> dict[str, Any] | None:
-    """What prepared.json holds, and the data's notes. None while other shards are missing."""
+    """Run `ppg2abp prepare`, and return what prepared.json holds with the data's notes.
+
+    Return None while other jobs' shards are still missing.
+    """
     settings = validated(Settings, config)
     folder = RunFolder("prepare", config) if settings.output_dir or settings.export else None
     if (settings.shard, settings.shards) != (0, 1) and not _prepare_shard(settings):

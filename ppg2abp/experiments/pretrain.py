@@ -11,6 +11,7 @@ from ppg2abp.experiments.fitting import LoopSettings, checked_model
 from ppg2abp.experiments.folder import RunFolder, is_main_process
 from ppg2abp.experiments.processes import local_processes, run_ranks
 from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.run_record import run_record
 from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.network import NetworkEstimator
@@ -25,6 +26,7 @@ class Settings(LoopSettings):
 
 
 def _pretrain(config: Config) -> None:
+    """Pretrain on the train split and write encoder.pt. Each distributed process calls this."""
     settings, folder = validated(Settings, config), RunFolder("pretrain", config)
     training, loop = settings.training, settings.loop(folder.resume)
     if training.folds or training.freeze_encoder or training.pretrain_epochs:
@@ -50,6 +52,7 @@ def _pretrain(config: Config) -> None:
         loop.pretrain(member, examples, None)
         return
     with folder.claim(data.key + settings.encoder_key()):
+        folder.record = run_record(settings.seed)
         say(
             f"Pretraining {settings.model['name']} on the {len(train.subjects)} train subjects of "
             f"{data.name} ({len(examples)} windows) in {folder.path}"
@@ -57,13 +60,14 @@ def _pretrain(config: Config) -> None:
         table, state = folder.live_file("curves.csv"), folder.resume / "curves.json"
         loop.callbacks.append(Curves(table, state))
         loop.pretrain(member, examples, None)
-        earlier = training.encoder_from and Pretrained.load(training.encoder_from).provenance
-        seen = (earlier or Provenance()).after(train)
-        save_encoder(folder.file(FILE), member, keys, settings.preprocess, seen)
+        seen = Provenance()
+        if training.encoder_from:
+            seen = Pretrained.load(training.encoder_from).provenance
+        save_encoder(folder.file(FILE), member, keys, settings.preprocess, seen.after(train))
 
 
 def run(config: Config) -> Path:
-    """The folder that holds encoder.pt."""
+    """Run `ppg2abp pretrain`, and return the folder that holds encoder.pt."""
     settings, path = validated(Settings, config), RunFolder("pretrain", config).path
     config = config | {"output_dir": str(path)}
     if count := local_processes(settings.trainer.arguments):

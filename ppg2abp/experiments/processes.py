@@ -6,6 +6,7 @@ process. These processes get the finished config instead, so they work in sweeps
 
 import multiprocessing
 import os
+import signal
 import socket
 import sys
 import traceback
@@ -13,7 +14,9 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
+import torch
 from joblib import cpu_count
+from threadpoolctl import threadpool_limits
 
 from ppg2abp.errors import UserError
 from ppg2abp.experiments.folder import is_main_process, is_one_of_many
@@ -24,7 +27,7 @@ Work = Callable[[Config], object]
 
 
 def local_processes(trainer: dict[str, Any]) -> int:
-    """How many processes to start on this machine; 0 if this one does the work."""
+    """Count the processes to start on this machine for these settings; 0 if this one trains."""
     single = trainer.get("devices") == 1 and trainer.get("num_nodes", 1) == 1
     if single and not is_main_process():
         raise UserError("Several processes were started for one device. Use trainer=ddp.")
@@ -36,8 +39,17 @@ def local_processes(trainer: dict[str, Any]) -> int:
     return 0 if is_one_of_many() or found.num_devices * found.num_nodes == 1 else found.num_devices
 
 
-def _rank(work: Work, config: Config, environment: dict[str, str], pipe: Connection) -> None:
+def _rank(
+    work: Work, config: Config, environment: dict[str, str], pipe: Connection, ignore_sigterm: bool
+) -> None:
+    """Do the work as one process of a distributed run, and send any error down the `pipe`."""
     os.environ.update(environment)
+    # The libraries are imported by now, so the variable alone would leave each with every core.
+    threads = int(environment["OMP_NUM_THREADS"].partition(",")[0])
+    threadpool_limits(threads)
+    torch.set_num_threads(threads)
+    if ignore_sigterm:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
     die_with_parent()
     try:
         work(config)
@@ -51,6 +63,10 @@ def _rank(work: Work, config: Config, environment: dict[str, str], pipe: Connect
 
 
 def _environments(count: int, nodes: int) -> list[dict[str, str]]:
+    """Return the environment variables of each of this machine's `count` processes.
+
+    They tell torch where the processes meet, which one each is, and its share of the cores.
+    """
     if nodes == 1:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
@@ -93,13 +109,16 @@ def _watch(running: dict[Any, Any]) -> None:
 
 
 def run_ranks(work: Work, config: Config, count: int) -> None:
+    """Call `work(config)` in `count` new processes and wait. If one fails, end them all."""
+    # Slurm signals every process, and a launcher that outlives SIGTERM needs these to do so too.
+    ignore_sigterm = signal.getsignal(signal.SIGTERM) not in (signal.SIG_DFL, None)
     context, running = multiprocessing.get_context("spawn"), {}
     try:
         for environment in _environments(count, config["trainer"].get("num_nodes", 1)):
             ours, theirs = context.Pipe()
             # One pool of workers a machine is enough to prepare the data.
             own = config if environment["LOCAL_RANK"] == "0" else config | {"workers": 1}
-            arguments = (work, own, environment, theirs)
+            arguments = (work, own, environment, theirs, ignore_sigterm)
             process = context.Process(None, _rank, f"rank {environment['RANK']}", arguments)
             process.start()
             running[ours] = process

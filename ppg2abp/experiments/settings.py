@@ -46,22 +46,25 @@ class DataSettings(RunSettings):
 
     @property
     def processes(self) -> int:
+        """The number of processes that prepare the data: `workers`, or else one a core."""
         return self.workers or min(cpu_count(), MAX_DEFAULT_WORKERS)
 
     @property
     def cache(self) -> Path:
+        """The folder that prepared data is kept in."""
         return user_path(self.cache_dir or cache_root())
 
     def recipe(
         self, preprocess: Preprocess, quality: Config | None, channels: Iterable[str] = ()
     ) -> Recipe:
+        """Gather all the settings that decide which windows the prepared data holds."""
         limits = (self.max_windows_per_record, self.reading_span_s)
         return Recipe(preprocess, quality or {}, *limits, tuple(sorted(set(channels))))
 
     def load(
         self, preprocess: Preprocess, quality: Config | None, channels: Iterable[str] = ()
     ) -> Dataset:
-        """The data with these further channels, prepared first where needed."""
+        """Load the data with these channels, preparing it if needed, and say what was skipped."""
         recipe = self.recipe(preprocess, quality, channels)
         with progress("Preparing") as update:
             data = load_dataset(self.data, recipe, self.cache, self.processes, update)
@@ -80,6 +83,10 @@ class ScoringSettings(DataSettings):
     population: Population
 
     def scoring(self, calibrations: Sequence[str | None], headline: bool = True) -> "Scoring":
+        """Parse the calibration schedules to score under, and add the other scoring settings.
+
+        With `headline`, the figures are about the first model, and the others stand beside it.
+        """
         from ppg2abp.evaluation.scoring import Schedule, Scoring  # they need torch
 
         schedules = list(dict.fromkeys(map(Schedule.parse, calibrations)))

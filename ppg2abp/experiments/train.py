@@ -20,7 +20,10 @@ from ppg2abp.experiments.fitting import FittingSettings, checked_model
 from ppg2abp.experiments.folder import RunFolder, is_main_process
 from ppg2abp.experiments.processes import local_processes, run_ranks
 from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.run_record import run_record, write_model_card
 from ppg2abp.experiments.settings import Config
+from ppg2abp.experiments.train_on import check_can_train_on, keep_state, take_over_state
+from ppg2abp.files import user_path
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.trust import remember
 from ppg2abp.training.folds import FoldResult, FoldRunner
@@ -45,6 +48,7 @@ class Settings(FittingSettings):
     logger: Logger
     search: Config | None = None
     init_from: str | None
+    resume_from: str | None
     calibration: str | None
     cross_validate: list[str | None] | None
     score_test: bool
@@ -162,11 +166,18 @@ def _train(config: Config) -> None:
     whole = settings.load(settings.preprocess, settings.quality, runner.start.inputs.channels)
     data = Partition.draw(whole, settings.split).data
     partition = Partition(data if settings.score_test else data.part("train", "val"))
+    inputs = data.key + first_weights
+    if settings.resume_from:
+        check_can_train_on(user_path(settings.resume_from), config, inputs)
+        loop.trains_on = True
     if not is_main_process():
         runner.assist(partition.training(), folder.resume, loop)
         return
-    with folder.claim(data.key + first_weights):
+    with folder.claim(inputs):
         _announce(settings, data, folder)
+        folder.record = run_record(settings.seed)
+        if settings.resume_from:
+            take_over_state(user_path(settings.resume_from), folder)
         with dashboard.open(folder.path, config):
             dashboard.watch(loop, folder.live_file("curves.csv"), folder.resume / "curves.json")
             result = runner.run(partition.training(), folder.resume, loop)
@@ -174,6 +185,9 @@ def _train(config: Config) -> None:
             say("Scoring")
             scores = _score(settings, partition, result)
             write_scores(scores, folder)
+            card = folder.file("model_card.md")
+            write_model_card(card, result.checkpoint, scores.metrics, config, folder.record)
+            keep_state(folder)
             dashboard.report(scores, saved)
 
 

@@ -4,6 +4,7 @@ A checkpoint stores its estimates for the example windows. Unlike a hash of the 
 edit to a helper in another file, and ignore an edit to a comment.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -24,6 +25,8 @@ def behaviour(estimator: Estimator, preprocess: Preprocess) -> list[float]:
     It is empty for a model that cannot take the example, as it needs more than its declared inputs.
     """
     try:
+        estimator = copy.deepcopy(estimator)
+        estimator.to("cpu")  # a GPU's rounding would pass for an edit
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)  # some networks keep their dropout on
             estimate = estimator.predict(*example(preprocess.fs_hz, preprocess.window_samples))

@@ -59,4 +59,5 @@ class LeaveSigterm(Callback):
         if in_main_thread and self.launchers_handler not in (signal.SIG_DFL, None):
             signal.signal(signal.SIGTERM, self.launchers_handler)
 
-    on_sanity_check_start = on_train_start
+    def on_sanity_check_start(self, *_: Any) -> None:
+        self.on_train_start()

@@ -70,8 +70,8 @@ def make_trainer(settings: dict[str, Any], **own: Any) -> Trainer:
     arguments: dict[str, Any] = defaults | settings | {"logger": False} | own
 
     def build(strategy: str) -> Trainer:
-        plugins = [AtomicIO(), *_cluster_plugins()]
-        return Trainer(**arguments | {"strategy": strategy}, plugins=plugins)
+        arguments["strategy"] = strategy
+        return Trainer(**arguments, plugins=[AtomicIO(), *_cluster_plugins()])
 
     try:
         with warnings.catch_warnings():

@@ -61,7 +61,13 @@ class Diagnostics(Callback):
         self._restart_clock()
 
     def on_validation_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, *_: Any, **__: Any
+        self,
+        trainer: Trainer,
+        module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         """Keep the batch's estimated SBP and DBP, with the true ones."""
         self.estimates.append(outputs.float().cpu())

@@ -50,12 +50,14 @@ class FoldRunner:
     def run(self, fold: Fold, folder: Path, loop: "Loop | None") -> FoldResult:
         """Fit on the fold's train and val parts, going on from what `folder` already holds.
 
-        Only a network needs a training `loop`.
+        Only a network needs a training `loop`, on whose device it is then calibrated and left.
         """
         if self._is_finished(fold, folder, loop):
             self.say(f"Already fitted: {folder / FINISHED_FILE}")
-            return self._load(fold, folder)
+            return self._load(fold, folder, loop.device if loop else "cpu")
         fitted = fit_weights(self.start, fold, self.settings, loop)
+        if loop:
+            fitted.estimator.to(loop.device)  # Lightning has moved it back to the CPU
         self.say("Fitting the calibration and the intervals")
         seen = self.earlier.provenance if self.earlier else Provenance()
         checkpoint, members = make_checkpoints(
@@ -82,13 +84,16 @@ class FoldRunner:
             loop.wait_for_all_processes()  # each must have looked before the first one moves on
         return finished
 
-    def _load(self, fold: Fold, folder: Path) -> FoldResult:
+    def _load(self, fold: Fold, folder: Path, device: Any) -> FoldResult:
         """Read the checkpoints that an interrupted run had already written to `folder`."""
         members = [
             (inner, load_checkpoint(_member_file(folder, number), self.trust))
             for number, inner in enumerate(member_folds(fold, self.settings))
         ]
-        return FoldResult(load_checkpoint(folder / FINISHED_FILE, self.trust), members)
+        whole = load_checkpoint(folder / FINISHED_FILE, self.trust)
+        for checkpoint in (whole, *(member for _, member in members)):
+            checkpoint.estimator.to(device)
+        return FoldResult(whole, members)
 
 
 def _member_file(folder: Path, number: int) -> Path:

@@ -204,7 +204,7 @@ class PressureTask(NetworkTask):
             abp = batch["abp"].flatten(1)
             errors["waveform"] = (estimates["abp"] - abp).abs().nanmean().nan_to_num()
             mean_errors["waveform"] = (mean[2] - abp).abs().nanmean().nan_to_num()
-        figures = {}
+        figures: dict[str, Tensor] = {}
         for name, error in errors.items():
             figures |= {f"{name}_mae": error, f"{name}_mae_mean": mean_errors[name]}
         figures["error"] = torch.stack(list(errors.values())).mean()

@@ -26,14 +26,17 @@ Weights = dict[str, Tensor]
 
 
 def encoder_keys(model: Scaled, name: str | None, sample: Batch) -> list[str]:
-    """The state's keys in the submodule `name`, or else in all that the embedding comes from."""
+    """Return the state-dict keys of a network's encoder, which is its submodule `name`.
+
+    Without a name, the encoder is every layer that a gradient of the `embedding` output reaches.
+    """
     network, kind = model.network, type(model.network).__name__
     parts = [own for own, part in network.named_modules() if own and part.state_dict()]
     if name is not None:
         if name not in parts:
             raise unknown("training.encoder", name, [own for own in parts if own.count(".") < 2])
         return [key for key in network.state_dict() if key.startswith(f"{name}.")]
-    trial = copy.deepcopy(model).eval().requires_grad_()
+    trial = copy.deepcopy(model).cpu().eval().requires_grad_()
     embedding = trial.unit(sample, wave_wanted=False).get("embedding")
     if embedding is None or not embedding.requires_grad:
         raise UserError(
@@ -49,6 +52,7 @@ def encoder_keys(model: Scaled, name: str | None, sample: Batch) -> list[str]:
 
 
 def freeze(model: Scaled, keys: list[str]) -> None:
+    """Keep the network's weights with these state-dict keys from being trained."""
     for key, weight in model.network.named_parameters():
         if key in keys:
             weight.requires_grad_(False)
@@ -57,6 +61,7 @@ def freeze(model: Scaled, keys: list[str]) -> None:
 def save_encoder(
     path: Path, model: Scaled, keys: list[str], preprocess: Preprocess, provenance: Provenance
 ) -> None:
+    """Write encoder.pt: the weights with these keys, their preprocessing and whom they have met."""
     state = model.network.cpu().state_dict()
     content = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     content |= {"preprocess": asdict(preprocess), "provenance": asdict(provenance)}
@@ -64,7 +69,7 @@ def save_encoder(
 
 
 def _flattened(content: Any, prefix: str = "") -> Weights:
-    """The tensors in nested dicts, such as a trainer's {"state_dict": ...}, by dotted names."""
+    """Collect the tensors in nested dicts, such as {"state_dict": ...}, under dotted names."""
     if not isinstance(content, Mapping):
         return {prefix[:-1]: content} if isinstance(content, Tensor) else {}
     parts = (_flattened(value, f"{prefix}{key}.") for key, value in content.items())
@@ -82,6 +87,7 @@ class Pretrained:
 
     @staticmethod
     def locate(given: str) -> Path:
+        """Find the file that `encoder_from` means: a run's encoder.pt, or else a checkpoint."""
         try:
             return path if (path := user_path(given) / FILE).is_file() else locate(given)
         except NotFoundError as error:
@@ -92,10 +98,12 @@ class Pretrained:
 
     @classmethod
     def fingerprint(cls, given: str | None) -> str:
+        """Return a short hash of the file that `given` means, or "" if none is given."""
         return hashlib.sha256(cls.locate(given).read_bytes()).hexdigest()[:16] if given else ""
 
     @classmethod
     def load(cls, given: str) -> "Pretrained":
+        """Read one of our encoders or checkpoints, or any other program's file of weights."""
         content = load_tensors(path := cls.locate(given), "Save the network's state_dict() alone.")
         newest = {FORMAT: FORMAT_VERSION, "ppg2abp": CHECKPOINT_VERSION}
         if not isinstance(content, dict) or str(content.get("format")) not in newest:
@@ -109,7 +117,7 @@ class Pretrained:
             raise UserError(f"{path}: holds no network's weights. Give a network's.") from error
 
     def fill(self, model: Scaled, keys: list[str], number: int, fs_hz: float) -> None:
-        """Load every one of these keys, or none."""
+        """Load these keys of a network from the member with this `number`: all of them, or none."""
         if self.fs_hz not in (None, fs_hz):
             raise UserError(
                 f"{self.path}: was trained at {self.fs_hz:g} Hz, not {fs_hz:g}. "
@@ -121,18 +129,23 @@ class Pretrained:
         model.network.load_state_dict(self._matched(own, saved), strict=False)
 
     def _matched(self, own: Weights, saved: Weights) -> Weights:
-        """The two may differ in how their names start, as `module.` and `encoder.` do."""
+        """Find the `saved` tensor for each of the encoder's `own`, by name and shape.
+
+        The names may start differently, as with `module.` and `encoder.`, so each start in the
+        file is tried. Exactly one must fit.
+        """
         stem = commonprefix([key.split(".")[:-1] for key in own])
         rests = {key: ".".join(key.split(".")[len(stem) :]) for key in own}
         first = next(iter(rests.values()))
         starts = [key.removesuffix(first) for key in saved if f".{key}".endswith(f".{first}")]
 
         def misfits(start: str) -> list[str]:
+            """List the encoder's keys that have no tensor of their shape under this start."""
             shapes = {key: getattr(saved.get(start + rests[key]), "shape", None) for key in own}
             return [key for key in own if shapes[key] != own[key].shape]
 
         fitting = [start for start in starts if not misfits(start)]
-        if len(fitting) > 1:
+        if len(fitting) > 1:  # prefer one that ends in the encoder's own name
             fitting = [s for s in fitting if f".{s}".endswith(".".join(["", *stem, ""]))] or fitting
         if len(fitting) > 1:
             raise UserError(

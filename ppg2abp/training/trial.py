@@ -53,7 +53,7 @@ def try_network(model: Scaled, sample: Batch, crop_samples: int | None) -> Outpu
 
 def warn_of_dropped_outputs(network: str, outputs: Outputs) -> None:
     """Warn of each tensor among the outputs that has no meaning here and cannot be a column."""
-    count = len(outputs.get("pressures", outputs.get("abp", ())))
+    count = len(outputs["pressures" if "pressures" in outputs else "abp"])
     kept = {*KNOWN, *further_outputs(outputs, count), *filter(is_loss, outputs)}
     if has_sd(outputs):
         kept.add("sd")

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from ppg2abp.cli import main
+from ppg2abp.inference.checkpoint import load_checkpoint
+from ppg2abp.inference.provenance import subject_hash
 from ppg2abp.training.loop import Loop
 
 DATA = ["data.subjects=4", "data.duration_s=130", "workers=1"]
@@ -102,6 +104,7 @@ def test_an_interrupted_comparison_trains_no_network_twice(tmp_path, monkeypatch
     words = ["experiment=heads_ablation", "data=simulated", *SMALL, "folds=2"]
     words += ["models=[{model:cascade,widths:[4,4],refiner_widths:[4],heads:[sine]}]"]
     words += ["trainer.max_epochs=1", "training.steps_per_epoch=2", "training.batch_size=8"]
+    words += ["keep_folds=true"]
     fit, seen = Loop.fit, []
 
     def interrupted_once(loop, model, train, val, *rest, **named):
@@ -117,6 +120,9 @@ def test_an_interrupted_comparison_trains_no_network_twice(tmp_path, monkeypatch
     windows = pd.read_csv(tmp_path / "windows.csv")
     for fold, fitted in enumerate(seen[:2], 1):
         assert len(fitted) == 2 and not fitted & set(windows["subject"][windows["fold"] == fold])
+        kept = load_checkpoint(tmp_path / f"cascade-leave_subject_out-fold{fold}-seed0.ckpt")
+        met = {*kept.provenance.subjects, *kept.provenance.val_subjects}
+        assert met == set(map(subject_hash, fitted))
     assert metrics["models"]["cascade"]["waveform"]["mae"] > 0
     assert "hold_cuff" in metrics["schemes"]["leave_subject_out+first"]["models"]
 
