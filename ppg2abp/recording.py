@@ -97,6 +97,7 @@ class Recording:
     _other_readings: Readings | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
+        """Make the PPG a flat array of floats, and refuse an impossible shape, rate or length."""
         self.name = readable(str(self.name))
         try:
             ppg = np.asanyarray(self.ppg)

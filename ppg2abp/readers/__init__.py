@@ -12,7 +12,7 @@ from ppg2abp.readers.base import Options, Polarity, Reader
 from ppg2abp.readers.clock import parse_start, parse_zone, set_clock
 from ppg2abp.readers.folders import recordings_under
 from ppg2abp.readers.formats import unreadable
-from ppg2abp.readers.polarity import INVERTED, invert
+from ppg2abp.readers.polarity import set_polarity
 from ppg2abp.readers.registry import known_readers, register
 from ppg2abp.readers.timing.grid import RATE_TOLERANCE
 from ppg2abp.readers.watch import reporting_files
@@ -23,7 +23,7 @@ __all__ = ["Options", "Reader", "find_recordings", "read", "register"]
 
 
 def find_recordings(folder: str | Path) -> list[Path]:
-    """The recordings under a folder, broken ones too, without the files that come with them."""
+    """Return the recordings under a folder, broken ones too, without their side files."""
     folder = user_path(folder)
     if not folder.is_dir():
         raise NotFoundError(f"{folder}: no such folder. Check the path.")
@@ -31,10 +31,13 @@ def find_recordings(folder: str | Path) -> list[Path]:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    if reader := next((reader for reader in known_readers() if reader.detect(path)), None):
-        recording = reader.read(path, options)
-        recording.population = reader.population
-        return recording
+    """Read a path with the first reader that knows it. A folder may hold just one recording."""
+    for reader in known_readers():
+        if reader.detect(path):
+            recording = reader.read(path, options)
+            if reader.population != "awake":  # else the reader may have told it from the file
+                recording.population = reader.population
+            return recording
     if not path.exists():
         raise NotFoundError(f"{path}: no such file or folder. Check the path.")
     if not path.is_dir():
@@ -49,12 +52,25 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _checked_rate(path: Path, fs: object) -> float:
+    """Return the user's `fs=` in Hz, and refuse one that is no number or out of range."""
     try:
         fs_hz = float(str(fs))
     except ValueError:
         raise UserError(f"{path}: fs={fs} is not a number. Give it in Hz, as in fs=64.") from None
     check_extent(str(path), 0, fs_hz)
     return fs_hz
+
+
+def _compare_rates(path: Path, recording: Recording, fs_hz: float) -> None:
+    """Refuse an `fs=` that is far from the file's own rate, and note one that is near it."""
+    if not math.isclose(fs_hz, recording.fs, rel_tol=RATE_TOLERANCE):
+        raise UserError(
+            f"{path}: fs={fs_hz:g} contradicts the file's own rate of {recording.fs:g} Hz. "
+            "Leave fs= out, or correct the file."
+        )
+    if not math.isclose(fs_hz, recording.fs, rel_tol=1e-3):
+        text = f"The file's own rate of {recording.fs:g} Hz was used, not {fs_hz:g}."
+        recording.notes.append(text)
 
 
 def read(
@@ -95,17 +111,10 @@ def read(
         raise
     except OSError as error:
         raise UserError(f"{path}: cannot be read ({error}). Check the path and access.") from error
-    if fs is not None and not math.isclose(fs, recording.fs, rel_tol=1e-3):
-        if not math.isclose(fs, recording.fs, rel_tol=RATE_TOLERANCE):
-            raise UserError(
-                f"{path}: fs={fs:g} contradicts the file's own rate of {recording.fs:g} Hz. "
-                "Leave fs= out, or correct the file."
-            )
-        recording.notes.append(f"The file's own rate of {recording.fs:g} Hz was used, not {fs:g}.")
+    if fs is not None:
+        _compare_rates(path, recording, fs)
     if polarity != "auto":
-        if (INVERTED in recording.notes) != (polarity == "down"):
-            invert(recording)
-        recording.notes.append(f"Polarity (systole {polarity}) was set with polarity=.")
+        set_polarity(recording, polarity)
     set_clock(recording, zone, moment)
     recording.notes += impossible_notes({path.name: recording.person})
     recording.person = without_impossible(recording.person)

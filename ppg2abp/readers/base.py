@@ -45,14 +45,17 @@ class Reader:
 
 
 def name_of(path: Path) -> str:
-    """A recording's name; a file that is just called PPG or BVP takes its folder's."""
+    """Return a recording's name. A file that is just called PPG or BVP takes its folder's."""
     path = Path(os.path.normpath(path.absolute()))
     if path.is_dir():
         return path.name
-    return (path.stem.lower() in ("ppg", "bvp") and path.parent.name) or path.stem
+    if path.stem.lower() in ("ppg", "bvp") and path.parent.name:
+        return path.parent.name
+    return path.stem
 
 
 def required_rate(name: object, options: Options, advice: str = "") -> float:
+    """Return the user's `fs=` for a file that gives no rate, and refuse the file without it."""
     if options.fs is None:
         raise UserError(
             f"{name}: has no sampling rate or timestamps. Give the rate in Hz with fs=.{advice}"
@@ -61,6 +64,6 @@ def required_rate(name: object, options: Options, advice: str = "") -> float:
 
 
 def refuse_column(path: Path, options: Options, only: str) -> None:
-    """For formats with one PPG, so that `column` is not silently ignored."""
+    """Refuse a `column=` that does not name a format's `only` PPG, so that it is not ignored."""
     if str(options.column).lower() not in ("none", "0", "ppg", only.lower()):
         raise UserError(f"{path}: its only PPG is {only}. Leave column={options.column} out.")

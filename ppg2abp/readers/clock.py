@@ -10,7 +10,7 @@ from ppg2abp.tables.zones import find_zone
 
 
 def parse_zone(value: object) -> tzinfo | None:
-    """A zone from its name, an offset such as +05:30, or a number of hours."""
+    """Return the zone for `timezone=`: a name, an offset such as +05:30, or a number of hours."""
     if value is None or isinstance(value, tzinfo):
         return value
     if zone := find_zone(str(value)):
@@ -19,37 +19,51 @@ def parse_zone(value: object) -> tzinfo | None:
 
 
 def parse_start(value: object) -> datetime | None:
-    """The time of a recording's first sample, from a date with a time of day, or Unix time."""
+    """Return the time for `start=`, which is a date with a time of day, or Unix time."""
     if value is None or isinstance(value, datetime):
         return value
     return parse_moment(str(value), f"start={value}")
 
 
+def _in_zone(
+    recording: Recording, moment: datetime, zone: tzinfo, is_utc: bool, is_users: bool
+) -> datetime:
+    """Return a start time on the clock of `zone`, and note what that took.
+
+    A time with no zone is taken to be in `zone` already, unless it is known to be UTC.
+    """
+    if moment.tzinfo or is_utc:
+        text = f"Clock times were moved from {moment.tzinfo or UTC} to {zone}."
+        recording.notes.append(Note("clock_moved", text))
+        return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(zone)
+    if not is_users:
+        text = f"The file's clock names no zone, and was taken as {zone}."
+        recording.notes.append(Note("zone_assumed", text))
+    return moment.replace(tzinfo=zone)
+
+
 def set_clock(recording: Recording, zone: tzinfo | None, start: datetime | None) -> None:
-    """Apply the user's settings to the start time, and say whether its clock is the wearer's."""
-    own = recording.start_time
-    # An E4's clock is UTC even where its files spell dates without a zone.
-    is_e4 = recording.format == "e4" and start is None
+    """Apply the user's zone and start to a recording, and mark whether its clock is the wearer's.
+
+    It is the wearer's if the user gave a zone, or if the time is local: it has an offset from UTC,
+    or no zone at all.
+    """
+    own_start = recording.start_time
     if start or zone:
         recording.notes = [note for note in recording.notes if note != UTC_NOTE]
-    if start and own:
-        text = f"The file's own start ({own:%Y-%m-%d %H:%M:%S%z}) was replaced with start=."
+    if start and own_start:
+        text = f"The file's own start ({own_start:%Y-%m-%d %H:%M:%S%z}) was replaced with start=."
         recording.notes.append(Note("start_replaced", text))
-    moment = start or own
+    moment = start or own_start
     if moment is None:
         if zone:
             text = "timezone= was not used: the file gives no start time. Give it with start=."
             recording.notes.append(Note("timezone_unused", text))
-    elif zone and (moment.tzinfo or is_e4):
-        text = f"Clock times were moved from {moment.tzinfo or UTC} to {zone}."
-        recording.notes.append(Note("clock_moved", text))
-        moment = moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(zone)
-    elif zone:
-        moment = moment.replace(tzinfo=zone)
-        if start is None:
-            text = f"The file's clock names no zone, and was taken as {zone}."
-            recording.notes.append(Note("zone_assumed", text))
-    recording.start_time = moment
-    recording.wearers_clock = moment is not None and bool(
-        zone or moment.utcoffset() or (moment.tzinfo is None and not is_e4)
-    )
+        recording.wearers_clock = False
+        return
+    # An E4's clock is UTC even where its files spell dates without a zone.
+    is_utc = recording.format == "e4" and start is None
+    if zone:
+        moment = _in_zone(recording, moment, zone, is_utc, is_users=start is not None)
+    is_local = bool(moment.utcoffset()) or (moment.tzinfo is None and not is_utc)
+    recording.start_time, recording.wearers_clock = moment, zone is not None or is_local

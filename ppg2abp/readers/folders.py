@@ -19,10 +19,9 @@ from ppg2abp.readers.formats import (
 )
 from ppg2abp.readers.formats.table.exports import open_export
 from ppg2abp.readers.formats.table.other_content import other_content
-from ppg2abp.readers.side_files import named_as_side_file
+from ppg2abp.readers.side_files import TABLE_SUFFIXES, named_as_side_file
 from ppg2abp.readers.signals import columns
 
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _VIDEOS = (".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi")
 # Listed even when too broken to be recognised, so that the user is told.
 _OTHERS = (".zip", ".avro", ".npy", ".edf", ".bdf", ".vital", ".acq", ".parquet", *_VIDEOS)
@@ -37,63 +36,81 @@ _OUR_OUTPUTS = {"windows.csv", "metrics.json", "model.ckpt"}
 
 
 def _table_is_recording(path: Path, among_outputs: bool) -> bool:
+    """Tell whether a table may hold a PPG. Among this program's outputs, it must name one.
+
+    A broken table counts, so that the user is told of it, unless its name is a side file's.
+    """
     try:
         export = open_export(path)
-        found = export.table
         if export.ppg_columns:
             return True
-        if other_content(found, path):
+        if other_content(export.table, path):
             return False
-        return not among_outputs or bool(columns.ppg_columns(found))
+        return bool(columns.ppg_columns(export.table)) or not among_outputs
     except UserError:
         return not among_outputs and not named_as_side_file(path)
 
 
+def _reader_of(path: Path, readers: Sequence[Reader]) -> Reader | None:
+    """Return the first reader that knows a file or a folder, if any does."""
+    return next((reader for reader in readers if reader.detect(path)), None)
+
+
 def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) -> bool:
+    """Tell whether a file is a recording, even a broken one, and no side file."""
     suffix = path.suffix.lower()
     try:
-        reader = next((reader for reader in readers if reader.detect(path)), None)
+        reader = _reader_of(path, readers)
         if reader in _HOLDS_SIGNAL:
-            side_file = among_outputs or named_as_side_file(path)
-            return not side_file and _HOLDS_SIGNAL[reader](path)
+            is_side_file = among_outputs or named_as_side_file(path)
+            return not is_side_file and _HOLDS_SIGNAL[reader](path)
     except UserError:  # a known format, but damaged or in need of an extra
         return True
     except OSError:
-        return suffix in _TABLES + _OTHERS
+        return suffix in TABLE_SUFFIXES + _OTHERS
     if reader is e4.READER and suffix != ".zip":
-        return suffix in _TABLES and e4.is_bvp(path)
+        return suffix in TABLE_SUFFIXES and e4.is_bvp(path)
     if reader not in (None, table.READER, unreadable.READER):
         return True
-    return _table_is_recording(path, among_outputs) if suffix in _TABLES else suffix in _OTHERS
+    if suffix in TABLE_SUFFIXES:
+        return _table_is_recording(path, among_outputs)
+    return suffix in _OTHERS
+
+
+def _files_left_by(reader: Reader, files: list[Path]) -> list[Path] | None:
+    """Return a folder's files that are no part of the one recording that `reader` makes of it.
+
+    Returns None if the reader owns all of the folder and what is below it, as a plug-in's does.
+    """
+    if reader is e4.READER:
+        return [path for path in files if path.name.lower() != "bvp.csv"]
+    if reader is embraceplus.READER:
+        return [path for path in files if path.suffix.lower() != ".avro"]
+    return None
 
 
 def recordings_under(folder: Path, readers: Sequence[Reader]) -> list[Path]:
+    """Return the recordings in a tree: WFDB records, devices' folders, and single files."""
     found = [path for path in wfdb.master_headers(folder) if not named_as_side_file(path)]
-    seen, outputs = set(), set()
-    for place, folders, names in os.walk(folder, followlinks=True):
+    visited, output_folders = set(), set()
+    for place, subfolders, names in os.walk(folder, followlinks=True):
         here = Path(place)
-        if here.resolve() in seen:
-            folders.clear()
+        if here.resolve() in visited:  # a link leads back here
+            subfolders.clear()
             continue
-        seen.add(here.resolve())
-        folders[:] = sorted(f for f in folders if not f.startswith((".", "__")))
-        if here.parent in outputs or (here != folder and _OUR_OUTPUTS & set(names)):
-            outputs.add(here)
+        visited.add(here.resolve())
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith((".", "__")))
+        if here.parent in output_folders or (here != folder and _OUR_OUTPUTS & set(names)):
+            output_folders.add(here)
         files = [here / name for name in names if not name.startswith((".", "~$"))]
-        if reader := next((reader for reader in readers if reader.detect(here)), None):
+        if reader := _reader_of(here, readers):
             found.append(here)
-            if reader is e4.READER:
-                files = [path for path in files if path.name.lower() != "bvp.csv"]
-            elif reader is embraceplus.READER:
-                files = [path for path in files if path.suffix.lower() != ".avro"]
-            else:
-                folders.clear()
-                continue
-        found += [
-            path
-            for path in files
-            if path.is_file()
-            and wfdb.header_of(path) is None
-            and _is_recording(path, readers, here in outputs)
-        ]
+            files_left = _files_left_by(reader, files)
+            if files_left is None:
+                subfolders.clear()
+            files = files_left or []
+        for path in files:
+            is_own_file = path.is_file() and wfdb.header_of(path) is None
+            if is_own_file and _is_recording(path, readers, here in output_folders):
+                found.append(path)
     return sorted(found)

@@ -12,7 +12,10 @@ MAX_SAMPLES = 200_000_000
 
 @contextmanager
 def decoding(path: Path, kind: str) -> Iterator[None]:
-    """The libraries signal a bad file with any exception at all."""
+    """Turn any error in reading a file of this `kind` into one line that calls it damaged.
+
+    The formats' libraries signal a bad file with any exception at all.
+    """
     try:
         yield
     except (UserError, MemoryError, PermissionError):
@@ -25,6 +28,7 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
 
 
 def check_size(path: Path, limit_bytes: int) -> None:
+    """Refuse a file that is larger than its format's limit."""
     if (size := path.stat().st_size) > limit_bytes:
         raise UserError(
             f"{path}: is {size / 2**20:,.0f} MiB, past the limit of {limit_bytes >> 20:,} MiB for "
@@ -33,7 +37,10 @@ def check_size(path: Path, limit_bytes: int) -> None:
 
 
 def check_gzip(path: Path, limit_bytes: int) -> None:
-    """Unpack a file once, keeping nothing. A cut one raises EOFError."""
+    """Refuse a gzip file that unpacks past the limit, keeping none of it in memory.
+
+    A file that is cut short raises EOFError.
+    """
     size = 0
     with gzip.open(path) as file:
         while block := file.read(2**22):
@@ -45,6 +52,7 @@ def check_gzip(path: Path, limit_bytes: int) -> None:
 
 
 def check_samples(path: Path, samples: float) -> None:
+    """Refuse a signal of more samples than the limit, before memory is taken for it."""
     if samples > MAX_SAMPLES:
         raise UserError(
             f"{path}: has a signal of {samples:,.0f} samples, past the limit of {MAX_SAMPLES:,}. "

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import signal
 
-from ppg2abp.readers.base import Options
+from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.signals.channels import excerpts, periodicity
 from ppg2abp.recording import COLOURS, Channel, Recording
 
@@ -15,7 +15,7 @@ _CHANCE_SUDDENNESS = 0.6  # a rounded pulse, which never rests, shows this much 
 
 
 def invert(recording: Recording) -> Recording:
-    """Turn the PPG over, or back, and keep the note that says so."""
+    """Turn the PPG and its other colours over, and add or remove the note that says so."""
     recording.ppg = np.negative(recording.ppg)
     for name in recording.channels.keys() & COLOURS:
         colour = recording.channels[name]
@@ -27,40 +27,68 @@ def invert(recording: Recording) -> Recording:
     return recording
 
 
+def set_polarity(recording: Recording, polarity: Polarity) -> None:
+    """Apply the user's word on which way the file's values go, whatever its reader has decided."""
+    was_inverted, should_be_inverted = INVERTED in recording.notes, polarity == "down"
+    if was_inverted != should_be_inverted:
+        invert(recording)
+    recording.notes.append(f"Polarity (systole {polarity}) was set with polarity=.")
+
+
+def _standardised_slopes(rows: np.ndarray, fs_hz: float) -> np.ndarray:
+    """Return the slopes of each smoothed row, with a mean of 0 and a standard deviation of 1."""
+    low_pass = signal.butter(2, min(8.0, 0.4 * fs_hz), fs=fs_hz, output="sos")
+    slopes = np.diff(signal.sosfiltfilt(low_pass, rows, padlen=rows.shape[1] - 1))
+    slopes -= slopes.mean(axis=1, keepdims=True)
+    return slopes / (slopes.std(axis=1, keepdims=True) + 1e-300)
+
+
+def _suddenness(slopes: np.ndarray, fs_hz: float) -> np.ndarray:
+    """Return for each row how much more its rises start from rest than its falls do.
+
+    This is the skewness of the slopes, each divided by how much the signal moved just before it.
+    What a rounded pulse shows by chance is taken off.
+    """
+    far, near = (round(time_s * fs_hz) for time_s in _REST_S)
+    energy = np.cumsum(slopes**2, axis=1)
+    power_before = (energy[:, far - near : -near] - energy[:, :-far]) / (far - near)
+    sudden = slopes[:, far:] / np.sqrt(power_before + 0.2)
+    sudden /= np.sqrt(np.mean(sudden**2, axis=1, keepdims=True)) + 1e-300
+    skewness = np.mean(sudden**3, axis=1)
+    return skewness - skewness.clip(-_CHANCE_SUDDENNESS, _CHANCE_SUDDENNESS)
+
+
 def upstroke_score(ppg: np.ndarray, fs_hz: float) -> float:
-    """From -1 to 1: positive where pulses rise fast and from rest, as they do in systole.
+    """Return from -1 to 1 how plainly pulses rise fast and from rest, as they do in systole.
 
     Speed alone misleads with an AC-coupled sensor, whose fall into its undershoot is faster yet.
+    Excerpts count by how regular their pulse is.
     """
     rows = excerpts(ppg, fs_hz)
     if not len(rows):
         return 0.0
+    slopes = _standardised_slopes(rows, fs_hz)
+    rises_faster = np.mean(slopes**3, axis=1)  # the skewness of the slopes
+    scores = np.tanh(rises_faster + 2 * _suddenness(slopes, fs_hz))
     weights = periodicity(rows, fs_hz) ** 4
-    low_pass = signal.butter(2, min(8.0, 0.4 * fs_hz), fs=fs_hz, output="sos")
-    slopes = np.diff(signal.sosfiltfilt(low_pass, rows, padlen=rows.shape[1] - 1))
-    slopes -= slopes.mean(axis=1, keepdims=True)
-    slopes /= slopes.std(axis=1, keepdims=True) + 1e-300
-    far, near = (round(time_s * fs_hz) for time_s in _REST_S)
-    energy = np.cumsum(slopes**2, axis=1)
-    unrest = (energy[:, far - near : -near] - energy[:, :-far]) / (far - near)
-    sudden = slopes[:, far:] / np.sqrt(unrest + 0.2)
-    sudden /= np.sqrt(np.mean(sudden**2, axis=1, keepdims=True)) + 1e-300
-    suddenness = np.mean(sudden**3, axis=1)
-    suddenness -= suddenness.clip(-_CHANCE_SUDDENNESS, _CHANCE_SUDDENNESS)
-    scores = np.mean(slopes**3, axis=1) + 2 * suddenness
     # The small constant keeps a recording with no regular pulse near 0.
-    return float(weights @ np.tanh(scores) / (weights.sum() + 0.01))
+    return float(weights @ scores / (weights.sum() + 0.01))
 
 
 def orient(recording: Recording, options: Options, usually_down: bool = False) -> Recording:
-    """Make a recording systole-up where its format does not say which way it is."""
-    if options.polarity != "auto":
+    """Make a recording systole-up by its pulses' shape, where its format does not say the way.
+
+    Where the shape is unclear, `usually_down` decides. A note says which it was.
+    """
+    if options.polarity != "auto":  # `read` applies the user's choice
         return recording
     score = upstroke_score(recording.ppg, recording.fs)
-    down = score < 0 if abs(score) >= _CLEAR else usually_down
-    way, other = ("down", "up") if down else ("up", "down")
-    how = "was detected from" if abs(score) >= _CLEAR else "is assumed, being unclear from"
+    if abs(score) >= _CLEAR:
+        is_down, how = score < 0, "was detected from"
+    else:
+        is_down, how = usually_down, "is assumed, being unclear from"
+    way, other = ("down", "up") if is_down else ("up", "down")
     recording.notes.append(
         f"Polarity (systole {way}) {how} the pulse shape. If it is wrong, pass polarity={other}."
     )
-    return invert(recording) if down else recording
+    return invert(recording) if is_down else recording

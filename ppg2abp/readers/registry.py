@@ -42,18 +42,20 @@ _READERS: list[Reader] = []  # added with `register`
 
 
 def _warn(error: UserError) -> None:
+    """Log a plug-in's fault as a warning, in the main process only."""
     if multiprocessing.parent_process() is None:  # its workers would each say it again
         logging.getLogger("ppg2abp").warning("warning: %s", error)
 
 
 def _guarded(point: EntryPoint) -> Reader:
-    """A plug-in's reader, whose own errors neither stop other formats nor end in a traceback."""
+    """Load a plug-in's reader so that its errors neither stop other formats nor show a trace."""
     reader = plugins.load(point)
     if not isinstance(reader, Reader):
         raise plugins.fault(point, "is no ppg2abp.readers.Reader")
     warned = False
 
     def detect(path: Path) -> bool:
+        """Ask the plug-in, and take an error for a no, with one warning."""
         nonlocal warned
         try:
             return bool(reader.detect(path))
@@ -64,6 +66,7 @@ def _guarded(point: EntryPoint) -> Reader:
             return False
 
     def read(path: Path, options: Options) -> Recording:
+        """Read with the plug-in, and turn its own faults into a line that names it."""
         try:
             recording = reader.read(path, options)
         except (UserError, OSError, MemoryError):
@@ -79,6 +82,7 @@ def _guarded(point: EntryPoint) -> Reader:
 
 @cache
 def _plugged_in() -> list[Reader]:
+    """Return the readers of the installed plug-ins, and warn of those that fail to load."""
     readers = []
     for point in plugins.installed(GROUP).values():
         try:
@@ -89,7 +93,10 @@ def _plugged_in() -> list[Reader]:
 
 
 def known_readers() -> list[Reader]:
-    """Those registered, those of plug-ins, then ours. Of two with one name, the first counts."""
+    """Return the readers in the order of trial: those registered, plug-ins', then ours.
+
+    Of two with one name, the first counts.
+    """
     readers: dict[str, Reader] = {}
     plugged_in = _plugged_in()  # first, as importing one may register others
     for reader in (*_READERS, *plugged_in, *(module.READER for module in _BUILT_IN)):

@@ -149,6 +149,7 @@ class Table:
         raise UserError(f"{self.name}: {cause}{self.encoding_advice}")
 
     def __len__(self) -> int:
+        """Return the number of rows, which takes a pass over the file the first time."""
         return self._parsed.row_count
 
     @property

@@ -13,7 +13,6 @@ from ppg2abp.readers import find_recordings, limits, read
 from ppg2abp.readers.formats import acq, edf, vital
 from ppg2abp.readers.signals import assembly, names
 from tests.readers.lab_files import (
-    VITAL_START_S,
     wave,
     write_acq,
     write_case,
@@ -169,10 +168,17 @@ def test_a_padded_table_is_no_edf(tmp_path):
     assert read(tmp_path / "a.txt", fs=50).format == "table"
 
 
-def test_a_vital_file_keeps_its_gaps_and_its_zone(tmp_path):
+def test_an_anonymised_vital_start_is_no_clock(tmp_path):
+    recording = read(write_case(tmp_path / "1.vital"))
+    assert recording.start_time is None and not recording.wearers_clock
+    assert "start_unknown" in codes(recording.notes)
+
+
+def test_a_vital_file_keeps_its_gaps_and_its_zone(tmp_path, monkeypatch):
+    monkeypatch.setattr("tests.readers.lab_files.VITAL_START_S", 1.7e9)
     recording = read(write_case(tmp_path / "1.vital", skip=range(10, 15)))
     np.testing.assert_array_equal(np.flatnonzero(np.isnan(recording.ppg)), np.arange(1000, 1500))
-    assert recording.start_time.timestamp() == VITAL_START_S
+    assert recording.start_time.timestamp() == 1.7e9
     assert recording.start_time.utcoffset() == timedelta(hours=9)
 
 

@@ -13,10 +13,10 @@ import wfdb
 
 from ppg2abp.data.dataset import load_dataset
 from ppg2abp.data.sources import list_entries
-from ppg2abp.errors import UserError
+from ppg2abp.errors import UserError, codes
 from ppg2abp.readers import read
 from ppg2abp.readers.formats import wfdb as reader
-from ppg2abp.readers.formats.wfdb import remote as wfdb_remote
+from ppg2abp.readers.formats.wfdb import http as wfdb_http
 from ppg2abp.readers.formats.wfdb.remote import Server, ServerError
 from ppg2abp.readers.formats.wfdb.segments import Location
 
@@ -245,6 +245,25 @@ def test_lead_two_comes_first_and_a_lost_ecg_costs_no_ppg(tmp_path):
     assert recording.duration_s == 2 and not recording.channels
 
 
+@pytest.mark.parametrize(
+    ("name", "channels", "population"),
+    [
+        ("wrist", ["PLETH"], "awake"),
+        ("s1_walk", ["ecg", "pleth_1", "a_x"], "awake"),
+        ("a1", ["II", "PLETH"], "bedside"),
+        ("case1", ["PLETH", "ABP"], "bedside"),
+        ("3000063_0010", ["PLETH"], "bedside"),
+    ],
+)
+def test_only_a_patient_monitors_record_is_bedside(tmp_path, name, channels, population):
+    lines = [f"{name}.dat 16 1/NU 16 0 0 0 0 {channel}" for channel in channels]
+    (tmp_path / f"{name}.hea").write_text("\n".join([f"{name} {len(lines)} 125 250", *lines]))
+    np.arange(250 * len(lines), dtype="<i2").tofile(tmp_path / f"{name}.dat")
+    recording = read(tmp_path / f"{name}.hea")
+    assert recording.population == population
+    assert ("no_monitor" in codes(recording.notes)) == (population == "awake")
+
+
 @pytest.fixture
 def faults():
     """What the server does to its next requests whose path has this ending, by ending."""
@@ -263,7 +282,7 @@ def server(tmp_path, monkeypatch, faults):
 
     monkeypatch.setattr(socket, "getaddrinfo", local_only)
     monkeypatch.setenv("no_proxy", "*")
-    monkeypatch.setattr(wfdb_remote, "RETRY_WAITS_S", (0.001, 0.002))
+    monkeypatch.setattr(wfdb_http, "RETRY", wfdb_http.RETRY.new(total=2, backoff_factor=0.001))
     asked, answering = [], threading.Event()
     answering.set()
 
@@ -359,6 +378,18 @@ def test_a_busy_server_is_asked_again(tmp_path, server, faults, fmt):
         assert ours.notes == theirs.notes
 
 
+@pytest.mark.parametrize(
+    ("fault", "tries", "cause"), [("cut", 3, "ProtocolError"), (403, 1, "HTTP 403")]
+)
+def test_retries_end_and_a_refusal_is_not_retried(tmp_path, server, faults, fault, tries, cause):
+    listed, asked, _ = server
+    publish(tmp_path)
+    faults[""] = repeat(fault)
+    with pytest.raises(ServerError, match=cause):
+        listed()
+    assert len(asked) == tries
+
+
 def test_an_error_inside_the_flac_decoder_is_no_damaged_segment(
     tmp_path, server, faults, monkeypatch
 ):
@@ -404,6 +435,7 @@ def test_every_real_record_gives_a_result_or_a_cause(real_data):
     assert not any(isinstance(outcome, str) for outcome in outcomes.values())
     assert outcomes["83404654"].fs == pytest.approx(124.945)
     assert outcomes["p000878-2137-10-26-16-57"].duration_s == 60
+    assert {outcome.population for outcome in outcomes.values()} == {"bedside"}
     assert outcomes["bidmc01"].abp is None
     assert np.mean(outcomes["bidmc07"].abp) == pytest.approx(80.3, abs=0.1)
 

@@ -23,7 +23,7 @@ MAX_FILE_BYTES = 4 * 2**30
 
 @contextmanager
 def _unlogged() -> Iterator[None]:
-    """bioread prints each fault that it meets, those in the journal and the markers too."""
+    """Silence bioread, which prints each fault that it meets, even in the journal and markers."""
     logger = logging.getLogger("bioread")
     before, logger.disabled = logger.disabled, True
     try:
@@ -33,6 +33,7 @@ def _unlogged() -> Iterator[None]:
 
 
 def _check_whole(path: Path, headers: Any) -> None:
+    """Refuse a file whose headers are broken, or promise more samples than it holds."""
     if headers.datafile is None:
         raise ValueError("its headers cannot be read")
     dividers = [channel.frequency_divider for channel in headers.datafile.channels]
@@ -48,7 +49,10 @@ def _check_whole(path: Path, headers: Any) -> None:
 
 
 def _add_times(recording: Recording, markers: list[Any]) -> None:
-    """AcqKnowledge marks where each run of the acquisition begins, and from version 4.4, when."""
+    """Set the start time from AcqKnowledge's markers, or note that several runs were joined.
+
+    A marker is set where each run of the acquisition begins. From version 4.4 it has a date.
+    """
     runs = [marker for marker in markers if marker.type_code == "apnd"]
     if len(runs) > 1:
         text = f"The file holds {len(runs)} runs, which are joined without the pauses between them."
@@ -59,6 +63,7 @@ def _add_times(recording: Recording, markers: list[Any]) -> None:
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read the PPG and what comes with it from an AcqKnowledge file."""
     check_size(path, MAX_FILE_BYTES)
     bioread = require("bioread", "acq", f"{path}: reading AcqKnowledge files")
     with decoding(path, "AcqKnowledge"), _unlogged(), path.open("rb") as file:
@@ -70,6 +75,7 @@ def _read(path: Path, options: Options) -> Recording:
         ]
 
         def load(needed: list[int]) -> list[np.ndarray]:
+            """Return the samples of the channels at these positions."""
             channels = bioread.read(file, needed).channels
             return [np.array(channels[index].data, float) for index in needed]
 
@@ -79,10 +85,15 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
-    """There is no signature: a file opens with its revision, a length and its channel count."""
+    """Tell whether a file opens with a likely revision, header length and channel count.
+
+    The format has no signature, and comes in either byte order.
+    """
     head = first_bytes(path, 12)
-    for order in "<>" if len(head) == 12 else "":
-        _, revision, length, channels = struct.unpack(f"{order}hiih", head)
+    if len(head) < 12:
+        return False
+    for byte_order in "<>":
+        _, revision, length, channels = struct.unpack(f"{byte_order}hiih", head)
         if 30 <= revision < 300 and 100 < length < 2**20 and 0 < channels <= 1000:
             return True
     return False

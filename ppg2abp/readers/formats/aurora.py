@@ -18,7 +18,7 @@ MAX_FILE_BYTES = 2**26  # a clip of 30 s is under 1 MiB
 
 
 def read_clip(path: Path, options: Options, taken: datetime | None = None) -> Recording:
-    """`taken` is the measurement's date_time, from which the clip's `t` counts."""
+    """Read one clip. `taken` is the measurement's date_time, from which the clip's `t` counts."""
     check_size(path, MAX_FILE_BYTES)
     table = read_table(path, header_hint=("t", "ekg", "optical"))
     time_s = table.numbers("t")
@@ -41,6 +41,7 @@ def read_clip(path: Path, options: Options, taken: datetime | None = None) -> Re
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a file opens with the header of an Aurora-BP clip."""
     return first_bytes(path, 64).removeprefix(b"\xef\xbb\xbf").startswith(b"t\tekg\toptical\t")
 
 

@@ -27,18 +27,28 @@ _NAME = re.compile(r"(.*physio)\.tsv(\.gz)?", re.IGNORECASE)
 
 
 def _stem(path: Path) -> str:
+    """Return a physio file's name without .tsv or .tsv.gz."""
     return _NAME.sub(r"\1", path.name)
 
 
 def _folders(path: Path) -> list[Path]:
-    """From the data set's root, which is at most sub-*/ses-*/func away, down to the file."""
-    folders = list(path.absolute().parents[:4])
-    root = next((i for i, f in enumerate(folders) if (f / "dataset_description.json").is_file()), 3)
-    return folders[root::-1]
+    """Return the folders from the data set's root down to the file's own.
+
+    The root has dataset_description.json, and is at most sub-*/ses-*/func away.
+    """
+    folders: list[Path] = []
+    for folder in path.absolute().parents[:4]:
+        folders.insert(0, folder)
+        if (folder / "dataset_description.json").is_file():
+            break
+    return folders
 
 
 def _sidecars(path: Path) -> list[Path]:
-    """The JSON files that apply, the most general first: each names some of the file's entities."""
+    """Return the JSON files that describe a recording, the most general first.
+
+    One applies if each part of its name, such as `task-rest`, is in the recording's name.
+    """
     entities = set(_stem(path).split("_"))
     return [
         file
@@ -49,14 +59,13 @@ def _sidecars(path: Path) -> list[Path]:
 
 
 def _metadata(path: Path) -> dict[str, Any]:
+    """Merge a recording's JSON files, and refuse it unless they give its rate and its columns."""
     metadata: dict[str, Any] = {}
     for file in _sidecars(path):
         with decoding(file, "JSON"):
             metadata |= json.loads(file.read_bytes())
-    columns = metadata.get("Columns")
-    if not (
-        columns and isinstance(columns, list) and is_number(str(metadata.get("SamplingFrequency")))
-    ):
+    has_columns = isinstance(metadata.get("Columns"), list) and metadata["Columns"]
+    if not has_columns or not is_number(str(metadata.get("SamplingFrequency"))):
         raise UserError(
             f"{path}: no JSON file gives this BIDS recording's SamplingFrequency and Columns. "
             f"Keep {_stem(path)}.json beside it."
@@ -65,39 +74,41 @@ def _metadata(path: Path) -> dict[str, Any]:
 
 
 def _signal(metadata: dict[str, Any], column: str) -> Signal:
+    """Describe a column. Its label gains `(ECG)` or `(PPG)` where only the JSON says which."""
     about = metadata[column] if isinstance(metadata.get(column), dict) else {}
-    label, kind = column, str(about.get("MeasurementType", "")).upper()
-    said = str(about.get("Description", "")).lower()
+    kind = str(about.get("MeasurementType", "")).upper()
+    description = str(about.get("Description", "")).lower()
+    mentions_ecg = re.search("ecg|ekg|electrocard", description)
     # `cardiac` is meant for a pulse, but some write their ECG there.
-    if (
-        column == "cardiac"
-        and re.search("ecg|ekg|electrocard", said)
-        and not re.search("ppg|pleth|oxim", said)
-    ):
+    if column == "cardiac" and mentions_ecg and not re.search("ppg|pleth|oxim", description):
         kind = "ECG"
+    label = column
     if kind in ("ECG", "PPG") and kind not in column.upper():
         label = f"{column} ({kind})"
     return Signal(label, str(about.get("Units", "")), float(metadata["SamplingFrequency"]))
 
 
 def _signals(path: Path) -> list[Signal]:
+    """Return a description of each of the recording's columns, from its JSON."""
     metadata = _metadata(path)
     return [_signal(metadata, str(column)) for column in metadata["Columns"]]
 
 
 def holds_signal(path: Path) -> bool:
-    """Breathing and eye tracking are physio files too."""
+    """Tell whether a physio file has a pulse, since breathing and eye tracking are physio too."""
     return any(names.ppg_rank(signal.label) is not None for signal in _signals(path))
 
 
 def _load(path: Path, width: int, needed: list[int]) -> list[np.ndarray]:
-    packed = first_bytes(path, 2) == b"\x1f\x8b"
-    if packed:
+    """Return the columns at the `needed` positions of a table that should have `width` of them."""
+    is_gzipped = first_bytes(path, 2) == b"\x1f\x8b"
+    if is_gzipped:
         check_gzip(path, MAX_TEXT_BYTES)
-    with (gzip.open if packed else open)(path, "rt", encoding="utf-8-sig") as text:
+    with (gzip.open if is_gzipped else open)(path, "rt", encoding="utf-8-sig") as text:
         line = text.readline(2**16).rstrip("\n")
         cells = line.split("\t") if "\t" in line else line.split()
-        if len(cells) - (cells[-1:] == [""] and len(cells) > width) != width:
+        has_trailing_tab = len(cells) == width + 1 and cells[-1] == ""
+        if len(cells) != width and not has_trailing_tab:
             raise UserError(
                 f"{path}: has {len(cells)} columns, but its JSON names {width}. Correct Columns."
             )
@@ -115,6 +126,7 @@ def _load(path: Path, width: int, needed: list[int]) -> list[np.ndarray]:
 
 
 def _person(path: Path) -> dict[str, float]:
+    """Return the subject's age and sex from participants.tsv, as far as it gives them."""
     for folder in _folders(path):
         with suppress(UserError):
             table = read_table(folder / "participants.tsv", header_hint=("participant_id",))
@@ -127,6 +139,7 @@ def _person(path: Path) -> dict[str, float]:
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read a physio file by the rate and the column names in its JSON."""
     check_size(path, MAX_TEXT_BYTES)
     with decoding(path, "BIDS"):
         signals = _signals(path)
@@ -139,6 +152,7 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a file is named as BIDS physio. If it is not gzipped, it must have a JSON."""
     found = _NAME.fullmatch(path.name)
     return bool(found and path.is_file() and (found[2] or _sidecars(path)))
 

@@ -18,21 +18,23 @@ _SPELLINGS = {"red": "R", "green": "G", "blue": "B", "0": "R", "1": "G", "2": "B
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a WFDB header is BUT PPG's: with R, G and B, or one signal for each sample."""
     header = header_of(path)
     if header is None or not header.is_file():
         return False
     with header.open(encoding="ascii", errors="ignore") as file:
-        rows = [line.lower().split() for line in file.read(2000).splitlines()]
-    rows = [row for row in rows if row and not row[0].startswith("#")]
-    if len(rows) < 4 or len(rows[0]) < 4:
+        lines = [line.lower().split() for line in file.read(2000).splitlines()]
+    lines = [line for line in lines if line and not line[0].startswith("#")]
+    if len(lines) < 4 or len(lines[0]) < 4:
         return False
-    # The data set's ECG is stored the same transposed way.
-    transposed = rows[0][3] == "1" and rows[0][0].endswith("ppg")
-    return transposed or [row[-1] for row in rows[1:4]] == list(_COLOURS)
+    record_name, _, _, length = lines[0][:4]
+    # The name is checked because the data set's ECG is stored the same transposed way.
+    is_transposed = length == "1" and record_name.endswith("ppg")
+    return is_transposed or [line[-1] for line in lines[1:4]] == list(_COLOURS)
 
 
 def _companion(location: Location, sensor: str, recording: Recording) -> Any:
-    """The record of another sensor, as in 112001_ACC beside 112001_PPG, if it can be read."""
+    """Return another sensor's record, such as 112001_ACC beside 112001_PPG, or None."""
     import wfdb
 
     other = location.beside(f"{location.path.name.rpartition('_')[0]}_{sensor}")
@@ -46,6 +48,7 @@ def _companion(location: Location, sensor: str, recording: Recording) -> Any:
 
 
 def _add_companions(recording: Recording, location: Location, options: Options) -> None:
+    """Add the accelerometer from the record beside the PPG's, and the ECG if it is wanted."""
     if (acc := _companion(location, "ACC", recording)) and acc.n_sig == 3:
         recording.acc_g = (acc.p_signal / 1000).astype(np.float32)  # from mg
         recording.acc_fs_hz = float(acc.fs)
@@ -55,6 +58,7 @@ def _add_companions(recording: Recording, location: Location, options: Options) 
 
 
 def _in_colour(path: Path, record: Any, options: Options) -> Recording:
+    """Make a recording of a record with R, G and B, from the user's colour or the most regular."""
     colours = dict(zip(_COLOURS.values(), record.p_signal.T, strict=False))
     if options.column is None:
         chosen = pick_channel(colours, record.fs)
@@ -68,6 +72,7 @@ def _in_colour(path: Path, record: Any, options: Options) -> Recording:
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read a BUT PPG record of either release, systole up."""
     import wfdb
 
     location = Location((header_of(path) or path).with_suffix(""))

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import datetime, time
+from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any
 
@@ -24,64 +24,94 @@ from ppg2abp.tables.demographics import demographics
 MAX_FILE_BYTES = 8 * 2**30
 _BLOCK_BYTES = 2**22
 _EDF, _BDF = b"0       ", b"\xffBIOSEMI"
+# Where the fields are in the header's first 256 bytes.
+_START, _HEADER_LENGTH, _CONTINUITY = slice(168, 184), slice(184, 192), slice(195, 197)
+_RECORD_COUNT, _RECORD_DURATION, _SIGNAL_COUNT = slice(236, 244), slice(244, 252), slice(252, 256)
+_ANONYMOUS_DATE = date(1985, 1, 1)
 _ONSET = re.compile(rb"[+-]\d+(\.\d*)?")
 
 
+def _signal_fields(header: bytearray, signals: int, offset: int, width: int) -> list[bytes]:
+    """Return each signal's value of the header field that follows `offset` bytes a signal."""
+    first = 256 + offset * signals
+    return [bytes(header[first + i * width : first + (i + 1) * width]) for i in range(signals)]
+
+
+def _mended_header(path: Path, signals: int) -> bytearray:
+    """Return the header without what some writers put there against the standard.
+
+    They pad with NUL, write decimal commas, or misstate the header's length.
+    """
+    length = 256 * (signals + 1)
+    header = bytearray(first_bytes(path, length).replace(b"\0", b" "))
+    signal_ranges = slice(256 + 104 * signals, 256 + 136 * signals)
+    for numbers in (_RECORD_DURATION, signal_ranges):
+        header[numbers] = header[numbers].replace(b",", b".")
+    header[_HEADER_LENGTH] = b"%-8d" % length
+    return header
+
+
 class _File:
-    """Hands edfio a block of data records at a time: it would load a BDF whole, as 32-bit."""
+    """An EDF or BDF file that is handed to edfio a block of data records at a time.
+
+    edfio would load a BDF whole, as 32-bit. The header has 256 bytes of its own, and then 256 for
+    each signal, laid out field by field: all the labels, then all the next fields, and so on.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.notes = path, list[str]()
         self.kind = "BDF" if first_bytes(path, 8) == _BDF else "EDF"
         edfio = require("edfio", "edf", f"{path}: reading {self.kind} files")
         self._read = edfio.read_bdf if self.kind == "BDF" else edfio.read_edf
-        count = int(first_bytes(path, 256)[252:].strip(b"\0 "))
-        # Against the standard, some writers pad with NUL, or write decimal commas.
-        self.header = bytearray(first_bytes(path, 256 * (count + 1)).replace(b"\0", b" "))
-        for numbers in (slice(244, 252), slice(256 + 104 * count, 256 + 136 * count)):
-            self.header[numbers] = self.header[numbers].replace(b",", b".")
-        self.header[184:192] = b"%-8d" % (256 * (count + 1))
-        width = 3 if self.kind == "BDF" else 2
-        self._sizes = [width * int(field) for field in self._fields(256 + 216 * count, 8, count)]
-        self._labels = self._fields(256, 16, count)
-        self.record_bytes = sum(self._sizes)
+        signals = int(first_bytes(path, 256)[_SIGNAL_COUNT].strip(b"\0 "))
+        self.header = _mended_header(path, signals)
+        self._labels = _signal_fields(self.header, signals, offset=0, width=16)
+        samples = _signal_fields(self.header, signals, offset=216, width=8)
+        sample_bytes = 3 if self.kind == "BDF" else 2
+        self._signal_bytes = [sample_bytes * int(count) for count in samples]
+        self.record_bytes = sum(self._signal_bytes)
         self.records = self._count_records()
 
-    def _fields(self, start: int, width: int, count: int) -> list[bytes]:
-        return [
-            bytes(self.header[at : at + width]) for at in range(start, start + width * count, width)
-        ]
-
     def _count_records(self) -> int:
-        stated = int(self.header[236:244])
-        there = (self.path.stat().st_size - len(self.header)) // self.record_bytes
-        if there < max(stated, 1):
+        """Return the number of data records, and refuse a file with fewer than its header says.
+
+        A recorder that never closed the file has left the number at -1.
+        """
+        stated = int(self.header[_RECORD_COUNT])
+        present = (self.path.stat().st_size - len(self.header)) // self.record_bytes
+        if present < max(stated, 1):
             raise UserError(
-                f"{self.path}: the {self.kind} file is cut short, with {there} of its {stated} "
+                f"{self.path}: the {self.kind} file is cut short, with {present} of its {stated} "
                 "data records. Copy or export it again."
             )
-        if stated < 1:
-            text = "The file was not closed by its recorder. Its whole data records were read."
-            self.notes.append(Note("not_closed", text))
-        return stated if stated > 0 else there
+        if stated > 0:
+            return stated
+        text = "The file was not closed by its recorder. Its whole data records were read."
+        self.notes.append(Note("not_closed", text))
+        return present
 
     def blocks(self, records: int) -> Iterator[bytes]:
-        step = max(1, _BLOCK_BYTES // self.record_bytes)
+        """Yield the bytes of the first so many data `records`, a few MiB at a time."""
+        per_block = max(1, _BLOCK_BYTES // self.record_bytes)
         with self.path.open("rb") as file:
             file.seek(len(self.header))
-            for start in range(0, records, step):
-                yield file.read(min(step, records - start) * self.record_bytes)
+            for start in range(0, records, per_block):
+                yield file.read(min(per_block, records - start) * self.record_bytes)
 
     def parse(self, block: bytes) -> Any:
-        self.header[236:244] = b"%-8d" % (len(block) // self.record_bytes)
+        """Have edfio read a block of data records as if it were the whole file."""
+        self.header[_RECORD_COUNT] = b"%-8d" % (len(block) // self.record_bytes)
         return self._read(bytes(self.header) + block, header_encoding="latin-1")
 
     def onsets_s(self, block: bytes) -> list[float]:
-        """When each data record starts. In a discontinuous file its annotations open with that."""
-        if self.header[195:197] != b"+D":
+        """Return when each data record of a block starts; nothing for a file without pauses.
+
+        In a file with pauses, each record's annotations open with that time.
+        """
+        if self.header[_CONTINUITY] != b"+D":
             return []
-        index = [label[3:].strip() for label in self._labels].index(b"Annotations")
-        starts = range(sum(self._sizes[:index]), len(block), self.record_bytes)
+        annotations = [label[3:].strip() for label in self._labels].index(b"Annotations")
+        starts = range(sum(self._signal_bytes[:annotations]), len(block), self.record_bytes)
         onsets = [_ONSET.match(block, start) for start in starts]
         if not all(onsets):
             raise ValueError("a data record has no start time")
@@ -91,6 +121,7 @@ class _File:
 def _with_gaps(
     file: _File, values: np.ndarray, onsets_s: np.ndarray, record_s: float
 ) -> np.ndarray:
+    """Put a signal's data records, each `record_s` long, at their onsets, with NaN between."""
     rows = values.reshape(len(onsets_s), -1)
     fs_hz, end_s = rows.shape[1] / record_s, onsets_s[-1] + record_s
     steps_s = np.diff(onsets_s)
@@ -106,6 +137,7 @@ def _with_gaps(
 
 
 def _load(file: _File, record_s: float, needed: list[int]) -> list[np.ndarray]:
+    """Return the signals at the `needed` positions in their physical units, NaN in pauses."""
     parts: list[list[np.ndarray]] = [[] for _ in needed]
     onsets_s = []
     for block in file.blocks(file.records):
@@ -114,6 +146,7 @@ def _load(file: _File, record_s: float, needed: list[int]) -> list[np.ndarray]:
         for part, index in zip(parts, needed, strict=True):
             # float32 would round a BDF's 24 bits once they are scaled.
             part.append(signals[index].data.astype(float if file.kind == "BDF" else np.float32))
+    # Each signal's parts are let go as soon as they are joined, to keep the memory down.
     values = [np.concatenate(parts.pop(0)) for _ in needed]
     if onsets_s:
         return [_with_gaps(file, each, np.array(onsets_s), record_s) for each in values]
@@ -121,7 +154,7 @@ def _load(file: _File, record_s: float, needed: list[int]) -> list[np.ndarray]:
 
 
 def _unit(signal: Any) -> str:
-    """Nothing for a signal whose ranges are unusable: edfio then returns its raw counts."""
+    """Return a signal's unit; nothing if its ranges are unusable, as edfio then gives counts."""
     with suppress(ValueError):
         if signal.physical_min != signal.physical_max and signal.digital_min != signal.digital_max:
             return signal.physical_dimension.strip()
@@ -129,15 +162,18 @@ def _unit(signal: Any) -> str:
 
 
 def _start(file: _File, edf: Any) -> datetime | None:
-    """An anonymised file is dated 1 January 1985, and may keep its time of day."""
+    """Return the start time, or None if it is withheld.
+
+    An anonymised file is dated 1 January 1985. It may keep its time of day, which is then used.
+    """
     try:
         start = edf.startdatetime
     except ValueError:
         try:
-            start = datetime.combine(datetime(1985, 1, 1), edf.starttime)
+            start = datetime.combine(_ANONYMOUS_DATE, edf.starttime)
         except ValueError:
             return None
-    if start.date() != datetime(1985, 1, 1).date():
+    if start.date() != _ANONYMOUS_DATE:
         return start
     if start.time() == time():
         return None
@@ -146,15 +182,18 @@ def _start(file: _File, edf: Any) -> datetime | None:
 
 
 def _person(edf: Any) -> dict[str, float]:
+    """Return the patient's sex and age, which only the + forms give in a fixed way."""
     if not edf.reserved.startswith(("EDF+", "BDF+")):  # the field is free text otherwise
         return {}
     age = ""
-    with suppress(ValueError):
-        age = str(int((edf.startdate - edf.patient.birthdate).days / 365.25) or "")
+    with suppress(ValueError):  # either date may be withheld
+        years = int((edf.startdate - edf.patient.birthdate).days / 365.25)
+        age = str(years) if years else ""  # anonymising may set both dates to one day
     return demographics(["sex", "age"], [edf.patient.sex, age])
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read the PPG and what comes with it from an EDF or BDF file."""
     check_size(path, MAX_FILE_BYTES)
     with decoding(path, "EDF or BDF"), warnings.catch_warnings(action="ignore"):
         file = _File(path)
@@ -181,9 +220,10 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a file opens with the header of a BDF or an EDF."""
     head = first_bytes(path, 256)
     # A padded table may open with a 0 too, but has no date and time at this place.
-    dated = re.fullmatch(rb"([ \d]\d\D){2}..([ \d]\d\D){2}[ \d]\d", head[168:184])
+    dated = re.fullmatch(rb"([ \d]\d\D){2}..([ \d]\d\D){2}[ \d]\d", head[_START])
     return head[:8] == _BDF or (head[:8] == _EDF and bool(dated or path.suffix.lower() == ".edf"))
 
 

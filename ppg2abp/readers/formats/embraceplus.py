@@ -21,6 +21,8 @@ MAX_FILE_BYTES = 64 * 2**20  # a file is at most half an hour, about 1 MiB
 
 @dataclass(frozen=True)
 class _Part:
+    """What one Avro record holds. `wearer` is the device's serial number and the participant."""
+
     start: datetime
     wearer: tuple[str, str]
     bvp: Stretch
@@ -29,20 +31,25 @@ class _Part:
 
 
 def _stretch(sensor: dict[str, Any], values: np.ndarray) -> Stretch:
+    """Return a sensor's `values` with the start, in microseconds, and the rate that it gives."""
     return Stretch(sensor["timestampStart"] / 1e6, float(sensor["samplingFrequency"]), values)
 
 
 def _acc(sensor: dict[str, Any] | None) -> Stretch | None:
+    """Return the accelerometer in g, or None if it was off. Newer files state their scale."""
     if not sensor or not sensor["x"] or not 1 <= sensor["samplingFrequency"] <= 1000:
         return None
     imu = sensor["imuParams"]
-    g_per_count = imu.get("conversionFactor") or (imu["physicalMax"] - imu["physicalMin"]) / (
-        imu["digitalMax"] - imu["digitalMin"]
-    )
-    return _stretch(sensor, np.array([sensor[axis] for axis in "xyz"], np.float32).T * g_per_count)
+    g_per_count = imu.get("conversionFactor")
+    if not g_per_count:
+        range_g = imu["physicalMax"] - imu["physicalMin"]
+        g_per_count = range_g / (imu["digitalMax"] - imu["digitalMin"])
+    counts = np.array([sensor[axis] for axis in "xyz"], np.float32).T
+    return _stretch(sensor, counts * g_per_count)
 
 
 def _part(record: dict[str, Any]) -> _Part:
+    """Take the BVP, the accelerometer, the tags and the wearer from one Avro record."""
     raw = record["rawData"]
     bvp = _stretch(raw["bvp"], np.array(raw["bvp"]["values"], np.float32))
     zone = timezone(timedelta(seconds=record.get("timezone") or 0))
@@ -53,6 +60,7 @@ def _part(record: dict[str, Any]) -> _Part:
 
 
 def _parts(path: Path, fastavro: Any) -> list[_Part]:
+    """Return the records of one file that hold BVP, and refuse a file that has none."""
     if path.stat().st_size > MAX_FILE_BYTES:
         raise UserError(
             f"{path}: is past the limit of {MAX_FILE_BYTES >> 20} MiB. Export it again."
@@ -72,48 +80,63 @@ def _parts(path: Path, fastavro: Any) -> list[_Part]:
 
 
 def _avro_files(folder: Path) -> list[Path]:
+    """Return a folder's Avro files, in the order of their names."""
     files = (path for path in folder.iterdir() if path.suffix.lower() == ".avro")
     return sorted(path for path in files if path.is_file() and not path.name.startswith("."))
 
 
 def participant(path: Path) -> str | None:
-    """The wearer's id in a file, or in the first file of a folder that can be read."""
-    for file in _avro_files(path) if path.is_dir() else [path] * _detect(path):
+    """Return the wearer's id in a file, or in the first file of a folder that can be read."""
+    if not path.is_dir() and not _detect(path):
+        return None
+    for file in _avro_files(path) if path.is_dir() else [path]:
         with suppress(UserError):
-            return _parts(file, require("fastavro", "avro", str(path)))[0].wearer[1] or None
+            _, participant_id = _parts(file, require("fastavro", "avro", str(path)))[0].wearer
+            return participant_id or None
     return None
 
 
-def _read(path: Path, options: Options) -> Recording:
-    refuse_column(path, options, "BVP")
+def _all_parts(path: Path) -> tuple[list[_Part], list[UserError]]:
+    """Return the records of a file or a folder in time order, and the faults of unread files."""
     fastavro = require("fastavro", "avro", f"{path}: reading EmbracePlus files")
     parts: list[_Part] = []
     faults, samples = [], 0
     for file in _avro_files(path) if path.is_dir() else [path]:
         try:
-            new = _parts(file, fastavro)
+            new_parts = _parts(file, fastavro)
         except UserError as error:
             faults.append(error)
             continue
-        parts += new
-        samples += sum(part.bvp.values.size for part in new)
+        parts += new_parts
+        samples += sum(part.bvp.values.size for part in new_parts)
         check_extent(str(path), samples, parts[0].bvp.fs_hz)
     if not parts:
         raise faults[0]
-    parts.sort(key=lambda part: part.bvp.start_s)
+    return sorted(parts, key=lambda part: part.bvp.start_s), faults
+
+
+def _same_rate(stretch: Stretch, fs_hz: float) -> bool:
+    """Tell whether a stretch has this rate, but for the drift from file to file."""
+    return abs(stretch.fs_hz / fs_hz - 1) <= 1e-3
+
+
+def _read(path: Path, options: Options) -> Recording:
+    """Join one wearer's files into a recording, with NaN in the time between them."""
+    refuse_column(path, options, "BVP")
+    parts, faults = _all_parts(path)
     first, bvps = parts[0], [part.bvp for part in parts]
     start_s, end_s, fs_hz = first.bvp.start_s, max(bvp.end_s for bvp in bvps), first.bvp.fs_hz
-    if any(p.wearer != first.wearer or abs(p.bvp.fs_hz / fs_hz - 1) > 1e-3 for p in parts):
+    if not all(part.wearer == first.wearer and _same_rate(part.bvp, fs_hz) for part in parts):
         raise UserError(
             f"{path}: mixes devices, participants or sampling rates. Give each its own folder."
         )
-    check_span(path, end_s - start_s, fs_hz, samples)
+    check_span(path, end_s - start_s, fs_hz, sum(bvp.values.size for bvp in bvps))
     ppg = join(bvps, start_s, end_s, fs_hz)
     recording = Recording(ppg, fs_hz, None, first.start, name_of(path), "embraceplus")
     if accs := [part.acc for part in parts if part.acc]:
-        rate = accs[0].fs_hz
-        alike = [acc for acc in accs if abs(acc.fs_hz / rate - 1) < 1e-3]
-        recording.acc_g, recording.acc_fs_hz = join(alike, start_s, end_s, rate), rate
+        acc_hz = accs[0].fs_hz
+        accs = [acc for acc in accs if _same_rate(acc, acc_hz)]
+        recording.acc_g, recording.acc_fs_hz = join(accs, start_s, end_s, acc_hz), acc_hz
     tags_s = {tag - start_s for part in parts for tag in part.tags_s if start_s <= tag <= end_s}
     recording.tags_s = tuple(sorted(tags_s))
     if missing := int(np.isnan(ppg).sum()):
@@ -124,6 +147,7 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a path is an Avro file, or a folder of several."""
     return len(_avro_files(path)) > 1 if path.is_dir() else first_bytes(path, 4) == b"Obj\x01"
 
 

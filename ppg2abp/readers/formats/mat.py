@@ -34,12 +34,18 @@ _RATE = re.compile(
 
 @dataclass(frozen=True)
 class _Vector:
+    """A row of numbers in the file, which `load` reads when it is needed."""
+
     signal: Signal  # its rate is infinite where the file does not give it
     load: Callable[[], np.ndarray]
 
 
 @contextmanager
 def _opened(path: Path, record: Callable[[int], int]) -> Iterator[Variables]:
+    """Open a MATLAB file of any version as its variables by name.
+
+    If the file is a struct array, `record` is given its length and picks the element to read.
+    """
     check_size(path, MAX_FILE_BYTES)
     with decoding(path, "MATLAB"):
         if matlab.version(path) == "7.3":
@@ -52,130 +58,165 @@ def _opened(path: Path, record: Callable[[int], int]) -> Iterator[Variables]:
 
 
 def _texts(variables: Variables, name: str, count: int) -> list[str] | None:
+    """Return a variable's texts if it holds just `count` of them, and otherwise None."""
     found = variables.get(name)
     return found if isinstance(found, list) and len(found) == count else None
 
 
-def _rates(variables: Variables) -> list[tuple[set[str], float]]:
-    """Each stated rate, with the other words of its name: those of ppg.fs, or of fs_ppg."""
+def _stated_rates(variables: Variables) -> list[tuple[set[str], float]]:
+    """Return each rate in Hz that the file states, with the other words of its variable's name.
+
+    So both `ppg.fs` and `fs_ppg` give the word `ppg`.
+    """
     rates = []
     for name, value in variables.items():
-        if isinstance(value, Array) and not value.shape:
-            if _RATE.search(spelt := " ".join(words(name))):
-                rates.append((set(_RATE.sub("", spelt).split()), float(value.load())))
-            elif name == "isi" and (unit := _texts(variables, "isi_units", 1)):  # BIOPAC's export
-                step_s = float(value.load()) * (seconds_per(unit[0]) or math.nan)
-                rates.append((set(), 1 / step_s))
-    return [(others, fs_hz) for others, fs_hz in rates if 0 < fs_hz < math.inf]
+        if not isinstance(value, Array) or value.shape:  # no single number
+            continue
+        spaced_name = " ".join(words(name))
+        if _RATE.search(spaced_name):
+            rates.append((set(_RATE.sub("", spaced_name).split()), float(value.load())))
+        elif name == "isi" and (unit := _texts(variables, "isi_units", 1)):  # BIOPAC's export
+            step_s = float(value.load()) * (seconds_per(unit[0]) or math.nan)
+            rates.append((set(), 1 / step_s))
+    return [(about, fs_hz) for about, fs_hz in rates if 0 < fs_hz < math.inf]
 
 
-def _rate(name: str, rates: list[tuple[set[str], float]], in_use: set[str]) -> float:
-    """The rate that is named most like a variable, and after no other. Two that differ are none."""
-    own = set(words(name))
-    fitting = [(len(rest & own), fs_hz) for rest, fs_hz in rates if not (rest - own) & in_use]
-    best = {fs_hz for shared, fs_hz in fitting if shared == max(fitting)[0]}
+def _rate_of(name: str, rates: list[tuple[set[str], float]], all_words: set[str]) -> float:
+    """Return the stated rate whose name shares most words with an array's; infinity if unclear.
+
+    `all_words` are those in any array's name. A rate that is named after another array, as
+    `fs_ecg` is, is not this one's.
+    """
+    own_words = set(words(name))
+    others_words = all_words - own_words
+    possible = [(about, fs_hz) for about, fs_hz in rates if not about & others_words]
+    most_shared = max((len(about & own_words) for about, _ in possible), default=0)
+    best = {fs_hz for about, fs_hz in possible if len(about & own_words) == most_shared}
     return best.pop() if len(best) == 1 else math.inf
 
 
 def _channel(array: Array, index: int) -> np.ndarray:
+    """Load one channel of a vector or a matrix, whose channels lie along its shorter axis."""
     values = np.atleast_2d(array.load())
     values = np.array((values.T if len(values) > values.shape[1] else values)[index], float)
     values[np.isinf(values)] = np.nan
     return values
 
 
+def _labels_and_units(variables: Variables, name: str, channels: int) -> list[tuple[str, str]]:
+    """Return the label and the unit of each channel of an array. A pressure is taken as mmHg."""
+    labels = [name] if channels == 1 else [f"{name}_{index}" for index in range(channels)]
+    units = [""] * channels
+    if name == "data":  # BIOPAC's export lists them in variables of their own
+        labels = _texts(variables, "labels", channels) or labels
+        labels = [f"{x}_{i}" if labels.count(x) > 1 else x for i, x in enumerate(labels)]
+        units = _texts(variables, "units", channels) or units
+    return [
+        (label, "mmHg" if not unit and names.is_abp(label) else unit)
+        for label, unit in zip(labels, units, strict=True)
+    ]
+
+
 def _vectors(variables: Variables) -> list[_Vector]:
-    """Every vector, and each channel of a matrix: those lie along its shorter axis."""
+    """Return every long vector, and each channel of a matrix: those lie along its shorter axis."""
     arrays = {
         name: value
         for name, value in variables.items()
-        if isinstance(value, Array) and len(value.shape) < 3
-        if max(value.shape, default=0) >= _MIN_SAMPLES
+        if isinstance(value, Array) and len(value.shape) in (1, 2)
+        if max(value.shape) >= _MIN_SAMPLES
     }
-    rates, in_use = _rates(variables), {word for name in arrays for word in words(name)}
+    rates, all_words = _stated_rates(variables), {word for name in arrays for word in words(name)}
     vectors = []
     for name, array in arrays.items():
-        count = min(array.shape) if len(array.shape) == 2 else 1
-        if count > _MAX_CHANNELS:
+        channels = min(array.shape) if len(array.shape) == 2 else 1
+        if channels > _MAX_CHANNELS:
             continue
-        labels = [name] if count == 1 else [f"{name}_{index}" for index in range(count)]
-        units = [""] * count
-        if name == "data":  # as BIOPAC exports it
-            labels = _texts(variables, "labels", count) or labels
-            labels = [f"{x}_{i}" if labels.count(x) > 1 else x for i, x in enumerate(labels)]
-            units = _texts(variables, "units", count) or units
-        fs_hz = _rate(name, rates, in_use)
-        for index, (label, unit) in enumerate(zip(labels, units, strict=True)):
-            unit = unit or ("mmHg" if names.is_abp(label) else "")
+        fs_hz = _rate_of(name, rates, all_words)
+        for index, (label, unit) in enumerate(_labels_and_units(variables, name, channels)):
             signal = Signal(label, unit, fs_hz, max(array.shape))
             vectors.append(_Vector(signal, partial(_channel, array, index)))
     return vectors
 
 
 def _is_time(label: str) -> bool:
+    """Tell whether a variable is named as a time, such as `t` or `data.time_s`."""
     return keys(label.rpartition(".")[2])[1] in TIME
 
 
-def _ppg(path: Path, vectors: list[_Vector], options: Options) -> _Vector:
-    signals = [vector.signal for vector in vectors]
-    timeless = [vector for vector in vectors if not _is_time(vector.signal.label)]
-    if options.column is None and len(timeless) == 1:
-        label = timeless[0].signal.label
+def _find_ppg(path: Path, signals: list[Signal], options: Options) -> Signal:
+    """Return the user's signal; else a lone one that is no ABP or ECG; else the one named a PPG."""
+    not_times = [signal for signal in signals if not _is_time(signal.label)]
+    if options.column is None and len(not_times) == 1:
+        label = not_times[0].label
         if not names.is_abp(label) and not names.wanted_channels([label], ["ecg"]):
-            return timeless[0]
-    found = [vectors[index] for index in ppg_candidates(path, signals, options)]
+            return not_times[0]
+    named = [signals[index] for index in ppg_candidates(path, signals, options)]
     # A shorter vector of a like name holds such things as the pulses' peaks.
-    longest = [v for v in found if v.signal.samples == max(v.signal.samples for v in found)]
+    most_samples = max(signal.samples for signal in named)
+    longest = [signal for signal in named if signal.samples == most_samples]
     if len(longest) > 1:
-        labels = ", ".join(vector.signal.label for vector in longest[:12])
+        labels = ", ".join(signal.label for signal in longest[:12])
         raise UserError(
             f"{path}: cannot tell which is the PPG among {labels}. Name it with column=."
         )
     return longest[0]
 
 
+def _lasting_as_long(vectors: list[_Vector], samples: int, fs_hz: float) -> list[_Vector]:
+    """Return the vectors that last as long as a PPG of so many `samples` at `fs_hz`.
+
+    A vector of that very length with no stated rate is given the PPG's.
+    """
+    found = []
+    for vector in vectors:
+        signal = vector.signal
+        if math.isinf(signal.fs_hz) and signal.samples == samples:
+            signal = replace(signal, fs_hz=fs_hz)
+        if math.isclose(signal.samples / signal.fs_hz, samples / fs_hz, rel_tol=0.01):
+            found.append(_Vector(signal, vector.load))
+    return found
+
+
 def _recording(path: Path, vectors: list[_Vector], options: Options) -> Recording:
-    ppg = _ppg(path, vectors, options).signal
+    """Make a recording of a file's vectors: by a stated rate, a vector of times, or `fs=`."""
+    ppg = _find_ppg(path, [vector.signal for vector in vectors], options)
     options = replace(options, column=ppg.label)
-    alike = {v.signal.label: v.load for v in vectors if v.signal.samples == ppg.samples}
-    timed = math.isinf(ppg.fs_hz) and any(map(_is_time, alike))
-    if timed or options.time_column not in (None, "none"):
-        recording = table.from_table(ArrayTable.of(str(path), alike), path, options)
+    same_length = {v.signal.label: v.load for v in vectors if v.signal.samples == ppg.samples}
+    has_only_times = math.isinf(ppg.fs_hz) and any(map(_is_time, same_length))
+    if has_only_times or options.time_column not in (None, "none"):
+        recording = table.from_table(ArrayTable.of(str(path), same_length), path, options)
         recording.format = "mat"
         return recording
     fs_hz = required_rate(path, options) if math.isinf(ppg.fs_hz) else ppg.fs_hz
-    signals, loads = [], []
-    for vector in vectors:
-        signal = vector.signal
-        if math.isinf(signal.fs_hz) and signal.samples == ppg.samples:
-            signal = replace(signal, fs_hz=fs_hz)
-        if math.isclose(signal.samples / signal.fs_hz, ppg.samples / fs_hz, rel_tol=0.01):
-            signals.append(signal)
-            loads.append(vector.load)
-    recording = assemble(path, "mat", signals, lambda needed: [loads[i]() for i in needed], options)
+    used = _lasting_as_long(vectors, ppg.samples, fs_hz)
+    signals = [vector.signal for vector in used]
+    recording = assemble(path, "mat", signals, lambda at: [used[i].load() for i in at], options)
     return orient(recording, options)
 
 
 def _read(path: Path, options: Options) -> Recording:
-    chosen = options
+    """Read the PPG among a file's variables. In a struct array, `column=` picks the element."""
+    remaining = options
 
-    def record(count: int) -> int:
-        nonlocal chosen
-        chosen = replace(options, column=None)
+    def pick_record(count: int) -> int:
+        """Spend `column=` on the element, so that it no longer names a signal."""
+        nonlocal remaining
+        remaining = replace(options, column=None)
         return matlab.chosen_record(path, count, options.column, "records")
 
-    with _opened(path, record) as variables:
-        return _recording(path, _vectors(variables), chosen)
+    with _opened(path, pick_record) as variables:
+        return _recording(path, _vectors(variables), remaining)
 
 
 def holds_signal(path: Path) -> bool:
-    """Whether a file may be a recording, and not a study's labels, results or settings."""
+    """Tell whether a file may be a recording, and not a study's labels, results or settings."""
     with _opened(path, lambda count: 0) as variables:
         signals = [vector.signal for vector in _vectors(variables)]
     return any(signal.samples >= 250 for signal in signals)
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a file opens as a MATLAB file of version 4, 5 or 7.3 does."""
     head = first_bytes(path, 20)
     if head.startswith((b"MATLAB 5", b"MATLAB 7.3")):
         return True

@@ -21,7 +21,7 @@ _NUMBERS = ("double", "single", "int", "uint")
 
 @dataclass(frozen=True)
 class Array:
-    """Numbers. `shape` is without the axes of length 1."""
+    """An array of numbers that is loaded on demand. `shape` is without the axes of length 1."""
 
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
@@ -31,8 +31,11 @@ Variables = dict[str, Array | list[str]]
 
 
 def _array(path: Path, shape: tuple[int, ...], load: Callable[[], Any]) -> Array:
+    """Wrap a variable so that it is loaded once, and only if it is within the limit of size."""
+
     @cache
     def checked() -> np.ndarray:
+        """Check the variable's size, and then load it without its axes of length 1."""
         check_samples(path, np.prod(shape, dtype=float))
         return np.squeeze(load())
 
@@ -40,7 +43,10 @@ def _array(path: Path, shape: tuple[int, ...], load: Callable[[], Any]) -> Array
 
 
 def check_whole(path: Path) -> None:
-    """Each variable of version 5 opens with its length, so nothing need be unpacked to tell."""
+    """Refuse a version 5 file that is cut short, or unpacks past the limit.
+
+    Each variable opens with its length, so nothing need be unpacked to tell.
+    """
     size, unpacked = path.stat().st_size, 0
     with path.open("rb") as file:
         tag = struct.Struct("<II" if file.read(128).endswith(b"IM") else ">II")
@@ -59,6 +65,7 @@ def check_whole(path: Path) -> None:
 
 
 def _flat(path: Path, name: str, value: Any) -> Iterator[tuple[str, Array | list[str]]]:
+    """Yield the numbers and texts in a loaded variable, a struct's under dotted names."""
     if isinstance(value, dict):
         for field, item in value.items():
             yield from _flat(path, f"{name}.{field}", item)
@@ -71,9 +78,14 @@ def _flat(path: Path, name: str, value: Any) -> Iterator[tuple[str, Array | list
 
 
 def from_version_5(path: Path, record: Callable[[int], int]) -> Variables:
-    """`record` picks one of so many, where the file is a struct array with a person in each."""
+    """Return the variables of a file of version 4 or 5. Plain arrays are left unread.
+
+    If the file is one struct array, with a person in each element, `record` is given its length
+    and picks the element.
+    """
 
     def load(name: str) -> Any:
+        """Load one variable, with structs as dicts and cells as lists."""
         return io.loadmat(path, appendmat=False, variable_names=[name], simplify_cells=True)[name]
 
     found: Variables = {}
@@ -90,10 +102,11 @@ def from_version_5(path: Path, record: Callable[[int], int]) -> Variables:
 
 
 def from_hdf5(path: Path, file: Any) -> Variables:
-    """Its arrays can be loaded while `file` is open. HDF5 reverses MATLAB's axes."""
+    """Return the variables of a version 7.3 file, whose arrays load while `file` is open."""
     found: Variables = {}
 
     def visit(name: str, item: Any) -> None:
+        """Keep an HDF5 item that is text or numbers. HDF5 reverses MATLAB's axes."""
         # A data set may point into other files, which are not ours to read.
         if name.startswith("#") or not hasattr(item, "dtype") or item.external or item.is_virtual:
             return

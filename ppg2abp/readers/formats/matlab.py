@@ -14,7 +14,7 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def version(path: Path) -> str | None:
-    """Either "5" or "7.3", by content; None for any other file."""
+    """Return a MATLAB file's version by its content, "5" or "7.3"; None for any other file."""
     if not path.is_file():
         return None
     with path.open("rb") as file:
@@ -26,6 +26,7 @@ def version(path: Path) -> str | None:
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
+    """Open a version 7.3 file with h5py, and call it damaged on any error in the block."""
     h5py = require("h5py", "hdf5", f"{path}: a MATLAB v7.3 file")
     # Network file systems often have no locks, and nothing here writes.
     with decoding(path, "MATLAB"), h5py.File(path, "r", locking=False) as file:
@@ -33,6 +34,7 @@ def open_hdf5(path: Path) -> Iterator[Any]:
 
 
 def variables(file: Any) -> list[str]:
+    """Return the names of a version 7.3 file's variables, without MATLAB's own `#refs#`."""
     return [name for name in file if not name.startswith("#")]
 
 
@@ -41,19 +43,21 @@ class Cells:
 
     def __init__(self, dataset: Any) -> None:
         self._dataset, self._file = dataset, dataset.file
-        self._linked = dataset.dtype == object
+        self._holds_references = dataset.dtype == object
 
     def __len__(self) -> int:
-        return self._dataset.size if self._linked else 1
+        return self._dataset.size if self._holds_references else 1
 
     def __getitem__(self, index: int) -> np.ndarray:
+        """Load one element, following the reference that a cell array holds for it."""
         if not 0 <= index < len(self):
             raise IndexError(f"{self._dataset.name} has no element {index + 1}")
-        if not self._linked:
+        if not self._holds_references:
             return self._dataset[()]
         return self._file[self._dataset[np.unravel_index(index, self._dataset.shape)]][()]
 
     def text(self, index: int) -> str:
+        """Return an element as text. MATLAB stores that as the codes of its characters."""
         values = self[index].ravel()
         if values.dtype.kind == "f":  # an id that was saved as a number
             return f"{values[0]:.0f}"
@@ -61,7 +65,7 @@ class Cells:
 
 
 def chosen_record(path: Path, count: int, column: str | int | None, what: str) -> int:
-    """The one of a file's many records that `column` names."""
+    """Return the position that `column=` gives among a file's `count` records, called `what`."""
     choice = "0" if column is None and count == 1 else str(column)
     if not choice.isdecimal() or int(choice) >= count:
         raise UserError(

@@ -12,7 +12,8 @@ from ppg2abp.recording import Recording, check_extent
 from ppg2abp.tables.decoding import first_bytes
 
 
-def _read(path: Path, options: Options) -> Recording:
+def _open_array(path: Path) -> np.ndarray:
+    """Map a file's array into memory, and refuse one that is not numbers, or is only labels."""
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
@@ -20,21 +21,26 @@ def _read(path: Path, options: Options) -> Recording:
             f"{path}: is damaged or holds Python objects, which are never loaded. "
             "Save a plain array of numbers with numpy.save."
         ) from error
-    shape = array.shape
     if array.dtype.kind not in "fiu" or array.squeeze().ndim not in (1, 2) or not array.size:
         raise UserError(
-            f"{path}: holds {array.dtype} of shape {shape}. Save numbers in one or two dimensions."
+            f"{path}: holds {array.dtype} of shape {array.shape}. "
+            "Save numbers in one or two dimensions."
         )
     if np.isin(array.flat[:100_000], (0, 1)).all() and array.max() == 1 and array.min() == 0:
         raise UserError(f"{path}: holds only 0 and 1: labels, not a PPG. Pass the PPG's file.")
-    signals = np.atleast_2d(array.squeeze())
-    kind = "row"
+    return array
+
+
+def _read(path: Path, options: Options) -> Recording:
+    """Read a vector as the PPG, or the signal that `column=` numbers on a matrix's short axis."""
+    array = _open_array(path)
+    signals, kind = np.atleast_2d(array.squeeze()), "row"
     if signals.shape[0] > signals.shape[1]:
         signals, kind = signals.T, "column"
-    index = str(0 if options.column is None and len(signals) == 1 else options.column)
+    index = "0" if options.column is None and len(signals) == 1 else str(options.column)
     if not index.isdecimal() or int(index) >= len(signals):
         raise UserError(
-            f"{path}: has shape {shape}. Choose the {kind} that is the PPG with column=, "
+            f"{path}: has shape {array.shape}. Choose the {kind} that is the PPG with column=, "
             f"from 0 to {len(signals) - 1}."
         )
     fs_hz = required_rate(path, options)

@@ -25,7 +25,7 @@ _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def _values(column: Any) -> np.ndarray:
-    """Numbers as floats, times as seconds, and all else as text."""
+    """Return an Arrow column's numbers as floats, its times as seconds, and all else as text."""
     import pyarrow as pa
 
     kind = column.type
@@ -38,11 +38,12 @@ def _values(column: Any) -> np.ndarray:
 
 
 def _column(file: Any, name: str) -> np.ndarray:
+    """Read one whole column of a Parquet file."""
     return _values(file.read([name], use_threads=False).column(0))
 
 
 def _label(field: Any) -> str:
-    """A column of times gets its unit. pandas saves an index with no name under one of its own."""
+    """Return a field's column name. Times gain their unit, and pandas' index of them is `time`."""
     if not hasattr(field.type, "unit"):
         return field.name
     return "time (s)" if field.name.startswith("__index") else f"{field.name} (s)"
@@ -50,7 +51,7 @@ def _label(field: Any) -> str:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[ArrayTable, dict[str, Any]]]:
-    """The table, and the type of each of its columns of times."""
+    """Open a file as a table whose columns load on demand, with the types of its time columns."""
     import pyarrow as pa
     from pyarrow.parquet import ParquetFile
 
@@ -65,7 +66,8 @@ def _opened(path: Path) -> Iterator[tuple[ArrayTable, dict[str, Any]]]:
             if not pa.types.is_nested(field.type) and not _label(field).startswith("__index")
         }
         lists = [field.name for field in file.schema_arrow if pa.types.is_nested(field.type)]
-        if lists and not any(word in name.lower() for name in fields for word in columns.PPG):
+        has_flat_ppg = any(word in name.lower() for name in fields for word in columns.PPG)
+        if lists and not has_flat_ppg:
             raise UserError(
                 f"{path}: '{lists[0]}' holds a list in each row. Save one sample a row."
             )
@@ -80,20 +82,22 @@ def _opened(path: Path) -> Iterator[tuple[ArrayTable, dict[str, Any]]]:
 
 
 def holds_signal(path: Path) -> bool:
+    """Tell whether a Parquet file may hold a PPG, and not results or labels."""
     with _opened(path) as (found, _):
         return other_content(found, path) is None
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read a Parquet file as any table, with its first column of times as the clock."""
     with _opened(path) as (found, times):
         if times and options.time_column is None:
             options = replace(options, time_column=next(iter(times)))
         recording = table.from_table(found, path, options)
-        kind = times.get(found.find(str(options.time_column)) or "")
+        clock_type = times.get(found.find(str(options.time_column)) or "")
     recording.format = "parquet"
-    if recording.start_time and kind is not None:
+    if recording.start_time and clock_type is not None:
         # Arrow counts from UTC where a column has a zone, and on the wall clock where it has none.
-        zone = find_zone(kind.tz) if getattr(kind, "tz", None) else None
+        zone = find_zone(clock_type.tz) if getattr(clock_type, "tz", None) else None
         start = recording.start_time
         recording.start_time = start.astimezone(zone) if zone else start.replace(tzinfo=None)
     return recording

@@ -1,7 +1,6 @@
 """PulseDB (Wang et al.): 10 s segments at 125 Hz, in a file a subject or a file a subset."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +25,15 @@ Pieces = Iterator[tuple[float, Recording]]
 
 
 def _struct(path: Path, file: Any, field: str) -> Any:
+    """Return the file's MATLAB struct that has this field, and refuse a file with none."""
     for name in matlab.variables(file):
         if hasattr(file[name], "keys") and field in file[name]:
             return file[name]
     raise UserError(f"{path}: has no PulseDB field '{field}'. Use the published file.")
 
 
-def _about(struct: Any, row: int, prefix: str = "") -> dict[str, float]:
+def _demographics_at(struct: Any, row: int, prefix: str = "") -> dict[str, float]:
+    """Return the age, sex, height and weight in one row of a struct, as far as it has them."""
     found = {}
     for name in _ABOUT:
         if (dataset := struct.get(prefix + name)) is None:
@@ -47,7 +48,10 @@ def _about(struct: Any, row: int, prefix: str = "") -> dict[str, float]:
 
 
 def _run_end(names: Cells, start: int) -> int:
-    """Where the subject of row `start` ends, by doubling the step and then halving it."""
+    """Return the first row after `start` with another name, in a column that is grouped by name.
+
+    The step is doubled and then halved, so that few of the names are read.
+    """
     name, inside, step = names.text(start), start, 1
     while inside + step < len(names) and names.text(inside + step) == name:
         inside, step = inside + step, 2 * step
@@ -58,21 +62,29 @@ def _run_end(names: Cells, start: int) -> int:
 
 
 def _rows_by_name(names: Cells) -> dict[str, Sequence[int]]:
-    """Each name costs a seek, and there are a million. In order, a few a subject will do."""
+    """Return the rows that have each name.
+
+    Each name costs a seek, and there are a million. Where each name's rows are together, as
+    published, a few seeks a name will do. Otherwise all rows are read.
+    """
     runs: dict[str, Sequence[int]] = {}
     start = 0
-    while start < len(names):
-        if (name := names.text(start)) in runs:
-            scattered: dict[str, list[int]] = {}
-            for row in range(len(names)):
-                scattered.setdefault(names.text(row), []).append(row)
-            return dict(scattered)
-        runs[name] = range(start, start := _run_end(names, start))
-    return runs
+    while start < len(names) and (name := names.text(start)) not in runs:
+        stop = _run_end(names, start)
+        runs[name], start = range(start, stop), stop
+    if start == len(names):
+        return runs
+    scattered: dict[str, list[int]] = {}
+    for row in range(len(names)):
+        scattered.setdefault(names.text(row), []).append(row)
+    return dict(scattered)
 
 
 def _check_rows(path: Path, names: Cells, subject: str, rows: Sequence[int]) -> None:
-    """The listing looked at few rows; another person's or stay's must never pass as this one's."""
+    """Refuse the file unless all these rows are the subject's.
+
+    The listing looked at few rows; another person's or stay's must never pass as this one's.
+    """
     for row in rows:
         if names.text(row) != subject:
             raise UserError(
@@ -82,30 +94,31 @@ def _check_rows(path: Path, names: Cells, subject: str, rows: Sequence[int]) -> 
 
 
 def list_subjects(path: Path) -> dict[str, tuple[Sequence[int], dict[str, float]]]:
-    """Each subject's rows and demographics, in a subset file or an info file."""
+    """Return each subject's rows and demographics, in a subset file or an info file."""
     with matlab.open_hdf5(path) as file:
         field, prefix = ("Subject", "") if "Subset" in file else ("Subj_Name", "Subj_")
         struct = _struct(path, file, field)
         return {
-            subject: (rows, _about(struct, rows[0], prefix))
+            subject: (rows, _demographics_at(struct, rows[0], prefix))
             for subject, rows in _rows_by_name(Cells(struct[field])).items()
         }
 
 
 def segment_demographics(path: Path) -> dict[str, float]:
+    """Return the demographics in one subject's file of segments."""
     with matlab.open_hdf5(path) as file:
-        return _about(_struct(path, file, "PPG_F"), 0)
+        return _demographics_at(_struct(path, file, "PPG_F"), 0)
 
 
 def list_stays(path: Path) -> dict[str, Sequence[int]]:
-    """The positions of each stay's segments in a subject's file, by CaseID."""
+    """Return the positions of each stay's segments in a subject's file, by CaseID."""
     with matlab.open_hdf5(path) as file:
         struct = _struct(path, file, "PPG_F")
         return _rows_by_name(Cells(struct["CaseID"])) if "CaseID" in struct else {}
 
 
 def listed_segments(info: Path, subject: str, rows: Sequence[int]) -> list[int]:
-    """The positions in a subject's file that these rows of an info file name."""
+    """Return the positions in a subject's file that these rows of an info file name."""
     with matlab.open_hdf5(info) as file:
         struct = _struct(info, file, "Subj_SegIDX")
         _check_rows(info, Cells(struct["Subj_Name"]), subject, rows)
@@ -120,7 +133,10 @@ def _piece(
     person: dict[str, float],
     timed: bool,
 ) -> Recording:
-    """`signals` are the PPG, the ABP and perhaps the ECG; `labels` the SBP and DBP, or nothing."""
+    """Make a recording of one segment.
+
+    `signals` are the PPG, the ABP and perhaps the ECG. `labels` are the SBP and DBP, or nothing.
+    """
     ppg, abp, *ecg = (values.ravel() for values in signals)
     recording = Recording(ppg, FS_HZ, abp, None, name, "pulsedb", population="bedside")
     recording.person, recording.notes = dict(person), [] if timed else [UNTIMED]
@@ -132,6 +148,18 @@ def _piece(
     return recording
 
 
+def _consecutive(rows: Sequence[int]) -> Iterator[range]:
+    """Group rows that follow each other, into runs that are short enough to load at once."""
+    run = range(0)
+    for row in rows:
+        if run and (row != run.stop or len(run) == _BLOCK_SEGMENTS):
+            yield run
+            run = range(0)
+        run = range(run.start if run else row, row + 1)
+    if run:
+        yield run
+
+
 def read_subset(
     path: Path,
     subject: str,
@@ -139,26 +167,38 @@ def read_subset(
     channels: Sequence[str] = (),
     published: bool = False,
 ) -> Pieces:
-    """With `published`, each segment has PulseDB's own SBP and DBP as its readings."""
+    """Yield a subject's segments in a subset file, laid end to end, each after its start.
+
+    With `published`, each segment has PulseDB's own SBP and DBP as its readings.
+    """
     with matlab.open_hdf5(path) as file:
         struct = _struct(path, file, "Signals")
         _check_rows(path, Cells(struct["Subject"]), subject, rows)
-        signals, person = struct["Signals"], _about(struct, rows[0])
+        signals, person = struct["Signals"], _demographics_at(struct, rows[0])
         if signals.shape[1] != 3:
             raise UserError(f"{path}: Signals is not ECG, PPG and ABP. Use the published file.")
-        pressures = [_struct(path, file, name)[name] for name in ("SBP", "DBP") * published]
+        label_fields = ("SBP", "DBP") if published else ()
+        pressures = [_struct(path, file, field)[field] for field in label_fields]
+        first_signal = 0 if "ecg" in channels else 1  # the order is ECG, PPG, ABP
+        start_s = 0.0
         # Neighbouring rows share compressed chunks, so they are fetched together.
-        for _, group in groupby(
-            enumerate(rows), lambda at: (at[1] - at[0], at[0] // _BLOCK_SEGMENTS)
-        ):
-            run = list(group)
-            span = slice(run[0][1], run[-1][1] + 1)
-            # HDF5 reverses MATLAB's axes.
-            block = signals[:, int("ecg" not in channels) :, span].T.astype(np.float32, order="C")
-            for (number, row), (*ecg, ppg, abp) in zip(run, block, strict=True):
+        for run in _consecutive(rows):
+            block = signals[:, first_signal:, run.start : run.stop]
+            block = block.T.astype(np.float32, order="C")  # HDF5 reverses MATLAB's axes
+            for row, (*ecg, ppg, abp) in zip(run, block, strict=True):
                 labels = [each[np.unravel_index(row, each.shape)] for each in pressures]
-                piece = _piece(f"{path.name}#{row}", [ppg, abp, *ecg], labels, person, timed=False)
-                yield number * SEGMENT_S, piece
+                name = f"{path.name}#{row}"
+                yield start_s, _piece(name, [ppg, abp, *ecg], labels, person, timed=False)
+                start_s += SEGMENT_S
+
+
+def _true_starts_s(struct: Any, indices: Sequence[int]) -> np.ndarray | None:
+    """Return when these segments start; None if the file has no times, or if they overlap."""
+    if "T" not in struct:
+        return None
+    times = Cells(struct["T"])
+    starts_s = np.array([times[index].flat[0] for index in indices])
+    return starts_s if np.all(np.diff(starts_s) > SEGMENT_S - 0.1) else None
 
 
 def read_segments(
@@ -167,23 +207,24 @@ def read_segments(
     channels: Sequence[str] = (),
     published: bool = False,
 ) -> Pieces:
-    """The segments of one stay: all in the file, or those at these positions from 0."""
+    """Yield one stay's segments, each after its start: all in the file, or those at `indices`.
+
+    With `published`, each segment has PulseDB's own SBP and DBP as its readings.
+    """
     with matlab.open_hdf5(path) as file:
         struct = _struct(path, file, "PPG_F")
-        fields = ["PPG_F", "ABP_Raw"] + ["ECG_F"] * ("ecg" in channels and "ECG_F" in struct)
-        signals = [Cells(struct[field]) for field in fields]
-        pressures = [
-            Cells(_struct(path, file, field)[field]) for field in ("SegSBP", "SegDBP") * published
-        ]
+        signals = [Cells(struct["PPG_F"]), Cells(struct["ABP_Raw"])]
+        if "ecg" in channels and "ECG_F" in struct:
+            signals.append(Cells(struct["ECG_F"]))
+        label_fields = ("SegSBP", "SegDBP") if published else ()
+        pressures = [Cells(_struct(path, file, field)[field]) for field in label_fields]
         indices = range(len(signals[0])) if indices is None else sorted(set(indices))
         if "CaseID" in struct:
-            _check_rows(path, stays := Cells(struct["CaseID"]), stays.text(indices[0]), indices)
-        timed, person = "T" in struct, _about(struct, indices[0])
-        if timed:
-            times = Cells(struct["T"])
-            starts_s = np.array([times[index].flat[0] for index in indices])
-            timed = bool(np.all(np.diff(starts_s) > SEGMENT_S - 0.1))
-        if not timed:
+            stays = Cells(struct["CaseID"])
+            _check_rows(path, stays, stays.text(indices[0]), indices)
+        person, starts_s = _demographics_at(struct, indices[0]), _true_starts_s(struct, indices)
+        timed = starts_s is not None
+        if starts_s is None:
             starts_s = SEGMENT_S * np.arange(len(indices))
         for index, start_s in zip(indices, starts_s, strict=True):
             values = [cells[index] for cells in signals]
@@ -199,20 +240,23 @@ def read_listed(
     channels: Sequence[str] = (),
     published: bool = False,
 ) -> Pieces:
+    """Yield the segments of a subject's file that these `rows` of an `info` file name."""
     return read_segments(path, listed_segments(info, subject, rows), channels, published)
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a version 7.3 file holds PulseDB's segments or one of its subsets."""
     if matlab.version(path) != "7.3":
         return False
     try:
         with matlab.open_hdf5(path) as file:
             return "Subj_Wins" in file or "Subset" in file
     except UserError:
-        return True  # as for a broken UCI part
+        return True  # reading names the fault, without ending a search of its folder
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read the one segment of a file that `column=` numbers."""
     with matlab.open_hdf5(path) as file:
         subset = "Subset" in file
         cells = Cells(file["Subset/Subject" if subset else "Subj_Wins/PPG_F"])
@@ -221,7 +265,7 @@ def _read(path: Path, options: Options) -> Recording:
             ((_, recording),) = read_subset(path, cells.text(row), [row], options.channels)
         else:
             ((_, recording),) = read_segments(path, [row], options.channels)
-    recording.notes.clear()
+    recording.notes.clear()  # they are about segments laid end to end
     return recording
 
 

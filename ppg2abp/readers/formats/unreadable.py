@@ -59,6 +59,7 @@ _BY_SUFFIX = {
 
 
 def _known_as(path: Path) -> tuple[str, str] | None:
+    """Return what a file is and the remedy, if it is of a known kind that is not read."""
     if not (head := first_bytes(path, 32)):
         return None
     by_signature = (known for start, known in _BY_SIGNATURE.items() if head.startswith(start))
@@ -66,6 +67,7 @@ def _known_as(path: Path) -> tuple[str, str] | None:
 
 
 def _refuse(path: Path, options: Options) -> Recording:
+    """Refuse a file by naming its kind, and how to get a readable one."""
     name, remedy = _known_as(path) or ("a kind of file", _EXPORT)
     raise UserError(f"{path}: is {name}, which ppg2abp does not read. {remedy}")
 

@@ -20,7 +20,10 @@ _PHOTOS_AND_SOUND = (b"heic", b"heix", b"mif1", b"avif", b"M4A ")
 
 
 def _container(path: Path) -> str | None:
-    """The demuxer to use. Naming it keeps FFmpeg from following a playlist to other files."""
+    """Return FFmpeg's name for a video's container, by its first bytes; None for no video.
+
+    Naming it keeps FFmpeg from following a playlist to other files.
+    """
     head = first_bytes(path, 12)
     if head[4:8] in (b"ftyp", b"moov", b"mdat", b"wide") and head[0] < 9:
         return None if head[8:] in _PHOTOS_AND_SOUND else "mov"
@@ -30,12 +33,13 @@ def _container(path: Path) -> str | None:
 
 
 def _check_length(path: Path, seconds: float) -> None:
+    """Refuse a video that is longer than the limit."""
     if seconds > MAX_VIDEO_S:
         raise UserError(f"{path}: is past the limit of {MAX_VIDEO_S / 60:g} minutes. Trim it.")
 
 
 def _frames(path: Path, av: Any) -> tuple[np.ndarray, list[str]]:
-    """A row of time, R, G and B a frame, and a note if the file breaks off."""
+    """Return each frame's time and mean R, G and B, and a note if the file breaks off."""
     rows: list[tuple[float, ...]] = []
     notes = []
     try:
@@ -49,7 +53,7 @@ def _frames(path: Path, av: Any) -> tuple[np.ndarray, list[str]]:
             _check_length(path, (video.duration or 0) / av.time_base)
             for frame in video.decode(video=0):
                 if frame.time is not None:
-                    skip = max(1, min(frame.width, frame.height) // 200)
+                    skip = max(1, min(frame.width, frame.height) // 200)  # a mean needs few pixels
                     pixels = frame.to_ndarray(format="rgb24")[::skip, ::skip]
                     rows.append((frame.time, *pixels.mean(axis=0).mean(axis=0)))
                     _check_length(path, frame.time - rows[0][0])
@@ -63,6 +67,7 @@ def _frames(path: Path, av: Any) -> tuple[np.ndarray, list[str]]:
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read a video's mean colours on an even grid, and take the most regular one as the PPG."""
     names = ["R", "G", "B"]
     wanted = COLOURS.get(str(options.column).lower())
     if options.column is not None and wanted not in names:

@@ -4,7 +4,7 @@ import io
 import zlib
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from datetime import datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +22,16 @@ from ppg2abp.tables.decoding import first_bytes
 MAX_FILE_BYTES = 2**29
 MAX_UNPACKED_BYTES = 2**31
 _WAVE = 1  # a track's type; the others are numerics and text
+# A de-identified file starts on 1 January 2100, and one that counts from 0 in 1970.
+_TRUE_STARTS_UNIX_S = [datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1990, 2099)]
 _FLUSHED = b"\x00\x00\xff\xff"  # how a gzip stream ends that was flushed but never closed
 
 
 def _check_whole(path: Path) -> list[str]:
-    """The package reads a cut file up to the cut without a word, so it is unpacked once here."""
+    """Raise for a file that is cut short, and return a note if it was only never closed.
+
+    The package reads a cut file up to the cut without a word, so it is unpacked once here.
+    """
     try:
         check_gzip(path, MAX_UNPACKED_BYTES)
     except EOFError:
@@ -39,7 +44,7 @@ def _check_whole(path: Path) -> list[str]:
 
 
 def _open(path: Path, tracks: Sequence[str] = ()) -> Any:
-    """These tracks with their samples; with none named, every track without."""
+    """Load these tracks with their samples; with none named, list every track without."""
     file = require("vitaldb", "vital", f"{path}: reading .vital files").VitalFile()
     # The constructor would pick a parser by suffix, and both fetch whatever looks like an address.
     with redirect_stdout(io.StringIO()) as printed:
@@ -49,12 +54,14 @@ def _open(path: Path, tracks: Sequence[str] = ()) -> Any:
 
 
 def _stretches(track: Any) -> list[Stretch]:
+    """Return a track's packets of samples in time order, without those that have no time."""
     records = (record for record in track.recs if record["dt"] > 0 and len(record["val"]))
     found = [Stretch(record["dt"], track.srate, record["val"]) for record in records]
     return sorted(found, key=lambda stretch: stretch.start_s)
 
 
 def _physical(track: Any, stretches: list[Stretch], start_s: float, end_s: float) -> np.ndarray:
+    """Join a track's packets from `start_s` to `end_s`, in its own unit and with NaN in gaps."""
     if not stretches:
         return np.empty(0, np.float32)
     values, stored = join(stretches, start_s, end_s, track.srate), stretches[0].values.dtype
@@ -62,11 +69,36 @@ def _physical(track: Any, stretches: list[Stretch], start_s: float, end_s: float
         values[np.isinf(values) | (values > 4e9)] = np.nan
         return values
     if stored.itemsize > 1:  # counts mark a gap with their type's far end; a byte may reach it
-        values[values == (np.iinfo(stored).min or np.iinfo(stored).max)] = np.nan
+        gap_mark = np.iinfo(stored).min if stored.kind == "i" else np.iinfo(stored).max
+        values[values == gap_mark] = np.nan
     return values * np.float32(track.gain) + np.float32(track.offset)
 
 
+def _load_tracks(path: Path, labels: list[str]) -> tuple[float, list[np.ndarray]]:
+    """Return the Unix time at which the first track with samples starts, and all over its span."""
+    loaded = _open(path, labels).trks
+    tracks = [(loaded[label], _stretches(loaded[label])) for label in labels]
+    leading = next((stretches for _, stretches in tracks if stretches), [])
+    start_s = leading[0].start_s if leading else 0.0
+    end_s = max((stretch.end_s for stretch in leading), default=0.0)
+    rates_hz = [track.srate for track, _ in tracks]
+    check_span(path, end_s - start_s, rates_hz[0], sum(len(stretch.values) for stretch in leading))
+    check_samples(path, (end_s - start_s) * max(rates_hz))
+    return start_s, [_physical(track, stretches, start_s, end_s) for track, stretches in tracks]
+
+
+def _set_start(recording: Recording, start_unix_s: float, minutes_west: int) -> None:
+    """Set the start time in the recorder's zone, unless anonymising has made it up."""
+    if _TRUE_STARTS_UNIX_S[0] < start_unix_s < _TRUE_STARTS_UNIX_S[1]:
+        zone = timezone(timedelta(minutes=-minutes_west))
+        recording.start_time = datetime.fromtimestamp(start_unix_s, zone)
+    else:
+        text = "The file's start time is anonymised, and was not used; start= gives the start."
+        recording.notes.append(Note("start_unknown", text))
+
+
 def _read(path: Path, options: Options) -> Recording:
+    """Read the PPG and what comes with it from a .vital file's waveform tracks."""
     check_size(path, MAX_FILE_BYTES)
     with decoding(path, ".vital"):
         notes = _check_whole(path)
@@ -76,28 +108,22 @@ def _read(path: Path, options: Options) -> Recording:
             for name, track in listed.trks.items()
             if track.type == _WAVE and track.srate > 0
         ]
-        start_s = 0.0
+        start_unix_s = 0.0
 
         def load(needed: list[int]) -> list[np.ndarray]:
-            nonlocal start_s
-            labels = [signals[index].label for index in needed]
-            loaded = _open(path, labels).trks
-            tracks = [(loaded[label], _stretches(loaded[label])) for label in labels]
-            first = next((stretches for _, stretches in tracks if stretches), [])
-            start_s = first[0].start_s if first else 0.0
-            end_s = max((stretch.end_s for stretch in first), default=0.0)
-            check_span(path, end_s - start_s, tracks[0][0].srate, sum(len(s.values) for s in first))
-            check_samples(path, (end_s - start_s) * max(track.srate for track, _ in tracks))
-            return [_physical(track, stretches, start_s, end_s) for track, stretches in tracks]
+            """Load the tracks at these positions, and keep the time at which the PPG starts."""
+            nonlocal start_unix_s
+            start_unix_s, values = _load_tracks(path, [signals[index].label for index in needed])
+            return values
 
         recording = assemble(path, "vital", signals, load, options)
-        zone = timezone(timedelta(minutes=-listed.dgmt))
-        recording.start_time = datetime.fromtimestamp(start_s, zone)
+        _set_start(recording, start_unix_s, listed.dgmt)
     recording.notes += notes
     return recording
 
 
 def _detect(path: Path) -> bool:
+    """Tell whether a file is gzipped and opens with VITA."""
     try:
         return (
             zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(first_bytes(path, 4096), 4)

@@ -34,18 +34,22 @@ Loader = Callable[[list[int]], Sequence[np.ndarray]]
 
 
 def stretched(values: np.ndarray, size: float) -> np.ndarray:
-    """The same span of time in `size` samples."""
+    """Resample values linearly, so that the same span of time has `size` samples."""
     if values.size == size:
         return values
     return np.interp(np.arange(round(size)) * (values.size / size), np.arange(values.size), values)
 
 
 def best_abp(lines: Sequence[np.ndarray]) -> int:
-    """With two arterial lines on the monitor, one is often a transducer left open."""
+    """Return the position of the arterial line that is most often within 20 to 250 mmHg.
+
+    With two lines on the monitor, one is often a transducer left open.
+    """
     return int(np.argmax([np.count_nonzero((line > 20) & (line < 250)) for line in lines]))
 
 
-def _named(path: Path, signals: Sequence[Signal], column: str | int) -> int:
+def _users_signal(path: Path, signals: Sequence[Signal], column: str | int) -> int:
+    """Return the position of the signal that `column=` names or numbers, if it is fast enough."""
     labels = [signal.label for signal in signals]
     index = names.find(labels, column) if isinstance(column, str) else None
     if index is None and str(column).isdecimal() and int(column) < len(signals):
@@ -61,9 +65,9 @@ def _named(path: Path, signals: Sequence[Signal], column: str | int) -> int:
 
 
 def ppg_candidates(path: Path, signals: Sequence[Signal], options: Options) -> list[int]:
-    """The signals most plainly named as a PPG that share a rate."""
+    """Return the user's signal, or those most plainly named as a PPG that share one rate."""
     if options.column is not None:
-        return [_named(path, signals, options.column)]
+        return [_users_signal(path, signals, options.column)]
     ranks = {
         index: rank
         for index, signal in enumerate(signals)
@@ -84,42 +88,88 @@ def ppg_candidates(path: Path, signals: Sequence[Signal], options: Options) -> l
     return [i for i in ranks if (ranks[i], signals[i].fs_hz) == (ranks[best], signals[best].fs_hz)]
 
 
-def _in_known_units(
-    signals: Sequence[Signal], found: list[int], unit: str, notes: list[str]
+def _unit_factors(
+    signals: Sequence[Signal], indices: list[int], unit: str, notes: list[str]
 ) -> dict[int, float]:
-    """Each signal's factor to `unit`. One in another unit is left out, and named."""
-    scales = {}
-    for index in found:
-        label, own = signals[index].label, signals[index].unit
-        if scale := _PER_UNIT[unit].get(own.lower().replace(" ", "")):
-            scales[index] = scale
+    """Return the factor that takes each of these signals to `unit`, which is mmHg or g.
+
+    A signal whose own unit is not known is left out, and named in `notes`.
+    """
+    factors = {}
+    for index in indices:
+        label, own_unit = signals[index].label, signals[index].unit
+        if factor := _PER_UNIT[unit].get(own_unit.lower().replace(" ", "")):
+            factors[index] = factor
         else:
-            text = f"'{label}' was not used: its unit is '{own}', not {unit}."
+            text = f"'{label}' was not used: its unit is '{own_unit}', not {unit}."
             notes.append(Note("signal_left_out", text))
-    return scales
+    return factors
 
 
-def _on_ppg(values: np.ndarray, fs_hz: float, recording: Recording) -> np.ndarray:
+def _acc_axes(signals: Sequence[Signal], indices: list[int]) -> list[int]:
+    """Return which of these signals are an accelerometer's x, y and z; nothing unless all three."""
+    by_axis: dict[str | None, int] = {}
+    for index in indices:
+        by_axis.setdefault(names.acc_axis(signals[index].label), index)
+    return [by_axis[axis] for axis in "xyz"] if by_axis.keys() >= set("xyz") else []
+
+
+def _at_ppg_samples(values: np.ndarray, fs_hz: float, recording: Recording) -> np.ndarray:
+    """Resample a signal to the PPG's rate, and cut it or pad it with NaN to the PPG's length."""
     values = stretched(values, values.size * (recording.fs / fs_hz))[: recording.ppg.size]
     return np.pad(values, (0, recording.ppg.size - values.size), constant_values=np.nan)
+
+
+def _set_abp(
+    recording: Recording,
+    signals: Sequence[Signal],
+    values: dict[int, np.ndarray],
+    to_mmhg: dict[int, float],
+) -> None:
+    """Set the reference to the best of the pressures whose positions and factors are `to_mmhg`."""
+    lines = [index for index in to_mmhg if np.isfinite(values[index]).any()]
+    if not lines:
+        return
+    mmhg = [_at_ppg_samples(values[i], signals[i].fs_hz, recording) * to_mmhg[i] for i in lines]
+    best = best_abp(mmhg)
+    recording.abp = mmhg[best].astype(np.float32)
+    text = f"The reference is '{signals[lines[best]].label}'."
+    recording.notes.append(Note("reference_column", text))
+
+
+def _set_acc(
+    recording: Recording,
+    signals: Sequence[Signal],
+    values: dict[int, np.ndarray],
+    to_g: dict[int, float],
+) -> None:
+    """Set the accelerometer, at the rate of its x, if all three axes in `to_g` have samples."""
+    if len(to_g) < 3 or not all(values[index].size for index in to_g):
+        return
+    x = next(iter(to_g))
+    axes = [stretched(values[index], values[x].size) * factor for index, factor in to_g.items()]
+    recording.acc_g, recording.acc_fs_hz = (
+        np.column_stack(axes).astype(np.float32),
+        signals[x].fs_hz,
+    )
 
 
 def assemble(
     path: Path, format: str, signals: Sequence[Signal], load: Loader, options: Options
 ) -> Recording:
-    """The PPG as the file has it, with its ABP, accelerometer and the channels asked for."""
+    """Make a recording of a file's `signals`: its PPG, ABP, accelerometer and wanted channels.
+
+    They are chosen by their labels, and only those are loaded. The PPG's polarity is not changed.
+    """
     labels, notes = [signal.label for signal in signals], list[str]()
     candidates = ppg_candidates(path, signals, options)
     fs_hz = signals[candidates[0]].fs_hz
     others = [i for i, s in enumerate(signals) if i not in candidates and s.fs_hz >= MIN_FS_HZ]
-    lines = [i for i in others if names.is_abp(labels[i])]
-    mmhg = _in_known_units(signals, lines, "mmHg", notes)
-    axes = {names.acc_axis(labels[i]): i for i in reversed(others)}
-    found = [axes[axis] for axis in "xyz"] if axes.keys() >= set("xyz") else []
-    g = _in_known_units(signals, found, "g", notes)
-    further = names.wanted_channels(labels, options.channels)
+    to_mmhg = _unit_factors(signals, [i for i in others if names.is_abp(labels[i])], "mmHg", notes)
+    to_g = _unit_factors(signals, _acc_axes(signals, others), "g", notes)
+    wanted = names.wanted_channels(labels, options.channels)
 
-    needed = list(dict.fromkeys([*candidates, *mmhg, *g, *further.values()]))
+    needed = list(dict.fromkeys([*candidates, *to_mmhg, *to_g, *wanted.values()]))
     check_extent(str(path), signals[candidates[0]].samples, fs_hz)
     check_samples(path, max(signals[index].samples for index in needed))
     values = dict(zip(needed, load(needed), strict=True))
@@ -128,18 +178,13 @@ def assemble(
     if not pulses:
         raise UserError(f"{path}: '{labels[candidates[0]]}' has no samples. Check the sensor.")
     chosen = int(pick_channel(pulses, fs_hz))
-    recording = Recording(values[chosen], fs_hz, name=name_of(path), format=format, notes=notes)
     if len(signals) > 1:
         among = f", the most regular of {len(pulses)}" if len(pulses) > 1 else ""
         notes.append(Note("column", f"The PPG is signal '{labels[chosen]}'{among}."))
-    if lines := [i for i in mmhg if np.isfinite(values[i]).any()]:
-        pressures = [_on_ppg(values[i], signals[i].fs_hz, recording) * mmhg[i] for i in lines]
-        recording.abp = pressures[best := best_abp(pressures)].astype(np.float32)
-        notes.append(Note("reference_column", f"The reference is '{labels[lines[best]]}'."))
-    if len(g) == 3 and (size := values[found[0]].size) and all(values[i].size for i in g):
-        acc_g = np.column_stack([stretched(values[i], size) * g[i] for i in found])
-        recording.acc_g, recording.acc_fs_hz = acc_g.astype(np.float32), signals[found[0]].fs_hz
+    recording = Recording(values[chosen], fs_hz, name=name_of(path), format=format, notes=notes)
+    _set_abp(recording, signals, values, to_mmhg)
+    _set_acc(recording, signals, values, to_g)
     recording.channels = {
-        name: Channel(values[i], signals[i].fs_hz) for name, i in further.items() if values[i].size
+        name: Channel(values[i], signals[i].fs_hz) for name, i in wanted.items() if values[i].size
     }
     return recording

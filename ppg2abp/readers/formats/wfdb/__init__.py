@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ppg2abp.errors import Note
 from ppg2abp.readers.base import Options, Reader
 from ppg2abp.readers.formats.wfdb.segments import Location, Plan, Segment, SegmentError, plan_record
 from ppg2abp.readers.formats.wfdb.tree import master_headers
@@ -20,22 +21,28 @@ MAX_PIECE_S = 3600.0
 
 
 def header_of(path: Path) -> Path | None:
-    """A record is named by its header, by its signal file, or with no suffix at all."""
+    """Return the header of the record that a path names, or None if it names none.
+
+    A record is named by its header, by its signal file, or with no suffix at all.
+    """
     if path.suffix == ".hea":
         return path
-    stem = path.stem if path.suffix.lower() in (".dat", ".mat") else path.name
-    header = path.parent / f"{stem}.hea"
-    return header if header.is_file() and (stem != path.name or not path.exists()) else None
+    is_signal_file = path.suffix.lower() in (".dat", ".mat")
+    header = path.parent / f"{path.stem if is_signal_file else path.name}.hea"
+    return header if header.is_file() and (is_signal_file or not path.exists()) else None
 
 
-def _cuts(start: int, stop: int, frame_hz: float) -> Iterator[tuple[int, int]]:
-    """Equal parts, so that no scrap is left at the end."""
+def _equal_pieces(start: int, stop: int, frame_hz: float) -> Iterator[tuple[int, int]]:
+    """Cut a span of frames into equal pieces of at most an hour, so that no scrap is left."""
     count = math.ceil((stop - start) / (MAX_PIECE_S * frame_hz))
     return pairwise(start + (stop - start) * i // count for i in range(count + 1))
 
 
-def _place(whole: np.ndarray | None, part: np.ndarray, at: range, frames: int) -> np.ndarray:
-    """`whole`, which is made on first use, with `part` at these of its `frames`."""
+def _placed(whole: np.ndarray | None, part: np.ndarray, at: range, frames: int) -> np.ndarray:
+    """Write `part` into the frames `at` of a signal that is `frames` long, and return the signal.
+
+    If `whole` is None, it is made here: all NaN, with as many samples a frame as `part` has.
+    """
     if whole is None:
         whole = np.full(frames * (part.size // len(at)), np.nan, np.float32)
     per_frame = whole.size // frames
@@ -44,37 +51,47 @@ def _place(whole: np.ndarray | None, part: np.ndarray, at: range, frames: int) -
 
 
 def _read_span(plan: Plan, segments: list[Segment], start: int, stop: int) -> Recording | None:
-    """The frames from `start` to `stop`, NaN where no segment has them; None if none has any."""
+    """Read the frames from `start` to `stop`, NaN where no segment has them; None if none has."""
     frames = stop - start
     check_extent(f"{plan.location.path}.hea", frames * segments[0].per_frame, plan.fs_hz)
     ppg = abp = None
-    further: dict[str, np.ndarray] = {}
+    channels: dict[str, np.ndarray] = {}
     for segment in segments:
-        if segment.stop <= start or segment.start >= stop:
+        overlap = range(max(start, segment.start), min(stop, segment.stop))
+        if not overlap:
             continue
         try:
-            for a, b in _cuts(max(start, segment.start), min(stop, segment.stop), plan.frame_hz):
-                ppg_part, abp_part, parts = segment.read(a, b)
-                at = range(a - start, b - start)
-                ppg = _place(ppg, ppg_part, at, frames)
+            # In pieces, since wfdb needs several times the memory of what it returns.
+            for first, end in _equal_pieces(overlap.start, overlap.stop, plan.frame_hz):
+                ppg_part, abp_part, channel_parts = segment.read(first, end)
+                at = range(first - start, end - start)
+                ppg = _placed(ppg, ppg_part, at, frames)
                 if abp_part is not None:
-                    abp = _place(abp, abp_part, at, frames)
-                for name, part in parts.items():
-                    further[name] = _place(further.get(name), part, at, frames)
+                    abp = _placed(abp, abp_part, at, frames)
+                for name, part in channel_parts.items():
+                    channels[name] = _placed(channels.get(name), part, at, frames)
         except SegmentError as fault:
             plan.skip(segment.location, fault)
     if ppg is None:
         return None
-    began = plan.start_time and plan.start_time + timedelta(seconds=start / plan.frame_hz)
-    recording = Recording(ppg, plan.fs_hz, abp, began, plan.location.path.name, "wfdb")
-    recording.person, recording.population = dict(plan.person), READER.population
-    for name, values in further.items():
-        recording.channels[name] = Channel(values, plan.frame_hz * (values.size // frames))
-    return recording
+    return Recording(
+        ppg,
+        plan.fs_hz,
+        abp,
+        start_time=plan.start_time and plan.start_time + timedelta(seconds=start / plan.frame_hz),
+        name=plan.location.path.name,
+        format="wfdb",
+        channels={
+            name: Channel(values, plan.frame_hz * (values.size // frames))
+            for name, values in channels.items()
+        },
+        person=dict(plan.person),
+        population="bedside" if plan.from_monitor else "awake",
+    )
 
 
-def _runs(segments: list[Segment]) -> Iterator[list[Segment]]:
-    """Segments that follow each other without a gap."""
+def _unbroken_runs(segments: list[Segment]) -> Iterator[list[Segment]]:
+    """Group the segments that follow each other without a gap."""
     run: list[Segment] = []
     for segment in segments:
         if run and segment.start != run[-1].stop:
@@ -84,29 +101,37 @@ def _runs(segments: list[Segment]) -> Iterator[list[Segment]]:
     yield run
 
 
+def _pieces(plan: Plan) -> Iterator[tuple[float, Recording]]:
+    """Yield each unbroken piece of at most an hour that can be read, after its start in seconds."""
+    if not plan.segments:
+        return
+    check_extent(f"{plan.location.path}.hea", 0, plan.fs_hz)
+    for run in _unbroken_runs(plan.segments):
+        for start, stop in _equal_pieces(run[0].start, run[-1].stop, plan.frame_hz):
+            if piece := _read_span(plan, run, start, stop):
+                yield start / plan.frame_hz, piece
+
+
 def read_pieces(
     location: Location, channels: Sequence[str] = ()
 ) -> Iterator[tuple[float, Recording]]:
-    """The stretches with both PPG and ABP, as (start in seconds, at most an hour of signal)."""
+    """Yield the pieces of a record that have both PPG and ABP, each after its start in seconds."""
     plan = plan_record(location, paired=True, channels=channels)
-    held = None
-    if plan.segments:
-        check_extent(f"{location.path}.hea", 0, plan.fs_hz)
-        for run in _runs(plan.segments):
-            for start, stop in _cuts(run[0].start, run[-1].stop, plan.frame_hz):
-                if (piece := _read_span(plan, run, start, stop)) is not None:
-                    if held:
-                        yield held
-                    piece.notes = plan.skipped()
-                    held = start / plan.frame_hz, piece
-    if held is None:
-        raise plan.lacks("PLETH and ABP (in mmHg) are never there together", "Leave it out.")
-    # The last piece was held back to count what failed after it too.
-    held[1].notes = plan.skipped()
-    yield held
+    pieces = _pieces(plan)
+    current = next(pieces, None)
+    if current is None:
+        raise plan.refusal("PLETH and ABP (in mmHg) are never there together", "Leave it out.")
+    while current:
+        # One piece is read ahead, so that the last one's notes count what failed after it too.
+        following = next(pieces, None)
+        _, piece = current
+        piece.notes = plan.skipped_notes()
+        yield current
+        current = following
 
 
 def _read(path: Path, options: Options) -> Recording:
+    """Read a whole record, from its first frame to the end of its last segment with PPG."""
     location = Location((header_of(path) or path).with_suffix(""))
     plan = plan_record(location, options.column, channels=options.channels)
     recording = None
@@ -114,9 +139,15 @@ def _read(path: Path, options: Options) -> Recording:
         recording = _read_span(plan, plan.segments, 0, plan.segments[-1].stop)
     if recording is None:
         wanted = "PLETH" if options.column is None else f"'{options.column}'"
-        raise plan.lacks(f"no {wanted} signal to read", "Name the PPG channel with column=.")
-    recording.notes += plan.skipped()
+        raise plan.refusal(f"no {wanted} signal to read", "Name the PPG channel with column=.")
+    recording.notes += plan.skipped_notes()
+    if not plan.from_monitor:
+        text = (
+            "The record shows no sign of a patient monitor, so it counts as an awake person's "
+            "unless population=bedside is given."
+        )
+        recording.notes.append(Note("no_monitor", text))
     return recording
 
 
-READER = Reader("wfdb", lambda path: header_of(path) is not None, _read, "bedside")
+READER = Reader("wfdb", lambda path: header_of(path) is not None, _read)

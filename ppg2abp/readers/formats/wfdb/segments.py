@@ -15,19 +15,21 @@ from typing import Any
 import numpy as np
 
 from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.readers.formats.wfdb.header import (
+    abp_channels,
+    described_channels,
+    is_from_monitor,
+    ppg_channel,
+)
 from ppg2abp.readers.formats.wfdb.remote import Server, ServerError
 from ppg2abp.readers.signals import names
 from ppg2abp.readers.signals.assembly import best_abp, stretched
 from ppg2abp.recording import MIN_FS_HZ
 from ppg2abp.tables.demographics import demographics
-from ppg2abp.tables.units import MMHG_PER_UNIT
-
-_PPG_NAME = re.compile(r"(pleth|ppg|bvp)([ _-]?\w{1,5})?")
-_ABP_NAME = re.compile(r"(abp|art|bp)[ _-]?\d?")
 
 
 class SegmentError(UserError):
-    """`kind` groups the faults of a record's many segments in one note."""
+    """A segment that cannot be read. `kind` groups the faults of many segments in one note."""
 
     def __init__(self, message: str, kind: str = "unreadable") -> None:
         super().__init__(message)
@@ -42,10 +44,14 @@ class Location:
     server: Server | None = None
 
     def beside(self, name: str) -> "Location":
+        """Return the location of another header in the same folder."""
         return Location(self.path.parent / name, self.server)
 
     def call(self, function: Callable[..., Any], **settings: Any) -> Any:
-        """Run one of wfdb's readers, which signal a bad file with any exception at all."""
+        """Run one of wfdb's readers on this record, and turn its errors into a SegmentError.
+
+        wfdb signals a bad file with any exception at all.
+        """
         name = self.path.name if self.server else str(self.path)
         pn_dir = str(self.path.parent) if self.server else None
         try:
@@ -67,20 +73,24 @@ class Location:
 
 @dataclass(frozen=True)
 class Segment:
+    """A part of a record that holds PPG. Times are in frames of `per_frame` PPG samples."""
+
     location: Location
     start: int  # frames from the record's start
     frames: int
     ppg_channel: int
     abp_channels: dict[int, float]  # each with its mmHg per unit
-    further: dict[str, int]  # the other channels that are wanted, by name
+    wanted_channels: dict[str, int]
     per_frame: int
     length_stated: bool  # wfdb takes an end only where the header gives the length
 
     @property
     def stop(self) -> int:
+        """The frame of the record that follows this segment's last."""
         return self.start + self.frames
 
     def _signals(self, channels: list[int], start: int, stop: int) -> dict[int, np.ndarray]:
+        """Return these channels between two of the record's frames, each at its own rate."""
         import wfdb
 
         channels = list(dict.fromkeys(channels))
@@ -97,18 +107,22 @@ class Segment:
     def read(
         self, start: int, stop: int
     ) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
-        """PPG, ABP at the PPG's rate, and further channels, between two of the record's frames."""
+        """Return the PPG, the ABP at its rate, and the wanted channels, between two frames."""
         needed = [self.ppg_channel, *self.abp_channels]
         try:
-            signals = self._signals([*needed, *self.further.values()], start, stop)
+            signals = self._signals([*needed, *self.wanted_channels.values()], start, stop)
         except SegmentError:
-            if not self.further:
+            if not self.wanted_channels:
                 raise
             signals = self._signals(needed, start, stop)  # an ECG can have a file of its own
         ppg = signals[self.ppg_channel]
-        lines = [stretched(signals[i], ppg.size) * to for i, to in self.abp_channels.items()]
-        further = {name: signals[i] for name, i in self.further.items() if i in signals}
-        return ppg, lines[best_abp(lines)] if lines else None, further
+        pressures = [
+            stretched(signals[index], ppg.size) * mmhg_per_unit
+            for index, mmhg_per_unit in self.abp_channels.items()
+        ]
+        abp = pressures[best_abp(pressures)] if pressures else None
+        wanted = {name: signals[i] for name, i in self.wanted_channels.items() if i in signals}
+        return ppg, abp, wanted
 
 
 @dataclass
@@ -122,60 +136,50 @@ class Plan:
     wanted: Sequence[str]
     person: dict[str, float]
     segments: list[Segment] = field(default_factory=list)
-    channels: dict[str, None] = field(default_factory=dict)
+    channels: dict[str, None] = field(default_factory=dict)  # as a set that keeps its order
     faults: dict[str, SegmentError] = field(default_factory=dict)
+    from_monitor: bool = False
 
     @property
     def fs_hz(self) -> float:
+        """The PPG's sampling rate."""
         return self.frame_hz * self.segments[0].per_frame
 
+    def take_note_of(self, header: Any) -> None:
+        """Remember which channels a header lists, and whether they are a patient monitor's."""
+        self.channels |= dict.fromkeys(described_channels(header))
+        self.from_monitor = self.from_monitor or is_from_monitor(header)
+
     def skip(self, segment: Location, fault: SegmentError) -> None:
+        """Keep a segment's fault for the notes, or raise it if that segment is the whole record."""
         if not self.segmented:
             raise fault
         self.faults[segment.path.name] = fault
 
-    def skipped(self) -> list[str]:
+    def skipped_notes(self) -> list[str]:
+        """Return a note that counts the skipped segments by their fault, if there are any."""
         if not self.faults:
             return []
         kinds = Counter(fault.kind for fault in self.faults.values())
         counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
         return [f"Segments skipped: {counts} (the first is {next(iter(self.faults))})."]
 
-    def lacks(self, what: str, remedy: str) -> UserError:
+    def refusal(self, cause: str, remedy: str) -> UserError:
+        """Return the error for a record that lacks what is needed, with the channels it has."""
         if self.frame_hz < MIN_FS_HZ and not self.segments:
-            what = f"holds numerics at {self.frame_hz:.2g} Hz, and {what}"
+            cause = f"holds numerics at {self.frame_hz:.2g} Hz, and {cause}"
             remedy = "Use the waveform record, if one was made."
         found = f"Channels: {', '.join(self.channels) or 'none'}."
         return UserError(
-            " ".join([f"{self.location.path}.hea: {what}.", found, *self.skipped(), remedy])
+            " ".join([f"{self.location.path}.hea: {cause}.", found, *self.skipped_notes(), remedy])
         )
 
 
-def _channel_name(name: str | None) -> str:
-    # BIDMC writes "PLETH,"; VitalDB puts the device first, as in "SNUADC/ART".
-    return (name or "").strip(" ,").rpartition("/")[2].lower()
-
-
-def _ppg_channel(header: Any, column: str | int | None) -> int | None:
-    labels = [_channel_name(name) for name in header.sig_name or []]
-    if column is None:
-        found = [i for i, name in enumerate(labels) if _PPG_NAME.fullmatch(name)]
-        return min(found, key=lambda i: len(labels[i]), default=None)
-    if _channel_name(str(column)) in labels:
-        return labels.index(_channel_name(str(column)))
-    return int(column) if str(column).isdecimal() and int(column) < len(labels) else None
-
-
-def _abp_channels(header: Any) -> dict[int, float]:
-    return {
-        i: MMHG_PER_UNIT[header.units[i].lower()]
-        for i, name in enumerate(header.sig_name or [])
-        if _ABP_NAME.fullmatch(_channel_name(name)) and header.units[i].lower() in MMHG_PER_UNIT
-    }
-
-
 def _frames_on_disk(location: Location, header: Any, channel: int) -> int | None:
-    """None where a file's size does not tell: on a server, or compressed."""
+    """Return how many frames a channel's file holds, and refuse one that is missing or short.
+
+    Returns None where a file's size does not tell: on a server, or compressed.
+    """
     from wfdb.io._signal import BYTES_PER_SAMPLE
 
     if location.server:
@@ -184,15 +188,12 @@ def _frames_on_disk(location: Location, header: Any, channel: int) -> int | None
     file = Path(location.path.parent, name)
     if not file.is_file():
         raise SegmentError(f"{file}: the signal file is missing. Download it too.", "missing")
-    if not (width := BYTES_PER_SAMPLE.get(header.fmt[channel])):
+    if not (sample_bytes := BYTES_PER_SAMPLE.get(header.fmt[channel])):
         return None
-    per_frame = sum(
-        n
-        for other, n in zip(header.file_name, header.samps_per_frame, strict=True)
-        if other == name
-    )
-    size = file.stat().st_size - (header.byte_offset[channel] or 0)
-    frames = max(0, int(size / (width * max(per_frame, 1)) + 1e-6))
+    channels = zip(header.file_name, header.samps_per_frame, strict=True)
+    frame_samples = sum(per_frame for file_name, per_frame in channels if file_name == name)
+    data_bytes = file.stat().st_size - (header.byte_offset[channel] or 0)
+    frames = max(0, int(data_bytes / (sample_bytes * max(frame_samples, 1)) + 1e-6))
     if frames < (header.sig_len or 0):
         raise SegmentError(
             f"{file}: truncated, with {frames} of the {header.sig_len} samples that its header "
@@ -205,35 +206,71 @@ def _frames_on_disk(location: Location, header: Any, channel: int) -> int | None
 def _add_segment(
     plan: Plan, location: Location, header: Any, span: range | None, column: str | int | None
 ) -> None:
+    """Add a segment to the plan if it holds PPG. `span` is its frames within a larger record."""
     if not hasattr(header, "file_name") or len(header.file_name or []) != header.n_sig:
         raise SegmentError(
             f"{location.path}.hea: the header does not list its {header.n_sig} signals. "
             "Download it again."
         )
-    _note_channels(plan, header)
-    if (ppg := _ppg_channel(header, column)) is None:
+    plan.take_note_of(header)
+    if (ppg := ppg_channel(header, column)) is None:
         return
-    abp = {i: scale for i, scale in _abp_channels(header).items() if i != ppg}
-    on_disk = [_frames_on_disk(location, header, channel) for channel in (ppg, *abp)]
-    frames = header.sig_len or on_disk[0] or 0
+    abp = {index: scale for index, scale in abp_channels(header).items() if index != ppg}
+    ppg_frames, *_ = [_frames_on_disk(location, header, channel) for channel in (ppg, *abp)]
+    frames = header.sig_len or ppg_frames or 0
     if span is not None:
         frames = min(frames, len(span))
     per_frame = header.samps_per_frame[ppg]
     if plan.segments and not np.isclose(header.fs * per_frame, plan.fs_hz, rtol=1e-4):
         raise SegmentError(f"{location.path}.hea: the rate changes.", "at another rate")
     if frames:
-        start, stated = span.start if span else 0, header.sig_len is not None
-        further = names.wanted_channels([name or "" for name in header.sig_name], plan.wanted)
-        plan.segments.append(Segment(location, start, frames, ppg, abp, further, per_frame, stated))
+        start = span.start if span else 0
+        wanted = names.wanted_channels([name or "" for name in header.sig_name], plan.wanted)
+        length_stated = header.sig_len is not None
+        plan.segments.append(
+            Segment(location, start, frames, ppg, abp, wanted, per_frame, length_stated)
+        )
 
 
-def _note_channels(plan: Plan, header: Any) -> None:
-    for name, unit in zip(header.sig_name or [], header.units or [], strict=True):
-        plan.channels[f"{(name or 'unnamed').strip(' ,')} ({unit})"] = None
+def _layout_header(location: Location, master: Any) -> Any:
+    """Return the header that lists every channel of a record, if it has one that can be read."""
+    import wfdb
+
+    if not master.seg_len or master.seg_len[0] or master.seg_name[0] == "~":
+        return None
+    try:
+        layout = location.beside(master.seg_name[0]).call(wfdb.rdheader)
+    except SegmentError:
+        return None
+    return layout if isinstance(layout, wfdb.Record) else None
+
+
+def _add_segments(plan: Plan, master: Any, column: str | int | None, paired: bool) -> None:
+    """Add each segment of a multi-segment record, unless its layout shows that none will serve."""
+    import wfdb
+
+    if layout := _layout_header(plan.location, master):
+        ppg = ppg_channel(layout, column)
+        plan.from_monitor = is_from_monitor(layout)
+        if ppg is None or (paired and not abp_channels(layout)):
+            plan.take_note_of(layout)
+            return
+        if column is not None:
+            column = layout.sig_name[ppg]  # a channel's number differs by segment
+    start = 0
+    for name, frames in zip(master.seg_name, master.seg_len, strict=True):
+        if frames and name != "~":  # which marks a gap
+            segment = plan.location.beside(name)
+            try:
+                span = range(start, start + frames)
+                _add_segment(plan, segment, segment.call(wfdb.rdheader), span, column)
+            except SegmentError as fault:
+                plan.skip(segment, fault)
+        start += frames
 
 
 def stated_person(comments: str) -> dict[str, float]:
-    """From comments such as `<age>: 64 <sex>: F`, or `Age: 81`."""
+    """Return the age and sex in a header's comments, such as `<age>: 64 <sex>: F`, or `Age: 81`."""
     found = re.findall(r"(?i)\b(age|sex|gender)>?: *([^\s<,;]+)", comments)
     return demographics([name for name, _ in found], [value for _, value in found])
 
@@ -253,33 +290,12 @@ def plan_record(
     segmented = isinstance(header, wfdb.MultiRecord)
     person = stated_person(" ".join(header.comments or []))
     plan = Plan(location, float(header.fs), header.base_datetime, segmented, channels, person)
-    if not segmented:
-        if set(header.file_name or []) == {"~"}:
-            raise UserError(
-                f"{location.path}.hea: a layout has no samples. Give its record's header."
-            )
+    if segmented:
+        _add_segments(plan, header, column, paired)
+    elif set(header.file_name or []) == {"~"}:
+        raise UserError(f"{location.path}.hea: a layout has no samples. Give its record's header.")
+    else:
         _add_segment(plan, location, header, None, column)
-    start = 0
-    for name, frames in zip(header.seg_name, header.seg_len, strict=True) if segmented else ():
-        span, start = range(start, start + frames), start + frames
-        if name == "~":
-            continue
-        segment = location.beside(name)
-        try:
-            part = segment.call(wfdb.rdheader)
-            if frames:
-                _add_segment(plan, segment, part, span, column)
-            elif span.start == 0 and isinstance(part, wfdb.Record):
-                # The layout names every channel that occurs, which can save a long search.
-                ppg = _ppg_channel(part, column)
-                if ppg is None or (paired and not _abp_channels(part)):
-                    _note_channels(plan, part)
-                    break
-                if column is not None:
-                    column = part.sig_name[ppg]  # a channel's number differs by segment
-        except SegmentError as fault:
-            if frames:
-                plan.skip(segment, fault)
     if paired:
         plan.segments = [segment for segment in plan.segments if segment.abp_channels]
     return plan

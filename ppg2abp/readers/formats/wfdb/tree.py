@@ -14,7 +14,10 @@ SEGMENT_NAME = re.compile(r"_(\d{4}|layout)$")
 
 @dataclass(frozen=True)
 class Outline:
-    """A header's first column: the signal files of a plain record, or else its segments."""
+    """What a glance at a header shows. `parts` are its signal files, or else its segments.
+
+    Numerics are too slow to be waveforms, and a layout header is neither.
+    """
 
     path: Path
     parts: tuple[str, ...] = ()
@@ -24,59 +27,79 @@ class Outline:
     is_numerics: bool = False
 
 
+def _is_numerics(record_line: list[str], signal_lines: list[list[str]]) -> bool:
+    """Tell from a header's split lines whether even its fastest signal is too slow for a PPG."""
+    frame_hz = re.match(r"\d*\.?\d+", record_line[2]) if len(record_line) > 2 else None
+    # A format such as 16x4 says that the signal has four samples a frame.
+    formats = [re.match(r"\d+x(\d+)", line[1]) for line in signal_lines if len(line) > 1]
+    most_per_frame = max((int(found[1]) for found in formats if found), default=1)
+    return frame_hz is not None and 0 < float(frame_hz[0]) * most_per_frame < MIN_FS_HZ
+
+
 def outline(path: Path) -> Outline:
-    """Never fails: a broken header counts as a record, so that reading it names the fault."""
+    """Glance at a header. A broken one counts as a record, so that reading it names the fault."""
     try:
         with path.open("rb") as file:
             text = file.read(MAX_HEADER_BYTES).decode("ascii", errors="ignore")
     except OSError:
         return Outline(path)
     lines = [line.strip() for line in text.splitlines()]
-    comments = " ".join(line for line in lines if line.startswith("#"))
     rows = [line.split() for line in lines if line and not line.startswith("#")]
     if not rows:
         return Outline(path)
-    parts = tuple(dict.fromkeys(row[0] for row in rows[1:]))
-    rate = re.match(r"\d*\.?\d+", rows[0][2]) if len(rows[0]) > 2 else None
-    per_frame = [re.match(r"\d+x(\d+)", row[1]) for row in rows[1:] if len(row) > 1]
-    fastest = max((int(found[1]) for found in per_frame if found), default=1)
-    numerics = rate is not None and 0 < float(rate[0]) * fastest < MIN_FS_HZ
-    layout = parts == ("~",)
-    return Outline(path, parts, "/" in rows[0][0], not (numerics or layout), comments, numerics)
+    record_line, *part_lines = rows
+    parts = tuple(dict.fromkeys(line[0] for line in part_lines))
+    is_numerics, is_layout = _is_numerics(record_line, part_lines), parts == ("~",)
+    return Outline(
+        path,
+        parts,
+        segmented="/" in record_line[0],
+        is_waveform=not (is_numerics or is_layout),
+        comments=" ".join(line for line in lines if line.startswith("#")),
+        is_numerics=is_numerics,
+    )
 
 
 def walk(folder: Path) -> Iterator[tuple[Path, list[str]]]:
-    """Each folder of a tree once, through links too, with its files' names; nothing hidden."""
+    """Yield each folder of a tree once, through links too, with its files' names; none hidden."""
     seen: set[str] = set()
     for here, folders, names in os.walk(folder, followlinks=True):
-        real = os.path.realpath(here)
-        folders[:] = [] if real in seen else sorted(name for name in folders if name[0] != ".")
-        if real not in seen:
-            seen.add(real)
-            yield Path(here), sorted(name for name in names if name[0] != ".")
+        if os.path.realpath(here) in seen:
+            folders.clear()
+            continue
+        seen.add(os.path.realpath(here))
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        yield Path(here), sorted(name for name in names if not name.startswith("."))
+
+
+def _records_in(folder: Path, names: list[str]) -> list[Outline]:
+    """Outline the headers among a folder's file `names`, but for those of a master's segments."""
+    stems = [name.removesuffix(".hea") for name in names if name.endswith(".hea")]
+    # Masters first: MIMIC-III's millions of segment headers are then never opened.
+    stems.sort(key=lambda stem: (bool(SEGMENT_NAME.search(stem)), stem))
+    records: list[Outline] = []
+    segments: set[str] = set()
+    for stem in stems:
+        if stem not in segments:
+            record = outline(folder / f"{stem}.hea")
+            records.append(record)
+            if record.segmented:
+                segments |= set(record.parts) - {stem}
+    return [record for record in records if record.path.stem not in segments]
 
 
 def walk_records(folder: Path) -> Iterator[tuple[list[str], list[Outline]]]:
-    """For each folder of the tree: its file names, and its waveform records.
+    """Yield the file names and the waveform records of each folder in a tree.
 
     A folder with nothing but numerics has the first of those, so that the user can be told.
     """
     for here, names in walk(folder):
-        stems = [name[:-4] for name in names if name.endswith(".hea")]
-        # Masters first: MIMIC-III's millions of segment headers are then never opened.
-        stems.sort(key=lambda stem: (bool(SEGMENT_NAME.search(stem)), stem))
-        records: list[Outline] = []
-        segments: set[str] = set()
-        for stem in stems:
-            if stem not in segments:
-                records.append(outline(here / f"{stem}.hea"))
-                if records[-1].segmented:
-                    segments.update(set(records[-1].parts) - {stem})
-        records = [record for record in records if record.path.stem not in segments]
-        waves = [record for record in records if record.is_waveform]
-        yield names, waves or [record for record in records if record.is_numerics][:1]
+        records = _records_in(here, names)
+        waveforms = [record for record in records if record.is_waveform]
+        numerics = [record for record in records if record.is_numerics]
+        yield names, waveforms or numerics[:1]
 
 
 def master_headers(folder: Path) -> list[Path]:
-    """The header of each record under `folder`, without its segments and layouts."""
+    """Return the header of each record under `folder`, without its segments and layouts."""
     return sorted(record.path for _, records in walk_records(folder) for record in records)
