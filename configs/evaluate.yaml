@@ -12,4 +12,5 @@ predictions: null # score this table of record, start_s, sbp and dbp in place of
 calibration: null # first, first_of_subject, or a period such as every_30min
 part: auto # auto: the declared test split, else all. Or train, val, test, all
 beside: null # further checkpoints, as a list; null: the shipped Ridge when calibrated
+device: cpu # where the network runs: cpu, cuda, cuda:1, mps
 device_fs_hz: null # first reduce the PPG to this rate, as a camera would

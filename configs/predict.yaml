@@ -25,7 +25,8 @@ age: null # in years
 sex: null # F or M
 height_cm: null
 weight_kg: null
-workers: null # processes for a folder or a study; null: one a core
+workers: null # processes for a folder or a study; null: one a core. A GPU takes only one
+device: cpu # where the network runs: cpu, cuda, cuda:1, mps
 abp: true # write the waveform to abp.csv, about 100 MB a day at 64 Hz
 embeddings: false # write each window's embedding to embeddings.csv
 beats: false # write each beat's interval, landmarks, pressures and fits to beats.csv

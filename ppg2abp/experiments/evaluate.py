@@ -21,6 +21,7 @@ from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.files import user_path, write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, shipped
 from ppg2abp.inference.provenance import Provenance, hashes_by_subject
+from ppg2abp.models.devices import usable_device
 from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.evaluation import write_evaluation_report
 from ppg2abp.validation import validated
@@ -34,6 +35,7 @@ class Settings(ScoringSettings):
     calibration: str | None
     part: Literal["auto", "train", "val", "test", "all"]
     beside: list[str] | str | None
+    device: str
     device_fs_hz: PositiveFloat | None
     preprocess: Preprocess | None = None
     quality: Config | None = None
@@ -116,6 +118,9 @@ def run(
         preprocess = replace(preprocess, device_fs_hz=settings.device_fs_hz)
     if given is None:
         entrants = _beside(settings, ScoredModel.of(checkpoint, variants=True), checkpoint, scoring)
+        if settings.device != "cpu":  # a caller's model may already be on a GPU, and stays there
+            for each in entrants:
+                each.estimator.to(usable_device(settings.device))
     channels = channels_of(each.estimator for each in entrants) if given is None else ()
     data = settings.load(preprocess, config.get("quality", checkpoint.quality), channels)
     if given is None:

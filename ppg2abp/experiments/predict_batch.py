@@ -118,6 +118,8 @@ class BatchRun:
     ) -> Iterator[Result]:
         """Do the jobs on every core, and yield their results in order while showing progress."""
         workers = self.settings.workers or cpu_count()
+        if self.settings.device != "cpu":
+            workers = 1  # a forked process cannot use its parent's GPU
         results: Any = in_workers(partial(work, self), jobs, workers, fork=True)
         with progress("Predicting") as update, closing(results):
             for done, result in enumerate(results, 1):

@@ -58,6 +58,7 @@ class Settings(RunSettings):
     beats: bool
     embeddings: bool
     workers: NonNegativeInt | None
+    device: str
     quality: Config | None = None
 
     @property

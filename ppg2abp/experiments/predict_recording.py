@@ -25,6 +25,7 @@ from ppg2abp.inference.person import as_demographics
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.inference.predictor import Predictor
 from ppg2abp.inference.recordings import GatedRecording
+from ppg2abp.models.devices import usable_device
 from ppg2abp.reports.prediction import write_prediction_report
 from ppg2abp.reports.summary import summarise_prediction
 from ppg2abp.reports.waveform_csv import write_waveform
@@ -53,6 +54,7 @@ def load_model(settings: Settings) -> Checkpoint:
     A bad setting is refused here, so that it does not pass for a fault of every recording.
     """
     checkpoint = load_checkpoint(settings.checkpoint, settings.trust)
+    checkpoint.estimator.to(usable_device(settings.device))
     checkpoint.method(settings.cuff_method, "awake")
     as_demographics(settings.person)
     if settings.quality is None or settings.quality == checkpoint.quality:

@@ -107,3 +107,11 @@ def test_the_processes_of_a_distributed_run_share_the_cores(tmp_path, monkeypatc
     monkeypatch.setattr("ppg2abp.experiments.processes.cpu_count", lambda: 7)
     run_ranks(__import__("threads").note, {"trainer": {}, "folder": tmp_path}, 2)
     assert [(tmp_path / rank).read_text() for rank in "01"] == ["3", "3"]
+
+
+@pytest.mark.parametrize("command", ["evaluate", "predict"])
+def test_a_device_that_is_not_there_is_named(command, tmp_path, capsys):
+    (tmp_path / "ppg.csv").write_text("ppg\n" + "1\n2\n" * 2000)
+    own = [str(tmp_path / "ppg.csv"), "fs=64"] if command == "predict" else []
+    assert main([command, *own, "device=cuda:99", f"output_dir={tmp_path / 'out'}"]) == 1
+    assert "device=cuda:99 cannot be used" in capsys.readouterr().err
