@@ -15,12 +15,12 @@ from typing import Any
 from ppg2abp.data.sources.entry import Entry
 from ppg2abp.errors import readable
 from ppg2abp.files import stamps, write_bytes
-from ppg2abp.readers.watch import Used, watch_readers
+from ppg2abp.readers.watch import UsedPaths, watch_readers
 
 FILE_NAME = "inputs.json"
 #: Of one record: under `files` their sizes and times, and under `folders` a digest of the names
 #: in each. Paths are relative to the record's folder, so a data set can be moved or copied.
-Inputs = dict[str, dict[str, Any]]
+InputState = dict[str, dict[str, Any]]
 
 
 def home_of(entry: Entry) -> Path:
@@ -47,6 +47,7 @@ class Surveyor:
     """Describes inputs as they are now. It lists a folder once, however many records it holds."""
 
     def __init__(self) -> None:
+        """Start with no folder listed."""
         self._digests: dict[str, str] = {}
 
     def _digest(self, folder: Path) -> str:
@@ -56,20 +57,20 @@ class Surveyor:
             self._digests[name] = _names_digest(Path(name))
         return self._digests[name]
 
-    def describe(self, used: Used, home: Path) -> Inputs:
+    def describe(self, used: UsedPaths, home: Path) -> InputState:
         """Return the state of the files and folders that were used, by their paths from `home`."""
         return {
             "files": {os.path.relpath(file, home): _stamp(file) for file in sorted(used.files)},
             "folders": {os.path.relpath(f, home): self._digest(f) for f in sorted(used.folders)},
         }
 
-    def describe_again(self, earlier: Inputs, home: Path) -> Inputs:
+    def describe_again(self, earlier: InputState, home: Path) -> InputState:
         """Return today's state of the files and folders in an earlier description."""
         files, folders = (
             {Path(os.path.normpath(home / name)) for name in earlier[kind]}
             for kind in ("files", "folders")
         )
-        return self.describe(Used(files, folders), home)
+        return self.describe(UsedPaths(files, folders), home)
 
 
 def file_stamps(recording: Path, read: Callable[[], object], memo: Path) -> dict[str, list[int]]:
@@ -89,20 +90,20 @@ def file_stamps(recording: Path, read: Callable[[], object], memo: Path) -> dict
     return now["files"]
 
 
-def read_inputs(folder: Path) -> dict[str, Inputs]:
+def read_inputs(folder: Path) -> dict[str, InputState]:
     """Return the inputs of a store's or a part's records. Earlier releases kept none."""
     path = folder / FILE_NAME
     return json.loads(path.read_bytes()) if path.exists() else {}
 
 
-def write_inputs(folder: Path, by_record: dict[str, Inputs]) -> None:
+def write_inputs(folder: Path, by_record: dict[str, InputState]) -> None:
     """Keep the inputs of a store's or a part's records, if any have some."""
     if by_record:
         write_bytes(folder / FILE_NAME, json.dumps(by_record).encode())
 
 
 def are_unchanged(
-    folder: Path, entries: Sequence[Entry], read_again: Callable[[list[Entry]], Iterable[Used]]
+    folder: Path, entries: Sequence[Entry], read_again: Callable[[list[Entry]], Iterable[UsedPaths]]
 ) -> bool:
     """Return whether the records of a store or a part would still be read from the same files.
 

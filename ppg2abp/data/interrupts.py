@@ -76,6 +76,7 @@ def honouring_stop_signals() -> Iterator[None]:
     raised: list[BaseException] = []
 
     def handle_and_remember(handler: Callable[..., Any], *arguments: Any) -> None:
+        """Call a signal's own handler, and keep any error that it raises."""
         try:
             handler(*arguments)
         except BaseException as error:

@@ -27,7 +27,7 @@ from ppg2abp.dsp.windows import CHANNELS, Windows
 from ppg2abp.errors import UserError, codes, readable, unknown
 from ppg2abp.files import stamps
 from ppg2abp.readers.registry import carry_registered
-from ppg2abp.readers.watch import Used, watch_readers
+from ppg2abp.readers.watch import UsedPaths, watch_readers
 from ppg2abp.recording import Recording
 from ppg2abp.workers import in_workers
 
@@ -49,12 +49,16 @@ class Recipe:
     channels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        """Refuse a further channel that no store can hold."""
         for name in self.channels:
             if name not in CHANNELS:
                 raise unknown("channel", name, CHANNELS)
 
     def check(self) -> None:
-        """Fail on a bad setting at once; later it would pass for a fault of every record."""
+        """Try the settings on a sine wave, so that a bad one fails at once.
+
+        Later it would pass for a fault of every record.
+        """
         fs_hz = self.preprocess.fs_hz
         time_s = np.arange(2 * self.preprocess.window_samples) / fs_hz
         make_windows(Recording(np.sin(7 * time_s), fs_hz), self.preprocess, self.quality)
@@ -183,7 +187,7 @@ def _skipped_file_reads_now(folder: Path, entries: Sequence[Entry], recipe: Reci
     return any(_is_readable(entry, recipe) for entry in skipped[::step])
 
 
-def _files_used(recipe: Recipe, entry: Entry) -> Used:
+def _files_used(recipe: Recipe, entry: Entry) -> UsedPaths:
     """Read a record, only to see which files and folders its reader uses."""
     with honouring_stop_signals(), watch_readers() as used:
         try:
@@ -199,7 +203,8 @@ def _has_same_inputs(
 ) -> bool:
     """Return whether the records in a store or a part would still be read from the same files."""
 
-    def read_again(doubtful: list[Entry]) -> list[Used]:
+    def read_again(doubtful: list[Entry]) -> list[UsedPaths]:
+        """Read these records in workers, and return the paths that each one used."""
         work = partial(_files_used, recipe)
         return list(in_workers(work, doubtful, workers, on_start=carry_registered()))
 

@@ -19,14 +19,14 @@ _CODE = (".py", ".pyc", ".so", ".pyd")  # a reader may import a module from the 
 
 
 @dataclass
-class Used:
+class UsedPaths:
     """The files that readers opened, and the folders in which they may have looked for more."""
 
     files: set[Path] = field(default_factory=set)
     folders: set[Path] = field(default_factory=set)
 
 
-_watcher: ContextVar[Used | None] = ContextVar("watcher", default=None)
+_watcher: ContextVar[UsedPaths | None] = ContextVar("watcher", default=None)
 _announced: ContextVar[set[str] | None] = ContextVar("announced", default=None)
 
 
@@ -50,10 +50,10 @@ def _normal(path: str | Path) -> Path:
 
 
 @contextmanager
-def watch_readers() -> Iterator[Used]:
+def watch_readers() -> Iterator[UsedPaths]:
     """Yield a record of the files and folders that `ppg2abp.read` uses inside the block."""
     _start_listening()
-    token = _watcher.set(used := Used())
+    token = _watcher.set(used := UsedPaths())
     try:
         yield used
     finally:

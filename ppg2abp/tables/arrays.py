@@ -29,6 +29,7 @@ class ArrayTable(Table):
     """
 
     def __init__(self, name: str, head: Mapping[str, np.ndarray], length: int, loads: Loads):
+        """Find the columns from their first rows, and keep the functions that load them whole."""
         first = from_rows(name, list(head), zip(*map(_cells, head.values()), strict=True), ".")
         super().__init__(name, self._as_text, first.layout)
         self._length, self._loads = length, [cache(loads[column]) for column in head]

@@ -179,6 +179,7 @@ def open_text(path: Source, encoding: str | None = None) -> list[Text]:
     guessed = None if encoding or found in _UNICODE else codec
 
     def opener() -> IO[str]:
+        """Open the file as text, with a mark in place of bytes that its encoding lacks."""
         return io.TextIOWrapper(path.open("rb"), codec, errors="replace")
 
     return [Text(str(path), opener, guessed)]

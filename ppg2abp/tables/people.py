@@ -89,6 +89,7 @@ def person_column(table: Table) -> str | None:
     """
 
     def count_names(column: str, blanks: frozenset[str]) -> int:
+        """Count the different cells in a column, but for the `blanks`."""
         return len({cell.lower() for cell in table.text(column)} - blanks)
 
     named = [column] if (column := table.find(*SUBJECT_COLUMNS)) else []

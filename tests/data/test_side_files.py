@@ -3,6 +3,7 @@
 import shutil
 from functools import partial
 
+import numpy as np
 import pytest
 
 import ppg2abp
@@ -10,7 +11,7 @@ from ppg2abp.data import prepare as module
 from ppg2abp.data.prepare import prepare
 from ppg2abp.data.sources import Entry, list_entries
 from ppg2abp.data.store import open_store
-from tests.readers.wearable_files import state_rate, write_bids, write_e4
+from tests.readers.wearable_files import pulse, state_rate, write_bids, write_e4, write_rows
 
 
 def load(path):
@@ -62,6 +63,21 @@ def test_an_added_accelerometer_renews_the_store_but_other_files_do_not(
     second = prepared(entries)
     (folder / "ACC.csv").unlink()
     assert len({first, second, prepared(entries)}) == 3
+
+
+@pytest.mark.parametrize("side_file", ["ACC.csv", "tags_S05.csv"])
+def test_any_side_file_that_a_reader_looks_for_renews_the_store(prepared, tmp_path, side_file):
+    folder, time_s = tmp_path / "data", np.arange(500) / 50
+    if side_file == "ACC.csv":
+        path = write_rows(folder / "PPG.csv", "time_s,ppg", time_s, pulse(time_s))
+        content = "time_s,x,y,z\n" + "".join(f"{s},0,0,1\n" for s in time_s)
+    else:
+        write_e4(folder)
+        (folder / "tags.csv").unlink()
+        path, content = folder / "BVP.csv", "1574625000.00\n"
+    first = prepared([plug_in_entry(path)])
+    (folder / side_file).write_text(content)
+    assert prepared([plug_in_entry(path)]) != first
 
 
 def test_a_copy_of_the_data_is_judged_by_its_own_files(prepared, tmp_path):

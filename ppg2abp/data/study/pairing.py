@@ -24,7 +24,8 @@ from ppg2abp.tables.zones import MAX_OFFSET_H
 _NEAR_S = 900.0  # a cuff is often inflated just before or after a recording
 
 
-def _intervals(reference: Reference) -> BeatIntervals:
+def _reference_intervals(reference: Reference) -> BeatIntervals:
+    """Return the times between a reference's beats: found in its wave, or as its table has them."""
     if reference.wave:
         found = beat_intervals(reference.wave)
         return BeatIntervals(found.start_s + reference.wave_start_s, found.length_s)
@@ -32,10 +33,14 @@ def _intervals(reference: Reference) -> BeatIntervals:
     return BeatIntervals(reference.readings.time_s, reference.interval_s)
 
 
-def _found_offset_s(path: Path, reference: Reference, recording: Recording) -> float:
-    """When the PPG starts on the reference's clock. Beats are a better guide than two clocks."""
+def _find_offset_s(path: Path, reference: Reference, recording: Recording) -> float:
+    """Return when the PPG starts on the reference's clock, and note in it how that was found.
+
+    Matching the two signals' beat intervals is the best guide. Failing that, the devices' clocks
+    are taken to agree, or a wave of the PPG's rate and length to start with it.
+    """
     try:
-        match = find_offset(beat_intervals(recording), _intervals(reference))
+        match = find_offset(beat_intervals(recording), _reference_intervals(reference))
     except UserError as error:
         failed = f"its clock offset was not found, as {str(error).rstrip('.')}"
     else:
@@ -44,10 +49,10 @@ def _found_offset_s(path: Path, reference: Reference, recording: Recording) -> f
             f"intervals (r = {match.correlation:.2f})."
         )
         return match.offset_s
-    ours, theirs, wave = recording.start_time, reference.start_time, reference.wave
-    if ours and theirs and bool(ours.tzinfo) == bool(theirs.tzinfo):
+    ppg_start, reference_start, wave = recording.start_time, reference.start_time, reference.wave
+    if ppg_start and reference_start and bool(ppg_start.tzinfo) == bool(reference_start.tzinfo):
         recording.notes.append(f"{path.name}: {failed}. The devices' clocks are taken to agree.")
-        return (ours - theirs).total_seconds()
+        return (ppg_start - reference_start).total_seconds()
     if wave and wave.ppg.size == recording.ppg.size and abs(wave.fs / recording.fs - 1) < 1e-3:
         recording.notes.append(
             f"{path.name}: {failed}. With the PPG's rate and length, it is taken to start with it."
@@ -60,17 +65,21 @@ def _found_offset_s(path: Path, reference: Reference, recording: Recording) -> f
 
 
 def _on_samples(wave: Recording, start_s: float, recording: Recording) -> np.ndarray:
-    """A waveform that starts at `start_s` on the recording's axis, at the nearest samples."""
+    """Return a pressure wave on a recording's samples, with NaN where the two do not overlap.
+
+    The wave starts `start_s` after the recording, which is rounded to a whole sample.
+    """
     values = resample(wave.ppg, wave.fs, recording.fs)
     abp = np.full(recording.ppg.size, np.nan, np.float32)
     shift = round(start_s * recording.fs)
-    low, high = max(shift, 0), min(shift + values.size, abp.size)
-    if low < high:
-        abp[low:high] = values[low - shift : high - shift]
+    first, end = max(shift, 0), min(shift + values.size, abp.size)
+    if first < end:
+        abp[first:end] = values[first - shift : end - shift]
     return abp
 
 
 def _beats_inside(beats: Readings, offset_s: float, duration_s: float) -> Readings:
+    """Return the plausible beats within a recording that starts at `offset_s` on their clock."""
     time_s = beats.time_s - offset_s
     keep = (time_s >= 0) & (time_s <= duration_s)
     keep &= np.fromiter(map(plausible, beats.sbp, beats.dbp), bool)
@@ -79,26 +88,44 @@ def _beats_inside(beats: Readings, offset_s: float, duration_s: float) -> Readin
 
 
 def _is_used(recording: Recording, name: str, fault: str | None, trust_reference: bool) -> bool:
-    if fault:
-        verdict = "is used as asked, though" if trust_reference else "is not used:"
-        remedy = "" if trust_reference else " To score it anyway, set data.trust_reference=true."
-        text = f"{name}: the reference {verdict} {fault}.{remedy}"
-        recording.notes.append(Note("reference_implausible", text))
-    return trust_reference or not fault
+    """Return whether a reference is to be scored: it has no `fault`, or the user trusts it anyway.
+
+    A fault is noted in the recording either way, under the `name` of the reference's file.
+    """
+    if not fault:
+        return True
+    if trust_reference:
+        text = f"{name}: the reference is used as asked, though {fault}."
+    else:
+        text = (
+            f"{name}: the reference is not used: {fault}. "
+            "To score it anyway, set data.trust_reference=true."
+        )
+    recording.notes.append(Note("reference_implausible", text))
+    return trust_reference
 
 
 def _attach_continuous(
     recording: Recording, session: Session, path: Path, reference: Reference, trust_reference: bool
 ) -> None:
+    """Put a pressure wave or a monitor's beats into a recording, on the PPG's clock.
+
+    A reference that is not believed is left out, and one that misses the recording is refused.
+    """
     beats, wave = reference.readings, reference.wave
-    fault = waveform_fault(wave) if wave else (readings_fault(beats) if beats else None)
+    if wave:
+        fault = waveform_fault(wave)
+    else:
+        assert beats is not None
+        fault = readings_fault(beats)
     if not _is_used(recording, path.name, fault, trust_reference):
         return
-    offset_s = session.reference_offset_s
-    if offset_s is None and wave and (reference.same_samples or path == session.ppg):
+    if session.reference_offset_s is not None:
+        offset_s = session.reference_offset_s
+    elif wave and (reference.same_samples or path == session.ppg):  # recorded with the PPG
         offset_s = reference.wave_start_s
-    elif offset_s is None:
-        offset_s = _found_offset_s(path, reference, recording)
+    else:
+        offset_s = _find_offset_s(path, reference, recording)
     if wave:
         recording.abp = _on_samples(wave, reference.wave_start_s - offset_s, recording)
         overlaps = np.isfinite(recording.abp).any()
@@ -125,14 +152,19 @@ def _own_rows(sheet: CuffSheet, session: Session) -> CuffSheet:
 def _placed(
     sheet: CuffSheet, session: Session, start: datetime | None, duration_s: float
 ) -> pd.DataFrame:
+    """Return a sheet's rows with their `time_s` in a session's recording.
+
+    The session's `reference_offset_s` moves them too, unless it is meant for another file.
+    """
     rows = sheet.placed(start, duration_s + _NEAR_S)
-    # The offset is the reference's, so it leaves a cuff beside a reference file alone.
-    beside = sheet is session.cuff and session.other_reference is not None
-    return rows.assign(time_s=rows["time_s"] - (0 if beside else session.reference_offset_s or 0))
+    offset_is_anothers = sheet is session.cuff and session.other_reference is not None
+    if session.reference_offset_s and not offset_is_anothers:
+        return rows.assign(time_s=rows["time_s"] - session.reference_offset_s)
+    return rows
 
 
 def cuff_sheets(session: Session) -> list[CuffSheet]:
-    """The session's person's rows in its reference file, if that is a cuff's, and in its sheet."""
+    """Return the person's rows in a session's reference file, if a cuff's, and in its sheet."""
     path = session.other_reference
     sheet = reference_sheet(path, session.options.encoding) if path else None
     return [*filter(None, (sheet and _own_rows(sheet, session), session.cuff))]
@@ -200,6 +232,7 @@ def _clock_notes(recording: Recording, sheet: CuffSheet, time_s: np.ndarray) -> 
 def _attach_cuff(
     recording: Recording, session: Session, sheet: CuffSheet, trust_reference: bool
 ) -> None:
+    """Put a person's cuff readings into a recording as its reference, with notes on any doubts."""
     name = Path(sheet.name).name
     if sheet.rows.empty:
         text = f"{name}: has no readings for {session.subject} in this session."
@@ -216,6 +249,11 @@ def _attach_cuff(
 
 
 def _attach(recording: Recording, session: Session, trust_reference: bool) -> None:
+    """Put a session's reference into its recording, in place of the one that the file came with.
+
+    It is the reference file, else the row's one reading, else the cuff sheet. A sheet that was
+    not named as the reference does not replace the file's own arterial line.
+    """
     if path := session.other_reference:
         if not path.exists():
             raise NotFoundError(f"{path}: the reference is not there. Correct its path.")
@@ -241,7 +279,7 @@ def _attach(recording: Recording, session: Session, trust_reference: bool) -> No
 def read_session(
     session: Session, channels: Sequence[str] = (), trust_reference: bool = False
 ) -> Recording:
-    """A session's recording on the wearer's clock, with its person and its reference.
+    """Read a session's recording, on the wearer's clock, with its person and its reference.
 
     From a cuff sheet, `readings` are all of the person's, also those of their other sessions.
     """
