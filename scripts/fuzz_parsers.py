@@ -12,6 +12,8 @@ over to the next run. `--replay FILE` runs one input, with its traceback.
 import argparse
 import math
 import os
+import random
+import re
 import resource
 import signal
 import sys
@@ -45,7 +47,8 @@ time t timestamp elapsed date day hour minute year month zone timezone ticks ind
 ppg ir red green blue abp acc_x acc_y acc_z sbp dbp map bp type value unit status valid
 subject user id name session split fs column polarity time_unit time_column encoding start sleep
 wake cuff reference offset age sex height weight population (ms) (s) (kPa) (UTC) _hhmm mm:ss
-NaN inf 1e308 1e-320 0 -1 99999999999999999999 1706830800 45323.5 20240201234000 0610 120/80
+NaN inf 1e6 1e9 1e15 -1e308 1e308 1e-320 0 -1
+99999999999999999999 1706830800 45323.5 20240201234000 0610 120/80
 2024-10-27 02:30 01/02/2024 9999-12-31 24:00 23:59:60 11:40PM Z +01:00 -99:99 CET Europe/Berlin
 Mar sep=; # ² ٣ １ µ 時刻 ChannelTitle= Interval= Systolic Diastolic
 """
@@ -155,6 +158,20 @@ def run_input(data: bytes, path: Path) -> None:
         raise OverCap(f"over {MEMORY_CAP_MIB} MiB")
 
 
+def mutate(data: bytes, max_size: int, seed: int) -> bytes:
+    """Change an input: half the time as libFuzzer would, and otherwise one whole cell to a token.
+
+    Changed bytes mostly make a cell no value at all, where an extreme value reaches further.
+    """
+    choose = random.Random(seed)
+    if choose.random() < 0.5 or len(data) < 2:
+        return atheris.Mutate(data, max_size)
+    cells_and_separators = re.split(rb"([,;\t\n])", data[1:])
+    cell = choose.randrange(0, len(cells_and_separators), 2)
+    cells_and_separators[cell] = choose.choice(["", *TOKENS.split()]).encode()
+    return (data[:1] + b"".join(cells_and_separators))[:max_size]
+
+
 def kind_of(error: BaseException) -> str:
     """Name an error by its type and the last line of the package that it passed through."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if "ppg2abp" in f.filename]
@@ -222,7 +239,8 @@ def main() -> None:
     write_seeds(work)
     flags = [f"-dict={work / 'dictionary'}", f"-max_len={MAX_INPUT_BYTES}", "-rss_limit_mb=0"]
     flags += [f"-artifact_prefix={work / 'finds'}/", "-verbosity=0", "-report_slow_units=600"]
-    atheris.Setup([sys.argv[0], str(work / "corpus"), *flags], Campaign(work, given.minutes).run)
+    arguments = [sys.argv[0], str(work / "corpus"), *flags]
+    atheris.Setup(arguments, Campaign(work, given.minutes).run, custom_mutator=mutate)
     atheris.Fuzz()
 
 

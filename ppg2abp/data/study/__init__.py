@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from ppg2abp.data.study.manifest import read_manifest
@@ -27,9 +26,9 @@ _LISTED_COLUMNS = ["subject", "time", "sbp", "dbp", "reason", "where"]
 
 
 def _as_written(sheet: CuffSheet, reason: str) -> pd.DataFrame:
-    """A sheet's rows, with `reason` for those that have none."""
-    rows, times = sheet.rows.reindex(columns=_LISTED_COLUMNS), sheet.times
-    moments = (np.isfinite(seconds) and times.moment(seconds) for seconds in times.seconds)
+    """Return a sheet's rows with their dated times, and `reason` for those that have none."""
+    rows = sheet.rows.reindex(columns=_LISTED_COLUMNS)
+    moments = [sheet.times.moment(seconds) for seconds in sheet.times.seconds]
     return rows.assign(
         time=[moment.isoformat(timespec="seconds") if moment else "" for moment in moments],
         reason=rows["reason"].replace("", reason),
@@ -47,15 +46,17 @@ class Study:
 
     @property
     def subjects(self) -> list[str]:
+        """The study's people, in the order of their first sessions."""
         return list(dict.fromkeys(session.subject for session in self.sessions))
 
     def sessions_of(self, subject: str) -> list[Session]:
+        """Return one person's sessions. Refuse a name that the study does not have."""
         if found := [session for session in self.sessions if session.subject == subject]:
             return found
         raise unknown("subject", subject, self.subjects)
 
     def only(self, subject: str) -> "Study":
-        """The study of one of its people, without what it says of the others."""
+        """Return the study of one of its people, without its notes, which may be about others."""
         name = next(iter(matching(subject, self.subjects)), subject)
         return Study(self.path, tuple(self.sessions_of(name)))
 
@@ -87,6 +88,7 @@ class Study:
 
 
 def _find_manifest(given: Path) -> Path:
+    """Return the manifest that the user gave: the file itself, or the one in that folder."""
     if not given.is_dir():
         return given
     if found := find_file(given, "manifest.csv") or find_file(given, "manifest.xlsx"):
@@ -98,9 +100,12 @@ def _find_manifest(given: Path) -> Path:
 
 
 def _zone_notes(sessions: list[Session]) -> list[str]:
-    """The commonest wrong clock can be seen before any recording is read."""
-    local = [s for s in sessions if s.cuff and s.cuff.on_local_clock]
-    count = sum(e4.READER.detect(s.ppg) for s in local if not (s.timezone or s.start))
+    """Return a note if an E4's recording, on UTC, will meet a cuff's times that name no zone.
+
+    That is the commonest wrong clock, and it can be seen before any recording is read.
+    """
+    unzoned = [s for s in sessions if s.cuff and s.cuff.on_local_clock]
+    count = len([s for s in unzoned if not (s.timezone or s.start) and e4.READER.detect(s.ppg)])
     text = (
         f"The cuff's times name no zone, and {count} recording(s) are an E4's, whose clock is UTC. "
         "If the times are local, readings are paired with the wrong hour: give timezone."
@@ -117,13 +122,14 @@ def read_study(
     time_unit: str | None = None,
     encoding: str | None = None,
 ) -> Study:
-    """The study in a manifest, or in a folder with manifest.csv. No recording is read yet.
+    """Read the study in a manifest, or in a folder with manifest.csv, but not its recordings.
 
     `cuff` is one sheet of readings, keyed by person. The settings apply where a row gives none.
     """
     path, zone = _find_manifest(user_path(path).absolute()), parse_zone(timezone)
 
     def with_defaults(session: Session) -> Session:
+        """Return a session with the study's settings in place of those that its row lacks."""
         own = session.options
         options = replace(
             own,
@@ -135,7 +141,9 @@ def read_study(
 
     sessions, notes = read_manifest(path, encoding)
     sheet = None if cuff is None else user_path(str(cuff)).absolute()
-    sessions, more, sheets = with_cuff_sheets(
+    sessions, cuff_notes, sheets = with_cuff_sheets(
         [*map(with_defaults, sessions)], path.parent, sheet, encoding
     )
-    return Study(path, tuple(sessions), (*notes, *more, *_zone_notes(sessions)), tuple(sheets))
+    return Study(
+        path, tuple(sessions), (*notes, *cuff_notes, *_zone_notes(sessions)), tuple(sheets)
+    )

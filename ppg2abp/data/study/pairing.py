@@ -8,7 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.data.study.plausibility import readings_fault, waveform_fault
-from ppg2abp.data.study.references import Reference, read_reference, reference_sheet
+from ppg2abp.data.study.references import (
+    Reference,
+    read_reference,
+    reference_demographics,
+    reference_sheet,
+)
 from ppg2abp.data.study.session import Session
 from ppg2abp.dsp.clock import BeatIntervals, beat_intervals, find_offset
 from ppg2abp.dsp.reference import plausible
@@ -18,6 +23,7 @@ from ppg2abp.readers import read
 from ppg2abp.readers.cuff import CuffSheet, to_readings
 from ppg2abp.readers.formats.table.clock_units import OVERRULED
 from ppg2abp.recording import Readings, Recording
+from ppg2abp.tables.demographics import without_impossible
 from ppg2abp.tables.people import matching
 from ppg2abp.tables.zones import MAX_OFFSET_H
 
@@ -303,6 +309,8 @@ def read_session(
             f"{session.ppg}: data.fs={options.fs:g} contradicts the file's own clock or header. "
             "Leave it out, or give each file's rate in a manifest."
         )
+    if session.other_reference:  # a data set's listing takes these from there too
+        recording.person |= without_impossible(reference_demographics(session.other_reference))
     recording.person |= session.person.demographics
     recording.population = session.population
     _attach(recording, session, trust_reference)

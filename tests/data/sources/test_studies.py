@@ -95,7 +95,8 @@ def test_beats_land_on_the_ppg_axis(study, text, offset_s):
 
 
 def test_beatscope_gives_demographics_that_the_manifest_overrides(study):
-    found = study(beatscope(), age=21).demographics
+    entry = study(beatscope(), age=21)
+    assert load(entry).person == (found := entry.demographics)
     assert found == {"age": 21, "male": 1, "height_cm": 183, "weight_kg": 63}
 
 
