@@ -179,6 +179,7 @@ def _description(
         "model": checkpoint.name,
         "input": f"ppg: float32 {inputs['ppg']['shape']}, {MEANINGS['ppg']}",
         "inputs": inputs,
+        "past_stride": checkpoint.estimator.inputs.past_stride,
         "outputs": outputs,
         "units": "mmHg" if checkpoint.estimator.uses_cuff else "mmHg, uncalibrated",
         "preprocess": asdict(checkpoint.preprocess),

@@ -91,13 +91,10 @@ def _listing_of(recordings: Any) -> Listing:
         record = name if counts[name] == 1 else f"{name}#{counts[name]}"
         load, person = partial(_whole, recording), dict(recording.person)
         entries.append(Entry(record, subject or name, load, version=version, demographics=person))
-    populations = {recording.population for _, recording in pairs}
-    if len(populations) > 1:
-        raise UserError("The recordings are of awake and of bedside people. Give one population.")
     notes: list[str] = [] if isinstance(recordings, Mapping) else [UNKNOWN_SUBJECTS]
     if any(recording.simulated for _, recording in pairs):
         notes.append(SIMULATED)
-    return Listing(entries, notes, populations.pop())
+    return Listing(entries, notes)
 
 
 def register(source: Any, options: Mapping[str, Any]) -> dict[str, str]:
