@@ -136,7 +136,7 @@ def fit(set_with_channels, tmp_path_factory):
     def fit(model, changes=None, data=set_with_channels):
         brief = {"training.batch_size": 8, "training.steps_per_epoch": 3, "trainer.max_epochs": 1}
         given = {"model": model if isinstance(model, str | dict) else config_of(model)}
-        settings = validated(train.Settings, api._config("train", given, brief, changes))
+        settings = validated(train.Settings, api.config_for("train", given, brief, changes))
         fold = Fold(data.where(range(4)), data.where([5]), data.where([4]))
         loop = settings.loop(tmp_path_factory.mktemp("loop"))
         fitted = fit_weights(checked_model(settings.model), fold, settings.training, loop)

@@ -91,6 +91,7 @@ class Examples:
     def __init__(
         self, data: Dataset, inputs: Inputs = PPG_ALONE, reference: Reference = "required"
     ) -> None:
+        """Index the windows for a model with these `inputs`, a piece of the data at a time."""
         self.inputs, self.reference = inputs, reference
         self.fs_hz = data.recipe.preprocess.fs_hz
         by = "subject" if inputs.takes_readings else "record"
@@ -201,6 +202,7 @@ class RandomBatches(torch_data.Dataset[Batch]):
         balance: float,
         source_weights: Mapping[str, float],
     ) -> None:
+        """Work out each record's chance of being drawn for a group."""
         self.examples, self.group = examples, group
         self.groups_per_batch = max(1, batch_size // group)
         lengths = examples.lengths
@@ -230,6 +232,7 @@ class OrderedBatches(torch_data.Dataset[Batch]):
         return len(self.rows)
 
     def __getitem__(self, step: int) -> Batch:
+        """Read one batch. Its number seeds any cuff readings, so that each pass gets the same."""
         return self.examples.batch(self.rows[step], step)
 
 

@@ -138,6 +138,7 @@ def _draw(subjects: pd.Series, count: int, seed: int | str) -> list[str]:
     """Choose `count` subjects by a seeded hash of their names, so that their order has no say."""
 
     def rank(name: str) -> bytes:
+        """Return a subject's place in the draw, which depends only on the seed and the name."""
         return hashlib.sha256(f"{seed}/{name}".encode()).digest()
 
     return sorted(subjects.unique(), key=rank)[:count]

@@ -73,5 +73,6 @@ class SimulatedDataModule(NamedDataModule):
     name = "simulated"
 
     def __init__(self, batch_size: int = 128, *, seed: int = 0, **options: Any) -> None:
+        """Give `seed` to both the simulator and the training batches."""
         settings = {"data.seed": seed, **(options.pop("settings", None) or {})}
         super().__init__(None, batch_size, settings=settings, seed=seed, **options)

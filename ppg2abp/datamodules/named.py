@@ -28,6 +28,7 @@ class NamedDataModule(PPGDataModule):
         settings: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
+        """Part the options into the loaders' and the data set's, and check both."""
         of_loaders = {key: value for key, value in options.items() if key in LOADER_OPTIONS}
         of_data = {key: value for key, value in options.items() if key not in LOADER_OPTIONS}
         data = Data(data_settings(self.name, root, of_data, settings))

@@ -152,6 +152,7 @@ def run(config: Config) -> tuple[Scores, Path]:
     runner = FoldRunner(model, start.estimator, settings.training, start, settings.trust)
 
     def trials() -> Iterator[Trial]:
+        """Fine-tune on each fold in turn, and yield it with the adapted and the original model."""
         for number, fold in enumerate(folds, 1):
             adapted = _adapt(settings, runner, fold, folder.resume / f"fold{number}")
             yield fold, [ScoredModel.of(adapted), before]

@@ -10,10 +10,8 @@ from torch import nn
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.experiments import compare as comparing
 from ppg2abp.experiments import evaluate as evaluating
-from ppg2abp.experiments.prepared_data import Data, data_settings
-from ppg2abp.experiments.prepared_data import settings_of as _of
-from ppg2abp.experiments.python_config import Overrides as Settings
-from ppg2abp.experiments.python_config import config_for as _config
+from ppg2abp.experiments.prepared_data import Data, data_settings, settings_of
+from ppg2abp.experiments.python_config import Overrides, config_for
 from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.predictor import Predictor
@@ -22,7 +20,7 @@ from ppg2abp.models.build import config_of
 Folder = str | Path | None
 
 
-def dataset(name: Any, root: Folder = None, *, settings: Settings = None, **options: Any) -> Data:
+def dataset(name: Any, root: Folder = None, *, settings: Overrides = None, **options: Any) -> Data:
     """Prepare and split a data set, as `data=NAME data.root=ROOT` does.
 
     `options` are the data set's own, such as `max_records`. `settings` takes any other override
@@ -38,7 +36,7 @@ def dataset(name: Any, root: Folder = None, *, settings: Settings = None, **opti
 
 
 def train(
-    data: Data, model: Any = None, *, output_dir: Folder = None, settings: Settings = None
+    data: Data, model: Any = None, *, output_dir: Folder = None, settings: Overrides = None
 ) -> Predictor:
     """Train a model as `ppg2abp train` does, and return it as `ppg2abp.load` would.
 
@@ -50,7 +48,7 @@ def train(
     given: Config = {"output_dir": output_dir}
     if model is not None:
         given["model"] = model if isinstance(model, str | dict) else config_of(model)
-    config = _config("train", _of(data), given, settings)
+    config = config_for("train", settings_of(data), given, settings)
     _, folder = run(config)
     return Predictor(load_checkpoint(folder, config["trust"]))
 
@@ -62,7 +60,7 @@ def evaluate(
     calibration: str | None = None,
     part: str = "auto",
     output_dir: Folder = None,
-    settings: Settings = None,
+    settings: Overrides = None,
 ) -> Scores:
     """Score a model beside the trivial guesses, as `ppg2abp evaluate` does.
 
@@ -74,9 +72,9 @@ def evaluate(
     checkpoint = (
         model._checkpoint if isinstance(model, Predictor) else load_checkpoint(model, trust)
     )
-    own = {key: value for key, value in _of(data).items() if key != "preprocess"}
+    own = {key: value for key, value in settings_of(data).items() if key != "preprocess"}
     given = {"checkpoint": checkpoint.path, "calibration": calibration, "part": part}
-    config = _config("evaluate", own, given, {"output_dir": output_dir}, settings)
+    config = config_for("evaluate", own, given, {"output_dir": output_dir}, settings)
     return evaluating.run(config, checkpoint, write=config["output_dir"] is not None)[0]
 
 
@@ -87,7 +85,7 @@ def score(
     calibration: str | None = None,
     part: str = "test",
     output_dir: Folder = None,
-    settings: Settings = None,
+    settings: Overrides = None,
 ) -> Scores:
     """Score another program's predictions, as `ppg2abp evaluate predictions=FILE` does.
 
@@ -97,7 +95,7 @@ def score(
     table = predictions if isinstance(predictions, pd.DataFrame) else None
     given = {"predictions": predictions if table is None else None, "calibration": calibration}
     given |= {"part": part, "output_dir": output_dir}
-    config = _config("evaluate", _of(data), given, settings)
+    config = config_for("evaluate", settings_of(data), given, settings)
     return evaluating.run(config, None, table, write=config["output_dir"] is not None)[0]
 
 
@@ -115,7 +113,7 @@ def compare(
     *,
     calibration: str | Sequence[str] | None = None,
     output_dir: Folder = None,
-    settings: Settings = None,
+    settings: Overrides = None,
 ) -> Scores:
     """Cross-validate models on the same windows and folds, as `ppg2abp compare` does.
 
@@ -132,5 +130,5 @@ def compare(
         "calibration": calibration,
         "output_dir": output_dir,
     }
-    config = _config("compare", _of(data), given, settings)
+    config = config_for("compare", settings_of(data), given, settings)
     return comparing.run(config, config["output_dir"] is not None, loaded)[0]

@@ -59,6 +59,7 @@ class Candidate:
 
     @property
     def is_network(self) -> bool:
+        """Whether the model needs a training loop, unlike a regression."""
         return not isinstance(self.start, FittedEstimator)
 
     def prepare(self, shared: Dataset) -> None:
@@ -78,6 +79,7 @@ class Candidate:
         return own.at(table["row"][times(table).isin(times(wanted))].to_numpy())
 
     def with_seed(self, seed: int) -> "Candidate":
+        """Return the same candidate, to be trained with another seed."""
         return replace(self, settings=self.settings.model_copy(update={"seed": seed}))
 
     def with_hindsight(self, scheme: Scheme, person: Dataset) -> "Candidate":

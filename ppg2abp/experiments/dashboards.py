@@ -76,6 +76,7 @@ def _headline(table: pd.DataFrame) -> dict[str, float]:
 
 class TensorBoard(Dashboard):
     def __init__(self, settings: dict[str, Any]) -> None:
+        """Check that TensorBoard is installed, before any work is done."""
         super().__init__(settings)
         require("tensorboard", "tensorboard", "logger=tensorboard")
 

@@ -36,6 +36,8 @@ FORMAT_1_FILES = {
 }
 # These do not change a result, so a run may resume with others.
 INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "device")
+# Settings newer than release 1.1.0, with the values at which a run is still the same as then.
+NEUTRAL = (("resume_from", None), ("keep_folds", False))
 FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input", "resume_from")
 WEIGHTS = ("checkpoint", "checkpoints", "init_from", "encoder_from", "beside")
 NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions")
@@ -102,8 +104,9 @@ def run_key(command: str, config: dict[str, Any]) -> str:
 
     A rerun uses it to tell whether a folder holds its own unfinished work.
     """
+    settings = {key: value for key, value in config.items() if (key, value) not in NEUTRAL}
     essential = _with_absolute_paths(
-        {key: value for key, value in config.items() if key not in INCIDENTAL}
+        {key: value for key, value in settings.items() if key not in INCIDENTAL}
     )
     return hashlib.sha256(json.dumps([command, essential], sort_keys=True).encode()).hexdigest()
 

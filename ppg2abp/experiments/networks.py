@@ -72,7 +72,13 @@ def _as_estimator(module: nn.Module) -> tuple[dict[str, Any], NetworkEstimator, 
     task = module if isinstance(module, PressureTask) else None
     if task and not task.model.has_scaling:
         raise UserError("This PressureTask has not been trained. Fit it with a Trainer first.")
-    config = config_of(task.network if task else module)
+    try:
+        config = config_of(task.network if task else module)
+    except (RuntimeError, TypeError) as error:
+        raise UserError(
+            f"{type(module).__name__} cannot be copied ({str(error)[:120]}). Delete the attribute "
+            "that stands in the way, such as a stored loss or an open file."
+        ) from error
     estimator = build(config)
     assert isinstance(estimator, NetworkEstimator)
     member = estimator.members[0].cpu()
@@ -84,7 +90,7 @@ def _as_estimator(module: nn.Module) -> tuple[dict[str, Any], NetworkEstimator, 
 
 def _check_answers_in_mmhg(name: str, estimator: NetworkEstimator, train: Dataset) -> None:
     """Refuse a network that fails on these windows, or whose SBP cannot be in mmHg."""
-    sample = sample_of(Examples(train.sample(1), estimator.inputs))
+    sample = sample_of(Examples(train.sample(100), estimator.inputs))
     warn_of_dropped_outputs(name, try_network(estimator.members[0], sample, None))
     estimate = estimator.levels(train.sample(100).accepted().blind())
     check_finite(estimate, name, estimator)

@@ -56,9 +56,11 @@ class Data:
 
     @property
     def _data(self) -> Dataset:
+        """The prepared records with their splits, and no channels but those in the settings."""
         return self._with_channels(())
 
     def __repr__(self) -> str:
+        """Show the data's name, its number of records, and its subjects in each split."""
         counts = ", ".join(f"{len(self._data.part(name).subjects)} {name}" for name in SPLITS)
         return f"<{self._data.name}: {len(self._data)} records; subjects: {counts}>"
 

@@ -18,6 +18,7 @@ class SeedEachEpoch(Callback):
         self.seed = seed
 
     def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
+        """Seed torch from the run's seed, the epoch and this process's rank."""
         entropy = np.random.SeedSequence([self.seed, trainer.current_epoch, trainer.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 
@@ -26,6 +27,7 @@ class BestEpoch(Callback):
     """Remembers the network's `weights` from the epoch with the lowest val error."""
 
     def __init__(self) -> None:
+        """Start with no epoch validated, so that the first one counts as the best."""
         self.error = math.inf
         self.weights: dict[str, Tensor] | None = None
 
@@ -38,9 +40,11 @@ class BestEpoch(Callback):
             self.error = error
 
     def on_save_checkpoint(self, trainer: Trainer, task: Any, checkpoint: dict[str, Any]) -> None:
+        """Store the best val error and its weights, so that a resumed run still knows them."""
         checkpoint["best"] = (self.error, self.weights)
 
     def on_load_checkpoint(self, trainer: Trainer, task: Any, checkpoint: dict[str, Any]) -> None:
+        """Restore the best val error and its weights from before an interruption."""
         self.error, self.weights = checkpoint.get("best", (math.inf, None))
 
 
@@ -51,6 +55,7 @@ class LeaveSigterm(Callback):
     """
 
     def __init__(self) -> None:
+        """Note how this process treats SIGTERM, before Lightning installs its own handler."""
         self.launchers_handler = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self, *_: Any) -> None:
@@ -60,4 +65,5 @@ class LeaveSigterm(Callback):
             signal.signal(signal.SIGTERM, self.launchers_handler)
 
     def on_sanity_check_start(self, *_: Any) -> None:
+        """Put the launcher's SIGTERM handler back already, as this check comes before training."""
         self.on_train_start()

@@ -20,9 +20,11 @@ class EpochCallback(Callback):
     validated = False
 
     def on_train_epoch_start(self, *_: Any) -> None:
+        """Note that the new epoch has not been validated yet."""
         self.validated = False
 
     def on_validation_end(self, *_: Any) -> None:
+        """Note that the val figures now belong to this epoch."""
         self.validated = True
 
     def epoch_figures(self, trainer: Trainer, prefix: str) -> Values:
@@ -46,9 +48,11 @@ class CurvesLogger(DummyLogger):
 
     @property
     def experiment(self) -> Any:
+        """The dashboard's own writer or run, for callbacks that log to it directly."""
         return self.curves.dashboard.experiment
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        """Hand a step's figures to the curves, which number the steps through the whole run."""
         self.curves.add_step_figures(metrics)
 
 
@@ -60,6 +64,7 @@ class Curves(EpochCallback):
     """
 
     def __init__(self, table: Path, state: Path, dashboard: Logger | None = None) -> None:
+        """Start with the rows that an interrupted run has left in `state`, if any."""
         self.table, self.state_file = table, state
         self.dashboard: Any = DummyLogger() if dashboard is None else dashboard
         self.rows: list[dict[str, Any]] = json.loads(state.read_text()) if state.is_file() else []
@@ -110,6 +115,7 @@ class Curves(EpochCallback):
                 self._send(step, self.phase, values)
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        """Note the learning rate of this step. An epoch's row shows that of its last."""
         self.lr = trainer.optimizers[0].param_groups[0]["lr"]
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:

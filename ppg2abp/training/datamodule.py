@@ -39,6 +39,7 @@ class FoldExamples:
     val: Examples
 
     def _examples(self, split: str, inputs: Inputs) -> Examples:
+        """Return the train or val windows. They already have the `inputs` that a task asks for."""
         return {"train": self.train, "val": self.val}[split]
 
 
@@ -50,6 +51,7 @@ class BatchSeeds(DistributedSampler[tuple[int, ...]]):
     """
 
     def __init__(self, seed: int, steps: int, epoch: int, rank: int, processes: int) -> None:
+        """Give each of the `processes` so many `steps` an epoch, starting at `epoch`."""
         super().__init__(range(steps * processes), processes, rank, seed=seed)  # type: ignore[arg-type]
         self.set_epoch(epoch)
 
@@ -95,6 +97,7 @@ class PPGDataModule(LightningDataModule):
         augment: Callable[..., Any] | None = None,
         seed: int | None = None,
     ) -> None:
+        """Check and keep the options. No window is indexed before it is needed."""
         super().__init__()
         if not hasattr(data, "_examples"):
             raise UserError(f"data is a {type(data).__name__}. Give what ppg2abp.dataset returns.")
@@ -108,7 +111,7 @@ class PPGDataModule(LightningDataModule):
         self.steps_per_epoch, self.val_windows = steps_per_epoch, val_windows
         self.subject_balance, self.source_weights = subject_balance, source_weights or {}
         self.crop_samples, self.augment = crop_samples, augment
-        self.seed = torch.initial_seed() if seed is None else seed
+        self.seed = seed
         self._indexed: dict[tuple[str, Inputs], Examples] = {}
 
     def _wanted_inputs(self) -> Inputs:
@@ -155,12 +158,13 @@ class PPGDataModule(LightningDataModule):
         elif torch.distributed.is_available() and torch.distributed.is_initialized():
             rank, processes = torch.distributed.get_rank(), torch.distributed.get_world_size()
         steps = self.steps_per_epoch or max(MIN_STEPS, len(train) // (self.batch_size * processes))
+        seed = torch.initial_seed() if self.seed is None else self.seed
         return DataLoader(
             RandomBatches(
                 train, self.batch_size, self.group, self.subject_balance, self.source_weights
             ),
             batch_size=None,
-            sampler=BatchSeeds(self.seed, steps, epoch, rank, processes),
+            sampler=BatchSeeds(seed, steps, epoch, rank, processes),
             num_workers=self.num_workers,
             # Without its own generator it draws from torch's, and at another moment after a resume.
             generator=torch.Generator(),
@@ -198,14 +202,20 @@ class PPGDataModule(LightningDataModule):
         }
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
-        """Crop and augment a training batch.
+        """Crop and augment a training batch, and then call the module's own hook of this name.
 
-        A module that asks for several `views` gets that many different copies, one after another.
+        Lightning would skip that one in favour of ours.
         """
-        if self.trainer is None or not self.trainer.training:
+        if self.trainer is None:
             return batch
+        module = self.trainer.lightning_module
+        if self.trainer.training:
+            batch = self._training_views(batch, getattr(module, "views_per_window", 1))
+        return module.on_after_batch_transfer(batch, dataloader_idx)
+
+    def _training_views(self, batch: Batch, count: int) -> Batch:
+        """Return `count` differently cropped and augmented copies of a batch, joined into one."""
         fs_hz = self._split("train").fs_hz
-        count = getattr(self.trainer.lightning_module, "views_per_window", 1)
         views = [training_view(batch, self.crop_samples, self.augment, fs_hz) for _ in range(count)]
         if count == 1:
             return views[0]

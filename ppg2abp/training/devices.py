@@ -31,6 +31,7 @@ class AtomicIO(TorchCheckpointIO):
     """
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        """Write the checkpoint beside `path` and then rename it, so that no kill tears it."""
         save_tensors(checkpoint, Path(path))
 
 
@@ -70,6 +71,7 @@ def make_trainer(settings: dict[str, Any], **own: Any) -> Trainer:
     arguments: dict[str, Any] = defaults | settings | {"logger": False} | own
 
     def build(strategy: str) -> Trainer:
+        """Build the Trainer from the merged arguments, with this strategy and our plug-ins."""
         arguments["strategy"] = strategy
         return Trainer(**arguments, plugins=[AtomicIO(), *_cluster_plugins()])
 

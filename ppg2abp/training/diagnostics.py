@@ -22,6 +22,7 @@ class Diagnostics(Callback):
     """Logs the loss, gradient norm and speed every `log_every_n_steps`, and the val agreement."""
 
     def __init__(self) -> None:
+        """Start with no gradient measured and no val estimates."""
         self.grad_norm: float | None = None
         self.estimates: list[torch.Tensor] = []
         self.truths: list[torch.Tensor] = []
@@ -32,10 +33,12 @@ class Diagnostics(Callback):
         self.windows, self.since_s = 0, time.perf_counter()
 
     def _log(self, trainer: Trainer, values: dict[str, float]) -> None:
+        """Send figures to the Trainer's loggers, under the current step."""
         for logger in trainer.loggers:
             logger.log_metrics(values, trainer.global_step)
 
     def on_train_epoch_start(self, *_: Any) -> None:
+        """Restart the clock, so that the time between epochs does not lower the speed."""
         self._restart_clock()
 
     def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any) -> None:

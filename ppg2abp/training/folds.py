@@ -97,4 +97,5 @@ class FoldRunner:
 
 
 def _member_file(folder: Path, number: int) -> Path:
+    """Return where the checkpoint of the inner fold with this number is kept."""
     return folder / f"member{number}-{FINISHED_FILE}"

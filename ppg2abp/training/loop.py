@@ -123,6 +123,7 @@ class Loop:
         components = self.components
 
         def make_task() -> PressureTask:
+            """Make a new task for the model, with the loss and optimiser of the recipe."""
             return PressureTask(
                 model,
                 components.make_loss(),
@@ -158,6 +159,7 @@ class Loop:
             )
 
         def make_task() -> ContrastTask:
+            """Make the contrastive task for the model, with the optimiser of the recipe."""
             recipe = (components.make_optimizer, components.scheduler_maker())
             return ContrastTask(model, *recipe, width=outputs["embedding"].shape[1])
 

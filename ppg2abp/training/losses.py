@@ -67,6 +67,7 @@ class PressureLoss(nn.Module):
         change_weight: float = 2.0,
         criterion: Criterion | None = None,
     ) -> None:
+        """Keep the weights of the terms for `pressures` and for `change`, and any criterion."""
         super().__init__()
         self.level_weight, self.change_weight = level_weight, change_weight
         self.criterion = criterion

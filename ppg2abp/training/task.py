@@ -42,6 +42,7 @@ class NetworkTask(LightningModule):
     def __init__(
         self, model: Scaled, optimizer: MakeOptimizer, scheduler: MakeScheduler | None
     ) -> None:
+        """Keep the network with its scaling, and the functions that make what optimises it."""
         super().__init__()
         self.model, self.make_optimizer, self.make_scheduler = model, optimizer, scheduler
         self.prefix, self.selects = "", True
@@ -137,6 +138,7 @@ class PressureTask(NetworkTask):
         scheduler: MakeScheduler | None = warm_cosine,
         head_weight: float = 1.0,
     ) -> None:
+        """Wrap the network in a target scaling, which is fitted when the training starts."""
         if not isinstance(network, nn.Module):
             raise UserError(
                 f"network is a {type(network).__name__}. Give an nn.Module, such as "
@@ -220,10 +222,12 @@ class PressureTask(NetworkTask):
             )
 
     def validation_step(self, batch: Batch, batch_index: int, dataloader_idx: int = 0) -> Tensor:
+        """Log a val batch's errors in mmHg, and return its estimated SBP and DBP."""
         self._check_trained()
         return self._log_errors("val", batch)
 
     def test_step(self, batch: Batch, batch_index: int, dataloader_idx: int = 0) -> Tensor:
+        """Log a test batch's errors in mmHg, and return its estimated SBP and DBP."""
         self._check_trained()
         return self._log_errors("test", batch)
 
@@ -235,7 +239,9 @@ class PressureTask(NetworkTask):
         return names | self(batch["ppg"], **further)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store the sampling rate, which is needed to find the beats in an estimated wave."""
         checkpoint["fs_hz"] = float(self._fs_hz)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore the sampling rate of the windows that the task was trained on."""
         self._fs_hz = checkpoint.get("fs_hz", self._fs_hz)
