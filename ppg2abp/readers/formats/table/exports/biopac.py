@@ -24,7 +24,6 @@ from ppg2abp.tables.times import parse_moment
 from ppg2abp.tables.units import seconds_per
 
 _CHANNEL = re.compile(r"CH\d+")
-_COUNT = re.compile(r"(\d+)( samples)?")
 
 
 def _is_channel_row(row: Row) -> bool:
@@ -39,11 +38,11 @@ def _is_count_row(row: Row, is_timed: bool, has_header: bool) -> bool:
     Bare whole numbers are lengths if the time beside them is empty, or if the file has BIOPAC's
     whole header.
     """
-    counts = [_COUNT.fullmatch(cell) for cell in row.cells if cell]
-    if not counts or not all(counts):
-        return False
-    if any(count and count[2] for count in counts):
+    cells = [cell for cell in row.cells if cell]
+    if any(re.fullmatch(r"\d+\ssamples", cell) for cell in cells):
         return True
+    if not all(cell.isdecimal() for cell in cells):
+        return False
     return row.cells[0] == "" if is_timed else has_header
 
 

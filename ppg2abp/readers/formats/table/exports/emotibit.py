@@ -21,14 +21,15 @@ _PACKET = re.compile(
 )
 _COLOURS = {"PG": "PG green", "PI": "PI ir", "PR": "PR red"}
 _AXES = ("AX", "AY", "AZ")
-_BATCH_MS = 60  # batches are 80 ms apart or more, and the stamps within one up to 40 ms
+_BATCH_MS = 60  # batches are 80 ms apart or more, and its packets up to 40 ms
 
 
 @dataclass
 class _PacketGroup:
     """The packets in which one sensor sends the same samples of each of its colours or axes."""
 
-    stamp_ms: int
+    stamp_ms: int  # of the first packet
+    latest_ms: int
     samples: dict[str, list[str]] = field(default_factory=dict)
 
 
@@ -45,9 +46,9 @@ def _add_packet(groups: list[_PacketGroup], stamp_ms: int, tag: str, samples: li
     The stamps within a group can differ, so packets are grouped by their order: a tag that comes
     again starts the next group. So does a much later stamp, in case a packet was lost.
     """
-    if not groups or tag in groups[-1].samples or abs(stamp_ms - groups[-1].stamp_ms) > _BATCH_MS:
-        groups.append(_PacketGroup(stamp_ms))
-    groups[-1].samples[tag] = samples
+    if not groups or tag in groups[-1].samples or abs(stamp_ms - groups[-1].latest_ms) > _BATCH_MS:
+        groups.append(_PacketGroup(stamp_ms, stamp_ms))
+    groups[-1].samples[tag], groups[-1].latest_ms = samples, stamp_ms
 
 
 def _rows(groups: Iterable[_PacketGroup]) -> Iterator[tuple[object, ...]]:

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import partial
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from ppg2abp.tables.arrays import ArrayTable
 from ppg2abp.tables.layout import CHART_SETTING
 from ppg2abp.tables.table import Table
 from ppg2abp.tables.time_column import read_times
-from ppg2abp.tables.times import parse_times
+from ppg2abp.tables.times import is_time, parse_times
 
 _EXCEL_EPOCH = datetime(1899, 12, 30)
 _UNKNOWN_PAUSE_S = 1.0  # long enough to be a gap, so that no beat is measured across two blocks
@@ -96,7 +96,7 @@ def _joined_times(blocks: list[_Block], row_s: np.ndarray, step_s: float) -> tup
         if start_s <= end_s:
             start_s = end_s + _UNKNOWN_PAUSE_S
             how = f"with {_UNKNOWN_PAUSE_S:g} s between those whose true pause it does not give"
-        placed.append(part - part[0] + round(start_s / step_s) * step_s)
+        placed.append(part - part[0] + np.round(start_s / step_s) * step_s)
     return np.concatenate(placed), how
 
 
@@ -113,17 +113,39 @@ def _with_times(table: Table, channels: list[str], time_s: np.ndarray) -> Table:
 
 def _untitled_columns(table: Table, titles: int) -> list[str]:
     """Name the columns before the titled channels: none, the time, or the time and the date."""
-    row = table.layout.body[0]
-    cells = row.cells[: row.extent]
-    width = next((i for i, cell in enumerate(cells) if cell.startswith("#")), len(cells))
-    return ["time (s)", "date"][: max(0, width - titles)]
+    width = max(
+        len(list(takewhile(lambda cell: not cell.startswith("#"), row.cells[: row.extent])))
+        for row in table.layout.body
+    )
+    if width <= titles:
+        return []
+    has_date = any(map(is_time, table.layout.body[0].cells[1:2]))
+    return ["time (s)", "date"] if has_date else ["time (s)"]
+
+
+def _join_blocks(
+    export: Export, blocks: list[_Block], channels: list[str], row_s: np.ndarray | None
+) -> None:
+    """Give an export of several blocks one clock. `row_s` are the file's own times, if any."""
+    table, fs_hz = export.table, export.fs_hz
+    intervals = {" ".join(block.settings.get("Interval", [])) for block in blocks}
+    if len(intervals) > 1 or not fs_hz:
+        raise UserError(f"{table.name}: its blocks have no one sampling rate. Export each alone.")
+    if row_s is None:
+        lengths = np.diff([block.first_row for block in blocks], append=len(table))
+        row_s = np.concatenate([np.arange(length) / fs_hz for length in lengths])
+    time_s, how = _joined_times(blocks, row_s, 1 / fs_hz)
+    export.table = _with_times(table, channels, time_s)
+    text = f"The file's {len(blocks)} blocks were joined, {how}."
+    export.notes.append(Note("blocks_joined", text))
 
 
 def recognise(table: Table) -> Export | None:
-    """Return the table with its channels' titles and its blocks on one clock, or None."""
-    if not table.layout.body or not any(row[:1] == ["ChannelTitle="] for row in table.preamble):
+    """Return LabChart's table with its channels' titles and its blocks on one clock, or None."""
+    title_rows = [row[1:] for row in table.preamble if row[:1] == ["ChannelTitle="]]
+    if not title_rows or not title_rows[-1] or not table.layout.body:
         return None
-    titles = next(row[1:] for row in reversed(table.preamble) if row[:1] == ["ChannelTitle="])
+    titles = title_rows[-1]
     untitled = _untitled_columns(table, len(titles))
     table = table.starting_at(table.layout.body[0].line, header=untitled + titles)
     blocks = _blocks(table)
@@ -131,23 +153,13 @@ def recognise(table: Table) -> Export | None:
         raise UserError(f"{table.name}: its blocks hold different channels. Export each alone.")
     table.rename(untitled + _channel_names(blocks[0].settings))
     channels = table.columns[len(untitled) :]
-    fs_hz = stated_rate(table, None)
-    export = Export(table, "labchart", fs_hz, ppg_columns=best_named_as_ppg(channels))
-
-    row_s = read_times(table, untitled[0]).unwrapped() if untitled else None
-    export.start = _first_sample_time(blocks[0], 0.0 if row_s is None else row_s[0])
-    if len(blocks) == 1:
-        return export
-    intervals = {" ".join(block.settings.get("Interval", [])) for block in blocks}
-    if len(intervals) > 1 or not fs_hz:
-        raise UserError(f"{table.name}: its blocks have no one sampling rate. Export each alone.")
-    if row_s is None:
-        first_rows = [block.first_row for block in blocks]
-        first_of_own = np.repeat(first_rows, np.diff(first_rows, append=len(table)))
-        row_s = (np.arange(len(table)) - first_of_own) / fs_hz
-    time_s, how = _joined_times(blocks, row_s, 1 / fs_hz)
-    export.table = _with_times(table, channels, time_s)
-    export.notes.append(
-        Note("blocks_joined", f"The file's {len(blocks)} blocks were joined, {how}.")
-    )
+    row_s = read_times(table, table.columns[0]).unwrapped() if untitled else None
+    start = _first_sample_time(blocks[0], 0.0 if row_s is None else row_s[0])
+    export = Export(table, "labchart", stated_rate(table, None), start)
+    export.ppg_columns = best_named_as_ppg(channels)
+    if start is None and "ExcelDateTime" in blocks[0].settings:
+        text = "The header's ExcelDateTime is unclear, and was not used; start= gives the start."
+        export.notes.append(Note("start_unknown", text))
+    if len(blocks) > 1:
+        _join_blocks(export, blocks, channels, row_s)
     return export
