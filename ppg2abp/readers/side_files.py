@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import cast
 
 from ppg2abp.tables.cells import words
@@ -44,14 +45,15 @@ def named_as_side_file(path: Source) -> bool:
     return parts[-1] in _OTHER_CONTENTS or bool(_OTHER_SENSORS & {parts[0], parts[-1]})
 
 
-def _spaced_stem(path: Source) -> str:
+@lru_cache(maxsize=2**16)  # each recording of a folder asks for all the names in it
+def _spaced_stem(name: str) -> str:
     """Return a file's name without its suffix, as lower-case words with spaces between."""
-    return " ".join(words(path.stem))
+    return " ".join(words(name.rpartition(".")[0]))
 
 
 def _session_name(path: Source, sensor: re.Pattern[str]) -> str:
     """Return a file's name without the `sensor` and any PPG: s01 for S01_ACC or S01_PPG."""
-    return _PPG.sub("", sensor.sub("", _spaced_stem(path))).replace(" ", "")
+    return _PPG.sub("", sensor.sub("", _spaced_stem(path.name))).replace(" ", "")
 
 
 def files_beside(ppg_file: Source, sensor: re.Pattern[str]) -> SideFiles:
@@ -66,7 +68,7 @@ def files_beside(ppg_file: Source, sensor: re.Pattern[str]) -> SideFiles:
         for path in cast(Source, ppg_file.parent).iterdir()
         if path.name.lower().endswith(suffixes) and not path.name.startswith((".", "~$"))
     ]
-    found = [path for path in tables if sensor.search(_spaced_stem(path))]
+    found = [path for path in tables if sensor.search(_spaced_stem(path.name))]
     found = sorted((path for path in found if path.name != ppg_file.name), key=str)
     if not found:
         return SideFiles([], [])

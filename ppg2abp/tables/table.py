@@ -79,6 +79,7 @@ class Table:
     """
 
     def __init__(self, name: str, opener: Opener, layout: Layout, dtype: type = np.float64):
+        """Set up the table that `opener` streams, by a `layout` found from its first lines."""
         self.name, self.layout, self._open, self._dtype = name, layout, opener, dtype
         self.has_header = layout.header is not None
         self.columns = _unique_names((layout.header or [""] * _width(layout))[: _width(layout)])

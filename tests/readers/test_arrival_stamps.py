@@ -79,6 +79,13 @@ def test_numbers_that_the_host_added_do_not_hide_a_loss(tmp_path, counter, lost)
     assert np.isnan(recording.ppg).sum() == pytest.approx(lost, abs=3)
 
 
+def test_an_absurd_value_among_uneven_stamps_is_a_missing_sample(tmp_path):
+    time_s = np.delete(ROWS, 50)[:500] / FS
+    values = np.where(ROWS[:500] == 200, 1e308, pulse(time_s))
+    recording = read(write_rows(tmp_path / "a.csv", "time_s,ppg", time_s, values), polarity="up")
+    np.testing.assert_allclose(recording.ppg, pulse(ROWS[:501] / FS), atol=0.01)
+
+
 def test_an_emotibits_colours_are_lined_up_by_their_order(tmp_path):
     rng = np.random.default_rng(0)
     light = np.round(9000 - 300 * pulse(np.arange(1000) / 25)).astype(int)

@@ -59,6 +59,7 @@ class _File:
     """
 
     def __init__(self, path: Path) -> None:
+        """Read the header, and work out the size and the number of the data records."""
         self.path, self.notes = path, list[str]()
         self.kind = "BDF" if first_bytes(path, 8) == _BDF else "EDF"
         edfio = require("edfio", "edf", f"{path}: reading {self.kind} files")

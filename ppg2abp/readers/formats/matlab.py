@@ -42,10 +42,12 @@ class Cells:
     """A cell array, or one field of a struct array. A struct of one holds its value in place."""
 
     def __init__(self, dataset: Any) -> None:
+        """Wrap an HDF5 data set, which holds references to the elements or one value itself."""
         self._dataset, self._file = dataset, dataset.file
         self._holds_references = dataset.dtype == object
 
     def __len__(self) -> int:
+        """Return the number of elements."""
         return self._dataset.size if self._holds_references else 1
 
     def __getitem__(self, index: int) -> np.ndarray:

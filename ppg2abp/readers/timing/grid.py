@@ -11,6 +11,7 @@ from ppg2abp.readers.limits import MAX_SAMPLES
 from ppg2abp.readers.timing import packets
 from ppg2abp.recording import MAX_DURATION_S, MIN_FS_HZ
 
+_LARGEST_VALUE = 1e150  # no sensor gives more, and a spline through it would overflow
 RATE_TOLERANCE = 0.15  # a phone that is set to 30 fps may deliver 26
 
 
@@ -63,7 +64,7 @@ class Grid:
         if self.time_s is None:
             return values
         even = np.full(self.size, np.nan)
-        known = np.isfinite(values)
+        known = np.abs(values) < _LARGEST_VALUE  # which NaN is not
         time_s, values = self.time_s[known], values[known]
         cuts = np.flatnonzero(np.diff(time_s) > shortest_gap_s(self.fs_hz)) + 1
         for run_s, run in zip(np.split(time_s, cuts), np.split(values, cuts), strict=True):

@@ -22,6 +22,7 @@ class Adapter(HTTPAdapter):
     """Sends requests with a timeout and urllib3's retries, and keeps the cause of a `failure`."""
 
     def __init__(self, timeout_s: float, retry: Retry | int) -> None:
+        """Set the timeout of each try, and the policy by which a request is tried again."""
         super().__init__(max_retries=retry)
         self.timeout_s = timeout_s
         self.failure: str | None = None

@@ -32,6 +32,7 @@ class SegmentError(UserError):
     """A segment that cannot be read. `kind` groups the faults of many segments in one note."""
 
     def __init__(self, message: str, kind: str = "unreadable") -> None:
+        """Keep the message, and the word by which a note counts faults like this one."""
         super().__init__(message)
         self.kind = kind
 
