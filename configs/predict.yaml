@@ -25,6 +25,9 @@ age: null # in years
 sex: null # F or M
 height_cm: null
 weight_kg: null
+phases: null # a table of phase, start_s and end_s, or names for the stretches between tags: rest,,stress
+exclude: null # stretches to leave out, in seconds, as [[100,300],[900,960]]
+corrections: null # a table of action (exclude, remove_beat or add_beat), start_s, end_s and reason
 workers: null # processes for a folder or a study; null: one a core. A GPU takes only one
 device: cpu # where the network runs: cpu, cuda, cuda:1, mps
 abp: true # write the waveform to abp.csv, about 100 MB a day at 64 Hz

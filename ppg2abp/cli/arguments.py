@@ -10,7 +10,7 @@ from ppg2abp.experiments.config import HYDRA, Request, key_of, quoted, search_pa
 # Values of these keys are taken as typed: Hydra's grammar would trip over most file names.
 TEXT_KEYS = {"input", "root", "output_dir", "cache_dir", "checkpoint", "init_from", "cuff", "runs"}
 TEXT_KEYS |= {"column", "predictions", "subject", "start", "time_column", "time_unit"}
-TEXT_KEYS |= {"encoder_from", "encoding"}
+TEXT_KEYS |= {"encoder_from", "encoding", "phases", "corrections"}
 OVERRIDE = re.compile(r"([+~]{0,2})([\w./@-]+)=(.*)", re.DOTALL)
 
 
@@ -46,7 +46,8 @@ def _with_text_quoted(word: str, request: Request) -> str:
         return f"{prefix}{key}={_path_list(value)}"
     name = key.rpartition(".")[2]
     is_calibration_file = name == "calibration" and request.command == "predict"
-    if name not in TEXT_KEYS and not is_calibration_file:
+    is_exclusion_file = key == "exclude" and not value.startswith("[")
+    if name not in TEXT_KEYS and not is_calibration_file and not is_exclusion_file:
         return word
     is_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
     if value in ("null", "") or is_quoted:

@@ -30,12 +30,12 @@ class Band:
 BANDS = {"lf_ms2": Band(0.04, 0.15, 40.0, 120.0), "hf_ms2": Band(0.15, 0.4, 20.0, 60.0)}
 
 
-def hrv_table(series: pd.DataFrame, duration_s: float) -> pd.DataFrame:
-    """Compute the HRV of each five-minute span, from the normal beats of a `beat_series`.
+def hrv_table(series: pd.DataFrame, duration_s: float, span_s: float = SPAN_S) -> pd.DataFrame:
+    """Compute the HRV of each span of `span_s`, from the normal beats of a `beat_series`.
 
     A difference is taken only between normal beats that follow one another in the same span.
     """
-    start_s = np.arange(0, max(duration_s - SHORTEST_SPAN_S, 0) + 1e-6, SPAN_S)
+    start_s = np.arange(0, max(duration_s - SHORTEST_SPAN_S, 0) + 1e-6, span_s)
     end_s, count = np.append(start_s[1:], duration_s), len(start_s)
     normal = series["normal"].to_numpy()
     time_s, nn_ms = series[["upstroke_s", "interval_ms"]].to_numpy(float)[normal].T

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 WORN = ("", "motion", "swing")
 UNWORN = ("flat", "no_pulse", "artificial", "ecg", "breathing")
+NO_SAMPLES = ("gap", "excluded")
 VOTE_S = 60.0
 
 
@@ -23,5 +24,5 @@ def wear_s(table: pd.DataFrame) -> float | None:
     votes = reason.isin(WORN).to_numpy(int) - reason.isin(UNWORN).to_numpy(int)
     odd_count = round(VOTE_S / length_s[0]) // 2 * 2 + 1
     balance = ndimage.convolve1d(votes, np.ones(odd_count, int), mode="constant")
-    worn = table["accepted"] | ((balance >= 0) & (reason != "gap"))
+    worn = table["accepted"] | ((balance >= 0) & ~reason.isin(NO_SAMPLES))
     return float(length_s[worn].sum())

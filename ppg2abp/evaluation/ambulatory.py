@@ -12,6 +12,7 @@ import pandas as pd
 from ppg2abp.calibration.readings import INVALID
 from ppg2abp.data.days import Day, day_columns
 from ppg2abp.evaluation.tracking import PRESSURES, STILL
+from ppg2abp.inference.findings import summarised
 
 MEASURES = ("24h", "awake", "asleep", "dip")
 #: Half hours that must have a value: of estimates, half of the clock's day and of its night.
@@ -45,14 +46,6 @@ def day_means(slots: pd.DataFrame, least: Mapping[str, int]) -> pd.DataFrame:
     found["dip"] = 100 * (1 - found["asleep"] / found["awake"])
     found["24h"] = values.groupby(slots["hour"] // 1).mean().mean().where(found["dip"].notna())
     return pd.DataFrame(found)[list(MEASURES)].T
-
-
-def summarised(windows: pd.DataFrame) -> pd.DataFrame:
-    """Select the windows that count in a summary: the calibrated ones, or else all accepted.
-
-    Windows before the first reading are on another level, so the two are never mixed.
-    """
-    return windows[windows["calibrated" if windows["calibrated"].any() else "accepted"]]
 
 
 def measured(readings: pd.DataFrame) -> pd.DataFrame:

@@ -10,9 +10,13 @@ import pandas as pd
 
 from ppg2abp.data.days import Day, day_columns
 from ppg2abp.data.study import Session
+from ppg2abp.dsp.wear import NO_SAMPLES
 from ppg2abp.evaluation import ambulatory
 from ppg2abp.evaluation.recordings import Compared
 from ppg2abp.evaluation.tracking import PRESSURES
+from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
+from ppg2abp.inference.corrections import CORRECTION_COLUMNS
+from ppg2abp.inference.phases import PHASE_COLUMNS
 
 #: What a table's own column may not be called; it gets this prefix instead.
 OWN = "table_"
@@ -35,6 +39,7 @@ class Visit:
     error: str = ""
     compared_names: list[str] = field(default_factory=list)
     compared_stem: Path = Path()
+    annotations: Annotations = NO_ANNOTATIONS
 
     def compared(self) -> Compared:
         """Read back its windows that have a reference, with their estimates."""
@@ -88,7 +93,8 @@ def _counts(summaries: Sequence[Row]) -> Row:
     """
     counts = pd.DataFrame([s["counts"] for s in summaries], columns=["total", "accepted"])
     window_h = [(s["duration_s"] - s["left_out_s"]) / 3600 for s in summaries] / counts["total"]
-    gaps = [summary["counts"]["rejected_ppg"].get("gap", 0) for summary in summaries]
+    rejected = [summary["counts"]["rejected_ppg"] for summary in summaries]
+    gaps = [sum(own.get(reason, 0) for reason in NO_SAMPLES) for own in rejected]
     hours: Row = {
         "recorded_h": window_h @ (counts["total"] - gaps),
         "worn_h": np.array([summary["wear_s"] for summary in summaries], float).sum() / 3600,
@@ -199,3 +205,35 @@ def participant(visits: Sequence[Visit], offered: list[str], out: Path) -> Parti
     for visit in visits:  # a large study keeps every visit until its end
         visit.readings = pd.DataFrame()
     return Participant(list(visits), row, sessions, readings, offered, pd.concat(hourly, axis=1))
+
+
+def labels_of(visits: Sequence[Visit]) -> pd.DataFrame:
+    """Return the study's own columns, with `session` if it has one, indexed by record."""
+    records = [visit.session.record for visit in visits]
+    return pd.DataFrame([visit.session.columns for visit in visits], records).fillna("")
+
+
+def _pooled(visits: Sequence[Visit], key: str, columns: Sequence[str]) -> pd.DataFrame:
+    """Join the rows that the sessions' metrics.json have under `key`, each after its names."""
+    rows = [
+        {"subject": v.session.subject, "session": v.session.name, "record": v.session.record} | row
+        for v in visits
+        for row in v.summary[key]
+    ]
+    return pd.DataFrame(rows, columns=["subject", "session", "record", *columns])
+
+
+def pooled_corrections(visits: Sequence[Visit]) -> pd.DataFrame:
+    """Make the study's corrections.csv."""
+    return _pooled(visits, "corrections", CORRECTION_COLUMNS)
+
+
+def pooled_phases(visits: Sequence[Visit]) -> pd.DataFrame:
+    """Make the study's phases.csv, which has the study's own columns after each row's names."""
+    table = _pooled(visits, "phases", PHASE_COLUMNS)
+    # In metrics.json a missing number is null, so a column of them has lost its type.
+    table = table.astype({name: float for name in PHASE_COLUMNS[1:] if table[name].dtype == object})
+    labels = labels_of(visits).drop(columns="session", errors="ignore")
+    for place, (name, column) in enumerate(labels.items(), 3):
+        table.insert(place, f"{OWN}{name}" if name in table else name, table["record"].map(column))
+    return table

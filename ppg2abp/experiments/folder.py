@@ -40,7 +40,7 @@ INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "devi
 NEUTRAL = (("resume_from", None), ("keep_folds", False))
 FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input", "resume_from")
 WEIGHTS = ("checkpoint", "checkpoints", "init_from", "encoder_from", "beside")
-NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions")
+NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions", "exclude", "corrections", "phases")
 # Patterns for glob: all but the lock and files being written, and what `files.atomic` may leave.
 VISIBLE, HALF_WRITTEN = "[!.]*", ".*.????????.tmp"
 
@@ -77,7 +77,7 @@ def _with_absolute_paths(value: Any, key: str = "") -> Any:
     """Return a config with its paths made absolute, so that it means the same in any folder."""
     if isinstance(value, dict):
         return {name: _with_absolute_paths(item, name) for name, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list) and key != "phases":  # whose items are names, never files
         return [_with_absolute_paths(item, key) for item in value]
     if not isinstance(value, str) or key not in FOLDERS + NAMES_OR_FILES:
         return value

@@ -56,10 +56,10 @@ def run(config: Config) -> tuple[Any, Path]:
     Gate(settings.quality or {})
     path, folder = user_path(settings.input), RunFolder("predict", config)
     if is_manifest(path):
-        study, schedule = read_study_input(path, settings)
+        given = read_study_input(path, settings)
         from ppg2abp.experiments.predict_study import run_study
 
-        return run_study(study, schedule, settings, folder), folder.path
+        return run_study(given, settings, folder), folder.path
     if path.is_dir() and (manifest := find_file(path, "manifest.csv")):
         say(f"The folder's table is not used. To run it as a study: ppg2abp predict {manifest}")
     found = find_recordings(path) if path.is_dir() else [path]
@@ -67,13 +67,14 @@ def run(config: Config) -> tuple[Any, Path]:
         raise UserError(f"{path}: holds no recording. Check the folder, or name a file in it.")
     if len(found) == 1:
         return _run_one(settings, found[0], folder), folder.path
-    for name in ("cuff", "calibration", "start", *PERSON):
-        if config[name] not in (None, BESIDE):
+    for name in ("cuff", "calibration", "start", "exclude", "corrections", *PERSON):
+        if config.get(name) not in (None, BESIDE):
             remedy = "Put NAME_cuff.csv beside each recording and give cuff=beside."
             raise UserError(
                 f"{path}: holds {len(found)} recordings, so {name}={config[name]} is ambiguous. "
                 + (remedy if name == "cuff" else "List them in a manifest, with their people.")
             )
+    settings.read_annotations().of_one_recording(settings.subject)  # else each would be skipped
     from ppg2abp.experiments.predict_folder import run_folder
 
     return run_folder(path, found, settings, folder), folder.path

@@ -53,7 +53,8 @@ def _run(batch: BatchRun, job: _Job) -> Summary:
         settings = batch.settings.model_copy(update=own)
         given = cache(lambda: read_input(settings, batch.channels))
         files = file_stamps(job.path, given, memo)
-        key = batch.key(job.path.absolute(), files, cuff, stamps(filter(None, [cuff])))
+        phases = settings.read_annotations().content
+        key = batch.key(job.path.absolute(), files, cuff, stamps(filter(None, [cuff])), phases)
         batch = replace(batch, inputs=key)
         if batch.has_written(job.name):
             return batch.summary_of(job.name)
@@ -61,6 +62,16 @@ def _run(batch: BatchRun, job: _Job) -> Summary:
     except Exception as error:
         memo.unlink(missing_ok=True)  # it would pass for work that is worth resuming
         return cause_of(error, job.path)
+
+
+def _pooled_phases(names: list[str], results: list[Summary]) -> pd.DataFrame:
+    """Join the phases of the recordings that gave a result, each after its recording's name."""
+    return pd.DataFrame(
+        {"recording": name} | row
+        for name, result in zip(names, results, strict=True)
+        if not isinstance(result, str)
+        for row in result["phases"]
+    )
 
 
 def run_folder(
@@ -87,5 +98,7 @@ def run_folder(
         summaries = [result for result in results if not isinstance(result, str)]
         batch.clear_stale(names, table["folder"])
         write_csv(folder.file("index.csv"), table)
+        if settings.phases:
+            write_csv(folder.file("phases.csv"), _pooled_phases(shown, results))
         write_index(table, root.resolve().name, summaries, folder.file("index.html"))
     return FolderOutcome(table, summaries)

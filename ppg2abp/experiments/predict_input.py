@@ -12,8 +12,10 @@ from ppg2abp.calibration.schedules import EVERY_READING, Schedule
 from ppg2abp.data.study import Study, read_study
 from ppg2abp.dsp.preprocess import check_signal
 from ppg2abp.errors import Note, NotFoundError, UserError
+from ppg2abp.experiments.predict_annotations import share_out
 from ppg2abp.experiments.settings import Config, Population, RunSettings
 from ppg2abp.files import user_path
+from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
 from ppg2abp.readers import read
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.cuff import check_reading, parse_reading, read_cuff, read_sheet
@@ -60,6 +62,13 @@ class Settings(RunSettings):
     workers: NonNegativeInt | None
     device: str
     quality: Config | None = None
+    phases: str | list[str | None] | None = None
+    exclude: str | list[Any] | None = None
+    corrections: str | None = None
+
+    def read_annotations(self) -> Annotations:
+        """Read the phases and the corrections that the settings give."""
+        return Annotations.read(self.phases, self.exclude, self.corrections, self.encoding)
 
     @property
     def person(self) -> dict[str, Any]:
@@ -72,6 +81,16 @@ class Input:
     readings: Readings | Sequence[tuple[float | None, float, float]] | None = None
     carried: Calibration | None = None
     warnings: list[str] = field(default_factory=list)
+    annotations: Annotations = NO_ANNOTATIONS
+
+
+@dataclass
+class StudyInput:
+    """A study, which of its readings calibrate, and the annotations of each record."""
+
+    study: Study
+    schedule: Schedule
+    annotations: dict[str, Annotations]
 
 
 def cuff_beside(path: Path, alone: bool) -> Path | None:
@@ -123,6 +142,7 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
             "calibration.json; a schedule needs a study's table."
         )
     carried = _load_calibration(saved, settings.subject) if saved else None
+    annotations = settings.read_annotations().of_one_recording(settings.subject)
     options = {name: getattr(settings, name) for name in READING}
     recording = read(path, settings.fs, channels=channels, **options)
     try:
@@ -130,14 +150,14 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
     except UserError as error:
         raise UserError(f"{path}{str(error).removeprefix(recording.name)}") from error
     if reading or not cuff:
-        return Input(recording, [(None, *reading)] if reading else None, carried)
+        return Input(recording, [(None, *reading)] if reading else None, carried, [], annotations)
     start = recording.start_time
     readings = read_cuff(cuff, start, settings.subject, settings.encoding)
     recording.notes.append(f"{len(readings.time_s)} valid cuff reading(s) from {Path(cuff).name}.")
     unsure = (
         start and not recording.wearers_clock and read_sheet(cuff, settings.encoding).on_local_clock
     )
-    return Input(recording, readings, carried, [CUFF_CLOCK] if unsure else [])
+    return Input(recording, readings, carried, [CUFF_CLOCK] if unsure else [], annotations)
 
 
 def _schedule(calibration: str | None) -> Schedule:
@@ -152,8 +172,8 @@ def _schedule(calibration: str | None) -> Schedule:
     return Schedule.parse(calibration)
 
 
-def read_study_input(path: Path, settings: Settings) -> tuple[Study, Schedule]:
-    """Read a study's table and its schedule. The settings apply where a row gives none."""
+def read_study_input(path: Path, settings: Settings) -> StudyInput:
+    """Read a study's table, schedule and annotations. Settings apply where a row gives none."""
     cuff, schedule = settings.cuff, _schedule(settings.calibration)
     for name in ("start", *PERSON):
         if (value := getattr(settings, name)) is not None:
@@ -177,7 +197,10 @@ def read_study_input(path: Path, settings: Settings) -> tuple[Study, Schedule]:
     ]
     study = replace(study, sessions=tuple(sessions))
     schedule = Schedule() if settings.cuff_method == "none" else schedule
-    return (study.only(settings.subject) if settings.subject else study), schedule
+    annotations, notes = share_out(settings.read_annotations(), study)
+    study = replace(study, notes=(*study.notes, *notes))
+    chosen = study.only(settings.subject) if settings.subject else study
+    return StudyInput(chosen, schedule, annotations)
 
 
 def _with_defaults(own: Options, settings: Settings) -> Options:

@@ -15,7 +15,7 @@ from ppg2abp.calibration.schedules import WINDOW_COLUMNS, Plan, Schedule
 from ppg2abp.calibration.timeline import in_time_order
 from ppg2abp.data.days import Day
 from ppg2abp.data.inputs import Surveyor
-from ppg2abp.data.study import Session, read_session
+from ppg2abp.data.study import read_session
 from ppg2abp.dsp.windows import PRESSURES
 from ppg2abp.evaluation import cohort
 from ppg2abp.evaluation.cohort import Visit
@@ -31,7 +31,6 @@ from ppg2abp.inference.recordings import (
     with_estimates_before,
 )
 from ppg2abp.readers.watch import watch_readers
-from ppg2abp.reports.summary import with_held
 
 # The schedule must see every session before any is estimated. Beyond this many samples of a
 # person's, a recording is not kept in memory meanwhile, and is read again.
@@ -49,12 +48,13 @@ class _Opened:
     kept: Referenced | None
 
 
-def _read(run: BatchRun, session: Session) -> Referenced:
+def _read(run: BatchRun, visit: Visit) -> Referenced:
     """Read a session's recording, cut it into gated windows, and give those their reference."""
+    session = visit.session
     recording = read_session(session, run.channels)
     names = {"record": session.record, "subject": session.subject}
     label = session.columns.get("session", "")
-    gated = GatedRecording.of(recording, run.model, session=label, **names)
+    gated = GatedRecording.of(recording, run.model, visit.annotations, session=label, **names)
     return Referenced.of(gated, run.settings.reading_span_s)
 
 
@@ -64,7 +64,7 @@ def _open_in_order(run: BatchRun, visits: Sequence[Visit]) -> list[_Opened]:
     for visit in visits:
         session = visit.session
         try:
-            referenced = _read(run, session)
+            referenced = _read(run, visit)
         except Exception as error:
             visit.error = cause_of(error, session.ppg)
             continue
@@ -105,8 +105,11 @@ def _predict_session(
         readings["used"] = readings["use"] != "left_out"
         visit.readings = readings.sort_values("time_s", kind="stable", ignore_index=True)
         prediction.readings = visit.readings[SESSION_READINGS]
+        prediction._all_readings = visit.readings
     reference = referenced.shown_reference(plan.calibrating)
-    prediction.windows = cohort.study_windows(with_held(prediction), visit.day, reference, compared)
+    prediction.windows = cohort.study_windows(
+        prediction._with_held(), visit.day, reference, compared
+    )
     outcome = outcome_of(prediction, run.model, reference, compared, visit.day)
     outcome.summary |= {"subject": session.subject, "session": session.name}
     visit.summary = run.write(visit.folder, {"subject": session.subject}, outcome)
@@ -127,7 +130,7 @@ def _predict_sessions(
     for each in opened:
         visit, record = each.visit, each.visit.session.record
         try:
-            referenced, each.kept = each.kept or _read(run, visit.session), None
+            referenced, each.kept = each.kept or _read(run, visit), None
             if repeated is not None:  # these windows' readings count in a nearer session
                 rows = repeated["row"][repeated["record"] == record]
                 referenced.windows.table.loc[rows, [*PRESSURES, "ref_time_s"]] = np.nan
@@ -163,7 +166,8 @@ def _person_key(run: BatchRun, visits: Sequence[Visit]) -> str:
             session.cuff.times.seconds,
         )
         inputs.append((repr(session), session.name, stamps(files), sheet))
-    return run.key([visit.folder for visit in visits], inputs)
+    annotations = [visit.annotations.content for visit in visits]
+    return run.key([visit.folder for visit in visits], inputs, annotations)
 
 
 def _is_finished(run: BatchRun, saved: Path) -> bool:

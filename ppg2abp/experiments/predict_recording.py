@@ -89,6 +89,9 @@ def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome
         cuff_method=settings.cuff_method,
         person=settings.person,
         population=settings.population,
+        phases=given.annotations.phases,
+        exclude=given.annotations.exclude,
+        corrections=given.annotations.corrections,
     )
     prediction.warnings += given.warnings
     if settings.subject:
@@ -119,6 +122,10 @@ def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
         if config["beats"]:
             write_csv(folder.file("beats.csv"), prediction.beats, BEAT_DECIMALS)
         write_csv(folder.file("hrv.csv"), prediction.hrv)
+        if len(prediction.phases):
+            write_csv(folder.file("phases.csv"), prediction.phases)
+        if len(prediction.corrections):
+            write_csv(folder.file("corrections.csv"), prediction.corrections)
         if config["embeddings"] and (values := prediction.embeddings) is not None:
             table = prediction.windows[["start_s"]].join(pd.DataFrame(values).add_prefix("e"))
             write_csv(folder.file("embeddings.csv"), table, BEAT_DECIMALS)

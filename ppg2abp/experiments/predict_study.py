@@ -16,18 +16,26 @@ from ppg2abp.data.study import Study
 from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation import ambulatory, ledger
 from ppg2abp.evaluation.baselines import CohortBaselines
-from ppg2abp.evaluation.cohort import Participant, Visit
+from ppg2abp.evaluation.cohort import (
+    Participant,
+    Visit,
+    labels_of,
+    pooled_corrections,
+    pooled_phases,
+)
+from ppg2abp.evaluation.cohort_means import means_table
 from ppg2abp.evaluation.groups import grouped
 from ppg2abp.evaluation.recordings import Compared, score_recordings
 from ppg2abp.evaluation.references import ESTIMATES
 from ppg2abp.evaluation.scores import FORMAT_VERSION, Scores
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.predict_batch import BatchRun, check_any, common_warnings, folder_names
-from ppg2abp.experiments.predict_input import Settings
+from ppg2abp.experiments.predict_input import Settings, StudyInput
 from ppg2abp.experiments.predict_person import predict_person
 from ppg2abp.experiments.predict_recording import load_model
 from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv, write_json
+from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.recordings import BEFORE
 from ppg2abp.models.trivial import HR_CLOCK
@@ -43,7 +51,7 @@ class StudyOutcome:
     participants: pd.DataFrame
 
 
-def _jobs(study: Study) -> list[list[Visit]]:
+def _jobs(study: Study, annotations: dict[str, Annotations]) -> list[list[Visit]]:
     """Group the sessions by person, each with the name of its sub-folder."""
     # `folder_names` drops a suffix, so a label gets an empty one, and keeps its own dots.
     labels = (
@@ -54,7 +62,8 @@ def _jobs(study: Study) -> list[list[Visit]]:
     )
     jobs: dict[str, list[Visit]] = {}
     for session, name in zip(study.sessions, folder_names(labels), strict=True):
-        jobs.setdefault(session.subject, []).append(Visit(session, name))
+        own = annotations.get(session.record, NO_ANNOTATIONS)
+        jobs.setdefault(session.subject, []).append(Visit(session, name, annotations=own))
     return list(jobs.values())
 
 
@@ -94,7 +103,6 @@ def _score(model: Checkpoint, visits: Sequence[Visit]) -> Scores:
     """Score the predicted sessions together, beside the baselines from the study's other people."""
     cohort = CohortBaselines.fit(visit.compared().table for visit in visits if visit.compared_names)
     pooled = _pooled_sessions(visits)
-    labels = pd.DataFrame([v.session.columns for v in visits], [v.session.record for v in visits])
     all_have_hr_clock = all(HR_CLOCK in visit.compared_names for visit in pooled)
 
     def compared(visit: Visit) -> Compared:
@@ -103,7 +111,7 @@ def _score(model: Checkpoint, visits: Sequence[Visit]) -> Scores:
         own.names = [name for name in own.names if name != HR_CLOCK or all_have_hr_clock]
         return own.with_cohort(cohort) if cohort else own
 
-    return score_recordings(model, map(compared, pooled), grouped(dict(labels.fillna("").items())))
+    return score_recordings(model, map(compared, pooled), grouped(dict(labels_of(visits).items())))
 
 
 def _warnings(visits: Sequence[Visit]) -> Iterator[Note]:
@@ -207,11 +215,24 @@ def _about(
     }
 
 
-def run_study(
-    study: Study, schedule: Schedule, settings: Settings, folder: RunFolder
-) -> StudyOutcome:
+def _write_phases_and_means(
+    visits: Sequence[Visit], sessions: pd.DataFrame, folder: RunFolder
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Write means.csv, and any phases.csv and corrections.csv. Return the first and the last."""
+    by_phase, corrections = pooled_phases(visits), pooled_corrections(visits)
+    means = means_table(sessions[sessions["error"] == ""], by_phase, labels_of(visits))
+    write_csv(folder.file("means.csv"), means)
+    if len(by_phase):
+        write_csv(folder.file("phases.csv"), by_phase)
+    if len(corrections):
+        write_csv(folder.file("corrections.csv"), corrections)
+    return means, corrections
+
+
+def run_study(given: StudyInput, settings: Settings, folder: RunFolder) -> StudyOutcome:
     """Predict every session of a study, person by person, and write the cohort's files."""
-    model, jobs = load_model(settings), _jobs(study)
+    study, schedule = given.study, given.schedule
+    model, jobs = load_model(settings), _jobs(study, given.annotations)
     carries = schedule.calibrates and any(len(visits) > 1 for visits in jobs)
     if carries and model.method(settings.cuff_method, "awake").runs_model:
         raise UserError(
@@ -257,5 +278,7 @@ def run_study(
             for person in people
             if np.isfinite([person.row["sbp_24h"], person.row["cuff_sbp_24h"]]).any()
         ]
-        write_study_report(scores, participants, sessions, hours, folder.file("report.html"))
+        means, corrections = _write_phases_and_means(done, sessions, folder)
+        report = folder.file("report.html")
+        write_study_report(scores, participants, sessions, hours, means, corrections, report)
     return StudyOutcome(scores.metrics, participants)

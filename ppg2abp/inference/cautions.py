@@ -126,6 +126,15 @@ def _signal_notes(table: pd.DataFrame) -> list[str]:
     return applying(notes)
 
 
+def _phase_notes(result: Prediction) -> Iterator[Note]:
+    """Name the phases that the recording does not hold whole."""
+    phases, duration_s = result._phase_times, result.recording.duration_s
+    cut_off = phases["phase"][(phases["start_s"] < -1) | (phases["end_s"] > duration_s + 1)]
+    if len(cut_off):
+        text = f"The phase(s) {', '.join(cut_off)} reach outside the recording. Check their times."
+        yield Note("phase_outside", text)
+
+
 def _model_notes(result: Prediction, checkpoint: Checkpoint) -> list[str]:
     """Say where the model or its method does not suit this person, or was trained unsoundly."""
     provenance, population = checkpoint.provenance, result._population
@@ -163,6 +172,7 @@ def _model_notes(result: Prediction, checkpoint: Checkpoint) -> list[str]:
 def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
     """List the reasons to doubt a prediction: its readings, its signal and its model."""
     notes = [*checkpoint.notes, *_calibration_notes(result), *_age_notes(result)]
+    notes += _phase_notes(result)
     accepted = result.windows[result.windows["accepted"]]
     if len(accepted):
         given = accepted.assign(**result.calibration.person)

@@ -1,40 +1,33 @@
 """A recording's result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from textwrap import shorten
 
 import numpy as np
 import pandas as pd
 
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
+from ppg2abp.calibration.readings import INVALID, NO_READINGS
 from ppg2abp.dsp.hrv import hrv_table
 from ppg2abp.dsp.series import beat_series
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.inference.beats import beat_table
+from ppg2abp.inference.corrections import CORRECTION_COLUMNS, NO_CORRECTIONS
 from ppg2abp.inference.estimates import Calibrated
+from ppg2abp.inference.findings import categorise
 from ppg2abp.inference.novelty import Novelty
+from ppg2abp.inference.overview import overview
+from ppg2abp.inference.phases import NO_PHASES, PHASE_COLUMNS, phase_table
 from ppg2abp.models.estimator import Estimate
 from ppg2abp.recording import Readings, Recording
 
 ESTIMATED = ["sbp", "dbp", "map", "sbp_low", "sbp_high", "dbp_low", "dbp_high"]
 LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", *ESTIMATED]
 OUTPUT = "output:"  # marks a model's further outputs, whose names may be taken
-CATEGORIES = ("normal", "elevated", "stage_1", "stage_2", "crisis")
-
-
-def categorise(sbp: np.ndarray, dbp: np.ndarray) -> np.ndarray:
-    """Return the 2017 ACC/AHA category of each pair; the higher of the two pressures decides."""
-    rules = [
-        (sbp > 180) | (dbp > 120),
-        (sbp >= 140) | (dbp >= 90),
-        (sbp >= 130) | (dbp >= 80),
-        sbp >= 120,
-        sbp < 120,
-    ]
-    return np.select(rules, CATEGORIES[::-1], "")
 
 
 def pressure_columns(
@@ -96,12 +89,12 @@ def with_clock_time(table: pd.DataFrame, start: datetime | None) -> pd.DataFrame
     return table.assign(clock_time=[time.isoformat(timespec="milliseconds") for time in times])
 
 
-@dataclass
+@dataclass(repr=False)
 class Prediction:
     """What `predict` returns.
 
-    - `windows`, `readings`, `beats`, `hrv`: DataFrames, as in the CSV files of those names. The
-      last two are computed when first asked for.
+    - `windows`, `readings`, `corrections`, `beats`, `hrv`, `phases`: DataFrames, as in the CSV
+      files of those names. The last three are computed when first asked for.
     - `warnings`: reasons to doubt the result. Read them first.
     - `abp`: the waveform in mmHg, on the input's samples at `fs` Hz. It is NaN in rejected windows,
       and where the model gives no waveform.
@@ -123,6 +116,27 @@ class Prediction:
     _result: Calibrated | None  # of the accepted windows, if there are any
     _calibrating: pd.DataFrame  # its own rows of the table of readings that calibrated
     _marks: Callable[[], pd.DataFrame]  # gives the upstrokes, as dsp.marks has them
+    corrections: pd.DataFrame = field(default_factory=NO_CORRECTIONS[CORRECTION_COLUMNS].copy)
+    _phase_times: pd.DataFrame = field(default_factory=NO_PHASES.copy)
+    _all_readings: pd.DataFrame = field(default_factory=NO_READINGS.copy)  # whatever their use
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{heading}: {text}" for heading, text in self._overview())
+
+    def _repr_html_(self) -> str:
+        headings, texts = zip(*self._overview(), strict=True)
+        with pd.option_context("display.max_colwidth", None):
+            return pd.Series(texts, headings).to_frame().to_html(header=False)
+
+    def _overview(self) -> list[tuple[str, str]]:
+        """List the main facts about the result, and its warnings, each after a heading."""
+        facts = overview(self.recording, self.windows)
+        facts["model"] = f"{self.model}, {self.population}, cuff method {self.cuff_method}"
+        if len(self._phase_times):
+            facts["phases"] = shorten(", ".join(self._phase_times["phase"]), 100)
+        if len(self.corrections):
+            facts["corrections"] = str(len(self.corrections))
+        return [*facts.items(), *(("warning", str(text)) for text in self.warnings)]
 
     @property
     def population(self) -> str:
@@ -164,6 +178,21 @@ class Prediction:
     def hrv(self) -> pd.DataFrame:
         table = hrv_table(self._series, self.recording.duration_s)
         return with_clock_time(table, self.recording.start_time)
+
+    @cached_property
+    def phases(self) -> pd.DataFrame:
+        if self._phase_times.empty:
+            return pd.DataFrame(columns=PHASE_COLUMNS)
+        readings = self._all_readings.reindex(columns=["time_s", "sbp", "dbp", "timed", "reason"])
+        readings = readings[readings["timed"].eq(True) & ~readings["reason"].isin(INVALID)]
+        return phase_table(self._phase_times, self._with_held(), self._series, readings)
+
+    def _with_held(self) -> pd.DataFrame:
+        """Add to each window the latest calibrating reading, which is the estimate with no PPG."""
+        held = np.full((len(self.windows), 2), np.nan)
+        if self._result is not None:
+            held[self.windows["accepted"]] = self._result.evidence.cuff.held
+        return self.windows.assign(held_sbp=held[:, 0], held_dbp=held[:, 1])
 
     @cached_property
     def _series(self) -> pd.DataFrame:

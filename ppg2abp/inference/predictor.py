@@ -18,6 +18,7 @@ from ppg2abp.calibration.population import choose_population
 from ppg2abp.calibration.readings import REACH_S, as_readings
 from ppg2abp.errors import Note, UserError
 from ppg2abp.inference import loaded_model
+from ppg2abp.inference.annotations import Annotations
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics
 from ppg2abp.inference.prediction import Prediction
@@ -120,6 +121,9 @@ class Predictor:
         cuff_method: str = "auto",
         person: Mapping[str, Any] | None = None,
         population: str = "auto",
+        phases: Any = None,
+        exclude: Any = None,
+        corrections: Any = None,
     ) -> Prediction:
         """Estimate pressure from a Recording, or from an array (systole up) at `fs` Hz.
 
@@ -130,6 +134,11 @@ class Predictor:
           checkpoint.
         - `person`: a dict with any of `age`, `sex`, `height_cm` and `weight_kg`.
         - `population`: `awake` or `bedside`. `auto` takes the recording's.
+        - `phases`: a file or a DataFrame of `phase`, `start_s` and `end_s` (or clock times), or a
+          list of names for the stretches between the recording's tags. An empty name skips one.
+        - `exclude`: stretches to leave out, as a list of (start_s, end_s).
+        - `corrections`: a file or a DataFrame of `action`, `start_s`, `end_s` and `reason`. An
+          action is `exclude`, `remove_beat` or `add_beat`.
         """
         checkpoint, recording = self._checkpoint, _as_recording(signal, fs)
         carried, given = _carried_and_new(calibration)
@@ -138,7 +147,8 @@ class Predictor:
         known = recording.person | (carried.person if carried is not None else {})
         known |= as_demographics(person)
         history, notes = self._carried(carried, method, recording.start_unix_s, known)
-        gated = GatedRecording.of(replace(recording, person=known), checkpoint)
+        annotations = Annotations.read(phases, exclude, corrections).of_one_recording()
+        gated = GatedRecording.of(replace(recording, person=known), checkpoint, annotations)
         readings = _readings(given, recording, gated.first_accepted_s)
         plan = plan_alone(gated, readings, method)
         all_out_of_reach = len(readings.time_s) and not (plan.readings["away_s"] <= REACH_S).any()

@@ -1,7 +1,7 @@
 """One recording on its way to a Prediction, by itself or as a session of a study."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,9 +17,20 @@ from ppg2abp.data.labels import calibrating_rows
 from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.preprocess import find_marks, make_windows
 from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
 from ppg2abp.inference.cautions import cautions, surprise_notes
 from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.corrections import (
+    CORRECTION_COLUMNS,
+    NO_CORRECTIONS,
+    correct_beats,
+    corrects_beats,
+    place_corrections,
+    with_excluded_reason,
+    without_excluded,
+)
 from ppg2abp.inference.estimates import estimate
+from ppg2abp.inference.phases import NO_PHASES, place_phases
 from ppg2abp.inference.prediction import Prediction, predicted_table, with_clock_time
 from ppg2abp.models.estimator import check_finite
 from ppg2abp.recording import Readings, Recording
@@ -31,7 +42,10 @@ READING_COLUMNS = ["time_s", "sbp", "dbp", "used", "reason", *BEFORE]
 
 @dataclass
 class GatedRecording:
-    """A recording cut into `windows`, rejected ones too. In a study it has names."""
+    """A recording cut into `windows`, rejected ones too. In a study it has names.
+
+    The windows and the marks follow its `corrections`, while `recording` is as it was given.
+    """
 
     recording: Recording
     windows: Windows
@@ -39,14 +53,30 @@ class GatedRecording:
     record: str = ""
     subject: str = ""
     session: str = ""
+    phases: pd.DataFrame = field(default_factory=NO_PHASES.copy)
+    corrections: pd.DataFrame = field(default_factory=NO_CORRECTIONS.copy)
 
     @classmethod
-    def of(cls, recording: Recording, checkpoint: Checkpoint, **names: str) -> "GatedRecording":
-        """Prepare a recording as the checkpoint's training data was."""
+    def of(
+        cls,
+        recording: Recording,
+        checkpoint: Checkpoint,
+        annotations: Annotations = NO_ANNOTATIONS,
+        **names: str,
+    ) -> "GatedRecording":
+        """Prepare a recording as the checkpoint's training data was, with a user's corrections."""
         preprocess, channels = checkpoint.preprocess, checkpoint.estimator.inputs.channels
-        gated = make_windows(recording, preprocess, checkpoint.quality)
-        windows = with_channels(gated, recording, preprocess, channels)
-        return cls(recording, windows, partial(find_marks, gated, recording, preprocess), **names)
+        phases = place_phases(annotations.phases, recording)
+        corrections = place_corrections(annotations.correction_sheets, recording)
+        kept = without_excluded(recording, corrections)
+        gated = make_windows(kept, preprocess, checkpoint.quality)
+        gated.table = with_excluded_reason(gated.table, corrections)
+        if corrects_beats(corrections):
+            found = find_marks(gated, kept, preprocess)
+            gated.marks, gated.table = correct_beats(found, gated.table, corrections)
+        windows = with_channels(gated, kept, preprocess, channels)
+        marks = partial(find_marks, gated, kept, preprocess)
+        return cls(recording, windows, marks, phases=phases, corrections=corrections, **names)
 
     @property
     def names(self) -> dict[str, str | float]:
@@ -154,6 +184,9 @@ def predict_gated(
         _result=result,
         _calibrating=plan.calibrating,
         _marks=gated.find_marks,
+        corrections=gated.corrections[CORRECTION_COLUMNS],
+        _phase_times=gated.phases,
+        _all_readings=plan.readings,
     )
     prediction.warnings = [*notes, *cautions(prediction, checkpoint)]
     return prediction

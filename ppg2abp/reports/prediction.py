@@ -8,6 +8,7 @@ import pandas as pd
 from ppg2abp.calibration.readings import REASONS
 from ppg2abp.data.days import clock_times, zone_of
 from ppg2abp.evaluation import ambulatory
+from ppg2abp.inference.phases import MIN_HRV_BEATS, with_sound_hrv
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports import clock
 from ppg2abp.reports.page import write_page
@@ -67,4 +68,6 @@ def write_prediction_report(
         readings=_reading_rows(prediction),
         reading_count=len(prediction.readings),
         days=ambulatory,
+        phases=with_sound_hrv(prediction.phases).to_dict("records") if summary["phases"] else [],
+        min_hrv_beats=MIN_HRV_BEATS,
     )

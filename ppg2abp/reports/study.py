@@ -6,7 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from ppg2abp.evaluation.scores import Scores
+from ppg2abp.inference.phases import MIN_HRV_BEATS
 from ppg2abp.reports import study_plots
+from ppg2abp.reports.cohort_tables import group_tables, phase_sections
 from ppg2abp.reports.evaluation import scores_content
 from ppg2abp.reports.page import write_page
 
@@ -18,9 +20,11 @@ def write_study_report(
     participants: pd.DataFrame,
     sessions: pd.DataFrame,
     hours: Sequence[pd.DataFrame],
+    means: pd.DataFrame,
+    corrections: pd.DataFrame,
     path: Path,
 ) -> None:
-    """Write the HTML report on a study, from its Scores, participants.csv and sessions.csv.
+    """Write the HTML report on a study, from its Scores and the tables of its CSV files.
 
     `hours` has the hourly means of each person with a whole day.
     """
@@ -36,6 +40,10 @@ def write_study_report(
         sessions=done[:MAX_SESSIONS].to_dict("records"),
         day_plot=study_plots.days(participants, hours) if hours else None,
         session_plot=study_plots.sessions(repeated) if len(repeated) else None,
+        by_phase=phase_sections(means),
+        by_group=group_tables(means),
+        min_hrv_beats=MIN_HRV_BEATS,
+        corrections=corrections.to_dict("records"),
         max_panels=study_plots.MAX_PANELS,
         **scores_content(scores),
     )

@@ -4,33 +4,25 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ppg2abp.data.days import Day
 from ppg2abp.dsp.wear import wear_s
 from ppg2abp.errors import Note, codes
-from ppg2abp.evaluation.ambulatory import HalfHours, recorded_means, summarised
+from ppg2abp.evaluation.ambulatory import HalfHours, recorded_means
 from ppg2abp.evaluation.cohort import HRV
-from ppg2abp.inference.prediction import CATEGORIES, Prediction
+from ppg2abp.inference.findings import CATEGORIES, summarised
+from ppg2abp.inference.phases import MIN_HRV_BEATS
+from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports.clock import LONG_S, clock_name
 
 FORMAT_VERSION = 1
-MIN_HRV_BEATS = 30
 SIMULATED = Note("simulated", "The recording is SIMULATED.")
 NO_WAVEFORM = "This model gives pressures but no waveform, so the ABP in abp.csv is empty."
 
 
-def with_held(prediction: Prediction) -> pd.DataFrame:
-    """Add to each window the latest calibrating reading, which is the estimate without a PPG."""
-    windows, held = prediction.windows, np.full((len(prediction.windows), 2), np.nan)
-    if prediction._result is not None:
-        held[windows["accepted"]] = prediction._result.evidence.cuff.held
-    return windows.assign(held_sbp=held[:, 0], held_dbp=held[:, 1])
-
-
 def _day_and_night(prediction: Prediction, day: Day, stale: bool) -> dict[str, Any]:
     """Make metrics.json's `night_dip`, and `ambulatory` with the cuff's own figures."""
-    slots = HalfHours.of(with_held(prediction), prediction.readings, day)
+    slots = HalfHours.of(prediction._with_held(), prediction.readings, day)
     means, counts = recorded_means(slots, stale), slots.estimated["period"].value_counts()
     periods = {"day": "awake", "night": "asleep"}
     dip: dict[str, Any] = {"half_hours": {n: int(counts.get(p, 0)) for n, p in periods.items()}}
@@ -100,4 +92,6 @@ def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict
         "hrv": _hrv(prediction) if len(accepted) else None,
         "categories": dict.fromkeys(CATEGORIES, 0) | Counter(filter(None, used["category"])),
         **days,
+        "phases": prediction.phases.to_dict("records"),
+        "corrections": prediction.corrections.to_dict("records"),
     }

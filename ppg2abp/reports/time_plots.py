@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ppg2abp.calibration.readings import INVALID, REACH_S
-from ppg2abp.evaluation.ambulatory import summarised
+from ppg2abp.inference.findings import summarised
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.recording import Recording
 from ppg2abp.reports.clock import DAY_S, clock_name, hourly_means, wall_s
@@ -31,6 +31,7 @@ from ppg2abp.reports.page import (
     WASH,
     WIDTH_IN,
     new_figure,
+    short_label,
     styled,
 )
 from ppg2abp.reports.reasons import PPG_REASONS
@@ -38,6 +39,7 @@ from ppg2abp.reports.reasons import PPG_REASONS
 MAX_STEPS = 480
 MAX_MARKS = 1000
 MAX_TICKS = 11
+CHARACTERS_ACROSS = 140  # of text, in the width of the timeline
 TICK_STEPS_S = np.array([1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10_800, 21_600])
 TICK_STEPS_S = np.append(TICK_STEPS_S, DAY_S * np.array([0.5, 1, 2, 4]))
 CLOCK_FROM_S = 600  # a shorter recording reads better in seconds
@@ -214,6 +216,26 @@ def _draw_tags(axes: Axes, tags_s: Any) -> None:
         axes.plot(shown_s, heights, "v", color=PINK, transform=full_height, label="tag")
 
 
+def _draw_phases(panels: list[Axes], phases: pd.DataFrame, end_s: float) -> None:
+    """Divide the panels at the edges of each phase, and name it along the top of the first."""
+    for phase, first_s, last_s in phases.itertuples(index=False):
+        first_s, last_s = np.clip([first_s, last_s], 0, end_s)
+        if first_s == last_s:
+            continue
+        for axes in panels:
+            axes.axvspan(first_s, last_s, fill=False, color=GREY, lw=0.5, ls="--")
+        is_narrow = last_s - first_s < len(short_label(phase)) * end_s / CHARACTERS_ACROSS
+        panels[0].text(
+            (first_s + last_s) / 2,
+            0.95,
+            short_label(phase),
+            transform=panels[0].get_xaxis_transform(),
+            ha="center",
+            va="top",
+            rotation=90 if is_narrow else 0,
+        )
+
+
 def _draw_quality(axes: Axes, reason: pd.Series, step: np.ndarray, edges_s: np.ndarray) -> None:
     """Stack the share of each step's windows that were accepted, or rejected for each reason.
 
@@ -269,6 +291,7 @@ def timeline(prediction: Prediction, reference: pd.DataFrame | None) -> Figure:
         for axes in (pressure_axes, rate_axes):
             _shade_gaps(axes, edges_s, steps["sbp"].isna())
         _draw_tags(pressure_axes, recording.tags_s)
+        _draw_phases([pressure_axes, rate_axes], prediction._phase_times, edges_s[-1])
         pressure_axes.legend(*legend_entries(pressure_axes), ncols=9, **LEGEND_ABOVE)
     else:
         figure = new_figure(1.5)

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
+from ppg2abp.dsp.wear import NO_SAMPLES
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports.page import AMBER, GREEN, GREY, INK, RED
 
@@ -42,7 +43,7 @@ def choose_windows(windows: pd.DataFrame) -> list[int]:
     those rejected for each of the commonest reasons.
     """
     groups = np.array_split(np.flatnonzero(windows["accepted"]), ACCEPTED_SHOWN)
-    reasons = windows["reason"].value_counts().drop(["", "gap"], errors="ignore")
+    reasons = windows["reason"].value_counts().drop(["", *NO_SAMPLES], errors="ignore")
     groups += [np.flatnonzero(windows["reason"] == why) for why in reasons.index[:REASONS_SHOWN]]
     return [int(rows[len(rows) // 2]) for rows in groups if len(rows)]
 

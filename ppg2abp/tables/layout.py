@@ -301,6 +301,8 @@ def find_layout(
     if not uncommented:
         raise UserError(f"{name}: the file is empty. Export it again.")
     separator = separator or _find_separator([line for _, line in uncommented], name)
+    if separator == SPACES and hinted(Row(0, split(uncommented[0][1], ",")), hints) > 1:
+        separator = ","  # the spaces are inside cells of text, as in `P01,task 2`
     rows = [Row(i, split(line, separator)) for i, line in uncommented]
 
     header_at, start = _header_and_start(rows, hints)

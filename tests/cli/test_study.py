@@ -373,3 +373,17 @@ def test_compare_takes_the_same_table(study, tmp_path, monkeypatch):
     result = metrics(tmp_path)
     assert result["models"]["hold_cuff"]["sbp"]["mae"] == pytest.approx((6 + 10 + 4) / 3)
     assert table(tmp_path, "readings")["reason"].value_counts().to_dict() == LEFT_OUT
+
+
+def test_each_session_takes_its_own_rows_of_a_sheet(study, run, tmp_path):
+    rows = ["subject,session,phase,start_s,end_s", "ANNA,v0,rest,0,30", "anna,v0,task,30,60"]
+    (sheet := tmp_path / "phases.csv").write_text(
+        "\n".join([*rows, "ben,v1,rest,8,40", "x,v0,a,0,9"])
+    )
+    out = run("predict", study / "manifest.csv", ZONE, f"phases={sheet}")
+    phases = pd.read_csv(out / "phases.csv").sort_values(["subject", "start_s"])
+    found = phases[["subject", "session", "phase", "arm"]].to_numpy().tolist()
+    assert found == [["anna", "v0", "rest", 0], ["anna", "v0", "task", 0], ["ben", "v1", "rest", 1]]
+    warnings = " ".join(json.loads((out / "metrics.json").read_bytes())["notes"])
+    assert "1 row(s) name no session" in warnings and "4 session(s) have no phases" in warnings
+    run("predict", study / "manifest.csv", "exclude=[[0,9]]", out="refused", code=1)

@@ -1,4 +1,4 @@
-"""docs/study.md's commands, on a simulated ambulatory study that crosses into summer time."""
+"""docs/study.md's commands, on a simulated ambulatory study and a simulated laboratory's."""
 
 import contextlib
 import json
@@ -14,13 +14,11 @@ import pytest
 from ppg2abp.cli import main
 
 PROJECT = Path(__file__).parents[2]
-BLOCK = re.compile(r"<!-- walkthrough -->\n```sh\n(.*?)```", re.DOTALL)
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("walkthrough")
-    (block,) = BLOCK.findall((PROJECT / "docs/study.md").read_text("utf-8"))
+def walk_through(name, folder):
+    page = (PROJECT / "docs/study.md").read_text("utf-8")
+    (block,) = re.findall(rf"<!-- {name} -->\n```sh\n(.*?)```", page, re.DOTALL)
     with pytest.MonkeyPatch.context() as patch, contextlib.chdir(folder):
         for program, *arguments in map(shlex.split, block.splitlines()):
             if program == "python":
@@ -29,6 +27,12 @@ def folder(tmp_path_factory):
             else:
                 assert program == "ppg2abp" and main(arguments) == 0
     return folder
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """The ambulatory study, which crosses into summer time."""
+    return walk_through("walkthrough", tmp_path_factory.mktemp("walkthrough"))
 
 
 def test_every_reading_is_accounted_for(folder):
@@ -59,3 +63,23 @@ def test_the_report_sets_the_cuffs_day_beside_the_estimates(folder):
     assert "Agreement over a day and a night" in page and "READINGS LEFT OUT" not in page
     links = re.findall(r'href="(.*?)"', page)
     assert len(links) == 4 and all((folder / "cohort" / link).exists() for link in links)
+
+
+def test_the_laboratorys_response_is_found_and_its_correction_followed(tmp_path):
+    out = walk_through("laboratory", tmp_path) / "protocol"
+    phases = pd.read_csv(out / "phases.csv")
+    assert phases["phase"].tolist() == ["baseline", "stress", "recovery"] * 4
+    assert (phases["coverage"] < 0.8).tolist() == [False, False, True] + [False] * 9
+    assert phases["held_sbp_change"].eq(0).all()
+    means = pd.read_csv(out / "means.csv").set_index(["group", "phase", "measure"])
+    for group, share in {"control": 1, "trained": 0.5}.items():
+        assert means.loc[(group, "stress", "hr_bpm_change"), "mean"] == pytest.approx(
+            6 * share, abs=2
+        )
+        assert means.loc[(group, "stress", "cuff_sbp_change"), "mean"] == pytest.approx(
+            18 * share, abs=5
+        )
+    assert pd.read_csv(out / "corrections.csv")["reason"].tolist() == ["sneezed"]
+    cohort, session = ((out / n / "report.html").read_text("utf-8") for n in ("", "P01_visit1"))
+    assert "Response by phase" in cohort and "Means by group" in cohort and "By phase" in session
+    assert "sneezed" in cohort and "sneezed" in session

@@ -8,7 +8,7 @@ import pytest
 import ppg2abp
 from ppg2abp.data.simulator import simulate
 from ppg2abp.dsp.resample import resample
-from ppg2abp.inference.prediction import categorise
+from ppg2abp.inference.findings import categorise
 from ppg2abp.reports.summary import summarise_prediction
 
 PRESSURES = ["sbp", "dbp", "map"]

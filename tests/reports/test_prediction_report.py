@@ -10,6 +10,7 @@ from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
 from ppg2abp.dsp.learnt.detection import IMPOSTORS
 from ppg2abp.dsp.quality.gate import CHECKS
+from ppg2abp.dsp.wear import NO_SAMPLES
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import Note
 from ppg2abp.inference.prediction import Prediction, window_table
@@ -125,4 +126,8 @@ def test_the_clock_follows_summer_time():
 
 
 def test_every_reason_is_explained():
-    assert set(PPG_REASONS) == {"gap", *CHECKS, *IMPOSTORS} - {"impostor", "camera", "networks"}
+    assert set(PPG_REASONS) == {*NO_SAMPLES, *CHECKS, *IMPOSTORS} - {
+        "impostor",
+        "camera",
+        "networks",
+    }
