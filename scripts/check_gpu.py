@@ -123,7 +123,7 @@ def check_evaluate_and_predict(device: str) -> str:
         run(
             "evaluate", *DATA, "calibration=first", f"device='{name}'", f"output_dir=scored_{place}"
         )
-        words = ["recordings", "fs=125", "cuff=130/80", f"device='{name}'"]
+        words = ["recordings", "fs=125", f"device='{name}'"]
         run("predict", *words, f"output_dir=predicted_{place}")
         files = [
             f"scored_{place}/windows.csv",

@@ -41,14 +41,14 @@ class Settings(ScoringSettings):
     quality: Config | None = None
 
 
-def write_scores(scores: Scores, folder: RunFolder) -> None:
+def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None = None) -> None:
     write_csv(folder.file("windows.csv"), scores._pieces)
     if len(per_subject := scores._per_subject()):
         write_csv(folder.file("per_subject.csv"), per_subject)
     if len(scores.readings):
         write_csv(folder.file("readings.csv"), scores.readings)
     write_json(folder.file("metrics.json"), scores.metrics)
-    write_evaluation_report(scores, folder.file("report.html"))
+    write_evaluation_report(scores, folder.file("report.html"), curves)
 
 
 def _beside(

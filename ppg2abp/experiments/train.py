@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Literal
 
+import pandas as pd
 from pydantic import BaseModel
 
 from ppg2abp.calibration.schedules import Schedule
@@ -184,7 +185,8 @@ def _train(config: Config) -> None:
             result.checkpoint.save(saved := folder.live_file("model.ckpt"))
             say("Scoring")
             scores = _score(settings, partition, result)
-            write_scores(scores, folder)
+            rows = dashboard.curves.rows  # a regression has none
+            write_scores(scores, folder, pd.DataFrame(rows) if rows else None)
             card = folder.file("model_card.md")
             write_model_card(card, result.checkpoint, scores.metrics, config, folder.record)
             keep_state(folder)

@@ -16,6 +16,7 @@ from ppg2abp.models.trivial import HR_CLOCK
 from ppg2abp.reports import error_plots, validation_plots
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS, REFERENCE_REASONS
+from ppg2abp.reports.training_plots import training_curves
 from ppg2abp.reports.verdicts import adaptation_table, banners
 
 MAX_ROWS = 100
@@ -130,8 +131,8 @@ def _worst_records(scores: Scores) -> list[dict[str, Any]]:
     return records.nsmallest(MAX_ROWS, "share").reset_index().to_dict("records")
 
 
-def write_evaluation_report(scores: Scores, path: Path) -> None:
-    """Write the HTML report of `evaluate`, `train` or `adapt`."""
+def write_evaluation_report(scores: Scores, path: Path, curves: pd.DataFrame | None = None) -> None:
+    """Write the HTML report of `evaluate`, `train` or `adapt`. `curves` is a run's curves.csv."""
     is_adapted = "start" in scores.metrics
     write_page(
         path,
@@ -139,6 +140,7 @@ def write_evaluation_report(scores: Scores, path: Path) -> None:
         records=_worst_records(scores),
         ppg_reasons=PPG_REASONS,
         reference_reasons=REFERENCE_REASONS,
+        curves=None if curves is None else training_curves(curves),
         adaptation_table=adaptation_table(scores.metrics) if is_adapted else None,
         **scores_content(scores),
     )

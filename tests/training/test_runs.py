@@ -53,6 +53,7 @@ def test_a_run_keeps_what_a_paper_needs(first):
     commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=first, text=True).strip()
     assert (about["seed"], about["git_commit"]) == (5, commit)
     assert about["versions"]["torch"] == torch.__version__
+    assert 'alt="Learning curves"' in (first / "report.html").read_text()
     card = (first / "model_card.md").read_text()
     errors = json.loads((first / "metrics.json").read_text())["models"]
     for text in (commit, "seed: 5", "AdamW", "simulated", f"{errors['mean']['sbp']['mae']:.2f}"):
