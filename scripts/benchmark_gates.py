@@ -7,6 +7,7 @@ The bedside rows are a seeded sample of train and val windows with a plausible A
 were fitted on train records. No E4, TROIKA, Welltory, `finger-*` or `ppg-bp` recording was fitted
 on. The wrist labels are those of Guo et al. (2021) on the TROIKA recordings, and clean means no
 sample marked as artefact. The reference rates are a Polar H10's for Welltory, and the E4's own.
+The made-up signals are those of gate_trials.py, and phone clips are in benchmark_phones.py.
 "whole windows" is the default gate without `beats`, `impostor` and `swing`, as in release 1.0.0.
 NeuroKit2 is compared where it is installed. It has no gate, so a window passes there if its beats
 match their template by 0.86, the limit of Orphanidou et al. (2015). That template is the whole
@@ -41,7 +42,7 @@ VERSIONS = {
     "default": GATES["default"],
     "version 1": GATES["default"] | {"networks": {"version": 1}},
 }
-TRIALS = 500
+TRIALS = 400
 TEMPLATE_MATCH = 0.86
 MOST_POINTS_WORSE = 2
 LEADS = {"I", "II", "III", "V", "AVR", "AVL", "AVF", "MCL", "MCL1"}

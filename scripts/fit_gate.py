@@ -41,6 +41,7 @@ SETS = {
     "movement": 9,
     "no_pulse": 21,
     "phone": 18,
+    "lookalike": 36,
 }
 
 
@@ -54,9 +55,9 @@ class NetworkPlan:
     weight_decay: float
 
 
-UPSTROKE = NetworkPlan((96, 48), epochs=6, batch_size=1024, weight_decay=0.02)
-QUALITY = NetworkPlan((48, 24), epochs=7, batch_size=1024, weight_decay=0.05)
-KIND = NetworkPlan((96, 48), epochs=30, batch_size=512, weight_decay=0.2)
+UPSTROKE = NetworkPlan((96, 64, 32), epochs=7, batch_size=1024, weight_decay=0.02)
+QUALITY = NetworkPlan((48, 24), epochs=5, batch_size=1024, weight_decay=0.05)
+KIND = NetworkPlan((96, 48), epochs=25, batch_size=512, weight_decay=0.2)
 
 
 def draw_sets(folds: list[Material], seed: int) -> list[ExampleSet]:

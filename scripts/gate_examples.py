@@ -45,9 +45,11 @@ class Example:
 
 
 def draw_example(rng: Random, kind: str, material: Material) -> Example:
-    """Draw a `pulse`, an `inverted` pulse, a `phone` clip, or one of the `IMPOSTORS`."""
+    """Draw a `pulse`, an `inverted` or `lookalike` one, a `phone` clip, or one of `IMPOSTORS`."""
     if kind == "phone":
         return _phone_example(rng, material)
+    if kind == "lookalike":
+        return _lookalike_example(rng)
     if kind in IMPOSTORS:
         return _impostor_example(rng, kind, material)
     return _pulse_example(rng, material, inverted=kind == "inverted")
@@ -148,10 +150,10 @@ def _varied(rng: Random, clean: np.ndarray) -> np.ndarray:
 
 
 def _through_device(
-    rng: Random, x: np.ndarray, clean: np.ndarray, beat_hz: float, loudest: float
+    rng: Random, x: np.ndarray, clean: np.ndarray, times_s: np.ndarray, loudest: float
 ) -> np.ndarray:
     """Pass a pulse and its clean copy through one device's filters; only `x` gets its noise."""
-    both = np.stack([x, clean])
+    both, beat_hz = np.stack([x, clean]), 1 / np.median(np.diff(times_s))
     if rng.random() < 0.35:  # an AC-coupled sensor
         both_ways = rng.random() < 0.25
         edge_hz = log_uniform(rng, 0.2, 0.7 if both_ways else 2.6)
@@ -168,6 +170,7 @@ def _through_device(
 
 
 def _pulse_example(rng: Random, material: Material, inverted: bool) -> Example:
+    """Draw a pulse, perhaps spoilt, as some device records it, either way up."""
     blunt = not inverted and rng.random() < 0.12
     clean, times_s = _blunt_pulse(rng) if blunt else _clean_pulse(rng, material)
     x = clean = _varied(rng, clean)
@@ -175,22 +178,38 @@ def _pulse_example(rng: Random, material: Material, inverted: bool) -> Example:
         x = x + made.wander(rng) * (0.3 if blunt else 1)
     if rng.random() < (0.4 if blunt or inverted else 0.62):
         x = _spoilt(rng, x, material)
-    beat_hz = 1 / np.median(np.diff(times_s))
-    both = _through_device(rng, x, clean, beat_hz, loudest=0.1 if blunt else 0.7)
+    both = _through_device(rng, x, clean, times_s, loudest=0.1 if blunt else 0.7)
     if inverted:
         both = -both
+        slope = ndimage.gaussian_filter1d(both[1], 4, order=1)
+        if (skewness(np.stack([slope, both[1]])) > [-0.15, -1]).all():
+            return _pulse_example(rng, material, inverted)  # this shape can be the right way up
+    return _with_upstrokes(rng, *both, times_s)
 
-    slope = ndimage.gaussian_filter1d(both[1], 4, order=1)
-    if inverted and (skewness(np.stack([slope, both[1]])) > [-0.15, -1]).all():
-        return _pulse_example(rng, material, inverted)  # this shape can be the right way up
-    # The devices' filters move the steepest point.
+
+def _lookalike_example(rng: Random) -> Example:
+    """Draw a late dicrotic wave or a bigeminy, clean enough that the two can be told apart."""
+    clean, times_s = made.lookalike(rng)
+    x = clean = standard(clean) if rng.random() < 0.5 else _varied(rng, clean)
+    if rng.random() < 0.6:
+        x = x + 0.5 * made.wander(rng)
+    return _with_upstrokes(rng, *_through_device(rng, x, clean, times_s, loudest=0.2), times_s)
+
+
+def _with_upstrokes(rng: Random, x: np.ndarray, clean: np.ndarray, times_s: np.ndarray) -> Example:
+    """Cut an example from a pulse, with each upstroke moved to the steepest point near its time.
+
+    The devices' filters have shifted those points.
+    """
+    slope = ndimage.gaussian_filter1d(clean, 4, order=1)
     near = (np.round(times_s * FS_HZ).astype(int)[:, None] + np.arange(-12, 9)).clip(0, SAMPLES - 1)
     upstrokes = near[np.arange(len(near)), slope[near].argmax(axis=1)]
-    x, clean = both[:, RUN_IN : RUN_IN + WIDTH].astype(np.float32)
+    x, clean = (each[RUN_IN : RUN_IN + WIDTH].astype(np.float32) for each in (x, clean))
     return Example(x, _seen_s(rng), clean, (upstrokes - RUN_IN) / FS_HZ)
 
 
 def _impostor_example(rng: Random, kind: str, material: Material) -> Example:
+    """Draw a signal of this kind that is no pulse, either way up, as some device records it."""
     if kind == "ecg" and rng.random() < 0.6:
         lead = material.ecgs[rng.integers(len(material.ecgs))]
         x, _ = _played(rng, lead, log_uniform(rng, 0.7, 1.4))

@@ -26,13 +26,15 @@ class ExampleSet:
     """Examples of one kind as the gate sees them, made with the phone clips of one fold."""
 
     def __init__(self, kind: str, fold: int, examples: list[Example]) -> None:
-        self.kind, self.fold = kind, fold
+        self.kind, self.fold = "pulse" if kind == "lookalike" else kind, fold
+        if self.kind == "pulse":
+            examples = [example for example in examples if not _has_hidden_beats(example)]
         self.bpm = np.array([example.bpm for example in examples])
         self.good = np.array([example.good for example in examples])
         x = np.stack([example.x for example in examples])
         self.slopes = Slopes(x, FS_HZ, np.array([each.seen_s for each in examples]), WINDOW_S)
         self.peaks = find_slope_peaks(self.slopes)
-        if kind == "pulse":
+        if self.kind == "pulse":
             clean = np.stack([example.clean for example in examples])
             self.clean_slope, self.error_slope = _slope(clean), _slope(x - clean)
             times_s = [each.upstrokes_s + ROW_S * row for row, each in enumerate(examples)]
@@ -109,6 +111,19 @@ class ExampleSet:
             right = np.interp(ratio(clean_s, filled_s), (0.5, 0.75), (0, 1))
         share = filled_s / np.diff(self.slopes.judged_s)[:, 0]
         return np.nan_to_num(right) * np.interp(share, (0.2, 0.35), (0, 1))
+
+
+def _has_hidden_beats(pulse: Example) -> bool:
+    """Tell whether many of a pulse's beats are as early and as weak as a dicrotic wave.
+
+    Such a pulse is left out. Dicrotic waves are far commoner, and it would teach doubt about them.
+    """
+    assert pulse.clean is not None and pulse.upstrokes_s is not None
+    at = np.round(pulse.upstrokes_s * FS_HZ).astype(int)
+    at = at[(at >= 3) & (at < len(pulse.clean) - 3)]
+    steepness = pulse.clean[at + 3] - pulse.clean[at - 3]
+    weakest = np.interp(np.diff(at) / FS_HZ, (0.33, 0.45, 0.6, 0.7), (0.35, 0.3, 0.22, 0))
+    return np.sum(steepness[1:] < weakest * steepness[:-1]) > 0.2 * len(at)
 
 
 def _slope(x: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ SAMPLES = 1920
 TIME_S = np.arange(SAMPLES) / FS_HZ
 HZ = np.fft.rfftfreq(SAMPLES, 1 / FS_HZ)
 Random = np.random.Generator
+STEEPEST_DICROTIC = 0.72  # of the upstroke's slope; a steeper wave could be a beat
 RHYTHMS = {"sinus": 0.56, "fibrillation": 0.09, "ectopic": 0.09, "bigeminy": 0.26}
 
 
@@ -145,19 +146,40 @@ def _beat_shape(rng: Random, usual_s: float, late: bool) -> np.ndarray:
     return shape
 
 
-def _upstroke_s(shape: np.ndarray, usual_s: float) -> float | None:
-    """Return when a beat rises most steeply, or None if another rise is nearly as steep.
+def _second_rise(shape: np.ndarray, usual_s: float) -> float:
+    """Return the steepness of a beat's second steepest rise, as a share of its steepest.
 
-    Beats overlap, so the rises are judged in a steady train of them.
+    Beats overlap, so the rises are judged in a steady train of them. It is 1 if the overlap puts
+    the train's steepest rise elsewhere than a lone beat's.
     """
     slope, period = np.diff(shape), round(usual_s * FS_HZ)
     train = np.bincount(np.arange(len(slope)) % period, slope)
     peaks = np.sort(train[(train > np.roll(train, 1)) & (train >= np.roll(train, -1))])
-    if len(peaks) > 1 and peaks[-2] > 0.72 * peaks[-1]:
-        return None
     if train[slope.argmax() % period] < 0.8 * peaks[-1]:
-        return None
-    return slope.argmax() / FS_HZ
+        return 1.0
+    return peaks[-2] / peaks[-1] if len(peaks) > 1 else 0.0
+
+
+def _upstroke_s(shape: np.ndarray) -> float:
+    return np.diff(shape).argmax() / FS_HZ
+
+
+def lookalike(rng: Random) -> tuple[np.ndarray, np.ndarray]:
+    """Draw a strong, late dicrotic wave or else a fast bigeminy, which look alike, as `pulse` does.
+
+    What tells them apart is that a premature beat has the first one's shape, with its own tail.
+    """
+    is_bigeminy = rng.random() < 0.45
+    beats = rhythm(rng, "bigeminy" if is_bigeminy else "sinus")
+    while not (0.4 < beats.usual_s < 0.9 if is_bigeminy else beats.usual_s > 0.45):
+        beats = rhythm(rng, "bigeminy" if is_bigeminy else "sinus")
+    while True:
+        shape = _beat_shape(rng, beats.usual_s, late=not is_bigeminy)
+        second_rise, peak = _second_rise(shape, beats.usual_s), shape.argmax()
+        has_tail = shape[peak:].sum() > 1.5 * shape[:peak].sum()
+        if second_rise <= STEEPEST_DICROTIC and (has_tail if is_bigeminy else second_rise > 0.2):
+            wave = beating(shape, beats.times_s, beats.strength)
+            return wave, beats.times_s + _upstroke_s(shape)
 
 
 def pulse(rng: Random, real_beat: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -168,13 +190,12 @@ def pulse(rng: Random, real_beat: np.ndarray | None = None) -> tuple[np.ndarray,
     kind = any_rhythm(rng)
     beats = rhythm(rng, kind)
     late = rng.random() < {"sinus": 0.65, "bigeminy": 0}.get(kind, 0.15)
-    if real_beat is not None:
-        shape, upstroke_s = real_beat, np.diff(real_beat).argmax() / FS_HZ
-    else:
-        upstroke_s = None
-        while upstroke_s is None:
-            shape = _beat_shape(rng, beats.usual_s, late)
-            upstroke_s = _upstroke_s(shape, beats.usual_s)
+    shape = real_beat
+    while shape is None:
+        drawn = _beat_shape(rng, beats.usual_s, late)
+        if _second_rise(drawn, beats.usual_s) <= STEEPEST_DICROTIC:
+            shape = drawn
+    upstroke_s = _upstroke_s(shape)
     if kind == "sinus" and rng.random() < 0.25:  # each beat is stretched to fill its interval
         even_s = beats.times_s[0] + beats.usual_s * np.arange(len(beats.times_s))
         age_s = np.interp(TIME_S, beats.times_s, even_s) - even_s[:, None]

@@ -12,7 +12,7 @@ swing:  # the share of the wave's variance that the acceleration explains
   min_sd_g: 0.02
   max_share: 0.6
 networks:  # which fit of the learnt networks `impostor`, `beats` and `camera` use
-  version: 1
+  version: 2
 impostor:
   max_score: 0.4
 stft: null  # the paper's fixed count; `count` is the same idea at any heart rate
@@ -25,7 +25,7 @@ beats:  # a window that meets these is judged on its clean beats, by `correlatio
 camera:  # `beats` for a phone, whose pulse is noisier and has no arm swing to be taken for it
   min_quality: 0.25
   min_share: 0.5
-  min_pulse_score: 0.7
+  min_pulse_score: 0.6
   sure_correlation: 0.96
   min_mean_quality: 0.05
 # Any other window must pass all the following as a whole.

@@ -18,6 +18,12 @@ def shipped():
     return Predictor(load_checkpoint(None))
 
 
+@pytest.fixture(scope="module")
+def regated(config):
+    """The shipped model with today's default gate, as `quality=default` gives it."""
+    return Predictor(replace(load_checkpoint(None), quality=config("quality")))
+
+
 @pytest.fixture
 def saved(tmp_path):
     def save(columns, **options):
@@ -33,6 +39,25 @@ def beats_at(time_s, onsets_s, *bells):
     return sum(a * np.exp(-0.5 * ((age_s - at_s) / wide_s) ** 2) for a, at_s, wide_s in bells).sum(
         0
     )
+
+
+def test_a_late_dicrotic_wave_is_no_beat(regated, saved):
+    time_s = np.arange(6000) / 100
+    onsets_s = np.cumsum(np.random.default_rng(0).normal(1.25, 0.02, 52)) - 2
+    ppg = beats_at(
+        time_s, onsets_s, (1, 0.2, 0.09), (0.3, 0.35, 0.1), (0.42, 0.7, 0.13), (0.13, 0.95, 0.15)
+    )
+    result = regated.predict(saved({"time": time_s, "ppg": 3000 * ppg}))
+    assert result.windows.accepted.all() and not result.windows.irregular.any()
+    np.testing.assert_allclose(result.windows.hr_bpm, 48, atol=1.5)
+    assert result.hrv.sdnn_ms[0] == pytest.approx(1000 * np.diff(onsets_s).std(), rel=0.15)
+
+
+def test_a_rings_few_noisy_readings_are_no_pulse_and_no_ecg(regated, saved):
+    time_s, readings = np.arange(3000) / 50, np.random.default_rng(0).normal(10700, 3, 241).round()
+    ppg = np.interp(time_s, np.arange(241) / 4, readings)
+    reasons = regated.predict(saved({"time": time_s, "ppg": ppg})).windows.reason
+    assert not reasons.isin(["", "ecg"]).any() and reasons.mode()[0] == "no_pulse"
 
 
 def test_a_still_finger_with_a_noisy_accelerometer_is_accepted(shipped, saved, pulse):

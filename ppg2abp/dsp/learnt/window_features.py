@@ -1,7 +1,7 @@
 """The inputs by which a network tells a pulse from the signals that can pass for one."""
 
 import numpy as np
-from scipy import signal
+from scipy import fft, signal
 
 from ppg2abp.dsp.learnt.beat_features import DetectedBeats
 from ppg2abp.dsp.learnt.networks import as_inputs, squash
@@ -87,8 +87,9 @@ def _spectrum(slope: np.ndarray) -> list[np.ndarray]:
 
     Both are shares of the power from 0.5 to 5 Hz, where a pulse has most of its own.
     """
-    hz, power = signal.periodogram(slope, SLOPE_HZ, ("tukey", 0.5), detrend=False)
-    power[:, 0] *= 2  # the networks were fitted with 0 Hz counted like any other frequency
+    # On a batch of windows, scipy's periodogram takes over ten times as long as this.
+    taper = signal.get_window(("tukey", 0.5), slope.shape[1]).astype(np.float32)
+    hz, power = fft.rfftfreq(slope.shape[1], 1 / SLOPE_HZ), np.abs(fft.rfft(slope * taper)) ** 2
     in_band = (hz[:, None] >= BANDS_HZ[:-1]) & (hz[:, None] < BANDS_HZ[1:])
     heart = power[:, (hz > 0.5) & (hz < 5)]
     total = heart.sum(axis=1, keepdims=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from ppg2abp.dsp.likeness import beat_correlations, denoise
 from ppg2abp.dsp.rows import ratio, rms_frequency_hz, row_mean, row_median, skewness
@@ -136,11 +136,13 @@ class Segments:
     @cached_property
     def tonality(self) -> np.ndarray:
         """The share of the variance that one steady sinusoid near the beat rate explains."""
-        padded = fft.next_fast_len(4 * self.ppg.shape[1], real=True)  # for a finer grid
-        hz, power = signal.periodogram(self.ppg, self.fs_hz, nfft=padded, scaling="spectrum")
-        beat_hz = self.fs_hz / self.usual_interval[:, None]
-        peak = power.max(axis=1, where=np.abs(hz - beat_hz) < TONE_REACH_HZ, initial=0)
-        return ratio(peak, self.ppg.var(axis=1))
+        centred, samples = self.ppg - self.ppg.mean(axis=1, keepdims=True), self.ppg.shape[1]
+        padded = fft.next_fast_len(4 * samples, real=True)  # for a finer grid of frequencies
+        # On a batch of windows, scipy's periodogram takes over ten times as long as this.
+        amplitude = 2 * np.abs(fft.rfft(centred, padded)) / samples
+        off_hz = fft.rfftfreq(padded, 1 / self.fs_hz) - self.fs_hz / self.usual_interval[:, None]
+        largest = amplitude.max(axis=1, where=np.abs(off_hz) < TONE_REACH_HZ, initial=0)
+        return ratio(largest**2 / 2, centred.var(axis=1))
 
     @cached_property
     def slope_correlation(self) -> np.ndarray:
