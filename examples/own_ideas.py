@@ -1,6 +1,7 @@
 """Your own LightningModule, with an adversarial loss and its own uncertainty, scored as ours are.
 
 A second head tries to name the subject from the features, and the encoder learns to defeat it.
+A quality check, a calibration method and a metric are your own too.
 
 python own_ideas.py MIMIC_FOLDER --epochs 5
 """
@@ -8,6 +9,8 @@ python own_ideas.py MIMIC_FOLDER --epochs 5
 import argparse
 
 import lightning
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -63,6 +66,23 @@ class SubjectBlind(lightning.LightningModule):
         return torch.optim.AdamW(self.parameters(), lr=0.003)
 
 
+def is_not_spiky(ppg: np.ndarray, fs_hz: float) -> np.ndarray:
+    """Keep the windows in which the PPG never crosses its whole range faster than in 40 ms."""
+    return np.abs(np.diff(ppg, axis=1)).max(axis=1) * fs_hz < 1 / 0.04
+
+
+def half_the_change(windows: pd.DataFrame, readings: pd.DataFrame) -> np.ndarray:
+    """Add to the latest cuff reading half of what the model has changed by since then."""
+    latest, model = readings.iloc[-1], ["model_sbp", "model_dbp"]
+    change = windows[model].to_numpy() - latest[model].to_numpy()
+    return latest[["sbp", "dbp"]].to_numpy() + change / 2
+
+
+def median_error(windows: pd.DataFrame) -> float:
+    """Return the median absolute error of the scored windows."""
+    return (windows["estimate"] - windows["reference"]).abs().median()
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("root", help="a folder of WFDB records with PLETH and ABP")
@@ -71,12 +91,19 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
 
     lightning.seed_everything(0)
-    datamodule = MIMIC3DataModule(arguments.root, batch_size=64, steps_per_epoch=arguments.steps)
+    datamodule = MIMIC3DataModule(
+        arguments.root,
+        batch_size=64,
+        steps_per_epoch=arguments.steps,
+        settings={"+quality.spiky": is_not_spiky},
+    )
     data = datamodule.data
     module = SubjectBlind(data.windows.query("split == 'train'")["subject"].nunique())
     lightning.Trainer(max_epochs=arguments.epochs, devices=1).fit(module, datamodule)
 
     model = ppg2abp.from_module(module, data, name="subject_blind")
-    scores = ppg2abp.evaluate(model, data, calibration="first", output_dir="scored")
+    own = {"cuff_method": half_the_change, "metrics": {"median_error": median_error}}
+    scores = ppg2abp.evaluate(model, data, calibration="first", output_dir="scored", settings=own)
     print(scores)
-    print(scores.windows.query("scored")[["sbp_sd", "dbp_sd"]].describe())
+    figures = scores.metrics["models"]["subject_blind"]["sbp"]
+    print(f"SBP: median error {figures['median_error']:.1f}, CRPS {figures['crps']:.1f} mmHg")

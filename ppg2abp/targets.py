@@ -111,3 +111,27 @@ def _for_hydra(value: Any) -> Any:
 def _sealed(value: Any) -> dict[str, Any]:
     """Return a section that Hydra builds into `value` itself, without reading or copying it."""
     return {"_target_": partial(lambda: value)}
+
+
+def named_callable(
+    given: Any, section: str, takes: tuple[str, ...]
+) -> tuple[str, Callable[..., Any]]:
+    """Return a user's own function with its name, once it is known to accept what it `takes`.
+
+    `given` is the function itself, or a section with a `_target_`. The section's other settings
+    are a function's further arguments, or those that a class is built with.
+    """
+    if isinstance(given, Mapping):
+        if "_target_" not in given:
+            raise UserError(f"{section} has no _target_. Name a class or a function there.")
+        name, target = str(given["_target_"]), resolve(given["_target_"], section)
+        given = call(target, {**given, "_partial_": not inspect.isclass(target)}, section)
+    else:
+        name = getattr(given, "__name__", type(given).__name__)
+    try:
+        inspect.signature(given).bind(*takes)
+    except (TypeError, ValueError) as error:
+        raise UserError(
+            f"{section}: {name} cannot be called with ({', '.join(takes)}): {error}. Correct it."
+        ) from error
+    return name.rpartition(".")[2], given

@@ -55,6 +55,11 @@ def test_own_ideas(run, records):
     windows = pd.read_csv("scored/windows.csv").query("scored")
     assert len(windows) and windows["sbp_sd"].between(5, 40).all()
     assert (windows["sbp"] - windows["ref_sbp"]).abs().mean() < 15
+    metrics = json.loads(Path("scored/metrics.json").read_text())
+    errors = (windows["sbp"] - windows["ref_sbp"]).abs()
+    figures = metrics["models"]["subject_blind"]["sbp"]
+    assert figures["median_error"] == pytest.approx(errors.median(), abs=0.01)
+    assert metrics["cuff_method"] == "own:half_the_change" and figures["crps"] > 0
 
 
 def test_saliency(run, records, monkeypatch):

@@ -6,6 +6,7 @@ import itertools
 import json
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
@@ -29,6 +30,7 @@ from ppg2abp.files import stamps
 from ppg2abp.readers.registry import carry_registered
 from ppg2abp.readers.watch import UsedPaths, watch_readers
 from ppg2abp.recording import Recording
+from ppg2abp.targets import nodes, resolve
 from ppg2abp.workers import in_workers
 
 REVISION = 5  # raise it when the same records and settings would give other windows or labels
@@ -64,6 +66,15 @@ class Recipe:
         make_windows(Recording(np.sin(7 * time_s), fs_hz), self.preprocess, self.quality)
 
 
+def _own_check_sources(recipe: Recipe) -> list[str]:
+    """Return the source code of a user's own quality checks, so that an edit renews the store."""
+    sources = []
+    for node in nodes(recipe.quality):
+        with suppress(OSError, TypeError):  # one that was typed at a prompt has no source
+            sources.append(inspect.getsource(resolve(node["_target_"], "quality")))
+    return sources
+
+
 def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[str, str, list[list[Entry]]]:
     """Return the store's key, its key in release 1.0.0, and its records in parts.
 
@@ -76,6 +87,8 @@ def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[str, str, list[list
         del settings["reading_span_s"]
     if not recipe.channels:
         del settings["channels"]
+    if own_checks := _own_check_sources(recipe):
+        settings["own_checks"] = own_checks
     key = hashlib.sha256(json.dumps([REVISION, settings], sort_keys=True).encode())
     old_key = hashlib.sha256(json.dumps([1, settings], sort_keys=True).encode())
     parts: list[list[Entry]] = []

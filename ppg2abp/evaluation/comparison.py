@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,9 @@ def over_seeds(runs: Sequence[Scores]) -> Scores:
     leaked = first.metrics["audit"]["models"]
     unaveraged = {key: first.metrics[key] for key in UNAVERAGED}
     metrics = mean_over_seeds(run.metrics | unaveraged for run in runs)
-    metrics["models"] = summarise(sums, names, leaked)
+    averaged, metrics["models"] = metrics["models"], summarise(sums, names, leaked)
+    for name, target in product(names, TARGETS):  # a user's own metrics do not follow from the sums
+        metrics["models"][name][target] = averaged[name][target] | metrics["models"][name][target]
     metrics["differences"] = differences(sums, [n for n in names if n not in BASELINES], leaked)
     return replace(first, metrics=metrics, _sums=sums)
 

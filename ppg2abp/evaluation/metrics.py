@@ -25,6 +25,7 @@ from ppg2abp.evaluation.sums import (
     window_counts,
 )
 from ppg2abp.evaluation.tracking import PRESSURES, STILL, correlation, tracking
+from ppg2abp.evaluation.uncertainty import uncertainty_figures
 from ppg2abp.evaluation.verdicts import judged
 from ppg2abp.models.trivial import SKILL_BASELINES, STRETCHED
 
@@ -58,6 +59,7 @@ def _pressure_errors(model: Terms, reference: Terms, windows: np.ndarray) -> dic
         errors["interval_width"] = 2 * means["half_width"]
     errors |= {f"within_{limit}": means[f"within_{limit}"] for limit in BHS_LIMITS_MMHG}
     errors = {key: float(value) for key, value in errors.items()}
+    errors |= uncertainty_figures(totals, count)
     return errors | grades(errors, subject_mean_errors=model["me"] / windows)
 
 

@@ -78,6 +78,20 @@ def pressure_columns_of(estimates: Mapping[str, Estimate]) -> dict[str, np.ndarr
     }
 
 
+def _uncertainty_columns(name: str, result: Calibrated) -> dict[str, np.ndarray]:
+    """Return the ends of a model's 90% intervals, and its own SDs if it gives any."""
+    estimate, columns = result.estimate, {}
+    for number, target in enumerate(("sbp", "dbp")):
+        centre, half_width = getattr(estimate, target), result.half_width[:, number]
+        low, high = centre - half_width, centre + half_width
+        if estimate.bounds is not None:
+            low, high = estimate.bounds[:, number].T
+        columns |= {f"{name}_{target}_low": low, f"{name}_{target}_high": high}
+        if estimate.sd is not None:
+            columns[f"{name}_{target}_sd"] = estimate.sd[:, number]
+    return columns
+
+
 def wave_columns(
     windows: Windows,
     model_waves: Mapping[str, np.ndarray],
@@ -128,7 +142,7 @@ def beside_reference(
     estimates = {name: result.estimate for name, result in results.items()}
     columns = pressure_columns_of({**estimates, **baselines})
     for name, result in results.items():
-        columns[f"{name}_sbp_half_width"], columns[f"{name}_dbp_half_width"] = result.half_width.T
+        columns |= _uncertainty_columns(name, result)
     first_name, first = next(iter(results.items()))
     values, scored = np.column_stack(list(columns.values())).astype(float), uses == "scored"
     spans = reference_spans(windows, first.evidence.latest, span_s)[scored]

@@ -18,7 +18,7 @@ from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scorer import BATCH_WINDOWS, Scorer
 from ppg2abp.evaluation.scores import FORMAT_VERSION, Scores, Spool
 from ppg2abp.evaluation.sums import TARGETS
-from ppg2abp.inference.prediction import OUTPUT, pressure_columns, window_table
+from ppg2abp.inference.prediction import ESTIMATED, OUTPUT, window_table
 from ppg2abp.models.estimator import Estimate
 from ppg2abp.models.trivial import HR_CLOCK, SKILL_BASELINES
 
@@ -34,11 +34,6 @@ class FoldFacts:
     populations: dict[str, None] = field(default_factory=dict)
     baselines_from: dict[str, None] = field(default_factory=dict)
     hr_clock_fitted: bool = False
-
-    @property
-    def fold(self) -> int:
-        """The number of the fold that is being scored."""
-        return len(self.audits) - 1
 
 
 @dataclass
@@ -60,12 +55,12 @@ class ScheduleResult:
     """It gathers the pieces of a data set that are scored under one schedule."""
 
     def __init__(
-        self, schedule: Schedule, groups: Mapping[str, pd.Series], headline: bool, facts: FoldFacts
+        self, schedule: Schedule, scorer: Scorer, headline: bool, facts: FoldFacts
     ) -> None:
-        self.schedule, self.headline, self.scorer = schedule, headline, Scorer(groups)
+        self.schedule, self.headline, self.scorer = schedule, headline, scorer
         self._facts, self._windows, self._novel = facts, Spool(), 0
         self._readings: list[pd.DataFrame] = []
-        # Left-one-out scores a window at a time, and is far faster if they are tabulated together.
+        # Tabulating has a fixed cost, so small pieces wait to be tabulated together.
         self._waiting: list[tuple[pd.DataFrame, pd.DataFrame]] = []
         self._waiting_for: tuple[list[str], str] = ([], "")  # their models' names and population
 
@@ -85,9 +80,7 @@ class ScheduleResult:
         if (names, population) != self._waiting_for:
             self._tabulate_waiting()
         further = {OUTPUT + name: values for name, values in first.columns.items()}
-        added = pd.DataFrame(
-            {"fold": self._facts.fold, "novelty": novelty, **further}, compared.index
-        )
+        added = pd.DataFrame({"novelty": novelty, **further}, compared.index)
         self._waiting.append((every, pd.concat([compared, added], axis=1)))
         self._waiting_for = (names, population)
         if sum(len(table) for _, table in self._waiting) >= BATCH_WINDOWS:
@@ -97,7 +90,7 @@ class ScheduleResult:
         """Add a piece that has no accepted window."""
         self._tabulate_waiting()
         table = window_table(every.drop(columns=INTERNAL), None, population)
-        self._windows.add(table.assign(scored=False, fold=self._facts.fold))
+        self._windows.add(table.assign(scored=False))
 
     def add_readings(self, readings: pd.DataFrame) -> None:
         """Add a piece's cuff readings, but not those taken from a continuous reference."""
@@ -109,14 +102,12 @@ class ScheduleResult:
         if not self._waiting:
             return
         (names, population), pieces, self._waiting = self._waiting_for, self._waiting, []
-        folds = np.concatenate([np.full(len(own), table["fold"].iloc[0]) for own, table in pieces])
         every, compared = (pd.concat(each, ignore_index=True) for each in zip(*pieces, strict=True))
         compared = compared[compared["use"] != "other_split"]
         self.scorer.add(compared, names)
         self._novel += int((compared["novelty"] > 1).sum())
-        first = Estimate(*(compared[f"{names[0]}_{target}"].to_numpy() for target in TARGETS))
-        half_width = compared[[f"{names[0]}_{t}_half_width" for t in ("sbp", "dbp")]].to_numpy()
-        columns = pressure_columns(first, half_width, compared["cuff_age_s"].to_numpy())
+        columns = {name: compared[f"{names[0]}_{name}"] for name in ESTIMATED}
+        columns["cuff_age_s"] = compared["cuff_age_s"]
         others = [
             f"{name}_{t}" for name in dict.fromkeys([*names, *SKILL_BASELINES]) for t in TARGETS
         ]
@@ -126,7 +117,7 @@ class ScheduleResult:
         estimated = pd.DataFrame(columns, compared.index).join(compared[kept])
         estimated["scored"] = compared["use"] == "scored"
         table = window_table(every.drop(columns=INTERNAL), estimated, population)
-        self._windows.add(table.assign(scored=table["scored"].eq(True), fold=folds))
+        self._windows.add(table.assign(scored=table["scored"].eq(True)))
 
     def _windows_file(self) -> _WindowsFile:
         """Choose the columns of windows.csv. A headline model's are just sbp, dbp and map."""
@@ -134,9 +125,11 @@ class ScheduleResult:
         dropped = {f"{name}_{t}" for name in (*names, *SKILL_BASELINES) for t in TARGETS}
         if self.headline:
             names = names[1:]
-            dropped |= {"row", "fold"} if len(self._facts.audits) == 1 else {"row"}
+            dropped.add("row")
         last = [f"{name}_{target}" for name in names for target in TARGETS]
-        return _WindowsFile(self._windows, dropped | {"scored"}, [*last, "scored"])
+        if len(self._facts.audits) > 1 or not self.headline:
+            last.insert(0, "fold")
+        return _WindowsFile(self._windows, dropped | {"fold", "scored"}, [*last, "scored"])
 
     def _listed_readings(self, data: Dataset) -> pd.DataFrame:
         """List the whole data set's readings. Those in no scored piece are in another split."""
@@ -201,7 +194,7 @@ class ScheduleResult:
     def _notes(self, metrics: Mapping[str, Any], data: Dataset) -> list[str]:
         """List what a reader must know of the data and the models to judge these figures."""
         counts, audit, models = metrics["counts"], metrics["audit"], self._facts.models
-        scorer, schedule = self.scorer, self.schedule
+        scorer, schedule, figures = self.scorer, self.schedule, metrics["models"].values()
         simulated = [model.name for model in models if model.provenance.simulated]
         take_age = [model.name for model in models if "age" in model.estimator.inputs.names]
         unscored = "No accepted window has a usable reference, so only coverage is given."
@@ -232,6 +225,11 @@ class ScheduleResult:
             "no_demographics": (
                 take_age and data.records["age"].isna().all(),
                 f"{', '.join(take_age)} was fitted with demographics, and this data gives none.",
+            ),
+            "uncalibrated_sd": (
+                schedule.calibrates and any("crps" in each["sbp"] for each in figures),
+                "A model's own SDs are those of its uncalibrated estimates. Without calibration=, "
+                "crps and reliability say how well they fit the errors that they were trained on.",
             ),
             "unpredicted": (
                 scorer.unpredicted,

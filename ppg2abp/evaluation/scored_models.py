@@ -11,17 +11,22 @@ from scipy.interpolate import make_interp_spline
 
 from ppg2abp.calibration import methods
 from ppg2abp.calibration.intervals import Intervals
+from ppg2abp.calibration.methods import Method
+from ppg2abp.calibration.own_method import CuffMethod, OwnMethod
 from ppg2abp.calibration.population import Population
 from ppg2abp.data.dataset import Dataset
+from ppg2abp.data.partition import Fold
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.errors import Note, UserError
+from ppg2abp.errors import UserError, applying
+from ppg2abp.evaluation.audit import Audit, People, audit
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.estimates import Calibrated
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.trivial import BASELINES
 
+#: The calibration methods that are scored beside a model's own, with their names in the results.
 VARIANTS = {"offset": "offset", "scaling": "scaling", "none": "uncalibrated"}
 
 
@@ -30,8 +35,8 @@ class ScoredModel:
     """`data` has the windows as the model's own settings prepare them, where those differ.
 
     `had_train` says whether the fold's training data counts against it in the audit, and
-    `refitted` that it has met nothing else. A model that is `partial` may leave windows out.
-    With `variants`, the plain methods are scored too.
+    `refitted` that it has met nothing else. A model that is `partial` may leave windows out, and
+    one that `has_used_readings` is not calibrated again. With `variants`, VARIANTS are scored too.
     """
 
     name: str
@@ -42,34 +47,48 @@ class ScoredModel:
     had_train: bool = True
     refitted: bool = False
     partial: bool = False
+    has_used_readings: bool = False
     variants: bool = False
 
     @classmethod
     def of(cls, checkpoint: Checkpoint, name: str | None = None, **more: Any) -> "ScoredModel":
+        """Score a checkpoint, by default under its own name."""
         name = name or distinct(checkpoint.name, [])
         return cls(name, checkpoint.estimator, checkpoint.provenance, checkpoint, **more)
 
-    def methods(self, cuff_method: str | None, population: str) -> dict[str, methods.Method]:
-        """By the names that they are reported under. None means no calibration."""
-        if self.checkpoint is not None:
-            found = {self.name: self.checkpoint.method(cuff_method or "none", population)}
-            for method, name in VARIANTS.items() if cuff_method and self.variants else ():
-                if method != found[self.name].name:
-                    found[name] = self.checkpoint.method(method, population)
-            return found
-        own = Population.unmet(population, Intervals(), has_change=False)
-        if self.partial or cuff_method is None:
-            return {self.name: methods.AsGiven(own)}
+    def methods(self, cuff_method: CuffMethod | None, population: str) -> dict[str, Method]:
+        """Return the calibration methods to score it with, by their names in the results.
+
+        A `cuff_method` of None means that there are no readings.
+        """
+        if self.checkpoint is None:
+            return {self.name: self._unfitted_method(cuff_method, population)}
+        own = self.checkpoint.method(cuff_method or "none", population)
+        by_name = {self.name: own}
+        if cuff_method and self.variants:
+            others = {name: method for method, name in VARIANTS.items() if method != own.name}
+            by_name |= {
+                n: self.checkpoint.method(method, population) for n, method in others.items()
+            }
+        return by_name
+
+    def _unfitted_method(self, cuff_method: CuffMethod | None, population: str) -> Method:
+        """Choose the calibration method of a model that has no checkpoint, by default an offset."""
+        typical = Population.unmet(population, Intervals(), has_change=False)
+        if self.has_used_readings or cuff_method is None:
+            return methods.AsGiven(typical)
+        if not isinstance(cuff_method, str):
+            return OwnMethod(typical, cuff_method)
         if self.estimator.uses_cuff and cuff_method in ("auto", "model"):
-            return {self.name: methods.ModelsOwn(own)}
-        return {self.name: methods.METHODS.get(cuff_method, methods.Offset)(own)}
+            return methods.ModelsOwn(typical)
+        return methods.METHODS.get(cuff_method, methods.Offset)(typical)
 
     def novelty(self, windows: Windows) -> np.ndarray | float:
         """Return each window's distance from the model's training data, or NaN if unknown."""
         return np.nan if self.checkpoint is None else self.checkpoint.novelty.distance(windows)
 
     def notes(self, data: Dataset) -> list[str]:
-        """What must be said of this model beside any score on this data."""
+        """List what must be said of this model beside any score on this data."""
         files = ", ".join(self.provenance.outside)
         text = (
             f"{self.name} started from {files}, and the leak audit cannot tell whom that has met."
@@ -77,11 +96,11 @@ class ScoredModel:
         return [
             *(self.checkpoint.notes if self.checkpoint else ()),
             *self.estimator.inputs.notes(self.name, data.records),
-            *[Note("outside_weights", text)] * bool(files),
+            *applying({"outside_weights": (files, text)}),
         ]
 
     def inputs(self, shared: Windows) -> Windows:
-        """The windows that it is given in place of these, without their reference."""
+        """Return the `shared` windows as this model's own settings prepare them, unlabelled."""
         if self.data is None:
             return shared.blind()
         records = self.data.records["record"].isin(shared.table["record"].unique())
@@ -90,7 +109,7 @@ class ScoredModel:
         return match(self.name, shared, own).blind()
 
     def as_scored(self, result: Calibrated, shared: Windows) -> Calibrated:
-        """With its waveform at the rate of these windows, or none if it spans another time."""
+        """Resample its waves to the `shared` windows' rate, or drop them if they differ in span."""
         if self.data is None or (abp := result.estimate.abp) is None:
             return result
         if not self._has_length_of(shared):
@@ -101,13 +120,38 @@ class ScoredModel:
         return replace(result, estimate=replace(result.estimate, abp=abp))
 
     def _has_length_of(self, shared: Windows) -> bool:
+        """Tell whether its own windows last as long as the `shared` ones."""
         assert self.data is not None
         window_s = shared.ppg[:0].shape[1] / shared.fs_hz
         return math.isclose(self.data.recipe.preprocess.window_s, window_s)
 
 
+#: A fold, and the models to score on it. The first is the one that windows.csv is about.
+Trial = tuple[Fold, Sequence[ScoredModel]]
+
+
+def audit_models(
+    fold: Fold, models: Sequence[ScoredModel], scored: People, train: People
+) -> dict[str, Audit]:
+    """Run the leak audit for each model in one fold, whose test is `scored`."""
+    if fold.personal:  # it has the person by design, and under `training` the very windows
+        same_windows = np.array_equal(fold.train.mask, fold.test.mask)  # type: ignore[arg-type]
+        train = People({}, train.digests[:0] if same_windows else train.digests)
+    is_val = fold.val is not None and fold.val.subjects == fold.test.subjects
+    audits = {}
+    for model in models:
+        own = scored
+        if model.data is not None and not model.refitted:  # its filter gives other digests
+            in_test = model.data.records["subject"].isin(fold.test.subjects)
+            own = People.of(model.data.where(in_test))
+        audits[model.name] = audit(
+            own, train if model.had_train else None, model.provenance, is_val
+        )
+    return audits
+
+
 def distinct(name: str, taken: Sequence[str]) -> str:
-    """A name for a model that no other model and no trivial guess has."""
+    """Return a model's name, with a number added if another model or a baseline has it."""
     options = (name if n == 1 else f"{name}_{n}" for n in range(1, len(taken) + 3))
     return next(
         each for each in options if each not in (*taken, *BASELINES, *VARIANTS.values(), "ref")
@@ -115,11 +159,15 @@ def distinct(name: str, taken: Sequence[str]) -> str:
 
 
 def same_length(own: Preprocess, shared: Preprocess) -> bool:
+    """Tell whether two preprocessing settings give windows of the same duration."""
     return math.isclose(own.window_s, shared.window_s)
 
 
 def scorable(name: str, own: Preprocess, shared: Preprocess) -> Preprocess:
-    """A model's own settings, on the signal that the others get and on windows that nest."""
+    """Return a model's own preprocessing as it can be scored beside the `shared` one.
+
+    Its PPG is first reduced to the same device's rate. Windows that do not nest are refused.
+    """
     ratio = max(own.window_s / shared.window_s, shared.window_s / own.window_s)
     if not math.isclose(ratio, round(ratio)):
         raise UserError(
@@ -132,11 +180,12 @@ def scorable(name: str, own: Preprocess, shared: Preprocess) -> Preprocess:
 
 
 def times(table: pd.DataFrame) -> pd.MultiIndex:
-    """What names a window in any table: its record, and its start to a twentieth of a second."""
+    """Return a key for each window that holds in any table: its record, and its rounded start."""
     return pd.MultiIndex.from_arrays([table["record"].astype(str), np.round(table["start_s"] * 20)])
 
 
 def _taken(name: str, shared: Windows, other: Windows, rows: np.ndarray) -> Windows:
+    """Select the `rows` of `other` that match `shared`, or refuse the model if one is -1."""
     if (rows < 0).any():
         record, start_s = shared.table[["record", "start_s"]].iloc[rows.argmin()]
         raise UserError(
@@ -147,12 +196,12 @@ def _taken(name: str, shared: Windows, other: Windows, rows: np.ndarray) -> Wind
 
 
 def same_times(name: str, shared: Windows, other: Windows) -> Windows:
-    """The windows of `other` at the times of `shared`."""
+    """Select the windows of `other` at the times of `shared`."""
     return _taken(name, shared, other, times(other.table).get_indexer(times(shared.table)))
 
 
 def nearest_times(name: str, shared: Windows, other: Windows) -> Windows:
-    """For each of `shared`, the nearest window of `other` in its record, under the same times."""
+    """Select for each of `shared` the nearest window of `other`, and give it the same times."""
     wanted, found = (
         pd.DataFrame(
             {

@@ -13,6 +13,7 @@ from ppg2abp.errors import Note
 from ppg2abp.evaluation import ambulatory
 from ppg2abp.evaluation.groups import BINS, groups_of
 from ppg2abp.evaluation.metrics import by_group, differences, summarise
+from ppg2abp.evaluation.own_metrics import Metrics, OwnMetrics
 from ppg2abp.evaluation.scores import Example, Scores
 from ppg2abp.evaluation.sums import TARGETS, Sums, terms
 from ppg2abp.evaluation.tracking import Changes
@@ -29,10 +30,13 @@ class Scorer:
     """It is given tables from `beside_reference` one after another, and then makes the Scores.
 
     `groups` holds a study's own groups of each record, by which errors are also given. With None,
-    only the errors over all windows are worked out.
+    only the errors over all windows are worked out. `metrics` are a user's own.
     """
 
-    def __init__(self, groups: Mapping[str, pd.Series] | None) -> None:
+    def __init__(
+        self, groups: Mapping[str, pd.Series] | None, metrics: Metrics | None = None
+    ) -> None:
+        self._own_metrics = OwnMetrics(metrics or {})
         self.scored = self.unpredicted = 0  # windows
         self._names: dict[str, None] = {}
         self._study_groups = groups
@@ -71,6 +75,7 @@ class Scorer:
 
     def _sum_batch(self, table: pd.DataFrame) -> None:
         """Add scored windows to the sums by subject, half hour and group, and to the sample."""
+        self._own_metrics.add(table)
         changes = self._changes.of(table, list(self._names))
         table = pd.concat([table, changes], axis=1)
         values = terms(table, list(dict.fromkeys([*self._names, *ALWAYS_SUMMED])))
@@ -148,6 +153,7 @@ class Scorer:
                 ),
                 **self._errors_by_group(),
             }
+            self._own_metrics.add_to(metrics["models"])
         if len(days):
             metrics["ambulatory"] = ambulatory.agreement(days, names)
         notes = list(leaks)

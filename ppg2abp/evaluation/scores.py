@@ -31,6 +31,7 @@ class Example:
 
     @property
     def mae(self) -> float:
+        """The wave's mean absolute error in mmHg."""
         return float(np.nanmean(np.abs(self.estimate - self.reference)))
 
 
@@ -42,6 +43,7 @@ class Spool:
         self._places: list[int] = []
 
     def add(self, piece: pd.DataFrame) -> None:
+        """Append a piece to the file. Only this object ever reads it, so pickle is safe."""
         self._places.append(self._file.seek(0, 2))
         pickle.dump(piece, self._file)
 
@@ -83,12 +85,13 @@ class Scores:
 
     @property
     def windows(self) -> pd.DataFrame:
+        """A row for each window, with its reference and every model's estimates."""
         whole = pd.concat(self._pieces, ignore_index=True)
         return whole.astype(dict.fromkeys(whole.select_dtypes("category"), str))
 
     @property
     def table(self) -> pd.DataFrame:
-        """Each model's MAE in mmHg, and its skill: the MAE over the best trivial guess's."""
+        """Each model's MAE in mmHg, and its skill: the MAE over the best baseline's."""
         rows = {
             name: {
                 f"{target}_{key}": found[target][key]
@@ -102,6 +105,7 @@ class Scores:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
 
     def _heading(self) -> str:
+        """Say in one line what was scored."""
         text = "{data}, {part}: {subjects} subjects, {windows} windows, calibration: {calibration}"
         return text.format(**self.metrics)
 
@@ -115,17 +119,20 @@ class Scores:
         return "".join([lines[0], self.table.round(2).to_html(na_rep="–"), *lines[1:]])
 
     def _per_subject(self) -> pd.DataFrame:
+        """Return per_subject.csv: each model's errors for each subject."""
         return (
             pd.DataFrame() if self._sums is None else by_group(self._sums, self._names, "subject")
         )
 
     def _by_source(self) -> dict[str, Any]:
-        """For each data set, its figures with each fold's MAE and their mean and SD."""
+        """Return each data set's own figures, with each fold's MAE and their mean and SD."""
+        if self._sums is None:
+            return {}
         found = {}
-        for source, sums in (
-            () if self._sums is None else self._sums.groupby(level="source", sort=False)
-        ):
-            names = [name for name in self._names if name != "demographics" or _differs(sums)]
+        for source, sums in self._sums.groupby(level="source", sort=False):
+            names = [
+                name for name in self._names if name != "demographics" or _uses_demographics(sums)
+            ]
             table = by_group(sums, names, "fold").set_index("model")
             maes = table.filter(like="_mae").rename(columns=lambda name: name.removesuffix("_mae"))
             by_model = maes.groupby("model", sort=False)
@@ -147,9 +154,11 @@ class Scores:
         return found
 
 
-def _differs(sums: pd.DataFrame) -> bool:
+def _uses_demographics(sums: pd.DataFrame) -> bool:
+    """Tell whether the baseline `demographics` differs from the mean in these sums."""
     return not sums["demographics", "sbp", "me"].equals(sums["mean", "sbp", "me"])
 
 
 def _sizes(sums: pd.DataFrame) -> dict[str, int]:
+    """Count the subjects and the windows in some sums."""
     return {"subjects": len(sums.index.unique("subject")), "windows": int(sums[COUNT].sum())}

@@ -1,40 +1,55 @@
 """Scoring models on the folds of a data set, a piece of it at a time."""
 
+import hashlib
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 
+from ppg2abp.calibration.own_method import CuffMethod
 from ppg2abp.calibration.population import choose_population
 from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset, coverage
 from ppg2abp.data.partition import Fold
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import UserError
-from ppg2abp.evaluation.audit import People, audit
+from ppg2abp.evaluation.audit import People
 from ppg2abp.evaluation.baselines import BaselineSet, CohortBaselines, fit_baselines, fit_hr_clock
 from ppg2abp.evaluation.groups import grouped
+from ppg2abp.evaluation.own_metrics import Metrics
+from ppg2abp.evaluation.personal_folds import join_folds
 from ppg2abp.evaluation.references import beside_reference, window_uses, with_uses
 from ppg2abp.evaluation.results import FoldFacts, ScheduleResult
-from ppg2abp.evaluation.scored_models import ScoredModel
+from ppg2abp.evaluation.scored_models import ScoredModel, Trial, audit_models
+from ppg2abp.evaluation.scorer import Scorer
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.inference.estimates import estimate
+from ppg2abp.inference.tensor_files import is_intact, load_tensors, save_tensors
 from ppg2abp.models.estimator import Estimate, check_finite
 
-#: A fold, and the models to score on it. The first is the one that windows.csv is about.
-Trial = tuple[Fold, Sequence[ScoredModel]]
+OWN_TRAINING = "this data's train split"
+SLOW_PIECE_S = 3.0  # estimates that took a model longer than this are kept for a resumed run
 
 
 @dataclass(frozen=True)
 class Scoring:
-    """How to score. With `headline`, the figures are about the first model, beside the others."""
+    """How to score. With `headline`, the figures are about the first model, beside the others.
+
+    `metrics` are a user's own. In `resume`, a folder, a slow model's estimates outlast a crash.
+    """
 
     schedules: Sequence[Schedule] = (Schedule(),)
-    cuff_method: str = "auto"
+    cuff_method: CuffMethod = "auto"
     population: str = "auto"
     headline: bool = True
+    metrics: Metrics = field(default_factory=dict)
+    resume: Path | None = None
 
 
 @dataclass
@@ -70,21 +85,56 @@ def _with_context(fold: Fold, test: Dataset, schedules: Sequence[Schedule]) -> I
     return (test.joined(earlier) if earlier else test).pieces("subject")
 
 
-def _read_piece(data: Dataset, test: Dataset, models: Sequence[ScoredModel]) -> _Piece:
-    """Read a piece's windows and run each model on them. Those that are in `test` are wanted."""
+def _predicted(model: ScoredModel, windows: Windows, file: Path | None) -> Estimate:
+    """Run a model on windows, unless an interrupted run has left its estimates in `file`."""
+    if file is not None and is_intact(file):
+        saved = load_tensors(file, "Delete it.")
+        columns = {name: values.numpy() for name, values in saved.pop("columns").items()}
+        return Estimate(**{name: values.numpy() for name, values in saved.items()}, columns=columns)
+    started_s = time.monotonic()
+    estimates = model.estimator.predict(windows)
+    if file is not None and time.monotonic() - started_s > SLOW_PIECE_S:
+        arrays = {
+            n: torch.tensor(v) for n, v in vars(estimates).items() if isinstance(v, np.ndarray)
+        }
+        columns = {name: torch.tensor(values) for name, values in estimates.columns.items()}
+        save_tensors(arrays | {"columns": columns}, file)
+    return estimates
+
+
+def _read_piece(
+    data: Dataset,
+    test: Dataset,
+    models: Sequence[ScoredModel],
+    fold_of: int | pd.Series,
+    resume: Path | None,
+) -> _Piece:
+    """Read a piece's windows and run each model on them. Those that are in `test` are wanted.
+
+    `fold_of` is the number of their fold, or each window's by its `row`.
+    """
     every = data.read()
+    row = every.table["row"]
+    every.table["fold"] = fold_of if isinstance(fold_of, int) else row.map(fold_of)
     windows = every.take(every.table["accepted"])
     if test.mask is None:
         wanted = every.table["record"].isin(test.records["record"]).to_numpy()
     else:
-        wanted = test.mask[every.table["row"]]
-    inputs = [(model, model.inputs(windows)) for model in models] if len(windows) else []
-    uncalibrated = [(model, own, model.estimator.predict(own)) for model, own in inputs]
+        wanted = test.mask[row]
+    uncalibrated = []
+    key = hashlib.sha256(every.table[["row", "fold"]].to_numpy().tobytes()).hexdigest()[:16]
+    for number, model in enumerate(models if len(windows) else []):
+        inputs, file = model.inputs(windows), resume and resume / f"{key}-{number}.pt"
+        uncalibrated.append((model, inputs, _predicted(model, inputs, file)))
     return _Piece(data, every.table, wanted, windows, uncalibrated)
 
 
 def _score_piece(
-    piece: _Piece, baselines: BaselineSet, cuff_method: str, population: str, result: ScheduleResult
+    piece: _Piece,
+    baselines: BaselineSet,
+    cuff_method: CuffMethod,
+    population: str,
+    result: ScheduleResult,
 ) -> None:
     """Estimate a piece's windows under one schedule, and add them to its result."""
     windows, schedule = piece.windows, result.schedule
@@ -145,34 +195,12 @@ def check_schedule(folds: Iterable[Fold], schedule: Schedule) -> None:
         )
 
 
-def _audits(fold: Fold, models: Sequence[ScoredModel]) -> dict[str, dict[str, Any]]:
-    """Run the leak audit for each model in one fold."""
-    scored, train = People.of(fold.test), People.of(fold.train)
-    if fold.personal:  # it has the person by design, and under `training` the very windows
-        same_windows = np.array_equal(fold.train.mask, fold.test.mask)  # type: ignore[arg-type]
-        train = People({}, train.digests[:0] if same_windows else train.digests)
-    is_val = fold.val is not None and fold.val.subjects == fold.test.subjects
-    audits = {}
-    for model in models:
-        own = scored
-        if model.data is not None and not model.refitted:  # its filter gives other digests
-            in_test = model.data.records["subject"].isin(fold.test.subjects)
-            own = People.of(model.data.where(in_test))
-        audits[model.name] = audit(
-            own, train if model.had_train else None, model.provenance, is_val
-        )
-    return audits
-
-
 def _baseline_groups(fold: Fold) -> Iterator[Dataset]:
     """Split a fold's test into the groups of records that share their baselines.
 
     Those are the records of one source and population, or of one person if the fold has trained on
     their earlier sessions: a personal model must beat the person's own mean.
     """
-    if len(fold.test) == 1:
-        yield fold.test
-        return
     keys = ["source", "population", "subject"] if fold.earlier() else ["source", "population"]
     for records in fold.test.records.groupby(keys, sort=False).indices.values():
         yield fold.test.where(records)
@@ -196,7 +224,7 @@ def _baselines(
     fold, models = trial
     if train := _baseline_training(fold, test):
         fitted = [BaselineSet(fit_baselines(train, schedule)) for schedule in schedules]
-        return fitted, "this data's train split"
+        return fitted, OWN_TRAINING
     if not (checkpoints := [model.checkpoint for model in models if model.checkpoint]):
         raise UserError(f"{test.name}: has no train split to fit the baselines on.")
     everyone = test if len(test.having("usable").subjects) > 1 else fold.test
@@ -207,30 +235,81 @@ def _baselines(
     return [own] * len(schedules), "the checkpoint's training data"
 
 
-def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -> list[Scores]:
-    """Return Scores for each schedule, all from the same fits. `data` holds the folds' tests."""
-    by_record = data.records.set_index("record")
-    groups = grouped({name: by_record[column] for name, column in data.groups.items()})
-    schedules, facts = scoring.schedules, FoldFacts()
-    results = [ScheduleResult(each, groups, scoring.headline, facts) for each in schedules]
-    populations = {choose_population(scoring.population, p) for p in set(by_record["population"])}
-    has_hr_clock = scoring.headline and populations == {"awake"}
-    for fold, models in trials:
-        facts.models, hr_clock = models, None
-        facts.audits.append(_audits(fold, models))
-        if has_hr_clock:
+class _FoldScorer:
+    """It scores fold after fold of one data set, under each of the schedules."""
+
+    def __init__(self, data: Dataset, scoring: Scoring) -> None:
+        self.data, self.scoring, self.facts = data, scoring, FoldFacts()
+        by_record = data.records.set_index("record")
+        groups = grouped({name: by_record[column] for name, column in data.groups.items()})
+        self.results = [
+            ScheduleResult(each, Scorer(groups, scoring.metrics), scoring.headline, self.facts)
+            for each in scoring.schedules
+        ]
+        populations = {choose_population(scoring.population, p) for p in by_record["population"]}
+        self._has_hr_clock = scoring.headline and populations == {"awake"}
+
+    @cached_property
+    def _digests(self) -> pd.Series:
+        """The digest of each accepted window, by its `row`."""
+        return self.data.accepted(["digest"]).table.set_index("row")["digest"]
+
+    def joinable_person(self, trial: Trial) -> tuple[str, ...]:
+        """Name the person of an uncalibrated personal fold, as such folds can be joined."""
+        fold, calibrated = trial[0], any(each.calibrates for each in self.scoring.schedules)
+        return tuple(fold.test.subjects) if fold.personal and not calibrated else ()
+
+    def _population(self, test: Dataset) -> str:
+        """Choose the population of some test records, and note that it was scored."""
+        population = choose_population(self.scoring.population, test.records["population"].iloc[0])
+        self.facts.populations[population] = None
+        return population
+
+    def _score_records(
+        self, trial: Trial, test: Dataset, baselines: list[BaselineSet], fold_of: int | pd.Series
+    ) -> None:
+        """Score some test records of a fold, given their baselines under each schedule."""
+        (fold, models), scoring, population = trial, self.scoring, self._population(test)
+        self.facts.models = models
+        for records in _with_context(fold, test, scoring.schedules):
+            piece = _read_piece(records, test, models, fold_of, scoring.resume)
+            for own, result in zip(baselines, self.results, strict=True):
+                _score_piece(piece, own, scoring.cuff_method, population, result)
+
+    def add_fold(self, trial: Trial) -> None:
+        """Audit one fold, fit its baselines, and score its models."""
+        (fold, models), facts, hr_clock = trial, self.facts, None
+        facts.audits.append(audit_models(fold, models, People.of(fold.test), People.of(fold.train)))
+        if self._has_hr_clock:
             awake = fold.train.usable_of("awake")
             others = awake.where(~awake.records["subject"].isin(fold.test.subjects))
             hr_clock = fit_hr_clock(others)
             facts.hr_clock_fitted |= bool(others)
         for test in _baseline_groups(fold):
-            population = choose_population(scoring.population, test.records["population"].iloc[0])
-            baselines, origin = _baselines((fold, models), test, population, schedules)
-            facts.populations[population] = facts.baselines_from[origin] = None
-            for records in _with_context(fold, test, schedules):
-                piece = _read_piece(records, test, models)
-                for own, result in zip(baselines, results, strict=True):
-                    own = replace(own, hr_clock=hr_clock)
-                    _score_piece(piece, own, scoring.cuff_method, population, result)
+            fitted, origin = _baselines(trial, test, self._population(test), self.scoring.schedules)
+            facts.baselines_from[origin] = None
+            baselines = [replace(each, hr_clock=hr_clock) for each in fitted]
+            self._score_records(trial, test, baselines, len(facts.audits) - 1)
+
+    def add_personal_folds(self, trials: Iterable[Trial], subjects: Sequence[str]) -> None:
+        """Score all of one person's uncalibrated folds together."""
+        person = self.data.where(self.data.records["subject"].isin(subjects))
+        joined, facts = join_folds(trials, person, self._digests), self.facts
+        fold_of = len(facts.audits) + joined.fold_of
+        facts.audits += joined.audits
+        facts.baselines_from[OWN_TRAINING] = None
+        baselines = [BaselineSet(joined.baselines)] * len(self.results)
+        self._score_records(joined.trial, joined.trial[0].test, baselines, fold_of)
+
+
+def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -> list[Scores]:
+    """Return Scores for each schedule, all from the same fits. `data` holds the folds' tests."""
+    scorer = _FoldScorer(data, scoring)
+    for person, run in groupby(trials, key=scorer.joinable_person):
+        if person:
+            scorer.add_personal_folds(run, person)
+        else:
+            for trial in run:
+                scorer.add_fold(trial)
     about = {"data": data.name, "part": part, "counts": coverage(data)}
-    return [result.scores(data, about) for result in results]
+    return [result.scores(data, about) for result in scorer.results]

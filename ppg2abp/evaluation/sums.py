@@ -1,8 +1,8 @@
 """Sums of errors by subject. Every figure follows from them, so windows can be scored in pieces.
 
 The input is a table with a row for each scored window: ref_sbp, ref_dbp, ref_map, and for each
-model NAME the columns NAME_sbp, NAME_dbp and NAME_map. NAME_sbp_half_width, NAME_sbp_change and
-NAME_wave_* are optional.
+model NAME the columns NAME_sbp, NAME_dbp and NAME_map. NAME_sbp_low, NAME_sbp_high, NAME_sbp_sd,
+NAME_sbp_change and NAME_wave_* are optional.
 
 A *term* is what one window adds to one sum. Most are named after the figure that is their mean:
 the term `mae` is a window's absolute error, `me` its error, and `mse` its squared error.
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG
+from ppg2abp.evaluation.uncertainty import uncertainty_terms
 
 TARGETS = ("sbp", "dbp", "map")
 WAVE_PARTS = ("mae", "me", "mse", "r", "mae_unaligned")
@@ -90,11 +91,13 @@ def _pressure_terms(table: pd.DataFrame, name: str, target: str) -> Terms:
         "relative_error": absolute / reference,
         **{f"within_{limit}": absolute <= limit for limit in BHS_LIMITS_MMHG},
     }
-    if f"{name}_{target}_half_width" in table:
-        half_width = table[f"{name}_{target}_half_width"].to_numpy()
-        found["half_width"] = half_width
-        found["inside_interval"] = absolute <= half_width
-        found["has_interval"] = np.isfinite(half_width)
+    if f"{name}_{target}_low" in table:
+        low, high = (table[f"{name}_{target}_{end}"].to_numpy(float) for end in ("low", "high"))
+        found["half_width"] = (high - low) / 2
+        found["inside_interval"] = (low <= reference) & (reference <= high)
+        found["has_interval"] = np.isfinite(high - low)
+    if f"{name}_{target}_sd" in table:
+        found |= uncertainty_terms(error, table[f"{name}_{target}_sd"].to_numpy(float))
     if f"{name}_{target}_change" in table:
         estimated_change = table[f"{name}_{target}_change"].to_numpy(float)
         found |= _change_terms(estimated_change, table[f"ref_{target}_change"].to_numpy(float))

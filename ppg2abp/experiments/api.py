@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from torch import nn
 
@@ -62,7 +63,7 @@ def evaluate(
     output_dir: Folder = None,
     settings: Overrides = None,
 ) -> Scores:
-    """Score a model beside the trivial guesses, as `ppg2abp evaluate` does.
+    """Score a model beside the baselines, as `ppg2abp evaluate` does.
 
     `calibration` is `first`, `first_of_subject`, or a period such as `every_30min`. `part="auto"`
     scores every record, unless the data declares a test split or the model was trained on its
@@ -86,17 +87,28 @@ def score(
     part: str = "test",
     output_dir: Folder = None,
     settings: Overrides = None,
+    waveforms: np.ndarray | str | Path | None = None,
+    calibrate: bool = False,
 ) -> Scores:
     """Score another program's predictions, as `ppg2abp evaluate predictions=FILE` does.
 
-    They need the columns record, start_s, sbp and dbp, for windows of `data.windows`. With
-    `calibration`, they are taken to have used that schedule's readings already.
+    They need the columns record, start_s, sbp and dbp, for windows of `data.windows`. They may have
+    90% intervals (sbp_low, sbp_high, dbp_low, dbp_high) and SDs (sbp_sd, dbp_sd). `waveforms` is an
+    array or a .npy file with a wave in mmHg for each row. With `calibration`, they are taken to
+    have used that schedule's readings already, unless `calibrate` asks us to apply those.
     """
     table = predictions if isinstance(predictions, pd.DataFrame) else None
-    given = {"predictions": predictions if table is None else None, "calibration": calibration}
-    given |= {"part": part, "output_dir": output_dir}
+    waves = None if isinstance(waveforms, str | Path) else waveforms
+    given = {
+        "predictions": predictions if table is None else None,
+        "waveforms": waveforms if waves is None else None,
+        "calibration": calibration,
+        "calibrate": calibrate,
+        "part": part,
+        "output_dir": output_dir,
+    }
     config = config_for("evaluate", settings_of(data), given, settings)
-    return evaluating.run(config, None, table, write=config["output_dir"] is not None)[0]
+    return evaluating.run(config, None, table, config["output_dir"] is not None, waves)[0]
 
 
 def _models_entry(model: Any) -> str | Config:

@@ -1,37 +1,42 @@
 """Scoring a checkpoint, or another program's predictions."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 from pydantic import PositiveFloat
 
+from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, Partition, Split
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError, applying
 from ppg2abp.evaluation.predictions import Predictions
-from ppg2abp.evaluation.scored_models import ScoredModel, distinct
+from ppg2abp.evaluation.scored_models import ScoredModel, Trial, distinct
 from ppg2abp.evaluation.scores import Scores
-from ppg2abp.evaluation.scoring import Scoring, score
+from ppg2abp.evaluation.scoring import score
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.files import user_path, write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, shipped
-from ppg2abp.inference.provenance import Provenance, hashes_by_subject
+from ppg2abp.inference.provenance import hashes_by_subject
 from ppg2abp.models.devices import usable_device
 from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.evaluation import write_evaluation_report
 from ppg2abp.validation import validated
 
-RIVAL = "ridge_calibrated"
+USUALLY_BESIDE = "ridge_calibrated"  # under calibration, unless `beside` names others
 
 
 class Settings(ScoringSettings):
     checkpoint: str | None
     predictions: str | None
+    waveforms: str | None
+    calibrate: bool
     calibration: str | None
     part: Literal["auto", "train", "val", "test", "all"]
     beside: list[str] | str | None
@@ -42,6 +47,7 @@ class Settings(ScoringSettings):
 
 
 def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None = None) -> None:
+    """Write an evaluation's tables, its metrics.json and its report, with any learning curves."""
     write_csv(folder.file("windows.csv"), scores._pieces)
     if len(per_subject := scores._per_subject()):
         write_csv(folder.file("per_subject.csv"), per_subject)
@@ -51,22 +57,25 @@ def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None 
     write_evaluation_report(scores, folder.file("report.html"), curves)
 
 
-def _beside(
-    settings: Settings, own: ScoredModel, checkpoint: Checkpoint, scoring: Scoring
-) -> list[ScoredModel]:
-    names = [settings.beside] if isinstance(settings.beside, str) else settings.beside
-    entrants = [own]
-    wanted = names is None and scoring.schedules[0].period_s and RIVAL in shipped()
-    for name in [RIVAL] if wanted else names or []:
-        rival = load_checkpoint(name, settings.trust)
-        fits = rival.preprocess == checkpoint.preprocess
-        if not fits and names:
+def _with_beside(settings: Settings, own: ScoredModel, preprocess: Preprocess) -> list[ScoredModel]:
+    """Return the model to score, and then the checkpoints that are to stand beside it.
+
+    They must cut their windows by the same `preprocess`. The usual one is left out if it does not.
+    """
+    asked = [settings.beside] if isinstance(settings.beside, str) else settings.beside
+    calibrated = Schedule.parse(settings.calibration).calibrates
+    usual = [USUALLY_BESIDE] if calibrated and USUALLY_BESIDE in shipped() else []
+    models = [own]
+    for name in usual if asked is None else asked:
+        other = load_checkpoint(name, settings.trust)
+        fits = other.preprocess == preprocess
+        if asked and not fits:
             raise UserError(f"{name}: prepares its windows differently. Use `ppg2abp compare`.")
-        if names or (fits and rival.name != own.name):
-            taken = [each.name for each in entrants]
-            label = rival.label if rival.name in taken else rival.name
-            entrants.append(ScoredModel.of(rival, distinct(label, taken)))
-    return entrants
+        if asked or (fits and other.name != own.name):
+            taken = [each.name for each in models]
+            label = other.label if other.name in taken else other.name
+            models.append(ScoredModel.of(other, distinct(label, taken)))
+    return models
 
 
 def _chosen(settings: Settings, data: Dataset, checkpoint: Checkpoint) -> tuple[str, Fold]:
@@ -89,8 +98,13 @@ def _chosen(settings: Settings, data: Dataset, checkpoint: Checkpoint) -> tuple[
 
 
 def _count_predictions(scores: Scores, predictions: Predictions) -> None:
-    """Add to the scores how many of another program's predictions were not scored."""
+    """Add to the scores how many of another program's predictions were not scored, if any was."""
     given, scored = len(predictions.rows), scores.metrics["windows"]
+    if not scored and "unpredicted" in scores.metrics["note_codes"]:
+        raise UserError(
+            f"{predictions.name}: has no row for any scored window of the {scores.metrics['part']} "
+            "split. Predict the windows of `ppg2abp prepare export=true`, or set part=."
+        )
     text = (
         f"{given - scored:,} of the {given:,} predictions were left out: their windows are in "
         "another split, were rejected, have no valid reference, or calibrate."
@@ -99,49 +113,82 @@ def _count_predictions(scores: Scores, predictions: Predictions) -> None:
     scores._update(predictions={"total": given, "scored": scored, "left_out": given - scored})
 
 
+def _checkpoint_trial(
+    settings: Settings, checkpoint: Checkpoint, preprocess: Preprocess, quality: Config | None
+) -> tuple[str, Trial]:
+    """Prepare the data for a checkpoint. Returns the name of the part to score, and its trial."""
+    if (
+        replace(preprocess, device_fs_hz=checkpoint.preprocess.device_fs_hz)
+        != checkpoint.preprocess
+    ):
+        raise UserError("A checkpoint brings its own preprocess settings. Leave preprocess= out.")
+    if settings.calibrate or settings.waveforms:
+        raise UserError("calibrate and waveforms are for predictions=FILE. Leave them out.")
+    models = _with_beside(
+        settings, ScoredModel.of(checkpoint, variants=True), checkpoint.preprocess
+    )
+    if settings.device != "cpu":  # a caller's model may already be on a GPU, and stays there
+        for model in models:
+            model.estimator.to(usable_device(settings.device))
+    data = settings.load(preprocess, quality, channels_of(model.estimator for model in models))
+    part, fold = _chosen(settings, data, checkpoint)
+    return part, (fold, models)
+
+
+def _predictions_trial(
+    settings: Settings, predictions: Predictions, data: Dataset
+) -> tuple[str, Trial]:
+    """Return the name of the part to score another program's predictions on, and their trial.
+
+    That program is taken to have trained on the train split, as it was exported.
+    """
+    if settings.calibrate and not Schedule.parse(settings.calibration).calibrates:
+        raise UserError("calibrate needs readings. Give a schedule, such as calibration=first.")
+    drawn = Partition.draw(data, settings.split)
+    part = "test" if settings.part == "auto" else settings.part
+    fold = replace(drawn.holdout(part), train=drawn.data.part("train"))
+    own = ScoredModel(
+        "predictions", predictions, partial=True, has_used_readings=not settings.calibrate
+    )
+    return part, (fold, _with_beside(settings, own, data.recipe.preprocess))
+
+
 def run(
     config: Config,
     checkpoint: Checkpoint | None = None,
     predictions: pd.DataFrame | None = None,
     write: bool = True,
+    waveforms: np.ndarray | None = None,
 ) -> tuple[Scores, Path | None]:
-    """`checkpoint` or `predictions` stand in for the files that the config names."""
+    """Run `ppg2abp evaluate`, and return the Scores, with their folder if they are written.
+
+    `checkpoint`, `predictions` and `waveforms` stand in for the files that the config names.
+    """
     settings = validated(Settings, config)
     folder = RunFolder("evaluate", config) if write else None
     scoring = settings.scoring([settings.calibration])
+    # A caller's model may have been changed since an interrupted run, and a file has a hash.
+    can_resume = checkpoint is None and not settings.predictions
     checkpoint = checkpoint or load_checkpoint(settings.checkpoint, settings.trust)
-    given = user_path(settings.predictions) if settings.predictions else predictions
     preprocess = settings.preprocess or checkpoint.preprocess
-    if given is None and preprocess != checkpoint.preprocess:
-        raise UserError("A checkpoint brings its own preprocess settings. Leave preprocess= out.")
     if settings.device_fs_hz:
         preprocess = replace(preprocess, device_fs_hz=settings.device_fs_hz)
-    if given is None:
-        entrants = _beside(settings, ScoredModel.of(checkpoint, variants=True), checkpoint, scoring)
-        if settings.device != "cpu":  # a caller's model may already be on a GPU, and stays there
-            for each in entrants:
-                each.estimator.to(usable_device(settings.device))
-    channels = channels_of(each.estimator for each in entrants) if given is None else ()
-    data = settings.load(preprocess, config.get("quality", checkpoint.quality), channels)
-    if given is None:
-        part, fold = _chosen(settings, data, checkpoint)
+    quality = config.get("quality", checkpoint.quality)
+    table = user_path(settings.predictions) if settings.predictions else predictions
+    if table is None:
+        part, (fold, models) = _checkpoint_trial(settings, checkpoint, preprocess, quality)
     else:
-        # The other program is taken to have trained on the train split, as it was exported.
-        drawn = Partition.draw(data, settings.split)
-        part = "test" if settings.part == "auto" else settings.part
-        fold = replace(drawn.holdout(part), train=drawn.data.part("train"))
-        own = ScoredModel("predictions", Predictions(given, data), Provenance(), partial=True)
-        entrants = _beside(settings, own, replace(checkpoint, preprocess=preprocess), scoring)
-    say(f"Scoring {entrants[0].name} on {data.name}")
-    (scores,) = score([(fold, entrants)], fold.test, part, scoring)
-    if "unpredicted" in scores.metrics["note_codes"] and not scores.metrics["windows"]:
-        raise UserError(
-            f"{settings.predictions or 'predictions'}: has no row for any scored window of the "
-            f"{part} split. Predict the windows of `ppg2abp prepare export=true`, or set part=."
-        )
-    if isinstance(entrants[0].estimator, Predictions):
-        _count_predictions(scores, entrants[0].estimator)
-    if folder:
-        with folder.claim():
+        data = settings.load(preprocess, quality)
+        waves = user_path(settings.waveforms) if settings.waveforms else waveforms
+        part, (fold, models) = _predictions_trial(settings, Predictions(table, data, waves), data)
+    say(f"Scoring {models[0].name} on {fold.test.name}")
+    fingerprints = "".join(model.checkpoint.fingerprint for model in models if model.checkpoint)
+    with folder.claim(fold.test.key + fingerprints) if folder else nullcontext():
+        if folder and can_resume:
+            scoring = replace(scoring, resume=folder.resume / "estimates")
+        (scores,) = score([(fold, models)], fold.test, part, scoring)
+        if isinstance(models[0].estimator, Predictions):
+            _count_predictions(scores, models[0].estimator)
+        if folder:
             write_scores(scores, folder)
     return scores, folder.path if folder else None

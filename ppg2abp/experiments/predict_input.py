@@ -49,7 +49,7 @@ class Settings(RunSettings):
     cuff: str | None
     calibration: str | None
     subject: str | None
-    cuff_method: str
+    cuff_method: str | Config
     population: Population
     reading_span_s: PositiveFloat
     age: float | None

@@ -30,6 +30,16 @@ def _as_section(group: str, value: Any) -> Any:
     )
 
 
+def _without_objects(key: str, value: Any) -> Any:
+    """Return a setting's value, with a user's own classes and functions named by their paths."""
+    if key == "metrics" and isinstance(value, dict):
+        return {name: _as_section(f"metrics.{name}", each) for name, each in value.items()}
+    is_own_code = callable(value) and (
+        key == "cuff_method" or key.lstrip("+").startswith("quality.")
+    )
+    return _as_section(key, value) if key in RECIPE or is_own_code else value
+
+
 def config_for(command: str, *layers: Overrides) -> Config:
     """Compose a command's config from layers of settings, of which the later ones win.
 
@@ -45,7 +55,7 @@ def config_for(command: str, *layers: Overrides) -> Config:
                 request.overrides = [o for o in request.overrides if not o.startswith(f"{key}=")]
                 request.overrides.append(f"{key}={quoted(value)}")
             else:
-                request.values[key] = _as_section(key, value) if key in RECIPE else value
+                request.values[key] = _without_objects(key, value)
     config = compose(request)
     if "search" in config:
         raise UserError("A search runs from the command line: ppg2abp train search=default.")

@@ -13,6 +13,7 @@ from ppg2abp.data.prepare import Recipe
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.experiments.progress import progress, say
 from ppg2abp.files import cache_root, user_path
+from ppg2abp.targets import named_callable, nodes
 from ppg2abp.validation import CLOSED
 
 if TYPE_CHECKING:
@@ -66,8 +67,11 @@ class DataSettings(RunSettings):
     ) -> Dataset:
         """Load the data with these channels, preparing it if needed, and say what was skipped."""
         recipe = self.recipe(preprocess, quality, channels)
+        # A worker cannot import a check that the user's script or notebook defines.
+        in_script = any(str(n["_target_"]).startswith("__main__.") for n in nodes(recipe.quality))
         with progress("Preparing") as update:
-            data = load_dataset(self.data, recipe, self.cache, self.processes, update)
+            workers = 1 if in_script else self.processes
+            data = load_dataset(self.data, recipe, self.cache, workers, update)
         for record, cause in list(data.skipped.items())[:SKIPPED_SHOWN]:
             say(f"Skipped {record}: {cause}")
         if len(data.skipped) > SKIPPED_SHOWN:
@@ -79,7 +83,8 @@ class DataSettings(RunSettings):
 class ScoringSettings(DataSettings):
     """configs/scoring.yaml"""
 
-    cuff_method: Literal["auto", "model", "tracker", "offset", "scaling"]
+    cuff_method: Literal["auto", "model", "tracker", "offset", "scaling"] | Config
+    metrics: dict[str, Config] | None
     population: Population
 
     def scoring(self, calibrations: Sequence[str | None], headline: bool = True) -> "Scoring":
@@ -87,7 +92,11 @@ class ScoringSettings(DataSettings):
 
         With `headline`, the figures are about the first model, and the others stand beside it.
         """
+        from ppg2abp.evaluation.own_metrics import build_metrics
         from ppg2abp.evaluation.scoring import Schedule, Scoring  # they need torch
 
         schedules = list(dict.fromkeys(map(Schedule.parse, calibrations)))
-        return Scoring(schedules, self.cuff_method, self.population, headline)
+        if not isinstance(self.cuff_method, str):  # refuse a bad one before any work
+            named_callable(self.cuff_method, "cuff_method", ("windows", "readings"))
+        metrics = build_metrics(self.metrics)
+        return Scoring(schedules, self.cuff_method, self.population, headline, metrics)

@@ -1,7 +1,9 @@
 """Training a model, and scoring it on what it has not seen."""
 
+import hashlib
 import json
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,7 +16,7 @@ from ppg2abp.data.partition import Partition
 from ppg2abp.errors import Note, UserError
 from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
-from ppg2abp.evaluation.scoring import score
+from ppg2abp.evaluation.scoring import Scoring, score
 from ppg2abp.experiments.dashboards import make_dashboard
 from ppg2abp.experiments.evaluate import write_scores
 from ppg2abp.experiments.fitting import FittingSettings, checked_model
@@ -89,50 +91,53 @@ def _leaks_in(scores: Scores, place: str) -> list[str]:
 
 
 def _score_part(
-    settings: Settings, partition: Partition, checkpoint: Checkpoint, part: str
+    scoring: Scoring, partition: Partition, checkpoint: Checkpoint, part: str
 ) -> Scores:
     """Score the checkpoint on one split, beside the baselines and the plain cuff methods."""
     fold, models = partition.holdout(part), [ScoredModel.of(checkpoint, variants=True)]
-    return score([(fold, models)], fold.test, part, settings.scoring([settings.calibration]))[0]
+    return score([(fold, models)], fold.test, part, scoring)[0]
 
 
-def _score_holdout(settings: Settings, partition: Partition, checkpoint: Checkpoint) -> Scores:
+def _score_holdout(scoring: Scoring, partition: Partition, checkpoint: Checkpoint) -> Scores:
     """Score the test split, with the val figures added. Without one, score val, or else train."""
     part = next(name for name in ("test", "val", "train") if partition.has(name))
-    scores = _score_part(settings, partition, checkpoint, part)
+    scores = _score_part(scoring, partition, checkpoint, part)
     if part == "test" and partition.has("val"):
-        val = _score_part(settings, partition, checkpoint, "val")
+        val = _score_part(scoring, partition, checkpoint, "val")
         keys = ("models", "subjects", "windows", "coverage", "audit")
         scores._update(_leaks_in(val, "val"), val={key: val.metrics[key] for key in keys})
     return scores
 
 
-def _score_ensemble(settings: Settings, partition: Partition, result: FoldResult) -> Scores:
+def _score_ensemble(
+    scoring: Scoring, partition: Partition, result: FoldResult, reported: Sequence[Schedule]
+) -> Scores:
     """Score the test split, and add each member's figures on the subjects that it left out.
 
-    Without a test split, those cross-validated figures are the main result.
+    Those are given under the `reported` schedules. Without a test split, they are the main result.
     """
-    calibrations = settings.cross_validate or [settings.calibration]
-    reported = settings.scoring(calibrations).schedules
-    has_test = partition.has("test")
-    scoring = settings.scoring(calibrations if has_test else [*calibrations, settings.calibration])
+    (main,), has_test = scoring.schedules, partition.has("test")
+    schedules = reported if has_test or main in reported else [*reported, main]
     trials = [(fold, [ScoredModel.of(member)]) for fold, member in result.members]
-    crossed = score(trials, partition.data.part("train", "val"), "train_val", scoring)
-    by_schedule = dict(zip(scoring.schedules, crossed, strict=True))
+    seen = partition.data.part("train", "val")
+    crossed = score(trials, seen, "train_val", replace(scoring, schedules=schedules))
+    by_schedule = dict(zip(schedules, crossed, strict=True))
     if has_test:
-        scores = _score_part(settings, partition, result.checkpoint, "test")
+        scores = _score_part(scoring, partition, result.checkpoint, "test")
     else:
-        scores = by_schedule[Schedule.parse(settings.calibration)]
+        scores = by_schedule[main]
     figures = {schedule.name: by_schedule[schedule]._by_source() for schedule in reported}
     scores._update(_leaks_in(crossed[0], "folds"), cross_validation=figures)
     return scores
 
 
-def _score(settings: Settings, partition: Partition, result: FoldResult) -> Scores:
-    """Score a finished training on the subjects that it has not met."""
+def _score(settings: Settings, partition: Partition, result: FoldResult, resume: Path) -> Scores:
+    """Score a finished training on the subjects that it has not met, resuming in that folder."""
+    scoring = replace(settings.scoring([settings.calibration]), resume=resume)
     if result.members:
-        return _score_ensemble(settings, partition, result)
-    return _score_holdout(settings, partition, result.checkpoint)
+        reported = settings.scoring(settings.cross_validate or [settings.calibration]).schedules
+        return _score_ensemble(scoring, partition, result, reported)
+    return _score_holdout(scoring, partition, result.checkpoint)
 
 
 def _runner(settings: Settings) -> FoldRunner:
@@ -184,7 +189,8 @@ def _train(config: Config) -> None:
             result = runner.run(partition.training(), folder.resume, loop)
             result.checkpoint.save(saved := folder.live_file("model.ckpt"))
             say("Scoring")
-            scores = _score(settings, partition, result)
+            weights = hashlib.sha256(saved.read_bytes()).hexdigest()[:16]
+            scores = _score(settings, partition, result, folder.resume / f"estimates-{weights}")
             rows = dashboard.curves.rows  # a regression has none
             write_scores(scores, folder, pd.DataFrame(rows) if rows else None)
             card = folder.file("model_card.md")

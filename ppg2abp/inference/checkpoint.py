@@ -13,6 +13,7 @@ from torch import nn
 from ppg2abp import __version__
 from ppg2abp.calibration import methods
 from ppg2abp.calibration.intervals import Intervals
+from ppg2abp.calibration.own_method import CuffMethod, OwnMethod
 from ppg2abp.calibration.population import OWN_LEVEL, Population, start_tracker
 from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.preprocess import Preprocess
@@ -67,12 +68,14 @@ class Checkpoint:
             return self.name
         return self.path.resolve().parent.name if self.path.stem == "model" else self.path.stem
 
-    def method(self, name: str, population: str) -> methods.Method:
+    def method(self, name: CuffMethod, population: str) -> methods.Method:
         """Return the calibration method that `cuff_method` names, for one population.
 
-        `auto` and `model` leave the choice to the checkpoint.
+        `auto` and `model` leave the choice to the checkpoint. A function is a user's own method.
         """
         own = self.populations[population]
+        if not isinstance(name, str):
+            return OwnMethod(own, name)
         if name in methods.METHODS:
             return methods.METHODS[name](own)
         if name not in CUFF_METHODS:
@@ -198,6 +201,7 @@ def load_checkpoint(
                 f"checkpoint format {content['format_version']} is newer than this release "
                 f"reads ({FORMAT_VERSION}). Upgrade ppg2abp."
             )
+        check_trust(content["quality"], trust)  # a user's own quality check is code too
         loaded = Checkpoint(
             content["model"],
             _estimator(content, trust, like),

@@ -13,6 +13,7 @@ from torch import nn
 
 from ppg2abp.calibration.history import History
 from ppg2abp.calibration.methods import Method
+from ppg2abp.calibration.own_method import CuffMethod
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import choose_population
 from ppg2abp.calibration.readings import REACH_S, as_readings
@@ -118,7 +119,7 @@ class Predictor:
         fs: float | None = None,
         *,
         calibration: Given | tuple[Calibration | str | Path, Given] | None = None,
-        cuff_method: str = "auto",
+        cuff_method: CuffMethod = "auto",
         person: Mapping[str, Any] | None = None,
         population: str = "auto",
         phases: Any = None,
@@ -130,8 +131,8 @@ class Predictor:
         - `calibration`: cuff readings, as a list of (time_s, sbp, dbp), a file or a DataFrame; an
           earlier `result.calibration` or its saved file; or the pair (earlier calibration, new
           readings). No window uses a later reading.
-        - `cuff_method`: `tracker`, `offset` or `scaling`. `auto` and `model` leave it to the
-          checkpoint.
+        - `cuff_method`: `tracker`, `offset`, `scaling`, or your own function of (windows,
+          readings). `auto` and `model` leave it to the checkpoint.
         - `person`: a dict with any of `age`, `sex`, `height_cm` and `weight_kg`.
         - `population`: `awake` or `bedside`. `auto` takes the recording's.
         - `phases`: a file or a DataFrame of `phase`, `start_s` and `end_s` (or clock times), or a
@@ -169,7 +170,7 @@ class Predictor:
         self,
         fs: float,
         *,
-        cuff_method: str = "auto",
+        cuff_method: CuffMethod = "auto",
         calibration: Calibration | str | Path | None = None,
         person: Mapping[str, Any] | None = None,
         population: str = "auto",

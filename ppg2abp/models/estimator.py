@@ -1,7 +1,7 @@
 """The one interface of networks, regressions and trivial guesses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +23,7 @@ class Estimate:
     `change` is a calibrated network's SBP and DBP up to an unknown offset for each person.
     `sd` is a network's own standard deviation of SBP and DBP, (windows, 2), also in `columns`.
     `embedding` is (windows, features), and `columns` are a model's further outputs by name.
+    `bounds` are another program's intervals, as (windows, SBP and DBP, low and high).
     """
 
     sbp: np.ndarray
@@ -32,6 +33,7 @@ class Estimate:
     change: np.ndarray | None = None
     embedding: np.ndarray | None = None
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    bounds: np.ndarray | None = None
     sd: np.ndarray | None = None
 
     @property
@@ -43,6 +45,15 @@ class Estimate:
         found: dict[str, Any] = {n: v[rows] for n, v in vars(self).items() if np.ndim(v)}
         return Estimate(**found, columns={n: v[rows] for n, v in self.columns.items()})
 
+    @classmethod
+    def join(cls, parts: Sequence["Estimate"]) -> "Estimate":
+        """Put one model's estimates for several runs of windows one after another."""
+        first = parts[0]
+        names = [name for name, values in vars(first).items() if isinstance(values, np.ndarray)]
+        arrays: Any = {n: np.concatenate([getattr(part, n) for part in parts]) for n in names}
+        columns = {n: np.concatenate([part.columns[n] for part in parts]) for n in first.columns}
+        return cls(**arrays, columns=columns)
+
     def levels(self) -> "Estimate":
         """Keep only the pressures and their change, which take little memory."""
         return Estimate(self.sbp, self.dbp, self.map, change=self.change)
@@ -50,18 +61,19 @@ class Estimate:
     def moved_to(self, pressures: np.ndarray, overwrite: bool = False) -> "Estimate":
         """Stretch each window's estimate, its wave too, to these rows of SBP and DBP.
 
-        With `overwrite` the waves are changed in place, which spares a copy of them.
+        Its `bounds` then no longer hold. With `overwrite` the waves are changed in place, which
+        spares a copy of them.
         """
         dbp = pressures[:, 1]
         sbp = np.maximum(pressures[:, 0], dbp + MIN_PULSE_PRESSURE_MMHG)
         stretch = (sbp - dbp) / np.maximum(self.sbp - self.dbp, 1e-3)
         if self.abp is None:
             shift = mean_pressure(sbp, dbp) - mean_pressure(self.sbp, self.dbp)
-            return replace(self, sbp=sbp, dbp=dbp, map=self.map + shift)
+            return replace(self, sbp=sbp, dbp=dbp, map=self.map + shift, bounds=None)
         out = self.abp if overwrite and self.abp.flags.owndata else None
         abp = np.multiply(self.abp, stretch[:, None].astype(np.float32), out=out)
         abp += (dbp - self.dbp * stretch)[:, None]
-        return replace(self, sbp=sbp, dbp=dbp, map=abp.mean(axis=1), abp=abp)
+        return replace(self, sbp=sbp, dbp=dbp, map=abp.mean(axis=1), abp=abp, bounds=None)
 
 
 class Estimator(ABC):

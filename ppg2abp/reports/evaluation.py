@@ -96,6 +96,8 @@ def _error_content(scores: Scores) -> dict[str, Any]:
         content["quadrants"] = validation_plots.quadrants(scores, moving)
     if len(scores._days):
         content["day_agreement"] = validation_plots.day_agreement(scores._days, featured)
+    if all("crps" in figures[target] for target in ("sbp", "dbp")):
+        content["uncertainty"] = validation_plots.uncertainty(figures)
     if scores._examples:
         content["waveforms"] = error_plots.waveforms(scores._examples)
     return content

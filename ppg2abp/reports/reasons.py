@@ -23,6 +23,7 @@ PPG_REASONS = {
     "noise": (GREY, "The wave repeats, but more like noise than like a pulse."),
     "rate": ("#6a51a3", "The heart rate is outside the plausible range."),
 }
+OWN_CHECK_COLOUR = "#7b8794"  # for the windows that a user's own check rejects
 REFERENCE_REASONS = {
     "none": "There is no reference for this window.",
     "gap": "Samples or beats of the reference are missing.",

@@ -34,7 +34,7 @@ from ppg2abp.reports.page import (
     short_label,
     styled,
 )
-from ppg2abp.reports.reasons import PPG_REASONS
+from ppg2abp.reports.reasons import OWN_CHECK_COLOUR, PPG_REASONS
 
 MAX_STEPS = 480
 MAX_MARKS = 1000
@@ -242,6 +242,7 @@ def _draw_quality(axes: Axes, reason: pd.Series, step: np.ndarray, edges_s: np.n
     `reason` and `step` have an entry for each window; an accepted window's reason is empty.
     """
     colours = {"": ACCEPTED_COLOUR} | {name: colour for name, (colour, _) in PPG_REASONS.items()}
+    colours |= {name: OWN_CHECK_COLOUR for name in reason.unique() if name not in colours}
     below = np.zeros(len(edges_s) - 1)
     for name, colour in colours.items():
         percent = 100 * np.bincount(step, weights=reason == name) / np.bincount(step)

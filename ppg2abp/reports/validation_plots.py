@@ -1,6 +1,7 @@
 """Figures for the ESH's tests: following changes, and means over a day."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,4 +72,25 @@ def day_agreement(days: pd.DataFrame, names: Sequence[str]) -> Figure:
     figure.axes[0].set_ylabel("estimate")
     marks, _ = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles=marks, loc="outside upper left", ncols=len(names))
+    return figure
+
+
+@styled
+def uncertainty(figures: dict[str, Any]) -> Figure:
+    """Plot how well a model's own SDs fit its errors, from its `figures` in metrics.json.
+
+    The first panel is the share of references inside each interval that the SDs imply. The second
+    is the error that is left when only the windows with the smallest SDs are kept.
+    """
+    figure = new_figure(3.1)
+    reliability, kept = figure.subplots(1, 2)
+    reliability.axline((0, 0), slope=1, color=GREY, lw=0.6, ls="--")
+    for target, colour in zip(PRESSURES, colours(PRESSURES), strict=True):
+        covered, errors = figures[target]["reliability"], figures[target]["error_by_share_kept"]
+        label = f"{target.upper()}, CRPS {figures[target]['crps']:.1f} mmHg"
+        reliability.plot(covered["level"], covered["coverage"], "o-", color=colour, label=label)
+        kept.plot(errors["share"], errors["mae"], "o-", color=colour)
+    reliability.set(xlim=(0, 1), ylim=(0, 1), xlabel="interval's level", ylabel="share inside it")
+    kept.set(xlim=(0, 1.02), ylim=(0, None), xlabel="share of windows kept", ylabel="MAE (mmHg)")
+    reliability.legend()
     return figure

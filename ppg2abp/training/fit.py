@@ -17,6 +17,7 @@ from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.named_files import named_files
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.provenance import Provenance
+from ppg2abp.inference.trust import remember
 from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.network import NetworkEstimator, Scaled
 from ppg2abp.training.held_out import fit_populations
@@ -219,6 +220,7 @@ def make_checkpoint(
     `seen` is whom the weights had met before this fit.
     """
     train = fitted.train
+    remember(train.recipe.quality)  # the user's own checks, which the checkpoint will name
     typical = train.having("accepted").sample(NOVELTY_WINDOWS).accepted(["start_s"])
     return Checkpoint(
         dict(config),

@@ -4,7 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,12 +72,10 @@ class HeldOut:
         """Run a model on some data, or on a sample of its records if it is large."""
         data = data.sample(HELD_WINDOWS).ordered("subject")
         pieces = (piece.accepted().blind() for piece in data.pieces())
-        parts = [vars(estimator.levels(each)) for each in pieces if len(each)]
-        names = [name for name, value in parts[0].items() if isinstance(value, np.ndarray)]
-        joined: Any = {name: np.concatenate([part[name] for part in parts]) for name in names}
+        levels = Estimate.join([estimator.levels(each) for each in pieces if len(each)])
         # A model that takes readings itself is run again, and may need any column.
         columns = None if estimator.uses_cuff else [*TIMES_AND_PRESSURES, "amplitude", "hr_bpm"]
-        return cls(estimator, data, data.accepted(columns), Estimate(**joined))
+        return cls(estimator, data, data.accepted(columns), levels)
 
     @property
     def subjects(self) -> np.ndarray:

@@ -131,7 +131,7 @@ def test_noise_gets_a_report_that_says_so_unless_the_gate_is_off(predict, tmp_pa
     assert "Median SBP" not in page(out / "report.html")
     assert pd.read_csv(out / "abp.csv")["abp"].isna().all() and pd.read_csv(out / "beats.csv").empty
     assert predict(path, "quality=none", "overwrite=true") == 0
-    assert metrics(out)["accepted_share"] == 1 and "quality=" in metrics(out)["warnings"][-1]
+    assert metrics(out)["accepted_share"] == 1 and "quality=" in " ".join(metrics(out)["warnings"])
 
 
 def test_a_short_clip_is_marked(predict, tmp_path, out):
@@ -320,7 +320,7 @@ def test_a_resumed_run_sees_a_corrected_side_file(
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("ppg2abp.experiments.predict_batch.Batch.clear_stale", stop)
+        patch.setattr("ppg2abp.experiments.predict_batch.BatchRun.clear_stale", stop)
         assert predict(root / given, "abp=false", "workers=1") == 130
     state_rate(root / "task-rest_physio.json", 100.0)
     assert predict(root / given, "abp=false", "workers=1") == 0

@@ -88,7 +88,7 @@ def test_a_leak_withholds_the_verdict(checkpoint, simulated_set, tmp_path):
 
 def test_one_window_and_no_waveform(checkpoint, simulated_set, tmp_path):
     flat = Trivial("mean")
-    flat.guesses = checkpoint.populations["bedside"].guesses
+    flat.baselines = checkpoint.populations["bedside"].baselines
     data = simulated_set.at(simulated_set.accepted().labelled().table["row"][:1])
     page = report(evaluate(replace(checkpoint, estimator=flat), data, "all"), tmp_path)
     assert "no verdict from fewer than 5 people" in page and "<h2>Waveforms" not in page
@@ -107,7 +107,7 @@ def test_without_a_reference_there_is_only_coverage(
 def test_limits_of_agreement_count_every_window_but_few_are_drawn(
     checkpoint, simulated_set, monkeypatch
 ):
-    monkeypatch.setattr("ppg2abp.evaluation.tally.SAMPLE_WINDOWS", 20)
+    monkeypatch.setattr("ppg2abp.evaluation.scorer.SAMPLE_WINDOWS", 20)
     scores = evaluate(checkpoint, simulated_set, "all")
     error = scores.windows.query("scored").eval("sbp - ref_sbp")
     axes = error_plots.bland_altman(scores, "cascade", ["sbp"]).axes[0]

@@ -10,6 +10,7 @@ from ppg2abp.dsp.learnt.detection import Detection
 from ppg2abp.dsp.learnt.networks import load_networks
 from ppg2abp.dsp.quality.beatwise import BeatLimits, CleanBeats, Impostor
 from ppg2abp.dsp.quality.motion import Motion, Swing, motion_g
+from ppg2abp.dsp.quality.own_check import OwnCheck
 from ppg2abp.dsp.quality.pulse import Correlation, Noise, Rate, Rhythm, Shape
 from ppg2abp.dsp.quality.segments import Segments
 from ppg2abp.dsp.quality.sensor import Clipped, Flat
@@ -56,9 +57,13 @@ class Gate:
     """
 
     def __init__(self, quality: Mapping[str, Any], by_camera: bool = False) -> None:
-        for name in as_mapping(quality, "quality"):
-            if name not in CHECKS:
+        own = {}
+        for name, section in as_mapping(quality, "quality").items():
+            if name not in CHECKS and isinstance(section, Mapping) and "_target_" in section:
+                own[name] = OwnCheck(name, section)
+            elif name not in CHECKS:
                 raise unknown("quality check", name, CHECKS)
+        self.own_checks = own
         self.checks = {
             name: _build_check(name, quality[name])
             for name in CHECKS
@@ -114,6 +119,10 @@ class Gate:
         if found is not None and "shape" in self.checks:
             # Being upside down is the cause of whichever later check such a window failed.
             reason[found.inverted & np.isin(reason, ["beats", *WHOLE_CHECKS])] = "shape"
+        for name, check in self.own_checks.items():
+            if len(passed := np.flatnonzero(reason == "")):
+                failed = passed[~check.passes(segments.take(passed))]
+                reason[failed], columns["hr_bpm"][failed] = name, np.nan
         return columns, clean
 
     def _screen(

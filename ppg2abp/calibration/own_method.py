@@ -1,0 +1,71 @@
+"""A user's own calibration method, which is only ever shown earlier readings."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppg2abp.calibration.evidence import Evidence
+from ppg2abp.calibration.methods import Adjusted, Method
+from ppg2abp.calibration.population import Population
+from ppg2abp.calibration.trace import LOG_SCALE, SIGNALS, Trace
+from ppg2abp.errors import UserError
+from ppg2abp.targets import named_callable
+
+#: A value of `cuff_method`: one of our names, a section with a `_target_`, or a function.
+CuffMethod = str | Mapping[str, Any] | Callable[..., Any]
+
+
+def _pulse_table(time_s: np.ndarray, pulse: Trace) -> pd.DataFrame:
+    """Tabulate what the model and the pulse showed at some times, for a user's method."""
+    signals = dict(zip(SIGNALS, pulse.now.T, strict=True))
+    return pd.DataFrame(
+        {
+            "time_s": time_s,
+            "model_sbp": signals["sbp"],
+            "model_dbp": signals["dbp"],
+            "hr_bpm": np.exp(signals["heart_rate"] / LOG_SCALE),
+            "amplitude": np.exp(signals["amplitude"] / LOG_SCALE),
+        }
+    )
+
+
+class OwnMethod(Method):
+    """It calls `method(windows, readings)` for each run of windows between two readings.
+
+    Both are DataFrames of `time_s`, `model_sbp`, `model_dbp`, `hr_bpm` and `amplitude`. The
+    readings are the person's so far, oldest first, and also have `sbp` and `dbp`.
+    """
+
+    def __init__(self, population: Population, method: CuffMethod) -> None:
+        super().__init__(population)
+        name, self._method = named_callable(method, "cuff_method", ("windows", "readings"))
+        # Under the name of one of ours, it would be given that method's intervals.
+        self.name = f"own:{name}"
+
+    def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
+        """Give the method each run of windows with the readings before it, and join the answers."""
+        history, latest = evidence.history, evidence.latest[rows]
+        windows = _pulse_table(evidence.trace.start_s[rows], evidence.trace[rows])
+        readings = _pulse_table(history.time_s, history.pulse)
+        readings[["sbp", "dbp"]] = history.pressures
+        pressures = np.empty((len(rows), 2))
+        for last, run in windows.groupby(latest).indices.items():
+            earlier = readings.iloc[history.leading_to(last)].reset_index(drop=True)
+            answer = self._method(windows.iloc[run].reset_index(drop=True), earlier)
+            pressures[run] = self._checked(answer, len(run))
+        return pressures, 1.0
+
+    def _checked(self, answer: Any, count: int) -> np.ndarray:
+        """Return the method's answer as (windows, 2), or say what is wrong with it."""
+        if isinstance(answer, pd.DataFrame) and {"sbp", "dbp"} <= set(answer):
+            answer = answer[["sbp", "dbp"]]
+        values = np.asarray(answer)
+        are_numbers = values.dtype.kind in "iuf" and np.isfinite(values).all()
+        if values.shape != (count, 2) or not are_numbers:
+            raise UserError(
+                f"cuff_method {self.name} gave values of shape {values.shape} for {count} windows. "
+                "Return a finite SBP and DBP for each, as an array of (windows, 2)."
+            )
+        return values
