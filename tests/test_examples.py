@@ -59,7 +59,9 @@ def test_own_ideas(run, records):
     errors = (windows["sbp"] - windows["ref_sbp"]).abs()
     figures = metrics["models"]["subject_blind"]["sbp"]
     assert figures["median_error"] == pytest.approx(errors.median(), abs=0.01)
-    assert metrics["cuff_method"] == "own:half_the_change" and figures["crps"] > 0
+    assert figures["crps"] > 0 and "own uncertainty" in Path("scored/report.html").read_text(
+        "utf-8"
+    )
 
 
 def test_saliency(run, records, monkeypatch):

@@ -111,3 +111,18 @@ def test_a_file_that_does_not_fit_is_refused(model, first, tmp_path, change, cau
 def test_a_bad_person_is_named(model, options, cause):
     with pytest.raises(ppg2abp.UserError, match=cause):
         model.predict(MONDAY, **options)
+
+
+@pytest.mark.parametrize("change", [{"sbp": 1e4}, {"dbp": -5}, {"sbp": None}, {"time_s": "soon"}])
+def test_an_impossible_saved_reading_is_refused_as_damaged(model, first, tmp_path, change):
+    first.calibration.save(path := tmp_path / "calibration.json")
+    saved = json.loads(path.read_text())
+    saved["readings"][0].update(change)
+    path.write_text(json.dumps(saved))
+    with pytest.raises(ppg2abp.UserError, match=r"calibration\.json.*damaged"):
+        model.predict(TUESDAY, calibration=path)
+
+
+def test_a_reading_that_no_method_applies_is_not_called_used(model):
+    result = model.predict(MONDAY, calibration=[(10, 165, 100)], cuff_method="none")
+    assert not result.readings["used"].any() and not result.windows["calibrated"].any()

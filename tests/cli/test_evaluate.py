@@ -117,3 +117,14 @@ def test_bad_settings_get_one_line_and_write_nothing(tmp_path, capsys, arguments
     assert main(["evaluate", *arguments, f"output_dir={tmp_path / 'out'}"]) == 1
     error = capsys.readouterr().err
     assert cause in error and error.count("\n") == 1 and not (tmp_path / "out").exists()
+
+
+def test_without_a_train_split_the_other_people_s_mean_is_a_baseline(trained, tmp_path):
+    everyone = [(20 + n, name, "test") for n, name in enumerate("abcde")]
+    data = write_records(tmp_path / "data", everyone, raise_mmhg=40)
+    models = run(tmp_path / "out", f"checkpoint={trained}", *data)["models"]
+    scored = pd.read_csv(tmp_path / "out" / "windows.csv").query("scored")
+    means = scored.groupby("subject")["ref_sbp"].mean()
+    of_the_others = scored["subject"].map((means.sum() - means) / 4)
+    assert scored["cohort_mean_sbp"].to_numpy() == pytest.approx(of_the_others, abs=0.5)
+    assert models["cascade"]["sbp"]["trivial"] == "cohort_mean"

@@ -214,6 +214,23 @@ def test_cuff_clock_times_follow_summer_time(tmp_path):
     assert found.time_s.tolist() == [1800, 5400]
 
 
+@pytest.mark.parametrize("minutes", [30, 59.5, 90])  # either 02:30, and across the change
+def test_the_hour_that_comes_twice_when_summer_time_ends(predict, tmp_path, out, minutes):
+    start = 1_729_987_200 + 60 * minutes  # from 02:00 summer time in Berlin
+    assert predict(e4(tmp_path / "e4", start), "timezone=Europe/Berlin", "cuff=120/80") == 0
+    times = pd.to_datetime(pd.read_csv(out / "windows.csv")["clock_time"], utc=True)
+    assert times[0].timestamp() == start and times.is_monotonic_increasing
+
+
+def test_a_calibration_does_not_serve_another_subject(predict, tmp_path, out, capsys, unplotted):
+    path, saved = table(tmp_path / "a.csv"), tmp_path / "calibration.json"
+    assert predict(path, "cuff=150/95", "subject=01") == 0
+    (out / "calibration.json").rename(saved)
+    assert predict(path, f"calibration={saved}", "subject=1", "overwrite=true") != 0
+    assert "'01'" in capsys.readouterr().err
+    assert predict(path, f"calibration={saved}", "subject=01", "overwrite=true") == 0
+
+
 @pytest.fixture
 def study(tmp_path):
     root = tmp_path / "study"

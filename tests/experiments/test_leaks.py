@@ -99,9 +99,9 @@ def test_a_fold_s_calibration_is_fitted_on_the_other_folds(run, partition, monke
     held, found = subject_folds(partition.pool(), 2)[0].test.subjects, []
     score = train._score
 
-    def spy(settings, partition, result):
+    def spy(settings, partition, result, resume):
         found.append([own.populations["bedside"].tracker for _, own in result.members])
-        return score(settings, partition, result)
+        return score(settings, partition, result, resume)
 
     monkeypatch.setattr(train, "_score", spy)
     # This model ignores the references, so only the calibration could carry them.
@@ -231,3 +231,31 @@ def test_a_full_disk_gets_one_line(run, monkeypatch, capsys):
     run(["train", *NETWORK, *STEPS], status=1)
     (line,) = capsys.readouterr().err.splitlines()
     assert "No space left" in line and "last.ckpt" in line
+
+
+def test_intervals_are_fitted_on_errors_of_people_whom_the_tracker_has_not_met(
+    simulated_set, trained, monkeypatch
+):
+    from ppg2abp.data.partition import Fold
+    from ppg2abp.inference.checkpoint import load_checkpoint
+    from ppg2abp.training import held_out
+
+    fit, errors, met, scored = held_out._fit, held_out._errors, {}, []
+
+    def fit_spy(start, parts, own):
+        population = fit(start, parts, own)
+        met[repr(population.tracker)] = {name for part in parts for name in part.subjects}
+        return population
+
+    def errors_spy(part, population):
+        scored.append((set(part.subjects), met[repr(population.tracker)]))
+        return errors(part, population)
+
+    monkeypatch.setattr(held_out, "MIN_SUBJECTS", 2)
+    monkeypatch.setattr(held_out, "_fit", fit_spy)
+    monkeypatch.setattr(held_out, "_errors", errors_spy)
+    train, val = simulated_set.where(range(6)), simulated_set.where(range(6, 12))
+    held_out.fit_populations(
+        train, [(Fold(train, val), load_checkpoint(trained).estimator)], "bedside"
+    )
+    assert len(scored) == 3 and all(own and seen and not own & seen for own, seen in scored)
