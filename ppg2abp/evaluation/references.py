@@ -80,7 +80,8 @@ def pressure_columns_of(estimates: Mapping[str, Estimate]) -> dict[str, np.ndarr
 
 def _uncertainty_columns(name: str, result: Calibrated) -> dict[str, np.ndarray]:
     """Return the ends of a model's 90% intervals, and its own SDs if it gives any."""
-    estimate, columns = result.estimate, {}
+    estimate = result.estimate
+    columns: dict[str, np.ndarray] = {}
     for number, target in enumerate(("sbp", "dbp")):
         centre, half_width = getattr(estimate, target), result.half_width[:, number]
         low, high = centre - half_width, centre + half_width

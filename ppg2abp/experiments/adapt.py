@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pydantic import Field
 
+from ppg2abp.calibration.own_method import CuffMethod
 from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, Partition, Split, subject_folds, with_val
@@ -106,7 +107,7 @@ def _check_settings(settings: Settings) -> None:
         Schedule.parse(settings.calibration)
 
 
-def _needs_tracker(start: Checkpoint, cuff_method: str) -> bool:
+def _needs_tracker(start: Checkpoint, cuff_method: CuffMethod) -> bool:
     """Say whether both models must be given the tracker, for a fair comparison.
 
     Left to itself, a format 1 checkpoint uses readings in an older way than its adapted copy.

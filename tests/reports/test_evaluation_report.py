@@ -88,7 +88,7 @@ def test_a_leak_withholds_the_verdict(checkpoint, simulated_set, tmp_path):
 
 def test_one_window_and_no_waveform(checkpoint, simulated_set, tmp_path):
     flat = Trivial("mean")
-    flat.baselines = checkpoint.populations["bedside"].baselines
+    flat.baselines = checkpoint.populations["bedside"].guesses
     data = simulated_set.at(simulated_set.accepted().labelled().table["row"][:1])
     page = report(evaluate(replace(checkpoint, estimator=flat), data, "all"), tmp_path)
     assert "no verdict from fewer than 5 people" in page and "<h2>Waveforms" not in page
