@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ppg2abp.recording import Recording
     from ppg2abp.training.task import PressureTask
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "PressureTask",
     "Recording",

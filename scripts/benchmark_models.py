@@ -34,7 +34,7 @@ from ppg2abp.models.trivial import SKILL_BASELINES
 
 EXPERIMENTS = {"rivals": "vitaldb", "additions": "vitaldb", "ecg": "icu-alarms"}
 HEADINGS = {"none": "no cuff", "first": "one reading", "every_30min": "every 30 min"}
-BASELINES = "best trivial guess"
+BASELINES = "best baseline"
 UNTUNED = (
     "The rivals are small and untuned, while the cascade's settings were chosen with these "
     "subjects. `siamese` and `ridge_calibrated` use the readings without the tracker."

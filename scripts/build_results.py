@@ -14,7 +14,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from result_tables import own, pair, trivial, with_interval
 
@@ -63,7 +62,7 @@ class Results:
         return metrics | {"schemes": {metrics["validation"]: metrics} | metrics["schemes"]}
 
     def score(self, name: str, test: str, calibration: str) -> dict[str, Any]:
-        """A model trained here, with its plain variants and the guesses."""
+        """A model trained here, with its plain variants and the baselines."""
         path = self.work / "scores" / f"{name}-{test}-{calibration}.json"
         if not path.exists():
             self.trained(name)
@@ -71,7 +70,7 @@ class Results:
             scores = ppg2abp.evaluate(
                 self.work / name, data, calibration=calibration, settings={"beside": []}
             )
-            write_json(path, scores.metrics | {"others_mean": others_mean(scores.windows)})
+            write_json(path, scores.metrics)
         metrics = json.loads(path.read_bytes())
         if metrics["audit"]["leak"]:
             raise SystemExit(f"{path}: {metrics['audit']['findings']}")
@@ -95,19 +94,10 @@ class Results:
                 errors = pair(own(metrics), intervals=False)
                 lines.append(f"{what}: {errors} ({trivial(metrics)}), {metrics['subjects']} people")
             checkpoint.populations[population].evidence = (
-                "Mean absolute errors of SBP / DBP in mmHg, with the best trivial guess's in "
+                "Mean absolute errors of SBP / DBP in mmHg, with the best baseline's in "
                 f"brackets. {'. '.join(line[0].upper() + line[1:] for line in lines)}."
             ) + " No phone camera was tested." * (population == "awake")
         checkpoint.save(SCRIPTS.parent / "checkpoints" / f"{name}.ckpt")
-
-
-def others_mean(windows: pd.DataFrame) -> str:
-    """The MAE of guessing the mean of the set's other people, which needs no train split."""
-    scored = windows[windows["scored"]]
-    truth = scored[["ref_sbp", "ref_dbp"]].astype(float)
-    people = truth.groupby(scored["subject"], observed=True)
-    guess = (truth.sum() - people.transform("sum")) / (len(truth) - people.transform("count"))
-    return " / ".join(f"{mae:.1f}" for mae in (guess - truth).abs().mean())
 
 
 if __name__ == "__main__":

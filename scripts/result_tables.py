@@ -36,7 +36,7 @@ def pair(model: dict[str, Any], key: str = "mae", digits: int = 1, intervals: bo
 
 
 def trivial(metrics: dict[str, Any], targets: Sequence[str] = TARGETS) -> str:
-    """The MAE of the best guess for each target."""
+    """The MAE of the best baseline for each target."""
     best = (metrics["models"][own(metrics)[target]["trivial"]][target] for target in targets)
     return " / ".join(f"{each['mae']:.1f}" for each in best)
 

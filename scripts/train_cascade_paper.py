@@ -70,8 +70,8 @@ def benchmark(data: Path, tables: Tables) -> None:
     folders = {label: trained(root, split) for split, label in SPLITS.items()}
     paper = ["**published**: full width, leaky, other records", "", PUBLISHED, "", "", ""]
     rows = [*(errors(*each) for each in folders.items()), paper]
-    header = ["Split", "Test subjects (windows)", "SBP / DBP MAE", "Trivial guess"]
-    tables.add([*header, "Waveform MAE", "Trivial guess"], ((row, True) for row in rows))
+    header = ["Split", "Test subjects (windows)", "SBP / DBP MAE", "Baseline"]
+    tables.add([*header, "Waveform MAE", "Baseline"], ((row, True) for row in rows))
     header = ["Split", "Stage", "Epochs", "Best epoch", "First val error", "Best val error"]
     tables.add([*header, "Stopped early"], (r for each in folders.items() for r in stages(*each)))
 

@@ -83,7 +83,7 @@ def _checkpoints(
         taken.append(distinct(checkpoint.label, taken))
         frozen.append(ScoredModel.of(checkpoint, taken[-1], had_train=settings.part == "test"))
     if not taken:
-        raise UserError("Only trivial guesses to compare. Give models=[...] or checkpoints=[...].")
+        raise UserError("Only baselines to compare. Give models=[...] or checkpoints=[...].")
     return frozen
 
 

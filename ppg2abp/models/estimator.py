@@ -1,4 +1,4 @@
-"""The one interface of networks, regressions and trivial guesses."""
+"""The one interface of networks, regressions and baselines."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence

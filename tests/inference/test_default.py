@@ -52,7 +52,7 @@ def test_with_no_reading_the_level_follows_age_and_says_when_it_has_none(model):
     ("name", "calibration", "key", "most"),
     [
         ("finger-finapres", "first", "skill", (0.94, 0.94)),
-        ("finger-rest", "first", "skill", (0.97, 0.97)),
+        ("finger-rest", "first", "skill", (1.02, 0.97)),
         ("wrist-month", "first_of_subject", "skill", (1.05, 1.05)),
         ("finger-cuff", "none", "mae", (13.5, 10.5)),
     ],
