@@ -88,6 +88,7 @@ def _place_timed(time_s: float, sbp: float, dbp: float, trace: Trace, rows: rang
     first_row = rows.start + int(np.searchsorted(ends_s, time_s, side="right"))
 
     def distance_s(row: int) -> float:
+        """Return how far the reading is from this window, or 0 if it was taken during it."""
         return float(max(trace.start_s[row] - time_s, time_s - trace.end_s[row], 0))
 
     nearest = min((row for row in (first_row, first_row - 1) if row in rows), key=distance_s)
@@ -119,6 +120,7 @@ class _Links:
     """The order in which readings follow one another, as records are added in order of time."""
 
     def __init__(self, history: History | None) -> None:
+        """Start the list of readings with those that an earlier recording has left in `history`."""
         self.previous: list[int] = []
         self._readings: list[tuple[float, float, float]] = []
         self._known_s: list[float] = []  # when a reading and all before it had been taken

@@ -103,6 +103,7 @@ class RecentReadings(Method):
     PERSONAL_GAIN_RANGE = (0.3, 2.0)
 
     def __init__(self, population: Population, state: dict[str, Any]) -> None:
+        """Take the fitted `state` of this method from a checkpoint of format 1."""
         super().__init__(population)
         self.state = {name: np.asarray(values, float) for name, values in state.items()}
 

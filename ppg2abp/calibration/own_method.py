@@ -39,6 +39,7 @@ class OwnMethod(Method):
     """
 
     def __init__(self, population: Population, method: CuffMethod) -> None:
+        """Build the user's function, and check that it takes windows and readings."""
         super().__init__(population)
         name, self._method = named_callable(method, "cuff_method", ("windows", "readings"))
         # Under the name of one of ours, it would be given that method's intervals.

@@ -90,6 +90,7 @@ class Population:
     evidence: str = ""
 
     def __post_init__(self) -> None:
+        """Let the tracker's 90% intervals be a normal distribution's, until errors are fitted."""
         self.intervals.half_widths.setdefault("tracker", [[NORMAL_90] * 2])
 
     @classmethod

@@ -58,7 +58,11 @@ class WeightedSums(NamedTuple):
         return cls(*np.split(columns, np.cumsum(PART_COLUMNS)[:-1], axis=-1))
 
     def terms(self, departures: np.ndarray, usual: np.ndarray, variance: np.ndarray) -> "Terms":
-        """Return the terms of the estimate's equation for a pulse that now has these signals."""
+        """Turn these sums into the parts of an estimate, for a pulse that now has these signals.
+
+        A signal's `usual` value is its long running mean, and its `departures` are how far it is
+        from that. The change since the readings is the present signal minus their weighted one.
+        """
         change = self.weight * departures[:, None] - self.departures
         change[..., SLOW] += self.trusted * usual[:, None] - self.usual
         return Terms(self.pressure[..., 0], self.weight[..., 0], change, variance)
@@ -100,28 +104,50 @@ class Terms(NamedTuple):
     variance: np.ndarray
 
     def estimate(self, change_gain: list[list[float]], alone: np.ndarray) -> np.ndarray:
-        """Add them up to SBP and DBP, given the estimate without a reading."""
+        """Estimate SBP and DBP: the weighted readings, plus what the pulse's change since is worth.
+
+        Whatever weight the readings no longer have goes to `alone`, the estimate without them.
+        """
         return self.readings + (self.change * change_gain).sum(axis=2) + (1 - self.weight) * alone
 
 
 def level_features(trace: Trace) -> dict[str, np.ndarray]:
-    """Return what a person's level can be estimated from without a reading."""
+    """Return the features for guessing a person's lasting pressure when they have no cuff reading.
+
+    They are the running means of the model's SBP and DBP and of heart rate, and the demographics.
+    """
     sbp, dbp, *_, heart_rate = trace.usual.T
     return {"sbp": sbp, "dbp": dbp, "heart_rate": heart_rate} | person_features(trace.person)
 
 
-def _fading(elapsed_s: np.ndarray, same_wear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the share that is left after some time: of each swing, and of each filtered column."""
-    elapsed_s = np.abs(elapsed_s)[:, None]
+def _swings_left(elapsed_s: np.ndarray) -> np.ndarray:
+    """Return how much of each swing in a person's pressure is left after these times, from 0 to 1.
+
+    A swing is a passing rise or fall with its own time constant, so an old reading says little of
+    the quick ones.
+    """
+    return np.exp(-np.abs(elapsed_s)[:, None] / SWINGS_S)
+
+
+def _still_comparable(elapsed_s: np.ndarray, same_wear: np.ndarray) -> np.ndarray:
+    """Return how far each column of WeightedSums can still be compared with the present pulse.
+
+    All can while the sensor stays on. Once it has been put on anew, the pulse's usual signals may
+    differ for that reason alone, so they count for less, and for less again as days pass.
+    """
+    after_refitting = TRUST * np.exp(-np.abs(elapsed_s)[:, None] / TRUST_S)
     columns = np.ones((len(elapsed_s), sum(PART_COLUMNS)))
     parts = WeightedSums.unpack(columns)
-    trust = np.where(same_wear[:, None], 1.0, TRUST * np.exp(-elapsed_s / TRUST_S))
-    parts.usual[:] = parts.trusted[:] = trust
-    return np.exp(-elapsed_s / SWINGS_S), columns
+    parts.usual[:] = parts.trusted[:] = np.where(same_wear[:, None], 1.0, after_refitting)
+    return columns
 
 
 def _measurements(history: History) -> np.ndarray:
-    """Return what each reading brings to the WeightedSums, as (readings, SBP and DBP, columns)."""
+    """Return what each reading gives the Kalman filter, as (readings, SBP and DBP, columns).
+
+    That is its pressures and the pulse's signals at the time, laid out as WeightedSums. Passing
+    changes in the pulse count for less the farther the nearest window was from the reading.
+    """
     columns = np.ones((len(history), 2, sum(PART_COLUMNS)))
     parts = WeightedSums.unpack(columns)
     nearness = np.exp(-history.away_s[:, None] / AWAY_S)
@@ -177,7 +203,8 @@ class Tracker:
         variances = np.tile(np.square(self.swing_sd), (len(history), 1, 1))
         variances[np.isfinite(history.pulse.person[:, 0]), :, 0] *= np.square(self.known_age)
         same_wear = history.pulse.wear == history.pulse.wear[previous]
-        left, kept = _fading(history.time_s - history.time_s[previous], same_wear)
+        elapsed_s = history.time_s - history.time_s[previous]
+        left, kept = _swings_left(elapsed_s), _still_comparable(elapsed_s, same_wear)
         left[previous == NO_READING] = 0
         for rows in _generations(previous, done):
             # Predict: the swings fade, and new ones take their place.
@@ -206,14 +233,19 @@ class Tracker:
         return state
 
     def filtered(self, history: History) -> Filtered:
-        """Filter the readings, going on from what the history has kept of an earlier call."""
+        """Filter the readings, going on from an earlier call so that a stream stays quick."""
         history.cache[id(self)] = self.filter(history, history.cache.get(id(self)))
         return history.cache[id(self)]
 
     def terms(self, trace: Trace, history: History, latest: np.ndarray, state: Filtered) -> Terms:
-        """Carry the filter's state from each window's `latest` reading on to the window."""
+        """Carry the filter's state from each window's `latest` reading on to the window.
+
+        The passing swings that the reading showed fade on the way, and the estimate's variance
+        grows.
+        """
         same_wear = trace.wear == history.pulse.wear[latest]
-        left, kept = _fading(trace.start_s - history.time_s[latest], same_wear)
+        elapsed_s = trace.start_s - history.time_s[latest]
+        left, kept = _swings_left(elapsed_s), _still_comparable(elapsed_s, same_wear)
         over_swings = (left[:, None, None] @ state.means[latest])[:, :, 0]
         sums = WeightedSums.unpack(over_swings * kept[:, None])
         variance = np.einsum("ns,nkst,nt->nk", left, state.covariances[latest], left)

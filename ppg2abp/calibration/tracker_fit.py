@@ -29,7 +29,7 @@ class Sample:
 
 
 def _terms(tracker: Tracker, samples: Sequence[Sample]) -> Terms:
-    """Return the terms of the tracker's equation for the windows of all the samples."""
+    """Run the tracker on all the samples, and return its estimates' parts before they are added."""
     each = [tracker.terms(s.trace, s.history, s.latest, tracker.filter(s.history)) for s in samples]
     return Terms(*(np.concatenate(parts) for parts in zip(*each, strict=True)))
 
@@ -55,46 +55,57 @@ def _least_absolute(design: np.ndarray, wanted: np.ndarray, penalty: np.ndarray)
     return weights
 
 
-def _fit_gains(start: Tracker, now: Tracker, samples: Sequence[Sample], people: int) -> Tracker:
-    """Fit the gains and the level's offset as steps from `start`, keeping the spreads of `now`.
+def _fit_gains(start: Tracker, current: Tracker, samples: Sequence[Sample], people: int) -> Tracker:
+    """Fit how many mmHg each signal of the pulse is worth, with and without a cuff reading.
 
-    The estimate is linear in them, so this is a regression on what `start` leaves unexplained.
+    `change_gain` acts on a signal's change since a reading, and `alone_gain` on its departure from
+    its running mean, where no reading holds. The estimate is linear in both and in a constant
+    offset, so they are a regression on the errors of the hand-set tracker `start`, to which a
+    penalty pulls them back if there are few `people`. `current` is the tracker as fitted so far,
+    whose SDs set the readings' weights and are kept.
     """
     trace = sum((sample.trace for sample in samples[1:]), samples[0].trace)
     truth = np.concatenate([sample.truth for sample in samples])
-    terms = _terms(now, samples)
+    terms = _terms(current, samples)
     unexplained = truth - terms.estimate(start.change_gain, start.alone(trace))
     signals = trace.departures.shape[1]
     without_reading = np.column_stack([trace.departures, np.ones(len(truth))])
     penalty = np.append(np.full(2 * signals, GAIN_PENALTY), OFFSET_PENALTY) / people
     steps = []
     for target in range(2):
-        alone_share = 1 - terms.weight[:, [target]]
+        alone_share = 1 - terms.weight[:, [target]]  # the weight that the readings have lost
         design = np.hstack([terms.change[:, target], alone_share * without_reading])
         steps.append(_least_absolute(design, unexplained[:, target], penalty))
     change_step, alone_step, offset = np.split(np.array(steps), [signals, 2 * signals], axis=1)
     level = Linear.from_state(start.level)
     level.intercept = level.intercept + offset[:, 0]
     return replace(
-        now,
+        current,
         level=level.to_state(),
         alone_gain=(start.alone_gain + alone_step).tolist(),
         change_gain=(start.change_gain + change_step).tolist(),
     )
 
 
-def _fit_spreads(start: Tracker, now: Tracker, samples: Sequence[Sample], people: int) -> Tracker:
-    """Fit the SDs of `now` by maximum likelihood, pulled towards those of `start`.
+def _fit_spreads(
+    start: Tracker, current: Tracker, samples: Sequence[Sample], people: int
+) -> Tracker:
+    """Fit the SDs of the pressure's swings and of the cuff's error, by maximum likelihood.
 
-    The errors are taken to follow Laplace's distribution, since they have long tails.
+    `current` is the tracker as fitted so far. A penalty pulls its SDs towards those of the hand-set
+    `start` if there are few `people`. The errors have long tails, so they are taken to follow
+    Laplace's distribution.
     """
     truth = np.concatenate([sample.truth for sample in samples])
-    alone = np.concatenate([now.alone(sample.trace) for sample in samples])
+    alone = np.concatenate([current.alone(sample.trace) for sample in samples])
 
     def losses(logs: np.ndarray) -> np.ndarray:
         """Return the penalised negative log-likelihood of SBP and of DBP under these log SDs."""
-        terms = _terms(_with_log_spreads(now, logs), samples)
-        error, scale = truth - terms.estimate(now.change_gain, alone), np.sqrt(terms.variance / 2)
+        terms = _terms(_with_log_spreads(current, logs), samples)
+        error, scale = (
+            truth - terms.estimate(current.change_gain, alone),
+            np.sqrt(terms.variance / 2),
+        )
         pull = SPREAD_PENALTY / people * np.square(logs - _log_spreads(start)).sum(axis=1)
         return (np.abs(error) / scale + np.log(scale)).mean(axis=0) + pull
 
@@ -107,13 +118,17 @@ def _fit_spreads(start: Tracker, now: Tracker, samples: Sequence[Sample], people
         slopes = [(losses(logs + step) - here) / LOG_STEP for step in steps]
         return here.sum(), np.transpose(slopes).ravel()
 
-    first, limits = _log_spreads(now).ravel(), {"maxiter": 6, "maxfun": 8}
+    first, limits = _log_spreads(current).ravel(), {"maxiter": 6, "maxfun": 8}
     best = minimize(loss_and_gradient, first, jac=True, method="L-BFGS-B", options=limits)
-    return _with_log_spreads(now, best.x)
+    return _with_log_spreads(current, best.x)
 
 
 def fit_tracker(start: Tracker, samples: Sequence[Sample], people: int) -> Tracker:
-    """Fit a tracker's gains, then its spreads, and then its gains again under those spreads."""
+    """Fit a tracker to windows whose true pressures are known, beginning from hand-set values.
+
+    What the pulse's signals are worth in mmHg (the gains) and how much pressure varies (the SDs)
+    depend on each other, so they are fitted in turn.
+    """
     tracker = _fit_gains(start, start, samples, people)
     tracker = _fit_spreads(start, tracker, samples, people)
     return _fit_gains(start, tracker, samples, people)

@@ -63,7 +63,7 @@ class Dataset:
 
     @property
     def key(self) -> str:
-        """It changes with the signals, and with who is in which split."""
+        """A hash that changes with the signals and the splits, for a resumed run to check."""
         names = "".join(store.folder.name for store in self.stores)
         hashes = pd.util.hash_pandas_object(self.records, index=False).to_numpy()
         return hashlib.sha256(names.encode() + hashes.tobytes()).hexdigest()
@@ -75,19 +75,19 @@ class Dataset:
         return {name: [store.signals[name] for store in self.stores] for name in names}
 
     def where(self, chosen: Any) -> "Dataset":
-        """The records at these positions, or where this mask is true."""
+        """Select the records at these positions, or where this mask is true."""
         return replace(self, records=self.records.iloc[np.asarray(chosen)])
 
     def having(self, count: str) -> "Dataset":
-        """The records with any `accepted` window, or any `usable` one: it has a reference too."""
+        """Select the records with any `accepted` window, or any `usable` one: with a reference."""
         return self.where(self.records[count] > 0)
 
     def usable_of(self, population: str) -> "Dataset":
-        """The records of this population that have a usable window."""
+        """Select the records of this population that have a window to train or score on."""
         return self.where(self.records["population"] == population).having("usable")
 
     def at(self, rows: np.ndarray) -> "Dataset":
-        """Only the windows with these numbers."""
+        """Select only the windows with these numbers, as a split within a record needs."""
         mask = np.zeros(sum(store.records["windows"].sum() for store in self.stores), bool)
         mask[rows] = True
         first = self.records["first"].to_numpy()
@@ -95,7 +95,7 @@ class Dataset:
         return replace(self.where(high > low), mask=mask)
 
     def joined(self, other: "Dataset | None") -> "Dataset":
-        """With another part of the same data."""
+        """Return these records together with another part of the same data set."""
         if other is None:
             return self
         records = pd.concat([self.records, other.records]).drop_duplicates("first")
@@ -103,13 +103,14 @@ class Dataset:
         return replace(self, records=records.sort_values("first"), mask=mask)
 
     def part(self, *splits: str) -> "Dataset":
+        """Select the records, or the windows, that are in any of these splits, such as `train`."""
         if self.window_splits is None:
             return self.where(self.records["split"].isin(splits))
         rows = self.rows()[0]
         return self.at(rows[self.window_splits[rows].isin(splits)])
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each window's number, and the position of its record."""
+        """Return each window's number in the whole data set, and the position of its record."""
         first, counts = (self.records[name].to_numpy() for name in ("first", "windows"))
         record = np.repeat(np.arange(len(self)), counts)
         rows = np.arange(len(record)) + (first - np.cumsum(counts) + counts)[record]
@@ -127,7 +128,7 @@ class Dataset:
         return self.readings[self.readings["record"].isin(self.records["record"])]
 
     def pieces(self, by: str = "record") -> Iterator["Dataset"]:
-        """Whole records or whole subjects, about a thousand windows at a time."""
+        """Yield whole records or subjects, about a thousand windows at a time, to bound memory."""
         data = self.ordered(by)
         group = pd.factorize(data.records[by])[0]
         sizes = np.bincount(group, data.records["windows"]).astype(int)
@@ -139,13 +140,17 @@ class Dataset:
             yield data.where(np.arange(first, last))
 
     def sample(self, most_windows: int) -> "Dataset":
-        """Evenly spaced records, for what is fitted in memory."""
+        """Select evenly spaced records with about this many windows, for a fit in memory."""
         share = most_windows / max(self.records["windows"].sum(), 1)
         count = int(np.ceil(min(share, 1) * len(self)))
         return self.where(np.linspace(0, len(self) - 1, count).round().astype(int))
 
     def read(self, columns: Sequence[str] | None = None) -> Windows:
-        """The windows, rejected ones too, whose signals are not to be read. `row` numbers them."""
+        """Read the windows' table from the stores, and join each record's labels to it.
+
+        Signals stay on disk until they are indexed, and rejected windows have none. The column
+        `row` numbers the windows in the whole data set.
+        """
         rows, record = self.rows()
         wanted = None if columns is None else [*columns, "accepted", SIGNAL_ROW]
         sizes = [(s.records["windows"].sum(), len(s.signals["ppg"])) for s in self.stores]
@@ -172,11 +177,12 @@ class Dataset:
         return Windows(table, ppg, self.recipe.preprocess.fs_hz, abp, unaligned, signals)
 
     def accepted(self, columns: Sequence[str] | None = None) -> Windows:
+        """Read the windows that passed the quality gate."""
         windows = self.read(columns)
         return windows.take(windows.table["accepted"])
 
     def clock(self, table: pd.DataFrame) -> pd.DataFrame:
-        """`days.day_columns` for some of these windows."""
+        """Return the time of day and the sleep state of some of these windows."""
         about = self.records.set_index("record").reindex(table["record"].astype(str))
         return day_columns(table, Day(*(about[name].to_numpy() for name in Day._fields)))
 
@@ -186,7 +192,11 @@ class Dataset:
         return {c.removeprefix(GROUP): c for c in self.records if c.startswith(GROUP)}
 
     def digests(self, most: int, one_in: int = 1) -> np.ndarray:
-        """The accepted windows' digests; beyond `most`, a sample that would hold their copies."""
+        """Return the hashes of the accepted windows, by which the leak audit finds copies.
+
+        Beyond `most`, only those divisible by a number are kept, so a kept window's copy is kept
+        too.
+        """
         while self.records["accepted"].sum() / one_in > most:
             one_in *= 2
         found = [np.zeros(0, np.int64)]
@@ -197,7 +207,7 @@ class Dataset:
 
 
 def sources(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The settings of each data set in a `data` config, by its label."""
+    """Return the settings of each data set in a `data` config, by its label."""
     if "name" not in data and "_target_" in data:
         data = {"name": data["_target_"].rpartition(".")[2], **data}
     if data["name"] != "combined":
@@ -215,7 +225,10 @@ def sources(data: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _described(records: pd.DataFrame, entries: Sequence[Entry]) -> pd.DataFrame:
-    """With what today's listing says of them, so that editing subjects.csv needs no new store."""
+    """Add each record's subject, split and demographics from today's listing of the files.
+
+    They are not stored, so that editing subjects.csv needs no new preparation.
+    """
     by_record = {readable(entry.record): entry for entry in entries}
     known = [by_record[record] for record in records["record"]]
     columns: dict[str, Any] = {
@@ -236,7 +249,7 @@ def _described(records: pd.DataFrame, entries: Sequence[Entry]) -> pd.DataFrame:
 def _coded(
     record_notes: Mapping[str, list[str]], by_record: Mapping[str, list[str]]
 ) -> dict[str, list[str]]:
-    """Stored notes with their codes, which version 1 did not keep."""
+    """Give stored notes their codes back. A store of version 1 kept only their words."""
     return {
         record: [*map(Note, by_record.get(record, codes(said)), said)]
         for record, said in record_notes.items()
@@ -312,7 +325,7 @@ def load_dataset(
     workers: int = 1,
     progress: Progress | None = None,
 ) -> Dataset:
-    """The data that a `data` config names, prepared first where needed."""
+    """Open the data sets that a `data` config names as one, preparing them first where needed."""
     chosen, tables, readings = sources(data), [], []
     whole = Dataset(_title(chosen), recipe, pd.DataFrame(), [])
     for source, options in chosen.items():
@@ -351,7 +364,7 @@ def load_dataset(
 
 
 def coverage(data: Dataset) -> dict[str, Any]:
-    """What became of the windows: how many were dropped, and why."""
+    """Count the windows that were accepted and have a reference, and why others were dropped."""
     counts, reasons = np.zeros(4, int), {"reason": pd.Series(), "ref_reason": pd.Series()}
     for piece in data.pieces():
         table = piece.read([*reasons, "ref_sbp"]).table

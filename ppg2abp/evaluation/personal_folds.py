@@ -26,6 +26,7 @@ class _OutOfFold(Estimator):
     """It gives each window the estimate that the model of that window's fold has made."""
 
     def __init__(self, model: Estimator, windows: pd.DataFrame, estimates: Estimate) -> None:
+        """Keep the estimates that the folds' models made for `windows`, to look up in scoring."""
         self.inputs, self._times, self._estimates = model.inputs, times(windows), estimates
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:

@@ -94,6 +94,7 @@ class Predictions(Estimator):
     def __init__(
         self, given: pd.DataFrame | Path, data: Dataset, waves: np.ndarray | Path | None = None
     ) -> None:
+        """Read the predictions, and check that they are pressures for the windows of `data`."""
         self.name = "predictions" if isinstance(given, pd.DataFrame) else str(given)
         table = (given if isinstance(given, pd.DataFrame) else _read(given)).reset_index(drop=True)
         numbers, records = _numbers(table, self.name), table["record"].astype(str)

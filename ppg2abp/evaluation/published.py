@@ -63,6 +63,7 @@ def beside(
     """
 
     def measured(validation: str, target: str, model: str, metric: str) -> float | None:
+        """Look up our own figure for one that the paper gives, or None if this run has none."""
         if validation == WAVEFORM:
             return waveform.get(model, {}).get(metric)
         models = schemes.get(validation, {}).get("models", {})

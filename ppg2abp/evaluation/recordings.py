@@ -81,7 +81,11 @@ class Compared:
     signals: Windows | None = None
 
     def save(self, stem: Path) -> None:
-        """Write the table and the signals to files that begin with `stem`."""
+        """Keep a session's estimates and references on disk until its whole study is scored.
+
+        A study's sessions run in separate processes, and a resumed run must not repeat them. The
+        files begin with `stem`: one has the table, and one any PPG and arterial waves.
+        """
         write_parquet(Path(f"{stem}.parquet"), self.table)
         if self.signals:
             arrays = {name: getattr(self.signals, name)[:] for name in SIGNALS}
@@ -90,7 +94,7 @@ class Compared:
 
     @classmethod
     def load(cls, stem: Path, names: list[str]) -> "Compared":
-        """Read back what `save` wrote."""
+        """Read back the estimates and references that `save` kept for a study's final scoring."""
         table = pd.read_parquet(f"{stem}.parquet")
         if not Path(f"{stem}.npz").exists():
             return cls(table, names)

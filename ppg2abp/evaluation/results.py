@@ -45,6 +45,7 @@ class _WindowsFile:
     last: list[str]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
+        """Yield the pieces of windows.csv, all with the first one's columns in the same order."""
         columns = None
         for piece in self.pieces:
             columns = columns or [name for name in piece if name not in self.dropped] + self.last
@@ -57,6 +58,7 @@ class ScheduleResult:
     def __init__(
         self, schedule: Schedule, scorer: Scorer, headline: bool, facts: FoldFacts
     ) -> None:
+        """Start with no windows. `scorer` sums their errors, and `facts` describes the folds."""
         self.schedule, self.headline, self.scorer = schedule, headline, scorer
         self._facts, self._windows, self._novel = facts, Spool(), 0
         self._readings: list[pd.DataFrame] = []
@@ -73,9 +75,11 @@ class ScheduleResult:
         novelty: np.ndarray | float,
         population: str,
     ) -> None:
-        """Add a piece: the table of its wanted windows, and that from `beside_reference`.
+        """Add some people's windows, to be scored and written to windows.csv.
 
-        `first` and `novelty` are of the first model, whose further outputs windows.csv has.
+        `every` has the rejected windows too, and `compared` the accepted ones with each model's
+        estimate beside the reference. `first` and `novelty` are of the first model, whose further
+        outputs become columns.
         """
         if (names, population) != self._waiting_for:
             self._tabulate_waiting()
@@ -87,13 +91,17 @@ class ScheduleResult:
             self._tabulate_waiting()
 
     def add_rejected(self, every: pd.DataFrame, population: str) -> None:
-        """Add a piece that has no accepted window."""
+        """Add people whose windows were all rejected, which windows.csv lists unscored."""
         self._tabulate_waiting()
         table = window_table(every.drop(columns=INTERNAL), None, population)
         self._windows.add(table.assign(scored=False))
 
     def add_readings(self, readings: pd.DataFrame) -> None:
-        """Add a piece's cuff readings, but not those taken from a continuous reference."""
+        """Keep some people's cuff readings for readings.csv, which says how each was used.
+
+        Values that were picked from an arterial line to stand in for a cuff are left out, since the
+        user never supplied them.
+        """
         if len(readings):
             self._readings.append(readings[readings["where"] != FROM_REFERENCE])
 
@@ -140,7 +148,7 @@ class ScheduleResult:
         return ledger.listing(pd.concat([*self._readings, unscored], ignore_index=True))
 
     def _marked_ids(self) -> set[int]:
-        """Return the ids of the readings that came with any piece."""
+        """Return the ids of the cuff readings that have been given a use so far."""
         return {each for rows in self._readings for each in rows["id"]}
 
     def scores(self, data: Dataset, about: Mapping[str, Any]) -> Scores:

@@ -36,6 +36,7 @@ class Scorer:
     def __init__(
         self, groups: Mapping[str, pd.Series] | None, metrics: Metrics | None = None
     ) -> None:
+        """Start empty sums of errors. `groups` are the study's columns to break them down by."""
         self._own_metrics = OwnMetrics(metrics or {})
         self.scored = self.unpredicted = 0  # windows
         self._names: dict[str, None] = {}

@@ -39,6 +39,7 @@ class Spool:
     """A table that is written and read in pieces, in a private temporary file."""
 
     def __init__(self) -> None:
+        """Open a temporary file, so that a large data set's windows need not stay in memory."""
         self._file = tempfile.SpooledTemporaryFile(2**20)  # noqa: SIM115, closed with its owner
         self._places: list[int] = []
 
@@ -48,6 +49,7 @@ class Spool:
         pickle.dump(piece, self._file)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
+        """Read the tables back one at a time, in the order in which they were added."""
         for place in self._places:
             self._file.seek(place)
             yield pickle.load(self._file)
@@ -75,6 +77,7 @@ class Scores:
     _days: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's ambulatory means
 
     def __post_init__(self) -> None:
+        """Copy the notes into the metrics, as metrics.json stores them."""
         self._update()
 
     def _update(self, notes: list[str] | None = None, **more: Any) -> None:
@@ -113,6 +116,7 @@ class Scores:
         return "\n".join([self._heading(), self.table.round(2).to_string(), *self.notes])
 
     def _repr_html_(self) -> str:
+        """Show the heading, the table of errors and the notes in a notebook."""
         from html import escape
 
         lines = [f"<p>{escape(line)}</p>" for line in (self._heading(), *self.notes)]

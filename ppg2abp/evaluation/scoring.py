@@ -239,6 +239,7 @@ class _FoldScorer:
     """It scores fold after fold of one data set, under each of the schedules."""
 
     def __init__(self, data: Dataset, scoring: Scoring) -> None:
+        """Start an empty result for each calibration schedule that the data is scored under."""
         self.data, self.scoring, self.facts = data, scoring, FoldFacts()
         by_record = data.records.set_index("record")
         groups = grouped({name: by_record[column] for name, column in data.groups.items()})

@@ -24,6 +24,7 @@ def subject_sd_limit(mean_error: float) -> float:
         return np.nan
 
     def share_within_10_mmhg(sd: float) -> float:
+        """Return the share of normal errors with this SD and the given mean that are that small."""
         return ndtr((10 - mean_error) / sd) - ndtr((-10 - mean_error) / sd)
 
     return brentq(lambda sd: share_within_10_mmhg(sd) - 0.85, 1, 10)

@@ -45,6 +45,7 @@ def wave_errors(
     mask = True if known.all() else known  # an array as the mask slows every sum down
 
     def mean(values: np.ndarray) -> np.ndarray:
+        """Average each window's values over its samples that have a reference."""
         return np.sum(values, axis=1, where=mask) / samples
 
     error = waves - abp

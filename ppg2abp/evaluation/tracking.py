@@ -22,6 +22,7 @@ class Changes:
     """Turns scored windows, given piece by piece, into changes. It keeps one row a person."""
 
     def __init__(self) -> None:
+        """Keep each person's last window, since their next change may come in another piece."""
         self._last_rows: dict[str, dict[str, Any]] = {}
 
     def of(self, scored: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

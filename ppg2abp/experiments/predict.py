@@ -25,6 +25,7 @@ from ppg2abp.validation import validated
 
 
 def _run_one(settings: Settings, path: Path, folder: RunFolder) -> dict[str, Any]:
+    """Predict for a single recording, write its files, and return its metrics."""
     cuff = settings.cuff
     if cuff == BESIDE and path.exists():
         alone = path.is_dir() or len(find_recordings(path.parent)) == 1
@@ -48,7 +49,10 @@ def _run_one(settings: Settings, path: Path, folder: RunFolder) -> dict[str, Any
 
 
 def run(config: Config) -> tuple[Any, Path]:
-    """One recording's metrics.json or a FolderOutcome or StudyOutcome, and the output folder."""
+    """Run `ppg2abp predict` on a recording, a folder or a study's table.
+
+    It returns the recording's metrics, a FolderOutcome or a StudyOutcome, and the output folder.
+    """
     settings = validated(Settings, config)
     if settings.input is None:
         raise UserError("No recording was given. Run `ppg2abp predict FILE`, or give a folder.")

@@ -91,6 +91,7 @@ class Checkpoint:
         return methods.Offset(own)
 
     def save(self, path: Path) -> None:
+        """Write the checkpoint. For a user's own code it also records outputs, to notice edits."""
         parts = ("preprocess", "novelty", "provenance")
         content = {
             "format": "ppg2abp",
@@ -109,6 +110,10 @@ class Checkpoint:
 
 
 def _populations(content: dict[str, Any]) -> dict[str, Population]:
+    """Read each population's baselines, tracker and intervals from a checkpoint's content.
+
+    Format 1 had one set for everybody, which is given to each population.
+    """
     if content["format_version"] > 1:
         found = map(Population.from_state, content["populations"])
         return {each.name: each for each in found}
@@ -125,11 +130,12 @@ def _populations(content: dict[str, Any]) -> dict[str, Population]:
 
 
 def shipped() -> list[str]:
+    """List the names of the checkpoints that come with the package."""
     return sorted(path.stem for path in packaged("checkpoints").glob("*.ckpt"))
 
 
 def locate(checkpoint: str | Path | None) -> Path:
-    """The file that a path, a run folder or a shipped name stands for."""
+    """Find the file that a path, a run folder or a shipped name stands for."""
     if isinstance(checkpoint, nn.Module):
         raise UserError(
             f"{type(checkpoint).__name__} is a network, and no checkpoint. Make a model of it "
@@ -149,6 +155,7 @@ def locate(checkpoint: str | Path | None) -> Path:
 
 
 def _not_rebuilt(config: dict[str, Any]) -> UserError:
+    """Make the error for a model that was defined in a script, and cannot be imported."""
     return UserError(
         f"was trained from {config['_target_']} as given in Python, which cannot be rebuilt here. "
         "Make one like it, and give it as ppg2abp.load(path, model=...)."
@@ -156,6 +163,10 @@ def _not_rebuilt(config: dict[str, Any]) -> UserError:
 
 
 def _estimator(content: dict[str, Any], trust: Trust, like: Any) -> Estimator:
+    """Build a checkpoint's model and load its weights, once its code is known to be trusted.
+
+    `like` is a class or a module from the user, for a model that its config cannot rebuild.
+    """
     config, state = content["model"], content["state"]
     if like is None:
         check_trust(config, trust)
@@ -190,6 +201,10 @@ def _estimator(content: dict[str, Any], trust: Trust, like: Any) -> Estimator:
 def load_checkpoint(
     checkpoint: str | Path | None, trust: Trust = None, like: Any = None
 ) -> Checkpoint:
+    """Load a checkpoint of any released format, or say in one line why it cannot be used.
+
+    `trust` names the outside code that it may run, and `like` stands in for its model's class.
+    """
     path = locate(checkpoint)
     remedy = "Use the model.ckpt that `ppg2abp train` writes, or copy the file again."
     content = load_tensors(path, remedy)

@@ -22,7 +22,7 @@ RIGID = 1e20
 SEARCH_BLOCKS = 32
 
 
-class Stage(NamedTuple):
+class SolverSettings(NamedTuple):
     """The settings of one run of the solver, of at most `steps` steps.
 
     A fit is done when a step promises to lower its cost by under `tolerance` of it. Steps are
@@ -39,13 +39,13 @@ class Stage(NamedTuple):
 
 
 # This only has to get near a minimum.
-SEARCH = Stage(exact=False, tolerance=1e-2, steps=200, relief=1 / 3, min_damping=1e-6)
+SEARCH = SolverSettings(exact=False, tolerance=1e-2, steps=200, relief=1 / 3, min_damping=1e-6)
 # Stored regressions depend on where this one stops, even short of a minimum. Keep its path.
 GAUSS_NEWTON = SEARCH._replace(tolerance=1e-5, last_step=False)
 # Near a minimum that leaves a residual, Gauss-Newton steps crawl and Newton's do not.
-FINISH = Stage(exact=True, tolerance=1e-5, steps=200, relief=0.1, min_damping=1e-6)
+FINISH = SolverSettings(exact=True, tolerance=1e-5, steps=200, relief=0.1, min_damping=1e-6)
 # A last Newton step squares this tolerance, which leaves only float64's rounding of the cost.
-POLISH = Stage(exact=True, tolerance=1e-8, steps=40, relief=0.1, min_damping=1e-10)
+POLISH = SolverSettings(exact=True, tolerance=1e-8, steps=40, relief=0.1, min_damping=1e-10)
 # The implicit gradient holds at the minimum itself, and finite differences can tell a near miss.
 FINE_POLISH = POLISH._replace(tolerance=1e-14, steps=100)
 
@@ -101,7 +101,12 @@ def _block_means(rows: Tensor) -> Tensor:
 
 
 def _descend(
-    problem: Problem, params: Tensor, damping: Tensor, time: Tensor, target: Tensor, stage: Stage
+    problem: Problem,
+    params: Tensor,
+    damping: Tensor,
+    time: Tensor,
+    target: Tensor,
+    stage: SolverSettings,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run Levenberg-Marquardt on a batch of fits: try a damped step, and keep it if it helps.
 
@@ -143,7 +148,7 @@ def _descend(
 
 
 def _next_damping(
-    damping: Tensor, cost: Tensor, trial_cost: Tensor, promised: Tensor, stage: Stage
+    damping: Tensor, cost: Tensor, trial_cost: Tensor, promised: Tensor, stage: SolverSettings
 ) -> Tensor:
     """Return each fit's damping after a trial step: raised if it failed, else by Nielsen's rule.
 
@@ -157,7 +162,7 @@ def _next_damping(
 
 
 def _propose(
-    problem: Problem, params: Tensor, model: Tensor, damping: Tensor, stage: Stage
+    problem: Problem, params: Tensor, model: Tensor, damping: Tensor, stage: SolverSettings
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Take one damped step to the minimum of each fit's quadratic `model`, within the bounds.
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import get_args
 
 from ppg2abp.data.sources.entry import Entry, Listing
-from ppg2abp.data.sources.phone_tables import PUBLISHED_TABLES, Participant
+from ppg2abp.data.sources.phone_tables import PUBLISHED_TABLES, RecordingOwner
 from ppg2abp.data.sources.sessions import session_entry, with_session
 from ppg2abp.data.sources.subject_names import guess_subjects
 from ppg2abp.data.sources.subjects import SubjectTable, data_root
@@ -64,9 +64,9 @@ def _pair_references(paths: list[Path]) -> tuple[dict[Path, list[Path]], list[Pa
     return paired, sorted(named - claimed - set(paths))
 
 
-def _known_participants(paths: list[Path]) -> tuple[dict[Path, Participant], list[str]]:
+def _known_participants(paths: list[Path]) -> tuple[dict[Path, RecordingOwner], list[str]]:
     """Return whose each recording is, where a published table or its own file says, and caveats."""
-    known: dict[Path, Participant] = {}
+    known: dict[Path, RecordingOwner] = {}
     notes = []
     for table in PUBLISHED_TABLES:
         listed = table.participants(paths)
@@ -75,7 +75,7 @@ def _known_participants(paths: list[Path]) -> tuple[dict[Path, Participant], lis
             notes.append(table.note)
     for path in paths:
         if wearer := embraceplus.participant(path):
-            known[path] = Participant(Person(wearer, None, {}))
+            known[path] = RecordingOwner(Person(wearer, None, {}))
     return known, notes
 
 
@@ -155,7 +155,7 @@ def list_folder(
     guessed, guess_notes = guess_subjects([records[path] for path in paths if path not in known])
     sessions = []
     for path, record in records.items():
-        person, reading = known.get(path) or Participant(Person(guessed[record], None, {}))
+        person, reading = known.get(path) or RecordingOwner(Person(guessed[record], None, {}))
         session = Session(
             record, path, person, options, zone, moment, reading=reading, shared_fs=len(paths) > 1
         )

@@ -13,14 +13,14 @@ from ppg2abp.errors import UserError
 from ppg2abp.tables.text import read_table
 
 
-class Participant(NamedTuple):
+class RecordingOwner(NamedTuple):
     """Whose a recording is, and their one cuff reading if there is one."""
 
     person: Person
     reading: CuffReading | None = None
 
 
-def _read_but_ppg(path: Path) -> dict[int, Participant]:
+def _read_but_ppg(path: Path) -> dict[int, RecordingOwner]:
     """Read BUT PPG's subject-info.csv, which has a row for each recording's six-digit id."""
     table = read_table(path, header_hint=("id", "gender", "age", "blood pressure"))
     ids, pressures = numeric_ids(table, "id"), optional(table, "blood pressure")
@@ -31,11 +31,11 @@ def _read_but_ppg(path: Path) -> dict[int, Participant]:
             raise UserError(f"{table.where(row)}: '{pressures[row]}' is no pressure. Write 120/80.")
         person = Person(f"but_{ids[row] // 1000}", None, known)  # the id's first three digits
         reading = (float(found[1]), float(found[2])) if found else None
-        participants[ids[row]] = Participant(person, reading)
+        participants[ids[row]] = RecordingOwner(person, reading)
     return participants
 
 
-def _read_ppg_bp(path: Path) -> dict[int, Participant]:
+def _read_ppg_bp(path: Path) -> dict[int, RecordingOwner]:
     """Read PPG-BP's workbook, which has a row for each subject's id."""
     columns = ("subject_id", "systolic blood pressure", "diastolic blood pressure")
     table = read_table(path, header_hint=columns)
@@ -44,7 +44,7 @@ def _read_ppg_bp(path: Path) -> dict[int, Participant]:
     participants = {}
     for number, known, sbp, dbp in zip(ids, read_demographics(table), sbps, dbps, strict=True):
         reading = (sbp, dbp) if sbp > 0 and dbp > 0 else None
-        participants[number] = Participant(Person(f"ppgbp_{number}", None, known), reading)
+        participants[number] = RecordingOwner(Person(f"ppgbp_{number}", None, known), reading)
     return participants
 
 
@@ -54,10 +54,10 @@ class PublishedTable:
 
     file_name: str
     record_name: re.Pattern[str]  # its group is the row's id in the table
-    read: Callable[[Path], dict[int, Participant]]
+    read: Callable[[Path], dict[int, RecordingOwner]]
     note: str
 
-    def participants(self, recordings: list[Path]) -> dict[Path, Participant]:
+    def participants(self, recordings: list[Path]) -> dict[Path, RecordingOwner]:
         """Return whose each recording is, for those that such a table lists.
 
         The table lies beside a recording, or one folder above it.

@@ -10,7 +10,13 @@ import numpy as np
 
 from ppg2abp.errors import Note
 from ppg2abp.readers.base import Options, Reader
-from ppg2abp.readers.formats.wfdb.segments import Location, Plan, Segment, SegmentError, plan_record
+from ppg2abp.readers.formats.wfdb.segments import (
+    Location,
+    Segment,
+    SegmentError,
+    UsableSegments,
+    plan_record,
+)
 from ppg2abp.readers.formats.wfdb.tree import master_headers
 from ppg2abp.readers.signals.assembly import stretched
 from ppg2abp.recording import Channel, Recording, check_extent
@@ -50,7 +56,9 @@ def _placed(whole: np.ndarray | None, part: np.ndarray, at: range, frames: int) 
     return whole
 
 
-def _read_span(plan: Plan, segments: list[Segment], start: int, stop: int) -> Recording | None:
+def _read_span(
+    plan: UsableSegments, segments: list[Segment], start: int, stop: int
+) -> Recording | None:
     """Read the frames from `start` to `stop`, NaN where no segment has them; None if none has."""
     frames = stop - start
     check_extent(f"{plan.location.path}.hea", frames * segments[0].per_frame, plan.fs_hz)
@@ -101,7 +109,7 @@ def _unbroken_runs(segments: list[Segment]) -> Iterator[list[Segment]]:
     yield run
 
 
-def _pieces(plan: Plan) -> Iterator[tuple[float, Recording]]:
+def _pieces(plan: UsableSegments) -> Iterator[tuple[float, Recording]]:
     """Yield each unbroken piece of at most an hour that can be read, after its start in seconds."""
     if not plan.segments:
         return

@@ -127,7 +127,7 @@ class Segment:
 
 
 @dataclass
-class Plan:
+class UsableSegments:
     """A record's segments that hold PPG, in time order, and what was wrong with the others."""
 
     location: Location
@@ -205,7 +205,11 @@ def _frames_on_disk(location: Location, header: Any, channel: int) -> int | None
 
 
 def _add_segment(
-    plan: Plan, location: Location, header: Any, span: range | None, column: str | int | None
+    plan: UsableSegments,
+    location: Location,
+    header: Any,
+    span: range | None,
+    column: str | int | None,
 ) -> None:
     """Add a segment to the plan if it holds PPG. `span` is its frames within a larger record."""
     if not hasattr(header, "file_name") or len(header.file_name or []) != header.n_sig:
@@ -246,7 +250,9 @@ def _layout_header(location: Location, master: Any) -> Any:
     return layout if isinstance(layout, wfdb.Record) else None
 
 
-def _add_segments(plan: Plan, master: Any, column: str | int | None, paired: bool) -> None:
+def _add_segments(
+    plan: UsableSegments, master: Any, column: str | int | None, paired: bool
+) -> None:
     """Add each segment of a multi-segment record, unless its layout shows that none will serve."""
     import wfdb
 
@@ -281,7 +287,7 @@ def plan_record(
     column: str | int | None = None,
     paired: bool = False,
     channels: Sequence[str] = (),
-) -> Plan:
+) -> UsableSegments:
     """Read a record's headers. With `paired`, keep only the segments that have ABP too."""
     import wfdb
 
@@ -290,7 +296,9 @@ def plan_record(
     header = location.call(wfdb.rdheader)
     segmented = isinstance(header, wfdb.MultiRecord)
     person = stated_person(" ".join(header.comments or []))
-    plan = Plan(location, float(header.fs), header.base_datetime, segmented, channels, person)
+    plan = UsableSegments(
+        location, float(header.fs), header.base_datetime, segmented, channels, person
+    )
     if segmented:
         _add_segments(plan, header, column, paired)
     elif set(header.file_name or []) == {"~"}:
