@@ -63,7 +63,7 @@ def write_person(root: Path, number: int, visits: int, e4: bool) -> tuple[list, 
             {"subject": name, "session": f"week{week}", "ppg": file}
             | {"sleep": f"{night_h[0]:02}:00", "wake": f"{night_h[1]:02}:00"}
             | {"age": int(known["age"]), "sex": "FM"[int(known["male"])]}
-            | {"group": ("control", "treated")[number % 2], "true_dip": dip}
+            | {"group": ("control", "treated")[number % 2], "true_dip": dip, "simulated": "yes"}
         )
 
     readings = []

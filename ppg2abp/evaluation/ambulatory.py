@@ -22,6 +22,8 @@ MIN_WINDOWS = 5  # for a half hour of estimates
 SLOT_S = 1800
 NEAR_S = 12 * 3600.0  # a cuff may go on after the sensor has stopped
 ESTIMATED = ("sbp", "dbp", "hr_bpm", "held_sbp", "held_dbp")
+BOUNDS = ("sbp_low", "sbp_high", "dbp_low", "dbp_high")
+HALF_WIDTHS = ["sbp_half_width", "dbp_half_width"]
 THRESHOLDS_MMHG = {"24h": (130, 80), "awake": (135, 85), "asleep": (120, 70)}
 DIPPER_PERCENT = 10
 DIPPING = {"riser": 0, "non_dipper": DIPPER_PERCENT, "dipper": 20, "extreme_dipper": np.inf}
@@ -56,17 +58,22 @@ def measured(readings: pd.DataFrame) -> pd.DataFrame:
 
 
 def _half_hours(values: pd.DataFrame, time_s: pd.Series, day: Day, least: int) -> pd.DataFrame:
-    """Average values by half hour of the clock, keeping those with at `least` so many rows."""
+    """Average values by half hour of the clock, keeping those whose `count` is at `least` that."""
     if values.empty or np.isnan(day.start_unix_s):
-        return pd.DataFrame(columns=[*values, "hour"], dtype=float).assign(period="")
+        return pd.DataFrame(columns=[*values, "hour", "count"], dtype=float).assign(period="")
     clock = day_columns(time_s.to_frame("start_s"), day)
     slot = ((day.start_unix_s + time_s).round(3) // SLOT_S).rename("slot")
     grouped = values.assign(hour=clock["hour"]).groupby([slot, clock["period"]])
-    return grouped.mean()[grouped.size() >= least].reset_index("period")
+    return (
+        grouped.mean().assign(count=grouped.size())[grouped.size() >= least].reset_index("period")
+    )
 
 
 class HalfHours(NamedTuple):
-    """Half hours for `day_means`: of the ESTIMATED columns, and of the cuff's own readings."""
+    """Half hours for `day_means`: of the ESTIMATED columns, and of the cuff's own readings.
+
+    The first also have their intervals' HALF_WIDTHS, and the second their number of `readings`.
+    """
 
     estimated: pd.DataFrame
     measured: pd.DataFrame
@@ -75,9 +82,14 @@ class HalfHours(NamedTuple):
     def of(cls, windows: pd.DataFrame, readings: pd.DataFrame, day: Day) -> "HalfHours":
         """Average a recording's estimates, and its readings, by half hour."""
         used, cuff = summarised(windows), measured(readings)
+        estimates, bounds = used[list(ESTIMATED)].copy(), used.reindex(columns=BOUNDS).astype(float)
+        for target in PRESSURES:
+            width = bounds[f"{target}_high"] - bounds[f"{target}_low"]
+            estimates[f"{target}_half_width"] = width / 2
+        by_cuff = _half_hours(cuff[list(PRESSURES)].add_prefix("cuff_"), cuff["time_s"], day, 1)
         return cls(
-            _half_hours(used[list(ESTIMATED)], used["start_s"], day, MIN_WINDOWS),
-            _half_hours(cuff[list(PRESSURES)].add_prefix("cuff_"), cuff["time_s"], day, 1),
+            _half_hours(estimates, used["start_s"], day, MIN_WINDOWS).drop(columns="count"),
+            by_cuff.rename(columns={"count": "readings"}),
         )
 
 
@@ -87,7 +99,8 @@ def recorded_means(slots: HalfHours, stale: bool) -> pd.DataFrame:
     Estimates that are `stale` drift as a reading ages, which would pass for a dip, so they
     get none.
     """
-    means = day_means(slots.estimated, MIN_ESTIMATED).join(day_means(slots.measured, MIN_MEASURED))
+    means = day_means(slots.estimated.drop(columns=HALF_WIDTHS), MIN_ESTIMATED)
+    means = means.join(day_means(slots.measured.drop(columns="readings"), MIN_MEASURED))
     return means.assign(sbp=np.nan, dbp=np.nan) if stale else means
 
 
@@ -110,7 +123,8 @@ def cohort_means(participants: pd.DataFrame) -> dict[str, Any] | None:
     whole = participants[participants["sbp_24h"].notna()]
     whole = whole[whole["cuff_sbp_24h"].notna()] if whole["cuff_sbp_24h"].count() else whole
     whole = whole[whole["calibrated"]] if whole["calibrated"].any() else whole
-    means = whole.filter(regex=r"^(cuff_|held_)?[sd]bp_(24h|awake|asleep|dip)").mean(skipna=False)
+    averaged = r"^(cuff_|held_)?[sd]bp_(24h|awake|asleep|dip_percent)$"
+    means = whole.filter(regex=averaged).mean(skipna=False)
     return {"subjects": len(whole), **means} if len(whole) else None
 
 

@@ -12,6 +12,7 @@ from ppg2abp.data.days import Day, day_columns
 from ppg2abp.data.study import Session
 from ppg2abp.dsp.wear import NO_SAMPLES
 from ppg2abp.evaluation import ambulatory
+from ppg2abp.evaluation.ambulatory_findings import findings, reading_counts
 from ppg2abp.evaluation.recordings import Compared
 from ppg2abp.evaluation.tracking import PRESSURES
 from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
@@ -110,12 +111,13 @@ def _counts(summaries: Sequence[Row]) -> Row:
     }
 
 
-def _day_columns(means: pd.DataFrame, calibrated: bool) -> Row:
+def _day_columns(half_hours: ambulatory.HalfHours, stale: bool, calibrated: bool) -> Row:
     """Flatten the day and night means of the estimates, the cuff and the held reading.
 
-    The first two also get a dipping class, and the thresholds that they reach. An uncalibrated
-    estimate's level is a guess, so it is set against no threshold.
+    The first two also get a dipping class, the thresholds that they reach, and whether their
+    intervals support those.
     """
+    means = ambulatory.recorded_means(half_hours, stale)
     columns: Row = {}
     for prefix in ("", "cuff_", "held_"):
         own = means[[prefix + target for target in PRESSURES]]
@@ -123,10 +125,8 @@ def _day_columns(means: pd.DataFrame, calibrated: bool) -> Row:
             suffix = "dip_percent" if measure == "dip" else measure
             columns |= {f"{name}_{suffix}": value for name, value in values.items()}
         if prefix != "held_":
-            reached = ambulatory.above(own) if calibrated or prefix == "cuff_" else []
-            columns[f"{prefix}dipping"] = ambulatory.dipping(own.loc["dip"].iloc[0])
-            columns[f"{prefix}above_threshold"] = " ".join(reached)
-    return columns
+            columns |= findings(half_hours, means, prefix, calibrated or prefix == "cuff_")
+    return columns | reading_counts(half_hours)
 
 
 def _with_labels(names: Row, session: Session, labels: dict[str, str], figures: Row) -> Row:
@@ -157,15 +157,15 @@ def _session_row(visit: Visit, half_hours: ambulatory.HalfHours) -> Row:
     figures |= {key: median.get(key) for key in ("hr_bpm", *HRV, *PRESSURES)}
     measured = ambulatory.measured(visit.readings)
     figures |= {f"cuff_{target}": measured[target].mean() for target in PRESSURES}
-    means = ambulatory.recorded_means(half_hours, "stale_cuff" in summary.get("warning_codes", ()))
-    figures |= _day_columns(means, figures["calibrated"])
+    stale = "stale_cuff" in summary.get("warning_codes", ())
+    figures |= _day_columns(half_hours, stale, figures["calibrated"])
     figures |= {"warnings": " | ".join(summary.get("warnings", ())), "error": visit.error}
     return _with_labels(names, session, session.columns, figures)
 
 
 def _half_hours(visit: Visit, out: Path) -> ambulatory.HalfHours:
     """Average a session's windows.csv, in the run's folder `out`, and its readings by half hour."""
-    wanted = ["start_s", "accepted", "calibrated", *ambulatory.ESTIMATED]
+    wanted = ["start_s", "accepted", "calibrated", *ambulatory.ESTIMATED, *ambulatory.BOUNDS]
     windows = pd.DataFrame(columns=wanted, dtype=bool)
     if visit.summary:
         windows = pd.read_csv(out / visit.folder / "windows.csv", usecols=wanted)
@@ -196,7 +196,7 @@ def participant(visits: Sequence[Visit], offered: list[str], out: Path) -> Parti
         pd.concat(own.measured for own in half_hours),
     )
     stale = any("stale_cuff" in summary["warning_codes"] for summary in summaries)
-    figures |= _day_columns(ambulatory.recorded_means(whole, stale), bool(figures["calibrated"]))
+    figures |= _day_columns(whole, stale, bool(figures["calibrated"]))
     first = visits[0].session
     row = _with_labels({"subject": first.subject}, first, _shared_labels(visits), figures)
     hourly = [

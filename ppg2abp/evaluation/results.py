@@ -211,6 +211,10 @@ class ScheduleResult:
             if schedule.by == "record":
                 unscored += " For one reading a recording, use calibration=first_of_subject."
         notes = {
+            "simulated_data": (
+                data.records["subject"].str.startswith("simulated-").any(),
+                "The scored data is SIMULATED, so these figures say nothing about people.",
+            ),
             "simulated": (
                 simulated,
                 f"{', '.join(simulated)} {'were' if simulated[1:] else 'was'} trained on "

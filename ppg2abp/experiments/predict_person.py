@@ -52,6 +52,7 @@ def _read(run: BatchRun, visit: Visit) -> Referenced:
     """Read a session's recording, cut it into gated windows, and give those their reference."""
     session = visit.session
     recording = read_session(session, run.channels)
+    recording.simulated |= session.columns.get("simulated", "").lower() in ("yes", "true", "1")
     names = {"record": session.record, "subject": session.subject}
     label = session.columns.get("session", "")
     gated = GatedRecording.of(recording, run.model, visit.annotations, session=label, **names)

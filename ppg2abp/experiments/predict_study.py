@@ -207,6 +207,7 @@ def _about(
         "calibration": schedule.name,
         "cuff_method": "+".join(values("cuff_method")) or "none",
         "population": "+".join(values("population")),
+        "formats": values("format"),
         "evidence": " ".join(values("evidence")),
         "reading_span_s": batch.settings.reading_span_s,
         "participants": len(study.subjects),

@@ -14,18 +14,23 @@ SEARCH_POINTS = 48  # at which the pressure wave is read on each side of an upst
 
 
 def beat_table(
-    series: pd.DataFrame, windows: Windows, waves: Rows | None, height_cm: float
+    series: pd.DataFrame,
+    windows: Windows,
+    waves: Rows | None,
+    height_cm: float,
+    with_fits: bool = True,
 ) -> pd.DataFrame:
     """Return the rows of beats.csv: each beat of `series` with its shape and its pressures.
 
     `series` has each beat's window, upstroke and interval. `waves` are the estimated pressure
     waves of the accepted windows. A beat that is not wholly in the signal is left out.
+    Without `with_fits`, so are the pulse features, which take most of the time.
     """
     chunk_windows = max(1, CHUNK_SAMPLES // windows.ppg[:0].shape[1])  # this bounds the memory
     edges = np.searchsorted(series["window"], np.arange(chunk_windows, len(windows), chunk_windows))
     chunks = [series.iloc[rows] for rows in np.split(np.arange(len(series)), edges) if len(rows)]
     # With no beat at all, the empty series still gives the table its columns.
-    described = [_described_beats(chunk, windows, waves) for chunk in chunks or [series]]
+    described = [_described_beats(chunk, windows, waves, with_fits) for chunk in chunks or [series]]
     table = pd.concat(described, ignore_index=True)
     table["stiffness_index_m_s"] = height_cm / 100 / table["delta_t_s"]
     is_whole = table.pop("is_whole")
@@ -33,7 +38,9 @@ def beat_table(
     return table[is_whole].reset_index(drop=True)
 
 
-def _described_beats(series: pd.DataFrame, windows: Windows, waves: Rows | None) -> pd.DataFrame:
+def _described_beats(
+    series: pd.DataFrame, windows: Windows, waves: Rows | None, with_fits: bool
+) -> pd.DataFrame:
     """Return these consecutive beats with their landmarks' times, pulse features and pressures.
 
     Their windows are joined into one wave first, as a beat can reach into the window on either
@@ -61,7 +68,8 @@ def _described_beats(series: pd.DataFrame, windows: Windows, waves: Rows | None)
     curves = (curves - wave.mean(axis=1)[window - rows[0], None]) / amplitude[window, None]
 
     columns = {"window": window} | times_s({"onset": onset, "peak": found.peak, "end": end})
-    columns |= describe_beats(curves, Beats(window, onset, found.peak, end), windows)
+    if with_fits:
+        columns |= describe_beats(curves, Beats(window, onset, found.peak, end), windows)
     columns |= {name: series[name].to_numpy() for name in series}
     columns |= _pressures(windows, waves, rows, upstroke, next_upstroke)
     columns |= times_s({"notch": found.notch, "diastolic_peak": found.diastolic})

@@ -23,6 +23,10 @@ UNUSED = {
     "no_calibration": "ignored by cuff_method=none",
 }
 STALE_SHARE = 0.1  # of the accepted windows
+# A window looks like exercise at the first rate, or at the second while the arm keeps moving.
+# These are rules of thumb, and were not fitted.
+EXERCISE_BPM, MOVING_BPM = 120.0, 100.0
+MOVING_G, MOVING_WINDOWS = 0.1, 7  # the median motion of this many windows around it
 MOST_NAMED = 5  # surprising readings
 
 
@@ -126,6 +130,24 @@ def _signal_notes(table: pd.DataFrame) -> list[str]:
     return applying(notes)
 
 
+def _exercise_notes(result: Prediction) -> Iterator[Note]:
+    """Warn of an awake person's accepted windows that look like exercise."""
+    windows = result.windows
+    motion_g = windows["motion_g"].rolling(MOVING_WINDOWS, center=True, min_periods=1).median()
+    fast_and_moving = (windows["hr_bpm"] >= MOVING_BPM) & (motion_g >= MOVING_G)
+    exercise = windows[
+        windows["accepted"] & ((windows["hr_bpm"] >= EXERCISE_BPM) | fast_and_moving)
+    ]
+    if len(exercise) and result.population == "awake":
+        yield Note(
+            "exercise",
+            f"EXERCISE: {len(exercise)} accepted window(s) between "
+            f"{exercise['start_s'].iloc[0]:.0f} and {exercise['end_s'].iloc[-1]:.0f} s look like "
+            "exercise, by their heart rate or movement. Unless the model was tested in exercise, "
+            "their pressures may be far outside the intervals.",
+        )
+
+
 def _phase_notes(result: Prediction) -> Iterator[Note]:
     """Name the phases that the recording does not hold whole."""
     phases, duration_s = result._phase_times, result.recording.duration_s
@@ -172,7 +194,7 @@ def _model_notes(result: Prediction, checkpoint: Checkpoint) -> list[str]:
 def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
     """List the reasons to doubt a prediction: its readings, its signal and its model."""
     notes = [*checkpoint.notes, *_calibration_notes(result), *_age_notes(result)]
-    notes += _phase_notes(result)
+    notes += [*_exercise_notes(result), *_phase_notes(result)]
     accepted = result.windows[result.windows["accepted"]]
     if len(accepted):
         given = accepted.assign(**result.calibration.person)

@@ -24,3 +24,10 @@ def categorise(sbp: np.ndarray, dbp: np.ndarray) -> np.ndarray:
         sbp < 120,
     ]
     return np.select(rules, CATEGORIES[::-1], "")
+
+
+def category_is_supported(windows: pd.DataFrame) -> np.ndarray:
+    """Mark the calibrated windows whose intervals lie wholly in one category."""
+    ends = windows[["sbp_low", "dbp_low", "sbp_high", "dbp_high"]].to_numpy(float)
+    lowest, highest = categorise(ends[:, 0], ends[:, 1]), categorise(ends[:, 2], ends[:, 3])
+    return windows["calibrated"].to_numpy() & np.isfinite(ends).all(axis=1) & (lowest == highest)

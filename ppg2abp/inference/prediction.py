@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from importlib import import_module
 from textwrap import shorten
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,7 @@ from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.inference.beats import beat_table
 from ppg2abp.inference.corrections import CORRECTION_COLUMNS, NO_CORRECTIONS
 from ppg2abp.inference.estimates import Calibrated
-from ppg2abp.inference.findings import categorise
+from ppg2abp.inference.findings import categorise, category_is_supported
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.overview import overview
 from ppg2abp.inference.phases import NO_PHASES, PHASE_COLUMNS, phase_table
@@ -58,6 +60,7 @@ def window_table(
     joined = table.join(estimated.set_axis(table.index[table["accepted"]]))
     joined["calibrated"] = joined["cuff_age_s"].notna()
     joined["category"] = categorise(joined["sbp"].to_numpy(), joined["dbp"].to_numpy())
+    joined["category_supported"] = category_is_supported(joined)
     joined["population"] = population
     joined = joined[LEADING + [name for name in joined if name not in LEADING]]
     for marked in [name for name in joined if name.startswith(OUTPUT)]:
@@ -186,6 +189,16 @@ class Prediction:
         readings = self._all_readings.reindex(columns=["time_s", "sbp", "dbp", "timed", "reason"])
         readings = readings[readings["timed"].eq(True) & ~readings["reason"].isin(INVALID)]
         return phase_table(self._phase_times, self._with_held(), self._series, readings)
+
+    def plot(self, start: float = 0.0, end: float | None = None) -> Any:
+        """Return a Matplotlib Figure of the stretch between two times in seconds; by default all.
+
+        It has the raw PPG, the filtered PPG with its beats and their landmarks, the estimated
+        wave, the intervals between beats, and the rejected stretches with their reasons.
+        """
+        # The reports are built on this class, so they can only be imported once it is in use.
+        plots = import_module("ppg2abp.reports.signal_plot")
+        return plots.plot_stretch(self, start, self.recording.duration_s if end is None else end)
 
     def _with_held(self) -> pd.DataFrame:
         """Add to each window the latest calibrating reading, which is the estimate with no PPG."""

@@ -46,7 +46,7 @@ def write_index(
     failed = table["error"] != ""
     distinct_values = {
         key: list(dict.fromkeys(summary[key] for summary in summaries))
-        for key in ("model", "population", "evidence")
+        for key in ("model", "population", "evidence", "format")
     }
     write_page(
         path,

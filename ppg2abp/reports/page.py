@@ -16,6 +16,7 @@ import jinja2
 
 from ppg2abp import __version__
 from ppg2abp.files import write_text
+from ppg2abp.reports.trust import trust_sentence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +56,7 @@ LOUD = {
     *("leak", "leaky_split", "leaky_model", "personal", "optimistic", "simulated", "unpredicted"),
     *("uncalibrated", "novel", "stale_cuff", "none_accepted"),
     *("readings_left_out", "cuff_clock", "cuff_unused", "rate_overruled", "utc_days"),
-    "unmatched_rows",
+    *("unmatched_rows", "simulated_data"),
 }
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -142,7 +143,7 @@ def _templates() -> jinja2.Environment:
     templates.filters |= {"embed": embed, "number": number, "span": span, "duration": duration}
     templates.filters["counted"] = counted
     templates.tests["loud"] = lambda text: getattr(text, "code", "") in LOUD
-    templates.globals["version"] = __version__
+    templates.globals |= {"version": __version__, "trust_sentence": trust_sentence}
     return templates
 
 

@@ -5,7 +5,7 @@ from ppg2abp.reports.page import AMBER, BLUE, GREY, INK, PALE, PINK, RED, SKY
 #: Each reason's colour and meaning.
 PPG_REASONS = {
     "gap": (PALE, "Samples are missing."),
-    "excluded": ("#b2a3c7", "Your corrections leave this stretch out."),
+    "excluded": ("#7a1a12", "Your corrections leave this stretch out."),
     "flat": (INK, "The signal stands still: the sensor is off the skin, or stuck."),
     "clipped": (PINK, "The pulse is cut off at the end of the sensor's range."),
     "motion": (AMBER, "The accelerometer shows movement."),

@@ -15,6 +15,16 @@ from ppg2abp.reports.page import write_page
 MAX_SESSIONS = 2000
 
 
+def with_cuff_by_use(sessions: pd.DataFrame, readings: pd.DataFrame) -> pd.DataFrame:
+    """Add each session's mean of the readings that the model was given, and of those held back."""
+    for prefix, use in (("given_", "calibration"), ("withheld_", "scored")):
+        means = readings[readings["use"] == use].groupby("record")[["sbp", "dbp"]].mean()
+        for target in ("sbp", "dbp"):
+            own = sessions["record"].map(means[target]).astype(float)
+            sessions = sessions.assign(**{prefix + target: own})
+    return sessions
+
+
 def write_study_report(
     scores: Scores,
     participants: pd.DataFrame,
@@ -29,7 +39,7 @@ def write_study_report(
     `hours` has the hourly means of each person with a whole day.
     """
     done = sessions[sessions["error"] == ""]
-    repeated = done[done["subject"].duplicated(keep=False)]
+    repeated = with_cuff_by_use(done[done["subject"].duplicated(keep=False)], scores.readings)
     whole_days = participants.dropna(subset=["sbp_24h", "cuff_sbp_24h"], how="all")
     write_page(
         path,

@@ -15,6 +15,8 @@ from ppg2abp.reports.page import GREY, INK, RED, new_figure, short_label, styled
 from ppg2abp.reports.time_plots import PRESSURE_COLOURS, READING_MARKS, legend_entries
 
 MAX_PEOPLE, MAX_PANELS, PANELS_A_ROW = 40, 24, 4
+# Not the mark of a calibrating reading: the model may have been given few of these.
+ALL_READINGS: dict[str, Any] = {"marker": "s", "color": INK, "mfc": "white"}
 
 
 def _draw_daily_profile(axes: Axes, hours: Sequence[pd.DataFrame]) -> None:
@@ -28,7 +30,14 @@ def _draw_daily_profile(axes: Axes, hours: Sequence[pd.DataFrame]) -> None:
     for target, colour in PRESSURE_COLOURS.items():
         axes.plot(middles, means[target], color=colour, lw=1.8, label=f"estimated {target.upper()}")
     for target in PRESSURE_COLOURS:
-        axes.plot(middles, means[f"cuff_{target}"], "D", ms=4, color=INK, label="cuff")
+        axes.plot(
+            middles,
+            means[f"cuff_{target}"],
+            ls="",
+            ms=4,
+            label="cuff, every reading",
+            **ALL_READINGS,
+        )
         axes.plot(middles, means[f"held_{target}"], "--", color=GREY, label="held reading")
     ticks = range(0, 25, 3)
     axes.set_xticks(ticks, [f"{(12 + tick) % 24:02}:00" for tick in ticks])
@@ -44,7 +53,7 @@ def _draw_dips(axes: Axes, people: pd.DataFrame) -> None:
     )
     axes.hlines(rows, estimated, cuff, color=GREY, lw=0.6)
     axes.plot(people["held_sbp_dip_percent"], rows, "|", color=GREY, ms=9, mew=1.5)
-    axes.plot(cuff, rows, "D", ms=4, color=INK)
+    axes.plot(cuff, rows, ls="", ms=4, **ALL_READINGS)
     axes.plot(estimated, rows, "o", ms=5, color=RED)
     axes.axvline(DIPPER_PERCENT, color=GREY, lw=0.6, ls=":")
     if len(people) <= MAX_PEOPLE:
@@ -69,25 +78,26 @@ def days(participants: pd.DataFrame, hours: Sequence[pd.DataFrame]) -> Figure:
 
 
 def _draw_sessions(axes: Axes, sessions: pd.DataFrame) -> None:
-    """Draw one person's sessions in order: the median estimate, and the mean cuff reading.
+    """Draw one person's sessions in order: the median estimate, and the mean cuff readings.
 
-    Uncalibrated estimates are grey, and a cuff's mark shows whether the model was given a reading.
+    Uncalibrated estimates are grey. Readings that the model was given are averaged apart.
     """
     number = np.arange(len(sessions)) + 1
     calibrated = sessions["calibrated"].to_numpy(bool)
-    given = sessions["readings_calibration"] > 0
 
     def draw(values: pd.Series, label: str, **style: Any) -> None:
         if values.notna().any():  # an empty line would still enter the legend
             axes.plot(number, values, label=label, **{"ms": 4, "ls": "", **style})
 
     for target, colour in PRESSURE_COLOURS.items():
-        estimate, cuff = sessions[target].astype(float), sessions[f"cuff_{target}"]
+        estimate = sessions[target].astype(float)
         label = f"estimated {target.upper()}"
         draw(estimate.where(calibrated), label, marker="o", ls="-", color=colour)
         draw(estimate.mask(calibrated), "uncalibrated", marker="o", color=GREY, mfc="none")
-        draw(cuff.where(given), "cuff, given to the model", **READING_MARKS["calibration"])
-        draw(cuff.mask(given), "cuff, not given", **READING_MARKS["scored"])
+        draw(
+            sessions[f"given_{target}"], "cuff, given to the model", **READING_MARKS["calibration"]
+        )
+        draw(sessions[f"withheld_{target}"], "cuff, not given", **READING_MARKS["scored"])
     axes.set_xlim(0.5, len(sessions) + 0.5)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
 

@@ -9,6 +9,7 @@ from ppg2abp.data.days import Day
 from ppg2abp.dsp.wear import wear_s
 from ppg2abp.errors import Note, codes
 from ppg2abp.evaluation.ambulatory import HalfHours, recorded_means
+from ppg2abp.evaluation.ambulatory_findings import findings, reading_counts
 from ppg2abp.evaluation.cohort import HRV
 from ppg2abp.inference.findings import CATEGORIES, summarised
 from ppg2abp.inference.phases import MIN_HRV_BEATS
@@ -32,7 +33,10 @@ def _day_and_night(prediction: Prediction, day: Day, stale: bool) -> dict[str, A
             name: own.loc[row].to_dict() for name, row in (periods | {"percent": "dip"}).items()
         }
     sleep = {"sleep_h": day.sleep_h, "wake_h": day.wake_h}
-    return {"night_dip": dip, "ambulatory": means.to_dict() | sleep}
+    calibrated = bool(prediction.windows["calibrated"].any())
+    found = findings(slots, means, "", calibrated) | findings(slots, means, "cuff_")
+    found |= reading_counts(slots)
+    return {"night_dip": dip, "ambulatory": means.to_dict() | sleep | found}
 
 
 def _hrv(prediction: Prediction) -> dict[str, Any] | None:
@@ -91,6 +95,8 @@ def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict
         },
         "hrv": _hrv(prediction) if len(accepted) else None,
         "categories": dict.fromkeys(CATEGORIES, 0) | Counter(filter(None, used["category"])),
+        "supported_categories": dict.fromkeys(CATEGORIES, 0)
+        | Counter(used["category"][used["category_supported"]]),
         **days,
         "phases": prediction.phases.to_dict("records"),
         "corrections": prediction.corrections.to_dict("records"),

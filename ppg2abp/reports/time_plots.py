@@ -26,9 +26,9 @@ from ppg2abp.reports.page import (
     GREEN,
     GREY,
     INK,
+    PALE,
     PINK,
     RED,
-    WASH,
     WIDTH_IN,
     new_figure,
     short_label,
@@ -162,7 +162,16 @@ def _draw_estimate(
     """Draw the estimate of SBP or DBP inside the band of its interval, if any step has one."""
     if steps[target].notna().any():
         low, high = steps[f"{target}_low"], steps[f"{target}_high"]
-        _fill_steps(axes, edges_s, low, high, color=style["color"], alpha=0.13)
+        if low.notna().any():
+            _fill_steps(
+                axes,
+                edges_s,
+                low,
+                high,
+                color=PRESSURE_COLOURS[target],
+                alpha=0.15,
+                label="90% interval",
+            )
         _draw_steps(axes, edges_s, steps[target], lw=1.5, **style)
 
 
@@ -200,10 +209,11 @@ def _draw_heart_rate(axes: Axes, edges_s: np.ndarray, hr_bpm: pd.Series) -> None
 
 
 def _shade_gaps(axes: Axes, edges_s: np.ndarray, has_no_estimate: pd.Series) -> None:
-    """Shade the whole height of a panel in the steps that have no estimate."""
+    """Hatch the whole height of a panel in the steps that have no estimate."""
     if has_no_estimate.any():
         # In this transform, y runs from 0 at the panel's bottom to 1 at its top.
-        style = {"transform": axes.get_xaxis_transform(), "color": WASH, "zorder": 0}
+        style = {"transform": axes.get_xaxis_transform(), "zorder": 0}
+        style |= {"facecolor": "none", "edgecolor": PALE, "hatch": "////"}  # unlike any band
         bottom, top = np.zeros(len(has_no_estimate)), np.where(has_no_estimate, 1, 0)
         _fill_steps(axes, edges_s, bottom, top, label="no estimate", **style)
 

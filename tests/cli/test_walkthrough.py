@@ -82,4 +82,5 @@ def test_the_laboratorys_response_is_found_and_its_correction_followed(tmp_path)
     assert pd.read_csv(out / "corrections.csv")["reason"].tolist() == ["sneezed"]
     cohort, session = ((out / n / "report.html").read_text("utf-8") for n in ("", "P01_visit1"))
     assert "Response by phase" in cohort and "Means by group" in cohort and "By phase" in session
+    assert "The recording is SIMULATED" in cohort and "The recording is SIMULATED" in session
     assert "sneezed" in cohort and "sneezed" in session

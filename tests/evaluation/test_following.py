@@ -9,6 +9,7 @@ import pytest
 
 from ppg2abp.data.days import Day, clock_hours, clock_times, periods
 from ppg2abp.evaluation import ambulatory, scorer
+from ppg2abp.evaluation.ambulatory_findings import findings, reading_counts
 from ppg2abp.evaluation.groups import groups_of, study_groups
 from ppg2abp.evaluation.hr_clock import HrClock
 
@@ -116,6 +117,27 @@ def test_the_cuffs_day_is_apart_from_the_estimates_and_counts_each_half_hour_onc
     assert means["cuff_sbp"].tolist()[1:] == pytest.approx([151, 120, 100 * 31 / 151])
     drifting = ambulatory.recorded_means(slots, stale=True)
     assert drifting["sbp"].isna().all() and drifting["cuff_sbp"].equals(means["cuff_sbp"])
+
+
+@pytest.mark.parametrize(("scatter", "supported"), [(1, True), (25, False)])
+def test_a_class_is_supported_only_by_its_whole_interval(scatter, supported):
+    start_s = np.arange(0, 23 * 3600, 60.0)
+    sbp = np.where((start_s >= 11 * 3600) & (start_s < 18 * 3600), 127.5, 150.0)  # a 15% dip
+    windows = pd.DataFrame({"start_s": start_s, "accepted": True, "calibrated": True})
+    windows = windows.assign(**dict.fromkeys(ambulatory.ESTIMATED, sbp) | {"dbp": 50.0})
+    windows = windows.assign(sbp_low=sbp - scatter, sbp_high=sbp + scatter, dbp_low=49, dbp_high=51)
+    readings = pd.DataFrame({"time_s": start_s, "sbp": sbp, "dbp": 50.0, "reason": ""})[::30]
+    readings["sbp"] += np.resize([scatter, -scatter], len(readings))
+    slots = ambulatory.HalfHours.of(windows, readings, Day(NOON, BERLIN, 23, 7))
+    means = ambulatory.recorded_means(slots, stale=False)
+    for prefix in ("", "cuff_"):
+        found = findings(slots, means, prefix)
+        assert found[f"{prefix}dipping"] == "dipper"
+        assert found[f"{prefix}above_threshold"] == "24h awake asleep"
+        assert found[f"{prefix}dipping_supported"] == supported
+        assert found[f"{prefix}above_threshold_supported"] == supported
+        assert ("asleep" in found[f"{prefix}clearly_above_threshold"]) == supported
+    assert reading_counts(slots) == {"cuff_readings_awake": 32, "cuff_readings_asleep": 14}
 
 
 def test_ambulatory_means_get_ambulatory_thresholds():

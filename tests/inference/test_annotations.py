@@ -9,6 +9,7 @@ import pytest
 
 import ppg2abp
 from ppg2abp.data.simulator import simulate
+from ppg2abp.errors import codes
 from ppg2abp.recording import Channel
 from ppg2abp.reports.summary import summarise_prediction
 
@@ -157,3 +158,24 @@ def test_numbered_names_in_a_table_of_text_stay_whole(model, recording, tmp_path
     (path := tmp_path / "names.csv").write_text("subject,phase\nP,task 1\nP,task 2\nP,task 3\n")
     names = model.predict(recording, phases=path).phases["phase"]
     assert names.tolist() == ["task 1", "task 2", "task 3"]
+
+
+def test_a_fast_pulse_is_warned_of_as_exercise(model, recording, plain):
+    speed = 135 / plain.windows["hr_bpm"].median()
+    fast = model.predict(recording.ppg, fs=64 * speed)
+    assert "exercise" in codes(fast.warnings) and "exercise" not in codes(plain.warnings)
+
+
+def test_the_plot_of_a_stretch_has_its_samples_beats_and_reasons(model, recording):
+    result = model.predict(recording, exclude=[(84, 88)])
+    raw, filtered, _, intervals = result.plot(60, 90).axes
+    np.testing.assert_array_equal(raw.lines[0].get_ydata(), recording.ppg[60 * 64 : 90 * 64])
+    beats = result.beats.query("60 <= upstroke_s <= 90")
+    marks = {line.get_label(): line.get_xdata() for line in filtered.lines}
+    assert marks["peak"] == pytest.approx(beats["peak_s"].to_numpy(), abs=0.001)
+    assert intervals.lines[0].get_ydata().tolist() == beats.query("normal")["interval_ms"].tolist()
+    assert raw.get_legend_handles_labels()[1] == ["rejected: excluded"]
+    assert result.plot().axes[0].get_xlim() == (0, 180) and result.plot(84, 88).axes
+    assert result.plot(179.9, 500).axes[0].get_xlim() == (179.9, 180)
+    with pytest.raises(ppg2abp.UserError, match="has nothing from 90 to 60 s"):
+        result.plot(90, 60)

@@ -19,6 +19,7 @@ from ppg2abp.recording import Recording
 from ppg2abp.reports.clock import wall_s
 from ppg2abp.reports.prediction import write_prediction_report
 from ppg2abp.reports.reasons import PPG_REASONS
+from ppg2abp.reports.study import with_cuff_by_use
 from ppg2abp.reports.summary import summarise_prediction
 from ppg2abp.reports.time_plots import heat_map, timeline
 
@@ -131,3 +132,26 @@ def test_every_reason_is_explained():
         "camera",
         "networks",
     }
+
+
+def test_only_a_category_that_holds_the_whole_interval_is_shown(tmp_path):
+    prediction = worn(TOKYO, days=0.6, cuff_s=0)  # 130 ± 9 by day, and 104 ± 9 at night
+    assert prediction.windows["category_supported"].equals(prediction.windows["sbp"] == 104)
+    page = report(prediction, tmp_path)
+    assert "<td>normal</td>" in page and "<td>undecided</td>" in page and "stage 1" not in page
+    assert not worn(TOKYO, days=0.6).windows["category_supported"].any()
+
+
+def test_trust_is_one_sentence_on_the_device_with_the_figures_folded(tmp_path):
+    prediction = worn(TOKYO, days=0.0005)
+    prediction.recording.format, prediction._population.evidence = "e4", "5.7 mmHg"
+    sentence, _, folded = report(prediction, tmp_path).partition("<details>")
+    assert "no Empatica band and in no exercise" in sentence
+    assert "5.7 mmHg" in folded and "5.7 mmHg" not in sentence
+
+
+def test_a_sessions_cuff_marker_has_only_the_readings_that_the_model_was_given():
+    readings = pd.DataFrame({"record": "a", "sbp": [120, 150, 160], "dbp": 80})
+    readings["use"] = ["calibration", "scored", "scored"]
+    (row,) = with_cuff_by_use(pd.DataFrame({"record": ["a"]}), readings).to_dict("records")
+    assert (row["given_sbp"], row["withheld_sbp"]) == (120, 155)
