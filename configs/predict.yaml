@@ -33,3 +33,4 @@ device: cpu # where the network runs: cpu, cuda, cuda:1, mps
 abp: true # write the waveform to abp.csv, about 100 MB a day at 64 Hz
 embeddings: false # write each window's embedding to embeddings.csv
 beats: false # write each beat's interval, landmarks, pressures and fits to beats.csv
+zoom: false # write signal.html, on which up to 30 hours can be zoomed to a beat; needs the zoom extra

@@ -6,7 +6,7 @@ from typing import Any
 from ppg2abp.data.study.manifest import is_manifest
 from ppg2abp.data.study.people import find_file
 from ppg2abp.dsp.quality.gate import Gate
-from ppg2abp.errors import NotFoundError, UserError
+from ppg2abp.errors import NotFoundError, UserError, require
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.predict_input import (
     BESIDE,
@@ -58,6 +58,8 @@ def run(config: Config) -> tuple[Any, Path]:
         raise UserError("No recording was given. Run `ppg2abp predict FILE`, or give a folder.")
     parse_zone(settings.timezone)
     Gate(settings.quality or {})
+    if settings.zoom:
+        require("plotly", "zoom", "zoom=true")
     path, folder = user_path(settings.input), RunFolder("predict", config)
     if is_manifest(path):
         given = read_study_input(path, settings)

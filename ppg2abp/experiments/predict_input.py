@@ -18,7 +18,7 @@ from ppg2abp.files import user_path
 from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
 from ppg2abp.readers import read
 from ppg2abp.readers.base import Options, Polarity
-from ppg2abp.readers.cuff import check_reading, parse_reading, read_cuff, read_sheet
+from ppg2abp.readers.cuff import CuffSheet, check_reading, parse_reading, read_cuff, read_sheet
 from ppg2abp.recording import Readings, Recording
 from ppg2abp.tables.people import folded_name
 
@@ -65,6 +65,7 @@ class Settings(RunSettings):
     phases: str | list[str | None] | None = None
     exclude: str | list[Any] | None = None
     corrections: str | None = None
+    zoom: bool = False
 
     def read_annotations(self) -> Annotations:
         """Read the phases and the corrections that the settings give."""
@@ -82,6 +83,7 @@ class Input:
     carried: Calibration | None = None
     warnings: list[str] = field(default_factory=list)
     annotations: Annotations = NO_ANNOTATIONS
+    cuff_sheet: CuffSheet | None = None
 
 
 @dataclass
@@ -154,10 +156,9 @@ def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:
     start = recording.start_time
     readings = read_cuff(cuff, start, settings.subject, settings.encoding)
     recording.notes.append(f"{len(readings.time_s)} valid cuff reading(s) from {Path(cuff).name}.")
-    unsure = (
-        start and not recording.wearers_clock and read_sheet(cuff, settings.encoding).on_local_clock
-    )
-    return Input(recording, readings, carried, [CUFF_CLOCK] if unsure else [], annotations)
+    sheet = read_sheet(cuff, settings.encoding)
+    unsure = start and not recording.wearers_clock and sheet.on_local_clock
+    return Input(recording, readings, carried, [CUFF_CLOCK] if unsure else [], annotations, sheet)
 
 
 def _schedule(calibration: str | None) -> Schedule:

@@ -29,8 +29,10 @@ from ppg2abp.inference.recordings import (
     GatedRecording,
     predict_gated,
     with_estimates_before,
+    with_sheets_columns,
 )
 from ppg2abp.readers.watch import watch_readers
+from ppg2abp.reports.zoom import check_zoomable
 
 # The schedule must see every session before any is estimated. Beyond this many samples of a
 # person's, a recording is not kept in memory meanwhile, and is read again.
@@ -53,6 +55,8 @@ def _read(run: BatchRun, visit: Visit) -> Referenced:
     session = visit.session
     recording = read_session(session, run.channels)
     recording.simulated |= session.columns.get("simulated", "").lower() in ("yes", "true", "1")
+    if run.settings.zoom:
+        check_zoomable(recording)
     names = {"record": session.record, "subject": session.subject}
     label = session.columns.get("session", "")
     gated = GatedRecording.of(recording, run.model, visit.annotations, session=label, **names)
@@ -107,6 +111,8 @@ def _predict_session(
         visit.readings = readings.sort_values("time_s", kind="stable", ignore_index=True)
         prediction.readings = visit.readings[SESSION_READINGS]
         prediction._all_readings = visit.readings
+        if session.cuff:
+            prediction.readings = with_sheets_columns(prediction, session.cuff)
     reference = referenced.shown_reference(plan.calibrating)
     prediction.windows = cohort.study_windows(
         prediction._with_held(), visit.day, reference, compared

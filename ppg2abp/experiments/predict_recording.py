@@ -24,11 +24,12 @@ from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.inference.predictor import Predictor
-from ppg2abp.inference.recordings import GatedRecording
+from ppg2abp.inference.recordings import GatedRecording, with_sheets_columns
 from ppg2abp.models.devices import usable_device
 from ppg2abp.reports.prediction import write_prediction_report
 from ppg2abp.reports.summary import summarise_prediction
 from ppg2abp.reports.waveform_csv import write_waveform
+from ppg2abp.reports.zoom import check_zoomable, write_zoom_page
 
 OTHER_GATE = Note(
     "other_gate", "The quality gate was set with quality=; the intervals may be for another gate."
@@ -83,6 +84,8 @@ def outcome_of(
 def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome:
     """Predict one recording, and score it if it carries a reference."""
     recording, carried = given.recording, given.carried
+    if settings.zoom:
+        check_zoomable(recording)
     prediction = Predictor(checkpoint).predict(
         recording,
         calibration=(carried, given.readings) if carried is not None else given.readings,
@@ -94,6 +97,8 @@ def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome
         corrections=given.annotations.corrections,
     )
     prediction.warnings += given.warnings
+    if given.cuff_sheet:
+        prediction.readings = with_sheets_columns(prediction, given.cuff_sheet)
     if settings.subject:
         prediction.calibration = replace(prediction.calibration, _subject=settings.subject)
     if recording.abp is None and recording.readings is None:
@@ -134,4 +139,6 @@ def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
         if prediction.calibration:
             prediction.calibration.save(folder.file("calibration.json"))
         write_json(folder.file("metrics.json"), summary)
+        if config.get("zoom"):
+            write_zoom_page(prediction, folder.file("signal.html"))
         write_prediction_report(prediction, summary, outcome.reference, folder.file("report.html"))

@@ -39,6 +39,7 @@ from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.recordings import BEFORE
 from ppg2abp.models.trivial import HR_CLOCK
+from ppg2abp.readers.cuff.sheet import with_own_columns
 from ppg2abp.reports.study import write_study_report
 
 # What a session says of these is said of the whole study in its own words.
@@ -272,7 +273,9 @@ def run_study(given: StudyInput, settings: Settings, folder: RunFolder) -> Study
         write_csv(folder.file("sessions.csv"), sessions)
         for name in ("windows.csv", "hrv.csv"):
             write_csv(folder.file(name), _pooled(done, batch.path, name))
-        write_csv(folder.file("readings.csv"), scores.readings)
+        sheets = [session.cuff for session in study.sessions if session.cuff]
+        listed = with_own_columns(scores.readings, readings["where"], [*sheets, *study._sheets])
+        write_csv(folder.file("readings.csv"), listed)
         write_json(folder.file("metrics.json"), scores.metrics)
         hours = [
             person.hours

@@ -194,7 +194,8 @@ class Prediction:
         """Return a Matplotlib Figure of the stretch between two times in seconds; by default all.
 
         It has the raw PPG, the filtered PPG with its beats and their landmarks, the estimated
-        wave, the intervals between beats, and the rejected stretches with their reasons.
+        wave, the intervals between beats, and the rejected stretches with their reasons. The
+        filtered PPG is what the model saw, so a `partial` window repeats its clean beats.
         """
         # The reports are built on this class, so they can only be imported once it is in use.
         plots = import_module("ppg2abp.reports.signal_plot")

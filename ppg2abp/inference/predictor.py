@@ -23,11 +23,16 @@ from ppg2abp.inference.annotations import Annotations
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.person import as_demographics
 from ppg2abp.inference.prediction import Prediction
-from ppg2abp.inference.recordings import GatedRecording, plan_alone, predict_gated
+from ppg2abp.inference.recordings import (
+    GatedRecording,
+    plan_alone,
+    predict_gated,
+    with_sheets_columns,
+)
 from ppg2abp.inference.stream import Stream
 from ppg2abp.inference.trust import Trust
 from ppg2abp.models.devices import usable_device
-from ppg2abp.readers.cuff import read_cuff
+from ppg2abp.readers.cuff import read_cuff, read_sheet
 from ppg2abp.recording import Readings, Recording
 
 Listed = Sequence[tuple[float | None, float, float]]
@@ -161,6 +166,8 @@ class Predictor:
             )
         result = predict_gated(gated, checkpoint, method, plan, history)
         result.recording, result.cuff = recording, readings if len(readings.time_s) else None
+        if isinstance(given, str | Path | pd.DataFrame):
+            result.readings = with_sheets_columns(result, read_sheet(given))
         if carried is not None:
             result.calibration = replace(result.calibration, _subject=carried._subject)
         result.warnings += notes

@@ -33,6 +33,7 @@ from ppg2abp.inference.estimates import estimate
 from ppg2abp.inference.phases import NO_PHASES, place_phases
 from ppg2abp.inference.prediction import Prediction, predicted_table, with_clock_time
 from ppg2abp.models.estimator import check_finite
+from ppg2abp.readers.cuff.sheet import CuffSheet, with_own_columns
 from ppg2abp.recording import Readings, Recording
 
 NEAR_S = 300.0  # an estimate this long before a reading is still set beside it
@@ -134,6 +135,14 @@ def _reading_table(readings: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFram
     table = readings.assign(used=used, reason=readings["reason"].mask(used, ""))
     table = with_estimates_before(table, windows)
     return table.sort_values("time_s", kind="stable", ignore_index=True)[READING_COLUMNS]
+
+
+def with_sheets_columns(result: Prediction, sheet: CuffSheet) -> pd.DataFrame:
+    """Return a result's readings.csv with the further columns of the sheet that they came from."""
+    if result.readings.empty:
+        return result.readings
+    where = result._all_readings.sort_values("time_s", kind="stable")["where"]
+    return with_own_columns(result.readings, where, [sheet])
 
 
 def _own_history(history: History, last: int, place: Place) -> History:

@@ -79,6 +79,8 @@ def test_the_laboratorys_response_is_found_and_its_correction_followed(tmp_path)
         assert means.loc[(group, "stress", "cuff_sbp_change"), "mean"] == pytest.approx(
             18 * share, abs=5
         )
+    for folder in (out, out / "P01_visit1"):
+        assert pd.read_csv(folder / "readings.csv")["posture"].eq("seated").all()
     assert pd.read_csv(out / "corrections.csv")["reason"].tolist() == ["sneezed"]
     cohort, session = ((out / n / "report.html").read_text("utf-8") for n in ("", "P01_visit1"))
     assert "Response by phase" in cohort and "Means by group" in cohort and "By phase" in session

@@ -179,3 +179,11 @@ def test_the_plot_of_a_stretch_has_its_samples_beats_and_reasons(model, recordin
     assert result.plot(179.9, 500).axes[0].get_xlim() == (179.9, 180)
     with pytest.raises(ppg2abp.UserError, match="has nothing from 90 to 60 s"):
         result.plot(90, 60)
+
+
+def test_a_cuff_sheets_other_columns_stay_with_their_readings(model, recording):
+    sheet = pd.DataFrame({"time_s": [90, 10, 50], "sbp": [130, 120, "---"], "dbp": [85, 80, "---"]})
+    sheet = sheet.assign(posture=["standing", "seated", "lying"], reason=["c", "a", "b"])
+    readings = model.predict(recording, calibration=sheet).readings
+    assert readings["posture"].tolist() == ["seated", "lying", "standing"]
+    assert readings["table_reason"].tolist() == list("abc") and readings["reason"][1] == "failed"

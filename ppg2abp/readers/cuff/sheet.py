@@ -1,7 +1,7 @@
 """A cuff's table, parsed once, to give each person's readings for any recording."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -43,6 +43,7 @@ _SUMMARIES = {
     *("average", "avg", "mean", "median", "min", "minimum", "max", "maximum", "sd", "std", "total"),
     *("overall", "durchschnitt", "mittelwert", "moyenne", "media", "promedio", "平均"),
 }
+_OWN = "own:"  # marks a table's further columns among the rows, since their names may be taken
 _NO_READINGS = "has no readings. Add rows of time,sbp,dbp."
 _DATE_PARTS = (("year", "jahr"), ("month", "monat"), ("day", "tag"))
 
@@ -154,6 +155,24 @@ class CuffSheet:
             )
         rows = self.rows.assign(time_s=self._time_s(start, span_s))
         return rows.sort_values("time_s", kind="stable")[[*Dropped._fields, "where"]]
+
+
+def with_own_columns(
+    readings: pd.DataFrame, where: Iterable[str], sheets: Iterable[CuffSheet]
+) -> pd.DataFrame:
+    """Add to a table of readings their sheets' further columns, such as a pulse or a posture.
+
+    `where` has each reading's file and line. A name that is taken gets the prefix `table_`.
+    """
+    parts = [sheet.rows.set_index("where").filter(regex=f"^{_OWN}") for sheet in sheets]
+    if not any(len(part.columns) for part in parts):
+        return readings
+    own = pd.concat(parts)
+    own = own[~own.index.duplicated()].reindex(list(where)).set_axis(readings.index)
+    names = own.columns.str.removeprefix(_OWN)
+    return readings.join(
+        own.set_axis([f"table_{n}" if n in readings else n for n in names], axis=1)
+    )
 
 
 def to_readings(rows: pd.DataFrame) -> Readings:
@@ -292,6 +311,10 @@ def _parse(table: Table) -> CuffSheet:
         frame["subject"] = pd.Series(_subject_names(table, subject_column, rows), dtype=object)
     if session_column := table.find(*SESSION_COLUMNS):
         frame["session"] = np.array(table.text(session_column), object)[rows]
+    understood = {*key_columns, session_column, *mentions(table, (*SBP, *DBP, *VALUE, "bp"))}
+    for column in table.columns if table.has_header else ():
+        if column not in understood and any(cells := table.text(column)):
+            frame[_OWN + column] = np.array(cells, object)[rows]
     return CuffSheet(table.name, frame, times, time_column, subject_column)
 
 
