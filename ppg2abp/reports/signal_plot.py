@@ -31,8 +31,8 @@ def _draw_landmarks(axes: Axes, beats: pd.DataFrame, time_s: np.ndarray, ppg: np
     for column, landmark in tracks.LANDMARKS.items():
         if beats[column].notna().any():
             heights = np.interp(beats[column], time_s, ppg)
-            style = {"marker": landmark.marker, "color": landmark.colour, "ms": 4, "ls": ""}
-            axes.plot(beats[column], heights, label=landmark.name, **style)
+            name, colour = landmark.name, landmark.colour
+            axes.plot(beats[column], heights, landmark.marker, ms=4, color=colour, label=name)
 
 
 def _draw_intervals(axes: Axes, beats: pd.DataFrame) -> None:
