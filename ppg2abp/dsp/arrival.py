@@ -58,7 +58,11 @@ def _commonest_delay_s(delay_s: np.ndarray, window_s: float) -> float:
 
 
 def _arrival_times_in_record_s(windows: Windows) -> np.ndarray:
-    """Return each window's median delay, of those that are near the whole record's commonest."""
+    """Return each window's pulse arrival time: its median delay from ECG R wave to PPG upstroke.
+
+    Only delays near the record's commonest count, since the others pair a pulse with the wrong R
+    wave. A window with too few of them gets NaN.
+    """
     parts = []
     for first in range(0, len(windows), BLOCK_WINDOWS):
         rows = slice(first, first + BLOCK_WINDOWS)

@@ -75,7 +75,7 @@ class WindowBatch:
         )
 
     def detect(self, networks: Networks) -> Detection:
-        """Run the gate's networks on these windows."""
+        """Run the quality gate's networks, which find and score each window's beats and pulse."""
         fs_hz, window_s = self.preprocess.fs_hz, self.preprocess.window_s
         return Detection(Slopes(self.unfiltered, fs_hz, self.seen_s, window_s), networks)
 
@@ -112,9 +112,11 @@ def window_batches(recording: Recording, grid: WindowGrid) -> Iterator[WindowBat
 def _cut_from_run(
     recording: Recording, grid: WindowGrid, rows: np.ndarray, run_start: int, run_stop: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Cut adjacent windows from one gapless run of samples, with what margin the run allows.
+    """Resample and filter the adjacent windows `rows`, which lie in one gapless run of samples.
 
-    Returns the `filtered`, `unfiltered` and `seen_s` of a `WindowBatch`.
+    The filter also sees a margin on each side, made up where the run is too short. Returns the
+    filtered windows, the unfiltered ones with some context on each side, and the times in each of
+    the latter between which it is real signal and not padding.
     """
     preprocess, size = grid.preprocess, grid.preprocess.window_samples
     step = recording.fs / preprocess.fs_hz

@@ -104,10 +104,11 @@ def align_beats(cut: np.ndarray, window: np.ndarray, max_shift: float = 0.15) ->
 
 
 def sinbp_rules(beats: Beats, fs_hz: float, amplitude: np.ndarray | None = None) -> np.ndarray:
-    """Mark the beats that the literal rules of Nakazawa, Nagumo and Nozawa keep.
+    """Mark the beats that pass the outlier rules of the sinBP method, exactly as published.
 
-    A beat lasts 0.5 to 1.5 s, and 0.7 to 1.3 times as long as the one before. If given, its
-    `amplitude` in the units of their app is 0.5 to 50. Rates above 120 bpm are thus lost.
+    In those rules (Nakazawa, Nagumo and Nozawa), a beat lasts 0.5 to 1.5 s, and 0.7 to 1.3 times as
+    long as the one before. If given, its `amplitude` in the units of their phone app is 0.5 to 50.
+    Rates above 120 bpm are thus lost.
     """
     length_s = (beats.end - beats.onset) / fs_hz
     follows = (np.diff(beats.window, prepend=-1) == 0) & (beats.onset == np.roll(beats.end, 1))

@@ -41,7 +41,10 @@ def _ecg_windows(channel: Channel, count: int, preprocess: Preprocess, origin: f
 def _colour_windows(
     channel: Channel, count: int, preprocess: Preprocess, origin: float
 ) -> np.ndarray:
-    """Cut another colour into windows, filtered and scaled as the PPG is; NaN where it is flat."""
+    """Cut a PPG of another light colour into windows, filtered and scaled as the main PPG is.
+
+    A window that is flat or missing is NaN. Time 0 is at sample `origin`.
+    """
     found = np.full((count, preprocess.window_samples), np.nan, np.float32)
     try:
         windows = make_windows(Recording(channel.values, channel.fs_hz), preprocess, {}, origin)
@@ -84,10 +87,10 @@ def with_channels(
     names: Sequence[str],
     origin: float = 0.0,
 ) -> Windows:
-    """Add the named channels to all of a recording's windows, with a column `has_NAME` for each.
+    """Add the named signals, such as `ecg`, to a recording's windows, for a model that takes them.
 
-    Where a channel has a gap, it is NaN for the whole window. `origin` is as in `make_windows`,
-    for channels on the PPG's samples.
+    Where a signal has a gap, it is NaN for the whole window, and its column `has_NAME` is false.
+    The first window starts at sample `origin`, which assumes signals on the PPG's samples.
     """
     if not names:
         return windows

@@ -6,7 +6,11 @@ from ppg2abp.dsp.upstrokes import find_upstrokes
 
 
 def beat_span(ppg: np.ndarray, fs_hz: float) -> int:
-    """Count the samples from a filtered clip's first upstroke to its last; with under two, all."""
+    """Count the samples from a clip's first upstroke to its last, which hold only whole beats.
+
+    That stretch can be repeated to lengthen the clip. With under two upstrokes it is the whole
+    clip.
+    """
     steepest = find_upstrokes(ppg[None], fs_hz).steepest
     return round(steepest[-1] - steepest[0]) if len(steepest) >= 2 else len(ppg) - 1
 

@@ -76,7 +76,11 @@ def _variation_on_grid(beats: BeatIntervals, who: str) -> tuple[float, np.ndarra
 
 
 def _refined(offset_s: float, ppg: BeatIntervals, reference: BeatIntervals) -> float:
-    """Correct a coarse offset by the median distance between the beats that it nearly aligns."""
+    """Refine a coarse offset between the clocks of a PPG and of a reference device.
+
+    It is moved by the median time from each shifted PPG beat to the nearest reference beat. Only
+    close pairs count, and with too few of them the offset stays as it is.
+    """
     moved_s = ppg.start_s + offset_s
     halfway_s = (reference.start_s[1:] + reference.start_s[:-1]) / 2
     apart_s = reference.start_s[np.searchsorted(halfway_s, moved_s)] - moved_s

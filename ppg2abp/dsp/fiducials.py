@@ -67,7 +67,13 @@ class Landmarks:
         self.notch, self.diastolic = self._diastolic_wave()
 
     def indices(self) -> dict[str, np.ndarray]:
-        """Compute each beat's pulse wave indices, as docs/beats.md defines them."""
+        """Compute the standard indices of each beat's shape, by name, from its landmarks.
+
+        `crest_time_s` runs from onset to systolic peak, and `delta_t_s` from there to the diastolic
+        peak. `width_s` is the time above half height. `reflection_index` and `area_ratio` are the
+        diastolic height and area over the systolic. `b_a` to `e_a` are the second derivative's
+        waves b to e over its wave a, and `ageing_index` combines them.
+        """
         length = self.end - self.onset
         at = self.onset[:, None] + length[:, None] * np.linspace(0, 1, 101)
         curve = self._height_at(at)

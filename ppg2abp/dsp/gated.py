@@ -66,7 +66,7 @@ class WindowCollector:
 
     @property
     def worth_retrying(self) -> np.ndarray:
-        """Which windows another colour may save: those rejected, but not for movement."""
+        """Which windows to retry in another light colour: the rejected, unless for movement."""
         return ~np.isin(self._columns["reason"], ["", "motion", "swing"])
 
     def add(self, batch: WindowBatch) -> None:
@@ -74,7 +74,11 @@ class WindowCollector:
         self._keep(batch.rows, self._judge(batch), np.ones(len(batch.rows), bool), colour=0)
 
     def retry(self, batch: WindowBatch, colour: int) -> None:
-        """Take each rejected window from this other colour, if it has enough clean beats there."""
+        """Replace rejected windows by the same ones in another light colour, where those pass.
+
+        `batch` is cut from the PPG of colour number `colour`. A replacement must be accepted, and
+        have enough clean beats.
+        """
         batch = batch.take(self.worth_retrying[batch.rows])
         if not len(batch.rows):
             return
@@ -94,7 +98,10 @@ class WindowCollector:
         self._keep(batch.rows, judged, saved, colour)
 
     def windows(self, duration_s: float) -> GatedWindows:
-        """Return all that was collected. A short clip's one window ends at `duration_s`."""
+        """Return every window's scaled PPG, its row of quality measures, and the beats found in it.
+
+        A clip that is shorter than a window has one, which ends at `duration_s`.
+        """
         preprocess = self._grid.preprocess
         short = self._grid.real_samples < preprocess.window_samples
         edges_s = np.arange(self._grid.count + 1) * preprocess.window_samples / preprocess.fs_hz
@@ -113,7 +120,11 @@ class WindowCollector:
         return GatedWindows(table, Rows([self._ppg]), preprocess.fs_hz, marks=marks)
 
     def _judge(self, batch: WindowBatch) -> _JudgedBatch:
-        """Scale and judge a batch, and rebuild its partly clean windows from their clean beats."""
+        """Scale a batch's windows to 0..1, and have the quality gate accept or reject each.
+
+        An accepted window is rebuilt from its clean beats alone if part of it is spoilt, or if it
+        is far taller than its beats because the filter rings from a bump nearby.
+        """
         # Where the sensor stood still, the filter's output is only the neighbours' ringing.
         still = np.ptp(batch.raw, axis=1) == 0
         ppg, amplitude = _scaled_to_unit(np.where(still[:, None], 0, batch.filtered))
@@ -132,7 +143,11 @@ class WindowCollector:
         return _JudgedBatch(ppg, columns, clean)
 
     def _keep(self, rows: np.ndarray, judged: _JudgedBatch, which: np.ndarray, colour: int) -> None:
-        """Store the windows that `which` marks, and their beats, at their `rows` of the grid."""
+        """Store the judged windows that `which` marks: their PPG, quality measures and beats.
+
+        `rows` are their numbers in the recording, and `colour` numbers the light colour that they
+        came from, with 0 for the main PPG.
+        """
         self._ppg[rows[which]] = judged.ppg[which]
         self._columns["colour"][rows[which]] = colour
         for name, values in judged.columns.items():

@@ -44,19 +44,30 @@ class Inputs:
 
     @classmethod
     def beside_ppg(cls, names: Sequence[str], *counts: int) -> "Inputs":
-        """Return the PPG with one further input or several. `counts` are the other fields."""
+        """Declare a model's inputs as the PPG and the further `names`, such as `ecg`.
+
+        `counts` are `past_windows`, `cuff_readings` and `past_stride`, in that order.
+        """
         further = [names] if isinstance(names, str) else names
         return cls(tuple(dict.fromkeys(["ppg", *further])), *counts)
 
     def joined(self, other: "Inputs") -> "Inputs":
-        """Return the inputs of both. Where both look back, this one says how far."""
+        """Return the inputs that this model or `other` takes.
+
+        If both take earlier windows, or both take cuff readings, this one's counts of them are
+        used.
+        """
         past = self if self.among(PAST) else other
         cuff = self if self.takes_readings else other
         names = tuple(dict.fromkeys([*self.names, *other.names]))
         return Inputs(names, past.past_windows, cuff.cuff_readings, past.past_stride)
 
     def shape(self, name: str, samples: int) -> tuple[int, ...]:
-        """Return the shape of one window's input of this name."""
+        """Return the shape of the input `name` for one window of `samples`, without the batch axis.
+
+        A signal is (channels, samples), and a number is (). An input about earlier windows or cuff
+        readings has a row or a number for each of those.
+        """
         if name in (*PAST, *CUFF):
             count = self.past_windows if name in PAST else self.cuff_readings
             return (count, samples) if name in SIGNALS else (count,)

@@ -21,9 +21,11 @@ COLUMNS = {
 
 
 def marks_of(found: Detection, windows: np.ndarray, clean: np.ndarray, colour: int = 0) -> Marks:
-    """List a batch's beats that rise within their own windows, and not in the context around them.
+    """Return the beats detected in a batch of windows as columns, timed from the recording's start.
 
-    `windows` gives the number in the recording of each row of the batch, or -1 to skip that row.
+    `windows` gives each row's window number in the recording, or -1 to skip the row. `clean` marks
+    the unspoilt beats, and `colour` numbers the PPG's light colour. A beat that rises in the margin
+    around its window is left out, since it belongs to the neighbour.
     """
     beats, window_s = found.beats, found.beats.slopes.window_s
     window, time_s = windows[beats.row], beats.time_s - CONTEXT_S
@@ -40,9 +42,10 @@ def marks_of(found: Detection, windows: np.ndarray, clean: np.ndarray, colour: i
 
 
 def join_marks(parts: Iterable[Marks], colours: np.ndarray) -> pd.DataFrame:
-    """Put several batches' marks into one table, in time order.
+    """Put the beats detected in several batches of windows into one table, in time order.
 
-    `colours` gives the colour that each window was finally taken from; other colours' marks go.
+    A window may have been tried in several light colours. `colours` gives the one that was kept for
+    each window, and the beats found in the others are dropped.
     """
     empty = {name: np.zeros(0, kind) for name, kind in COLUMNS.items()}
     parts = [empty, *parts]

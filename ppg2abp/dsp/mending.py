@@ -13,7 +13,10 @@ MARGIN_S = 8.0  # a mended wave has no drift, so the filter settles sooner than 
 
 
 def beat_heights(batch: WindowBatch, clean: CleanBeats) -> np.ndarray:
-    """Return the median range of each window's clean beats, unfiltered but without their tilt."""
+    """Return the median height of each window's clean beats, measured on the unfiltered PPG.
+
+    The line from a beat's start to its end is subtracted first, so that drift adds no height.
+    """
     beats, used, phase = clean.found.beats, clean.is_used, np.linspace(0, 1, 16)
     times_s = np.linspace(beats.start_s[used], beats.end_s[used], len(phase), axis=1)
     at = (times_s * batch.preprocess.fs_hz).astype(np.intp).clip(0, batch.unfiltered.shape[1] - 1)

@@ -55,9 +55,10 @@ def make_windows(
 def gate_windows(
     recording: Recording, preprocess: Preprocess, gate: Gate, origin: float = 0.0
 ) -> GatedWindows:
-    """Do what `make_windows` does, with a gate that is already built.
+    """Cut a recording into filtered windows, and have the quality `gate` accept or reject each.
 
-    A window that is rejected in the recording's own PPG is tried again in each other colour.
+    Returns all of them, the first starting at sample `origin`. If the gate judges single beats, a
+    rejected window is tried again in each other light colour that the sensor recorded.
     """
     check_signal(recording)
     grid = WindowGrid.of(recording, preprocess, origin)
@@ -73,9 +74,10 @@ def gate_windows(
 
 
 def find_marks(windows: GatedWindows, recording: Recording, preprocess: Preprocess) -> pd.DataFrame:
-    """Return the table of upstrokes in a recording's windows.
+    """Return a table of the beats in a recording's windows, each with its time, length and quality.
 
-    If their gate looked for none, they are sought now, and every beat counts as clean.
+    The quality gate has usually found them already. If it looked for none, they are detected now,
+    and every beat counts as clean.
     """
     if windows.marks is not None:
         return windows.marks
@@ -103,7 +105,11 @@ def _is_from_camera(recording: Recording) -> bool:
 
 
 def _other_colours(recording: Recording) -> list[int]:
-    """List the colours, counted from 1 in `COLOURS`, that lie on the PPG's samples but differ."""
+    """List the further light colours in which a rejected window could be tried again.
+
+    Each is a channel with the PPG's rate and length but other values, and is given as its place in
+    `COLOURS`, counted from 1.
+    """
     numbers = []
     for number, name in enumerate(COLOURS, 1):
         channel = recording.channels.get(name)

@@ -21,9 +21,12 @@ PREMATURE = 0.8
 
 
 def beat_series(marks: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """List the whole beats of the accepted windows; of a partial window, the clean ones.
+    """Join the beats of a recording's accepted windows into one series, as HRV needs it.
 
-    A beat's `interval_ms` runs from its upstroke to the next, wherever that lies.
+    `marks` has a row for each detected beat, and `table` one for each window. Of a partly spoilt
+    window only the clean beats are kept. `interval_ms` runs to the next upstroke, `after_break`
+    marks a beat that does not directly follow the row before, and `normal` one that is of good
+    quality and fits the rhythm.
     """
     accepted = table["accepted"].to_numpy()[marks["window"]]
     partial = table["partial"].to_numpy()[marks["window"]]

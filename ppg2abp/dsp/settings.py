@@ -72,7 +72,10 @@ class Preprocess:
         return max(margin_s, 2 / self.detrend_hz) if self.detrend_hz else margin_s
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        """Filter along the last axis. The first and last `margin_s` are not settled."""
+        """Detrend `x` if that is set, and band-pass it with zero phase along its last axis.
+
+        The first and last `margin_s` seconds hold the filter's edge effects, and should be cut off.
+        """
         if self.detrend_hz:
             x = filters.detrend(x, self.detrend_hz, self.fs_hz)
         return signal.sosfiltfilt(self._sections(), x, padlen=0)

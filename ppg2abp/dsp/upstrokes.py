@@ -130,9 +130,10 @@ def _in_rhythm(rises: _Rises, keep: np.ndarray, count: int) -> np.ndarray:
 
 
 def _due_rises(rises: _Rises, keep: np.ndarray, usual_s: np.ndarray) -> np.ndarray:
-    """Return the dropped rises that lie one usual interval from the nearest kept one.
+    """Find the dropped candidate upstrokes that are probably weak beats, as one was due there.
 
-    `usual_s` gives that interval for each rise. Of two for the same missing beat, the weaker goes.
+    Returns the numbers of those outside the mask `keep` that lie one usual interval (`usual_s`,
+    given for each) from the nearest kept one. Of two for the same missing beat, the weaker goes.
     """
     window, time_s = rises.window, rises.time_s
     kept, dropped = np.flatnonzero(keep), np.flatnonzero(~keep)

@@ -11,10 +11,12 @@ VOTE_S = 60.0
 
 
 def wear_s(table: pd.DataFrame) -> float | None:
-    """Return the seconds worn; None under a gate that cannot tell a spoilt pulse from no pulse.
+    """Estimate for how many seconds the sensor was worn, from the quality verdict on each window.
 
     An accepted window was worn and a gap was not. Any other was, unless the minute around it has
     more windows without a pulse than with a pulse or movement. With no pulse at all, none was.
+    Returns None if there is no `impostor_score`, the chance that a window holds no pulse, since a
+    spoilt pulse cannot then be told from none.
     """
     if table["impostor_score"].isna().all():
         return None

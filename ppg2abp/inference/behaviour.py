@@ -42,7 +42,11 @@ def behaviour(estimator: Estimator, preprocess: Preprocess) -> list[float]:
 
 
 def edited(name: str, then: list[float], now: list[float]) -> list[str]:
-    """Return a warning if a model's estimates for the example differ from those stored `then`."""
+    """Return a warning, in a list, if the code of the model `name` has changed since it was saved.
+
+    `then` and `now` are its estimates for the same fixed example windows, as stored in the
+    checkpoint and as computed today. The list is empty if they agree.
+    """
     if len(then) != len(now):
         how = "other outputs"
     elif (difference := np.abs(np.subtract(then, now)).max()) <= TOLERANCE_MMHG:

@@ -51,7 +51,11 @@ def _calibration_notes(result: Prediction) -> Iterator[Note]:
 
 
 def _age_notes(result: Prediction) -> Iterator[Note]:
-    """Warn if many windows come too long after their reading: hours for patients, else weeks."""
+    """Warn if many windows were estimated long after the latest cuff reading.
+
+    The limit is half an hour for a method whose estimates drift back to the population's level, and
+    five weeks for the others.
+    """
     age_s, method = result.windows["cuff_age_s"][result.windows["accepted"]], result.cuff_method
     forgets = method == "model" or (method == "tracker" and result.population == "bedside")
     stale = (age_s > (STALE_S if forgets else STALE_AWAKE_S)).mean()
@@ -71,9 +75,10 @@ def _age_notes(result: Prediction) -> Iterator[Note]:
 
 
 def surprise_notes(method: Method, evidence: Evidence, start_s: float = 0.0) -> Iterator[Note]:
-    """Name those of the windows' own readings that are far from what the earlier ones suggest.
+    """Warn of new cuff readings that are far from what earlier ones suggest, as a typo would be.
 
-    `start_s` is when the recording begins on the clock of the readings.
+    Each note says how the calibration `method` treats the reading. `start_s` is when the recording
+    begins on the clock of the readings.
     """
     history = evidence.history
     if len(history) < 2:
@@ -149,7 +154,7 @@ def _exercise_notes(result: Prediction) -> Iterator[Note]:
 
 
 def _phase_notes(result: Prediction) -> Iterator[Note]:
-    """Name the phases that the recording does not hold whole."""
+    """Warn of protocol phases, such as rest or stress, that reach outside the recording."""
     phases, duration_s = result._phase_times, result.recording.duration_s
     cut_off = phases["phase"][(phases["start_s"] < -1) | (phases["end_s"] > duration_s + 1)]
     if len(cut_off):

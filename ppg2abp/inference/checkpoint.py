@@ -63,15 +63,20 @@ class Checkpoint:
 
     @property
     def label(self) -> str:
-        """The name of its file, or of its run's folder."""
+        """A short name to show for it: its file's stem, or the folder's name for a `model.ckpt`.
+
+        One that was not loaded from a file goes by its model's name.
+        """
         if self.path is None:
             return self.name
         return self.path.resolve().parent.name if self.path.stem == "model" else self.path.stem
 
     def method(self, name: CuffMethod, population: str) -> methods.Method:
-        """Return the calibration method that `cuff_method` names, for one population.
+        """Return the method by which cuff readings will calibrate this model's estimates.
 
-        `auto` and `model` leave the choice to the checkpoint. A function is a user's own method.
+        `name` is the user's `cuff_method`, and `population` the kind of person, `awake` or
+        `bedside`. A function is a user's own method. `auto` and `model` prefer the model's own use
+        of readings, and else take the tracker, or an older method for a checkpoint of format 1.
         """
         own = self.populations[population]
         if not isinstance(name, str):
@@ -110,9 +115,10 @@ class Checkpoint:
 
 
 def _populations(content: dict[str, Any]) -> dict[str, Population]:
-    """Read each population's baselines, tracker and intervals from a checkpoint's content.
+    """Read what a checkpoint knows of each kind of person, `awake` and `bedside`, by that name.
 
-    Format 1 had one set for everybody, which is given to each population.
+    That is their baseline guesses, the tracker that follows their cuff readings, and the widths of
+    their intervals. Format 1 had one set for everybody, which is given to both.
     """
     if content["format_version"] > 1:
         found = map(Population.from_state, content["populations"])

@@ -71,7 +71,11 @@ def read_corrections(source: Any, what: str, encoding: str | None = None) -> Str
 
 
 def place_corrections(sheets: Sequence[StretchSheet], recording: Recording) -> pd.DataFrame:
-    """Put the sheets' rows on a recording's time axis, in order, and refuse any that cannot be."""
+    """Merge a user's tables of corrections into one, in seconds from the recording's start.
+
+    Raises UserError for a stretch to exclude that lacks a time, does not last or lies outside the
+    recording, and for a beat to add or remove that has no single time.
+    """
     placed = [sheet.placed(recording) for sheet in sheets if len(sheet.rows)]
     if not placed:
         return NO_CORRECTIONS
@@ -125,7 +129,7 @@ def with_excluded_reason(table: pd.DataFrame, corrections: pd.DataFrame) -> pd.D
 
 
 def _distance_s(marks: pd.DataFrame, time_s: float) -> pd.Series:
-    """Return how far each mark's upstroke is from a time."""
+    """Return the seconds between `time_s` and the upstroke of each detected beat in `marks`."""
     return (marks["upstroke_s"] - time_s).abs()
 
 
@@ -176,10 +180,11 @@ def corrects_beats(corrections: pd.DataFrame) -> bool:
 def correct_beats(
     marks: pd.DataFrame, table: pd.DataFrame, corrections: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Remove and then add beats. Return the marks, and the windows with their new heart rates.
+    """Apply a user's corrections that remove or add beats, the removals first.
 
-    A person has judged a corrected beat, so it is clean and of quality 1. It must still fit the
-    rhythm to count as normal.
+    `marks` has a row for each detected beat, and `table` one for each window. Both are returned,
+    with the heart rates of the changed windows computed anew. A person has judged a corrected beat,
+    so it is clean and of quality 1.
     """
     marks = marks.assign(corrected=False)
     for row in corrections[corrections["action"] == "remove_beat"].itertuples():

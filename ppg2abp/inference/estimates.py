@@ -39,11 +39,12 @@ def estimate(
     history: History | None = None,
     uncalibrated: Estimate | None = None,
 ) -> Calibrated:
-    """Estimate the pressures of accepted windows, each from the readings before it.
+    """Run a model on accepted windows, and calibrate each estimate by the cuff readings before it.
 
-    `readings` are the rows of the table of readings that calibrate these windows' records, and
-    `history` is that of an earlier call's evidence. A caller that already has the model's
-    `uncalibrated` estimates gives them, and they are left unchanged.
+    Returns the pressures with their intervals. `method` says how the `readings` are used,
+    `timeline` places the records in time, and `history` carries readings on from an earlier call. A
+    caller that already has the model's `uncalibrated` estimates gives them, and they are left
+    unchanged.
     """
     windows, population = windows.blind(), method.population
     owns_waves = uncalibrated is None

@@ -123,7 +123,11 @@ def _largest_difference(session: Any, model: _Positional, feeds: list[Feed]) -> 
 
 
 def _graph_name(output: str) -> str:
-    """Return an output's name in the ONNX graph. A network's own gets `model_` on a clash."""
+    """Return the name that one of a network's outputs gets in the exported ONNX graph.
+
+    An extra output that the network defines loses its internal prefix, and gets `model_` in front
+    if its name is that of a standard input or output.
+    """
     name = output.removeprefix(FURTHER)
     clashes = output.startswith(FURTHER) and name in (*OUTPUTS, *ALLOWED)
     return f"model_{name}" if clashes else name

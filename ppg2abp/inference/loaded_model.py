@@ -22,7 +22,10 @@ def module_of(checkpoint: Checkpoint) -> InMmHg:
 
 
 def _unchanged_file(checkpoint: Checkpoint) -> bytes | None:
-    """Return the file that a checkpoint was loaded from, if neither it nor a weight has changed."""
+    """Return the bytes of the file that a checkpoint was loaded from, so that it can be copied.
+
+    Returns None if that file is gone or has changed, or if a weight in memory now differs from it.
+    """
     if checkpoint.path is None or not checkpoint.path.is_file():
         return None
     content = checkpoint.path.read_bytes()

@@ -36,15 +36,19 @@ MAX_IRREGULAR_SHARE = 0.25
 
 
 def _names_in(text: str) -> list[str]:
-    """Split names as they are typed on a command line: `rest,,stress` or `[rest,'',stress]`."""
+    """Split phase names as typed on a command line: `rest,,stress` or `[rest,'',stress]`.
+
+    An empty name, or `null`, becomes "", which leaves its stretch of the recording out.
+    """
     names = [name.strip().strip("'\"") for name in text.strip("[]").split(",")]
     return ["" if name == "null" else name for name in names]
 
 
 def read_phases(source: Any, encoding: str | None = None) -> StretchSheet:
-    """Read phases from a file or a DataFrame, or take them as names for the stretches between tags.
+    """Read the phases of a protocol, such as rest and stress, from a file, a DataFrame or a list.
 
-    A table without times also lists such names, in order.
+    A list, or a table without times, gives only names. These later go, in order, to the stretches
+    between the recording's tags, which are the events marked while it was made.
     """
     if isinstance(source, StretchSheet):
         return source
@@ -64,7 +68,11 @@ def read_phases(source: Any, encoding: str | None = None) -> StretchSheet:
 
 
 def _between_tags(sheet: StretchSheet, recording: Recording) -> pd.DataFrame:
-    """Give a sheet's names, in order, to the stretches that the recording's tags cut it into."""
+    """Give start and end times to phases that have only names, from the recording's tags.
+
+    Tags are the events marked while recording. They cut it into stretches, which take the names in
+    order, so there must be one name more than there are tags.
+    """
     tags_s = sorted(recording.tags_s)
     if len(sheet.rows) != len(tags_s) + 1:
         shown = ", ".join(f"{tag_s:.0f}" for tag_s in tags_s[:20])
@@ -94,7 +102,12 @@ def place_phases(sheet: StretchSheet | None, recording: Recording) -> pd.DataFra
 
 
 def _from_windows(windows: pd.DataFrame, start_s: float, end_s: float) -> dict[str, Any]:
-    """Return a phase's coverage, and the means of the windows whose middle lies in it."""
+    """Summarise the windows in one phase of a protocol, which runs from `start_s` to `end_s`.
+
+    `coverage` is the share of the phase that accepted windows fill. The count and the mean
+    pressures are of the accepted windows whose middle lies in it; if the recording has calibrated
+    windows, only of those.
+    """
     accepted, counted = windows[windows["accepted"]], summarised(windows)
     overlap_s = accepted["end_s"].clip(start_s, end_s) - accepted["start_s"].clip(start_s, end_s)
     middle_s = (windows["start_s"] + windows["end_s"]) / 2
@@ -128,8 +141,9 @@ def phase_table(
 ) -> pd.DataFrame:
     """Make phases.csv: a row for each phase, with its means and their changes from the baseline.
 
-    `windows` come with their held readings, `series` has the beats, and `readings` are the valid
-    ones with a time. The baseline is the first phase of that name, or else the first of all.
+    `windows` has the estimates and the latest cuff reading at each, `series` the beats, and
+    `readings` the valid cuff readings that have a time. The baseline is the first phase named
+    "baseline", or else the first of all.
     """
     table = pd.DataFrame(
         {"phase": phase, "start_s": start_s, "end_s": end_s}

@@ -54,7 +54,11 @@ def pressure_columns(
 def window_table(
     table: pd.DataFrame, estimated: pd.DataFrame | None, population: str
 ) -> pd.DataFrame:
-    """Make windows.csv from every window's row, and the model's columns for the accepted ones."""
+    """Make windows.csv by joining the `estimated` pressures to the accepted rows of `table`.
+
+    It adds whether each window is calibrated, its blood pressure category, and the `population`
+    assumed. A model's extra outputs come last, with `model_` in front if their name is reserved.
+    """
     if estimated is None:
         estimated = pd.DataFrame(columns=[*ESTIMATED, "cuff_age_s", "novelty"], dtype=float)
     joined = table.join(estimated.set_axis(table.index[table["accepted"]]))
@@ -74,7 +78,11 @@ def window_table(
 def predicted_table(
     table: pd.DataFrame, result: Calibrated | None, novelty: Novelty, population: str
 ) -> pd.DataFrame:
-    """Make the windows.csv of a recording or a stream. `result` is of its accepted windows."""
+    """Make windows.csv: each window's row of `table`, with its pressures and their intervals.
+
+    `result` has the estimates of the accepted windows, or is None if there are none. `novelty`
+    scores how far each one's pulse shape is from the training data.
+    """
     if result is None:
         return window_table(table, None, population)
     columns = pressure_columns(result.estimate, result.half_width, result.evidence.age_s)
@@ -202,7 +210,10 @@ class Prediction:
         return plots.plot_stretch(self, start, self.recording.duration_s if end is None else end)
 
     def _with_held(self) -> pd.DataFrame:
-        """Add to each window the latest calibrating reading, which is the estimate with no PPG."""
+        """Return the windows with `held_sbp` and `held_dbp`, the latest cuff reading before each.
+
+        Holding that reading is what one would guess with no PPG, so it is a baseline for the model.
+        """
         held = np.full((len(self.windows), 2), np.nan)
         if self._result is not None:
             held[self.windows["accepted"]] = self._result.evidence.cuff.held

@@ -198,7 +198,12 @@ class Predictor:
     def _carried(
         self, carried: Calibration | None, method: Method, start_unix_s: float, known: Any
     ) -> tuple[History | None, list[str]]:
-        """Check an earlier calibration, and return its readings on the new clock, with notes."""
+        """Return the cuff readings of an earlier calibration, for use in a new recording.
+
+        They are timed from its start, `start_unix_s`, and come with warnings for the user. `known`
+        has the person's demographics. A calibration that was made with another checkpoint, or that
+        `method` cannot use, is refused.
+        """
         if not carried:
             return None, []
         if carried.checkpoint != self._checkpoint.fingerprint:

@@ -92,10 +92,11 @@ class Provenance:
         return name in self.until or name in self.subjects or name in self.val_subjects
 
     def _until_with(self, data: Dataset) -> dict[str, list[float]]:
-        """Return, by subject's hash, the last [Unix time, visit] seen once `data` is seen too.
+        """Return until when the model has seen each subject, once it is fitted on `data` too.
 
-        It is NaN for someone who was met before at an unknown time. Those of whom neither is known
-        are left out.
+        Each subject's hash maps to the [Unix time, visit number] at which their data ends, so that
+        an audit can tell if a test session is later. Either is NaN if unknown for any of their
+        data, and a subject with neither is left out.
         """
         met, until = {*self.subjects, *self.val_subjects}, dict(self.until)
         _, ends = time_spans(data)

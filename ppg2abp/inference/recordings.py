@@ -65,7 +65,11 @@ class GatedRecording:
         annotations: Annotations = NO_ANNOTATIONS,
         **names: str,
     ) -> "GatedRecording":
-        """Prepare a recording as the checkpoint's training data was, with a user's corrections."""
+        """Cut a recording into filtered, quality-checked windows, as the model's training data was.
+
+        The user's `annotations` exclude stretches, correct beats and name phases. In a study,
+        `names` gives its `record`, `subject` and `session`.
+        """
         preprocess, channels = checkpoint.preprocess, checkpoint.estimator.inputs.channels
         phases = place_phases(annotations.phases, recording)
         corrections = place_corrections(annotations.correction_sheets, recording)
@@ -86,7 +90,11 @@ class GatedRecording:
         return {**names, "start_unix_s": self.recording.start_unix_s}
 
     def accepted_of(self, windows: Windows) -> Windows:
-        """Select the accepted ones of its windows, with their names, `row` and demographics."""
+        """Return the accepted ones of this recording's `windows`, ready for a model.
+
+        Their table gains each one's `row` in `windows`, the record, subject, session and start
+        time, and the person's demographics.
+        """
         rows = np.flatnonzero(windows.table["accepted"])
         accepted = windows.take(rows)
         table = accepted.table.assign(row=rows, **self.names, **self.recording.person)
@@ -104,7 +112,11 @@ class GatedRecording:
 
 
 def plan_alone(gated: GatedRecording, readings: Readings, method: Method) -> Plan:
-    """Mark the readings of a recording by itself, where every one that can calibrate does."""
+    """Decide which cuff readings calibrate a single recording, one that is not part of a study.
+
+    Every usable reading does, unless `method` is to use none. The plan lists each reading with its
+    use, or the reason why it has none.
+    """
     if not len(readings.time_s) and not readings.dropped:
         return Plan(ALONE, NO_READINGS)
     rows = calibrating_rows(readings, gated.recording.duration_s, len(gated.accepted) > 0)
@@ -128,7 +140,10 @@ def with_estimates_before(readings: pd.DataFrame, windows: pd.DataFrame) -> pd.D
 
 
 def _reading_table(readings: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFrame:
-    """Make a recording's readings.csv from its marked readings and its windows.csv."""
+    """Make readings.csv: each cuff reading, whether it calibrated, and if not, why.
+
+    Beside each is the estimate from `windows` just before it, for comparison.
+    """
     if readings.empty:
         return pd.DataFrame(columns=READING_COLUMNS).astype({"used": bool, "time_s": float})
     used = readings["use"] == "calibration"
@@ -146,7 +161,10 @@ def with_sheets_columns(result: Prediction, sheet: CuffSheet) -> pd.DataFrame:
 
 
 def _own_history(history: History, last: int, place: Place) -> History:
-    """Return the readings that lead to `last`, on the clock of the record at `place`."""
+    """Return one person's cuff readings up to number `last`, to carry on to a later recording.
+
+    Their times are shifted to count from the start of the present record, which lies at `place`.
+    """
     own = history.take(history.leading_to(last))
     return replace(own, time_s=own.time_s - place.start_s)
 
@@ -158,7 +176,12 @@ def predict_gated(
     plan: Plan,
     history: History | None,
 ) -> Prediction:
-    """Estimate a recording under a plan of its own readings, after the person's earlier ones."""
+    """Estimate the pressures of a recording already cut into windows, and assemble its Prediction.
+
+    `plan` says which of its cuff readings calibrate, `method` how they do, and `history` holds the
+    person's readings from earlier recordings. The result has the tables, the warnings, and a
+    calibration to carry on to the next recording.
+    """
     recording, population = gated.recording, method.population
     result, waves, notes = None, None, []
     carried_on = None if gated.record else history  # a session with no pulse hands nothing on

@@ -131,7 +131,10 @@ class Stream:
         return Windows(table, rows, preprocess.fs_hz).take(np.zeros(count, int))
 
     def _emit(self, delay_s: float) -> pd.DataFrame:
-        """Return the rows of the new windows that ended at least `delay_s` ago."""
+        """Estimate and return the rows of the new windows that ended at least `delay_s` ago.
+
+        Each window is returned once, and the samples that no later one needs leave the buffer.
+        """
         preprocess = self._checkpoint.preprocess
         window_samples = preprocess.window_s * self._fs_hz
         settled_samples = self._dropped_samples + len(self._buffer) - delay_s * self._fs_hz
@@ -169,7 +172,7 @@ class Stream:
         return with_clock_time(table, None)
 
     def _take_readings(self, until_s: float) -> pd.DataFrame:
-        """Hand over the waiting readings that were taken before this time, each once."""
+        """Remove the queued cuff readings from before `until_s`, and return them as a table."""
         due = sorted({each for each in self._waiting if each[0] < until_s})
         self._waiting = [each for each in self._waiting if each[0] >= until_s]
         if not due:

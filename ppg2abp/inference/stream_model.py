@@ -36,7 +36,11 @@ class StreamModel(Estimator):
         self._rows = np.zeros(0, int)  # of the kept windows, counted back from the next one
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        """Estimate the newest windows, with those before them that the model takes."""
+        """Estimate a stream's newest windows, by a model that may also look at earlier ones.
+
+        The stored windows that it needs, recent ones and those at cuff readings, are put in front,
+        and `cuff` is renumbered to match. Only the new windows' estimates are returned.
+        """
         needed = self._rows >= -self._past_windows
         if cuff is not None:
             needed |= np.isin(self._rows, cuff.row)
@@ -47,7 +51,11 @@ class StreamModel(Estimator):
         return self._model.predict(shown, cuff).take(slice(-len(windows), None))
 
     def remember(self, windows: Windows, history: History) -> None:
-        """Keep those of the windows so far that later estimates may need."""
+        """Store the windows that the model may look back on in later calls, and drop the others.
+
+        These are the most recent ones and, if it takes cuff readings, those at the latest readings
+        in `history`. `windows` are the ones just estimated.
+        """
         rows = np.append(self._rows, np.arange(len(windows))) - len(windows)
         needed = rows >= -self._past_windows
         if self._takes_readings:

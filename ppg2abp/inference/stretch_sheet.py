@@ -39,7 +39,7 @@ class StretchSheet:
 
     @property
     def content(self) -> list[Any]:
-        """Its text and its times as plain values, without the lines that they are on."""
+        """The table's text and times, for a cache key that changes when they are edited."""
         columns = [times for times in (self.starts, self.ends) if times]
         times = [[each.seconds, each.kind, str(each.midnight), str(each.zone)] for each in columns]
         return [self.rows.drop(columns="where").to_numpy(), times]
@@ -51,9 +51,10 @@ class StretchSheet:
         return replace(self, rows=self.rows.iloc[rows], starts=starts, ends=ends)
 
     def of(self, key: str, wanted: str, others: Collection[str] = ()) -> "StretchSheet":
-        """Return the rows of one `subject` or `session`, or all if the table has no such column.
+        """Keep the rows of the subject or session `wanted`, as named in the column `key`.
 
-        A name counts only if it means none of the `others`: 1 stands for 01 unless 1 is one too.
+        A table without that column is kept whole. Names match loosely, so 1 stands for 01. `others`
+        lists the study's other names: if one of those is 1 itself, the rows of 1 are left to it.
         """
         if key not in self.rows:
             return self
@@ -109,7 +110,11 @@ def _times(table: Table, headings: Sequence[str]) -> Times | None:
 def read_stretch_sheet(
     source: str | Path | pd.DataFrame, what: str, texts: Headings, encoding: str | None = None
 ) -> StretchSheet:
-    """Read a file or a DataFrame of stretches. `what` is the setting that named it."""
+    """Read a user's table of stretches of time, such as phases, from a file or a DataFrame.
+
+    `texts` maps each column of text to read to the headings that it may have; subject, session,
+    start and end are always sought. `what` is the setting that gave the table, for messages.
+    """
     texts = KEYS | texts
     if isinstance(source, pd.DataFrame):
         table = from_frame(source, what)
@@ -129,7 +134,7 @@ def read_stretch_sheet(
 
 
 def check_ordered(stretches: pd.DataFrame) -> None:
-    """Refuse a placed stretch that lacks its start or its end, or that does not last."""
+    """Refuse a stretch of time that lacks its start or end, or does not end after it starts."""
     for row in stretches.itertuples():
         if np.isnan(row.start_s) or np.isnan(row.end_s):
             raise UserError(f"{row.where}: lacks its start or its end. Give both.")

@@ -44,7 +44,10 @@ def _remembered() -> list[str]:
 
 
 def _with_arguments(node: Mapping[str, Any]) -> str:
-    """Return a section's `_target_` with a hash of its arguments, to trust just that call."""
+    """Return the function that a config section calls, with a hash of its arguments.
+
+    As an entry in the user's list of trusted code, it lets a checkpoint make only that very call.
+    """
     call = {key: value for key, value in node.items() if key != "name"}
     digest = hashlib.sha256(json.dumps(call, sort_keys=True, default=repr).encode())
     return f"{node['_target_']}:{digest.hexdigest()[:32]}"

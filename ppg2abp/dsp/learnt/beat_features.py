@@ -58,23 +58,30 @@ class DetectedBeats:
         return len(self.row)
 
     def seconds_inside(self) -> np.ndarray:
-        """Return how much of each beat lies in its row's window, and not in the context."""
+        """Return the seconds of each beat that lie in its window, not in the margin around it."""
         first_s, last_s = self.slopes.judged_s[self.row].T
         return self.end_s.clip(first_s, last_s) - self.start_s.clip(first_s, last_s)
 
     def slope_at(self, times_s: np.ndarray) -> np.ndarray:
-        """Read the slope at a row of times for each beat, in units of that beat's upstroke."""
+        """Read the PPG's slope at a row of times for each beat, relative to its steepest rise."""
         slope = values_at(self.slopes.smooth, self.row, times_s * SLOPE_HZ)
         return slope / self.upstrokes.height[:, None]
 
     def correlation_with_rest(self, view: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Correlate each beat's `view` with the weighted mean of the other beats in its row."""
+        """Correlate each beat's shape with the weighted mean shape of its window's other beats.
+
+        `view` has a row of points for each beat, with mean 0 and length 1, and `weight` says how
+        much each beat counts in the mean.
+        """
         weighted = view * weight[:, None]
         others = row_sums(self.row, weighted, len(self.slopes))[self.row] - weighted
         return np.einsum("ij,ij->i", view, unit_rows(others))
 
     def _correlation_with_later(self, view: np.ndarray, step: int) -> np.ndarray:
-        """Correlate each beat with the one `step` places later in its row; NaN if there is none."""
+        """Correlate each beat's shape with the beat `step` later in its window; NaN if none.
+
+        `view` has a row of points for each beat, with mean 0 and length 1.
+        """
         products = np.einsum("ij,ij->i", view, np.roll(view, -step, axis=0))
         has_later = self.upstrokes.neighbour(self.row, step) == self.row
         return np.where(has_later, products.astype(np.float64), np.nan)
@@ -83,9 +90,10 @@ class DetectedBeats:
 def _highest_chance_passed_over(
     peaks: SlopePeaks, chance: np.ndarray, chosen: np.ndarray
 ) -> np.ndarray:
-    """For each `chosen` peak, return the highest chance of the peaks before the next chosen one.
+    """Return, for each beat, the highest chance that an upstroke within it was missed.
 
-    A high value means that the beat may really be two.
+    `chance` is each slope peak's probability of being an upstroke, and `chosen` numbers the peaks
+    that were taken to start beats. A high value means that the beat may really be two.
     """
     passed = np.setdiff1d(np.flatnonzero(chance > 0.02), chosen, assume_unique=True)
     beat = np.searchsorted(chosen, passed) - 1

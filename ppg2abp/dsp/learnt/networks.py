@@ -39,12 +39,13 @@ class Networks:
 
 
 def networks_path(version: int) -> Path:
+    """Return the packaged JSON file with the weights of one version of the quality networks."""
     return Path(__file__).with_name(f"networks_{version}.json")
 
 
 @cache
 def load_networks(version: int) -> Networks:
-    """Read one version of the networks from the package, once."""
+    """Load one version of the small networks that find beats and judge a PPG's quality, once."""
     if not networks_path(version).is_file():
         raise UserError(
             f"quality.networks.version is {version}, which this release does not have. "

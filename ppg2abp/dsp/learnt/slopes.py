@@ -47,7 +47,10 @@ class Slopes:
 
     @property
     def judged_s(self) -> np.ndarray:
-        """The start and the end of the window itself within each row; a short clip ends early."""
+        """The start and end, in seconds within each row, of the window without its two margins.
+
+        Only that part is judged for quality. It ends early for a clip shorter than a window.
+        """
         return self.seen_s.clip(CONTEXT_S, CONTEXT_S + self.window_s)
 
     @property
@@ -95,6 +98,7 @@ def values_at(x: np.ndarray, row: np.ndarray, positions: np.ndarray) -> np.ndarr
 
 
 def _smoothed(slope: np.ndarray, width_s: float) -> np.ndarray:
+    """Smooth each row of a slope, sampled at `SLOPE_HZ`, by a Gaussian with an SD of `width_s`."""
     return ndimage.gaussian_filter1d(slope, width_s * SLOPE_HZ, axis=1, truncate=3)
 
 

@@ -47,7 +47,12 @@ def kind_inputs(beats: DetectedBeats, quality: np.ndarray) -> np.ndarray:
 
 
 def _beat_measures(beats: DetectedBeats, quality: np.ndarray) -> np.ndarray:
-    """Return a row for each beat: how it differs from the others, its length and its scores."""
+    """Return each beat's features, for the network that tells a pulse from other signals.
+
+    They are how unlike its shape is to other beats', how its length and height change over the next
+    two beats, its log length, its `quality`, the chance that its upstroke is real, and the chance
+    that it hides a missed one.
+    """
     log_length, log_height = np.log(beats.interval_s), np.log(beats.upstrokes.height)
     changes = [
         np.sqrt(np.abs(beats.upstrokes.neighbour(x, step) - x).clip(max=1))
@@ -67,7 +72,11 @@ def _window_means(beats: DetectedBeats, values: np.ndarray, weights: np.ndarray)
 
 
 def _spectrum_and_moments(slopes: Slopes) -> list[np.ndarray]:
-    """Return the measures that need no beats, of each window's slope, curvature and wave."""
+    """Return features of each window that need no beats, by which a network tells if it is a pulse.
+
+    They are the spectrum of the PPG's slope, and the moments, such as skewness, of the slope, of
+    its derivative and of its running sum, which is the wave.
+    """
     first = round(CONTEXT_S * FINE_HZ)
     window = np.s_[:, first // 2 : (first + round(slopes.window_s * FINE_HZ)) // 2]
     seen = slopes.seen[window]

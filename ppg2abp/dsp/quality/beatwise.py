@@ -80,7 +80,10 @@ class CleanBeats:
         self.hopeless = ~self.enough & ~passable
 
     def spans_s(self, row: int | np.integer) -> np.ndarray:
-        """Return (start, end) of each clean, whole beat that shows in a window, from its start."""
+        """Return the (start, end) of each clean, whole beat that overlaps the window `row`.
+
+        The times are in seconds from that window's start.
+        """
         beats = self.found.beats
         own = slice(*np.searchsorted(beats.row, np.array([row, row + 1])))
         spans_s = np.column_stack([beats.start_s[own], beats.end_s[own]])
@@ -131,7 +134,10 @@ def _rate_and_irregularity(beats: DetectedBeats, used: np.ndarray) -> tuple[np.n
 
 
 def _shaken(beats: DetectedBeats, segments: Segments, max_sd_g: float) -> np.ndarray:
-    """Mark the beats that moved by over `max_sd_g`, in the windows that did so as a whole."""
+    """Mark the beats spoilt by movement, during which the acceleration's SD is over `max_sd_g`.
+
+    Only the beats of windows that exceed that limit as a whole are tested.
+    """
     shaken = (motion_g(segments) > max_sd_g)[beats.row]
     if segments.acc_g is None or not shaken.any():
         return shaken

@@ -81,15 +81,18 @@ class Gate:
 
     @property
     def uses_networks(self) -> bool:
-        """Whether `judge` needs what the networks detect."""
+        """Whether any check needs the learnt networks, which score beats and recognise a pulse."""
         return self.judges_beats or "impostor" in self.checks
 
     def judge(
         self, segments: Segments, found: Detection | None
     ) -> tuple[dict[str, np.ndarray], CleanBeats | None]:
-        """Return a batch's columns of the window table, and its clean beats if they were sought.
+        """Accept or reject each window of a batch, and measure its heart rate and its quality.
 
-        The column `reason` names the first check that a window fails, and is "" if it is accepted.
+        `found` holds the beats and scores from the learnt networks, if they ran. A window with
+        enough clean beats is judged on those, and any other as a whole. Returns the results by
+        column, and the clean beats if they were sought. `reason` names the first check that a
+        window fails, and is "" if it is accepted.
         """
         columns = {
             "hr_bpm": np.full(len(segments), np.nan),
@@ -128,7 +131,10 @@ class Gate:
     def _screen(
         self, segments: Segments, found: Detection | None, clean: CleanBeats | None
     ) -> np.ndarray:
-        """Run the checks that apply to every window, and return each one's reason so far."""
+        """Run the first checks: sensor faults, movement, signals that are no pulse, and STFT.
+
+        Returns the reason why each window is rejected, or "" if it has passed so far.
+        """
         # A wholly flat window cannot be scaled, so never passes.
         reason = np.where(np.ptp(segments.ppg, axis=1) > 0, "", "flat").astype(object)
         # The part of a window that will be left out may well be flat, clipped or shaken.
@@ -140,7 +146,11 @@ class Gate:
         return reason
 
     def _judge_rhythm(self, names: Iterable[str], rhythm: Rhythm) -> dict[str, np.ndarray]:
-        """Run the named checks on the windows' beats; return `reason`, `hr_bpm` and `irregular`."""
+        """Run the named checks on the windows' beats; return `reason`, `hr_bpm` and `irregular`.
+
+        `reason` is the first check that a window fails, or "". A heart rate is given only for a
+        window that passes, and whose beats are alike enough for it to be trusted.
+        """
         reason = np.full(len(rhythm.hr_bpm), "", object)
         self._note_failures(names, rhythm, reason)
         accepted = reason == ""

@@ -55,7 +55,10 @@ class Correlation:
     min_mean: float
 
     def passes(self, rhythm: Rhythm) -> np.ndarray:
-        """Pass the windows whose beats' slopes correlate by `min_mean` on average."""
+        """Pass the windows whose beats resemble each other: their slopes correlate by `min_mean`.
+
+        That is the mean, over a window's beats, of each one's correlation with the rest.
+        """
         return rhythm.slope_correlation >= self.min_mean
 
 
@@ -91,7 +94,11 @@ class Noise:
             raise UserError(f"{key} needs patterns with bounds. Give some, or set it to null.")
 
     def passes(self, segments: Segments) -> np.ndarray:
-        """Pass the windows that meet every bound of at least one pattern."""
+        """Pass the windows that are unlike noise, by meeting every bound of at least one pattern.
+
+        A pattern is a set of limits on a window's measures, such as `{"min_beats": 4}`, that a real
+        pulse can meet together and noise hardly does.
+        """
         passes = np.zeros(len(segments), bool)
         for bounds in self.patterns:
             fits = np.ones(len(segments), bool)
@@ -104,7 +111,10 @@ class Noise:
 
 
 def _read_bounds(given: Any, key: str) -> dict[str, float]:
-    """Check one pattern of the config, such as `{min_beats: 4}`, and return its bounds."""
+    """Check and return one set of the noise check's limits, such as `{min_beats: 4}`.
+
+    Each name is `min_` or `max_` and a measure of a window. `key` names the setting in errors.
+    """
     for name in as_mapping(given, key):
         if name not in BOUNDS:
             raise unknown(f"setting of {key}", name, BOUNDS)

@@ -44,9 +44,10 @@ class Segments:
         return replace(self, ppg=self.ppg[rows], raw=self.raw[rows], acc_g=acc_g)
 
     def keeping(self, rows: np.ndarray, kept: np.ndarray) -> "Segments":
-        """Return a copy in which these rows hold only the samples that `kept` marks, repeated.
+        """Return a copy in which the windows `rows` are filled by repeating their `kept` samples.
 
-        `kept` has a mask over `ppg` for each of the `rows`.
+        This lets the quality checks see only the good part of a partly spoilt window. `kept` has a
+        mask over `ppg` for each of the `rows`; the raw signal and the acceleration are cut alike.
         """
         ppg, raw = self.ppg.copy(), self.raw.copy()
         ppg[rows] = _repeat_kept(ppg[rows], kept)
@@ -60,7 +61,7 @@ class Segments:
 
     @cached_property
     def _denoised(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `wave` and `smoothed` of each window, which are worked out together and once."""
+        """The PPG, smoothed in windows where fast noise hides the pulse, and a mask of those."""
         return denoise(self.ppg, self.fs_hz)
 
     @property
@@ -75,10 +76,12 @@ class Segments:
 
     @cached_property
     def slope(self) -> np.ndarray:
+        """The lightly smoothed first derivative of each window's pulse wave."""
         return smooth_slope(self.wave, self.fs_hz)
 
     @cached_property
     def upstrokes(self) -> Upstrokes:
+        """The systolic rises in all the windows, one for each beat that is found."""
         return find_upstrokes(self.wave, self.fs_hz)
 
     @cached_property
@@ -113,7 +116,10 @@ class Segments:
 
     @cached_property
     def variation(self) -> np.ndarray:
-        """The RMS of successive differences of the intervals, over their mean; 0 for a lone one."""
+        """How uneven each window's rhythm is: the RMSSD of its beat intervals, over their mean.
+
+        RMSSD is the root mean square of successive differences. A lone interval gives 0.
+        """
         window, lengths = self.upstrokes.intervals()
         same = np.diff(window) == 0
         square = row_mean(window[1:][same], np.diff(lengths)[same] ** 2, len(self))
@@ -146,12 +152,20 @@ class Segments:
 
     @cached_property
     def slope_correlation(self) -> np.ndarray:
-        """The beats' mean correlation in slope, which a wandering baseline hardly changes."""
+        """How alike each window's beats are in slope, which a wandering baseline hardly changes.
+
+        Each beat's slope is correlated with the average of the window's other beats, and the mean
+        of these correlations is taken.
+        """
         return row_mean(*beat_correlations(self.slope, self.upstrokes), len(self))
 
     @cached_property
     def wave_correlation(self) -> np.ndarray:
-        """The beats' median correlation, which an ectopic beat or two hardly changes."""
+        """How alike each window's beats are in shape, as a correlation.
+
+        Each beat is correlated with the average of the window's other beats. The median of these is
+        taken, which an ectopic beat or two hardly changes.
+        """
         return row_median(*beat_correlations(self.wave, self.upstrokes), len(self))
 
 

@@ -61,14 +61,21 @@ class Clipped:
 
 
 def _share_flattened_by_rounding(height: np.ndarray) -> np.ndarray:
-    """Return the share of a sinusoid that would sit at its top, given each row's smallest step."""
+    """Return the share of each row that would sit at its top through the sensor's rounding alone.
+
+    That much is no sign of clipping. Rows run from 0 to 1, and each is taken as a sinusoid that is
+    rounded to the row's smallest step.
+    """
     steps = np.abs(np.diff(height))
     quantum = steps.min(axis=1, where=steps > SAME, initial=1).clip(AT_LIMIT, 0.1)
     return np.arccos(1 - 2 * quantum) / np.pi
 
 
 def _landing_speed(height: np.ndarray, fs_hz: float) -> np.ndarray:
-    """Return how fast each row falls as it reaches its floor, as a share of its fastest fall."""
+    """Return how fast each row falls as it reaches its minimum, as a share of its fastest fall.
+
+    Rows run from 0 to 1. A clipped wave hits its floor at speed, while a true trough is gentle.
+    """
     lag = max(1, round(APPROACH_S * fs_hz))
     on_floor = height < AT_LIMIT
     lands = on_floor[:, lag:] & ~on_floor[:, lag - 1 : -1]

@@ -48,9 +48,11 @@ class Stft(_StftSettings):
     max_count: float
 
     def passes(self, segments: Segments) -> np.ndarray:
-        """Pass the windows with `min_count` to `max_count` STFT columns above the threshold.
+        """Pass the windows with `min_count` to `max_count` strong frames, about one for each beat.
 
-        The limits are for the paper's 8.192 s, and are scaled for a window of another length.
+        A frame of the short-time Fourier transform is strong if its energy is over `threshold`
+        times the largest frame's. The limits are for the 8.192 s windows of Mahmoud (2024), and are
+        scaled for a window of another length.
         """
         energy = column_energy(segments.ppg, *self._frame_and_hop(segments))
         count = (energy > self.threshold).sum(axis=1)
@@ -65,9 +67,10 @@ class Count(_StftSettings):
     min_share: float
 
     def passes(self, segments: Segments) -> np.ndarray:
-        """Pass the windows where `min_share` of the beats that are due have a strong STFT column.
+        """Pass the windows in which `min_share` of the beats expected at their rate stand out.
 
-        A spike takes the largest column and dims all the beats; a dropout leaves too few.
+        A beat stands out if a short frame near its upstroke has over `threshold` times the energy
+        of the window's largest frame. A spike dims all the beats, and a dropout leaves too few.
         """
         frame, hop = self._frame_and_hop(segments)
         padded = np.pad(segments.wave.astype(np.float32), ((0, 0), (frame // 2,) * 2), "edge")
