@@ -64,6 +64,9 @@ def required_rate(name: object, options: Options, advice: str = "") -> float:
 
 
 def refuse_column(path: Path, options: Options, only: str) -> None:
-    """Refuse a `column=` that does not name a format's `only` PPG, so that it is not ignored."""
+    """Refuse a `column=` that asks for another signal, in a format that has just one PPG.
+
+    `only` is that PPG's name, such as BVP. The user's choice would otherwise be silently ignored.
+    """
     if str(options.column).lower() not in ("none", "0", "ppg", only.lower()):
         raise UserError(f"{path}: its only PPG is {only}. Leave column={options.column} out.")

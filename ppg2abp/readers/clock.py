@@ -28,9 +28,10 @@ def parse_start(value: object) -> datetime | None:
 def _in_zone(
     recording: Recording, moment: datetime, zone: tzinfo, is_utc: bool, is_users: bool
 ) -> datetime:
-    """Return a start time on the clock of `zone`, and note what that took.
+    """Return a recording's start, `moment`, in the wearer's `zone`, and note any change or guess.
 
-    A time with no zone is taken to be in `zone` already, unless it is known to be UTC.
+    A time with no zone is taken to be in `zone` already, unless `is_utc` says that it is UTC. That
+    guess is not noted if the user gave the time (`is_users`).
     """
     if moment.tzinfo or is_utc:
         text = f"Clock times were moved from {moment.tzinfo or UTC} to {zone}."

@@ -36,9 +36,11 @@ _OUR_OUTPUTS = {"windows.csv", "metrics.json", "model.ckpt"}
 
 
 def _table_is_recording(path: Path, among_outputs: bool) -> bool:
-    """Tell whether a table may hold a PPG. Among this program's outputs, it must name one.
+    """Tell whether a table found in a folder may hold a PPG, and so counts as a recording.
 
-    A broken table counts, so that the user is told of it, unless its name is a side file's.
+    In a folder of this program's own results (`among_outputs`), it must have a column named as a
+    PPG. Elsewhere a broken table counts, so that the user is told of it, unless it is named as a
+    file that only accompanies a recording.
     """
     try:
         export = open_export(path)
@@ -57,7 +59,10 @@ def _reader_of(path: Path, readers: Sequence[Reader]) -> Reader | None:
 
 
 def _is_recording(path: Path, readers: Sequence[Reader], among_outputs: bool) -> bool:
-    """Tell whether a file is a recording, even a broken one, and no side file."""
+    """Tell whether a file is a recording, even a broken one, rather than labels, notes or results.
+
+    `among_outputs` says that its folder holds this program's own results, so the test is stricter.
+    """
     suffix = path.suffix.lower()
     try:
         reader = _reader_of(path, readers)

@@ -99,10 +99,11 @@ def seconds_from(
     span_s: float,
     where: Callable[[int], str],
 ) -> np.ndarray:
-    """Return dates or times of day as seconds from a recording's `start`.
+    """Return the cuff readings' dates or times of day as seconds from a recording's `start`.
 
-    `zones` has each row's zone from a column of them; a row without any is on the recording's
-    clock. A time that a change of summer time leaves unclear is refused if it is within `span_s`.
+    `zones` has each row's time zone; a row without any is on the recording's clock. A time that a
+    change of summer time leaves unclear is refused if it is within the recording's length,
+    `span_s`. `where` names a row's file and line for an error.
     """
     times = times.settled(start)
     if start.tzinfo is None:  # it is on the wearer's clock, as the rows are

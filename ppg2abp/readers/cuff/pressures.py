@@ -87,7 +87,10 @@ def _mmhg_per_unit(table: Table, column: str, cells: list[str]) -> np.ndarray:
 
 
 def _number_text(cell: str) -> str:
-    """Return a pressure's cell without its unit, or "" for the dashes or code of a failure."""
+    """Return a blood pressure cell without its unit, or "" if the cuff failed (dashes, or E21).
+
+    A mistyped pressure is kept, so that it is refused later rather than taken for a failure.
+    """
     bare = _UNIT.sub("", cell)
     return bare if is_number(bare) or _LIKE_A_PRESSURE.fullmatch(bare) else ""
 
@@ -100,9 +103,10 @@ def _mmhg(table: Table, column: str, rows: Collection[int] | None = None) -> np.
 
 
 def _pressure_column(table: Table, names: tuple[str, ...]) -> str | None:
-    """Return the column that has one of these names, or else the one that mentions one.
+    """Return the column of SBP or of DBP, given the `names` which that pressure goes by.
 
-    Of several, only those with numbers count, since `dia` is also Spanish for day.
+    An exact name comes before a heading that only mentions one. Of several such headings, only
+    those over numbers count, since `dia` is also Spanish for day.
     """
     if exact := table.find(*names):
         return exact
@@ -151,7 +155,10 @@ def _pressure_named(cell: str) -> str | None:
 
 
 def _row_kinds(table: Table) -> dict[int, str]:
-    """Return `sbp` or `dbp` for the rows that hold one, from the first column that names both."""
+    """Return which rows hold an SBP and which a DBP, in a table with one pressure on each row.
+
+    The result maps a row to `sbp` or `dbp`, going by the first column whose cells name both.
+    """
     for position in range(len(table.columns)):
         named = enumerate(map(_pressure_named, table.text(position)))
         kinds = {row: kind for row, kind in named if kind}

@@ -107,7 +107,11 @@ class CuffSheet:
         return self.keep(self.rows["subject"].isin(names).to_numpy())
 
     def of(self, subject: str, people: Collection[str] = ()) -> "CuffSheet":
-        """Return one person's rows as `of_subject` does, but refuse a sheet that has none."""
+        """Return the cuff readings of one `subject`, and refuse a sheet that has none of theirs.
+
+        `people` are the study's other subjects, so that a like name is not taken for this one. A
+        sheet that names nobody is returned whole.
+        """
         own = self.of_subject(subject, {subject, *people})
         if own.rows.empty:
             raise UserError(
@@ -143,7 +147,7 @@ class CuffSheet:
         return seconds_from(start, self.times, zones, span_s, lambda row: places[row])
 
     def placed(self, start: datetime | None, span_s: float = MAX_DURATION_S) -> pd.DataFrame:
-        """Return the rows in order, with their `time_s` from a recording's `start`.
+        """Return the cuff readings in time order, with `time_s` counted from a recording's `start`.
 
         The recording lasts up to `span_s`. A sheet of several people is refused.
         """
@@ -176,7 +180,10 @@ def with_own_columns(
 
 
 def to_readings(rows: pd.DataFrame) -> Readings:
-    """Return the rows of `CuffSheet.placed` as Readings, with the unusable ones in `dropped`."""
+    """Turn a frame of timed cuff readings into Readings, with the unusable ones in `dropped`.
+
+    A row is unusable if its `reason` is filled in. Its `where` is its place in the source file.
+    """
     usable, unusable = rows[rows["reason"] == ""], rows[rows["reason"] != ""]
     time_s, sbp, dbp = usable[["time_s", "sbp", "dbp"]].to_numpy(float, copy=True).T
     dropped = [Dropped(*row) for row in unusable[list(Dropped._fields)].itertuples(index=False)]

@@ -33,7 +33,7 @@ def _unlogged() -> Iterator[None]:
 
 
 def _check_whole(path: Path, headers: Any) -> None:
-    """Refuse a file whose headers are broken, or promise more samples than it holds."""
+    """Refuse an AcqKnowledge file whose headers are broken, or promise more than it holds."""
     if headers.datafile is None:
         raise ValueError("its headers cannot be read")
     dividers = [channel.frequency_divider for channel in headers.datafile.channels]
@@ -85,9 +85,10 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
-    """Tell whether a file opens with a likely revision, header length and channel count.
+    """Tell whether a file is a BIOPAC AcqKnowledge (.acq) recording.
 
-    The format has no signature, and comes in either byte order.
+    The format has no signature, so this looks for a likely revision, header length and channel
+    count at the start, in either byte order.
     """
     head = first_bytes(path, 12)
     if len(head) < 12:

@@ -18,7 +18,10 @@ MAX_FILE_BYTES = 2**26  # a clip of 30 s is under 1 MiB
 
 
 def read_clip(path: Path, options: Options, taken: datetime | None = None) -> Recording:
-    """Read one clip. `taken` is the measurement's date_time, from which the clip's `t` counts."""
+    """Read one short wrist recording of the Aurora-BP data set from its tab-separated file.
+
+    `taken` is the date and time of the measurement, from which the file's column `t` counts.
+    """
     check_size(path, MAX_FILE_BYTES)
     table = read_table(path, header_hint=("t", "ekg", "optical"))
     time_s = table.numbers("t")

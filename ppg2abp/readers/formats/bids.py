@@ -27,12 +27,12 @@ _NAME = re.compile(r"(.*physio)\.tsv(\.gz)?", re.IGNORECASE)
 
 
 def _stem(path: Path) -> str:
-    """Return a physio file's name without .tsv or .tsv.gz."""
+    """Return the name of a BIDS physiological recording: its file's, without .tsv or .tsv.gz."""
     return _NAME.sub(r"\1", path.name)
 
 
 def _folders(path: Path) -> list[Path]:
-    """Return the folders from the data set's root down to the file's own.
+    """Return the folders from a BIDS data set's root down to a file's own, to find its metadata in.
 
     The root has dataset_description.json, and is at most sub-*/ses-*/func away.
     """
@@ -74,7 +74,10 @@ def _metadata(path: Path) -> dict[str, Any]:
 
 
 def _signal(metadata: dict[str, Any], column: str) -> Signal:
-    """Describe a column. Its label gains `(ECG)` or `(PPG)` where only the JSON says which."""
+    """Return the label, unit and rate of a BIDS recording's column, from its JSON `metadata`.
+
+    The label gains `(ECG)` or `(PPG)` where only the JSON says which of the two the column is.
+    """
     about = metadata[column] if isinstance(metadata.get(column), dict) else {}
     kind = str(about.get("MeasurementType", "")).upper()
     description = str(about.get("Description", "")).lower()
@@ -100,7 +103,10 @@ def holds_signal(path: Path) -> bool:
 
 
 def _load(path: Path, width: int, needed: list[int]) -> list[np.ndarray]:
-    """Return the columns at the `needed` positions of a table that should have `width` of them."""
+    """Load the columns at the `needed` positions from a BIDS recording's TSV, gzipped or not.
+
+    `width` is the number of columns that its JSON names; a table with another number is refused.
+    """
     is_gzipped = first_bytes(path, 2) == b"\x1f\x8b"
     if is_gzipped:
         check_gzip(path, MAX_TEXT_BYTES)
@@ -139,7 +145,7 @@ def _person(path: Path) -> dict[str, float]:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Read a physio file by the rate and the column names in its JSON."""
+    """Read the PPG in a BIDS physiological recording, by the rate and column names in its JSON."""
     check_size(path, MAX_TEXT_BYTES)
     with decoding(path, "BIDS"):
         signals = _signals(path)

@@ -58,7 +58,11 @@ def _add_companions(recording: Recording, location: Location, options: Options) 
 
 
 def _in_colour(path: Path, record: Any, options: Options) -> Recording:
-    """Make a recording of a record with R, G and B, from the user's colour or the most regular."""
+    """Make a recording of a phone camera's WFDB record, with red, green or blue as the PPG.
+
+    The colour is the user's `column=`, or else the one with the most regular pulse. It is inverted,
+    since the light falls in systole.
+    """
     colours = dict(zip(_COLOURS.values(), record.p_signal.T, strict=False))
     if options.column is None:
         chosen = pick_channel(colours, record.fs)

@@ -66,7 +66,10 @@ def _number(cell: str) -> float:
 
 
 def _find_header(table: Table, file_name: str) -> _Header | None:
-    """Return the rows with the start and the rate, if the table opens as an E4's files do."""
+    """Return the rows with the start time and the rate that open an Empatica E4's file, or None.
+
+    A `file_name` with BVP in it allows an unusual rate, or a start that was blanked.
+    """
     named_bvp = "bvp" in words(file_name)
     rows = [row for row in table.layout.above + table.layout.body[:3] if row.cells]
     for header in (_Header(*pair) for pair in pairwise(rows)):
@@ -88,7 +91,10 @@ def _unix_time(cell: str) -> datetime | None:
 
 
 def _moments(cells: list[str], name: str, near: datetime | None) -> list[datetime | None]:
-    """Return the times in cells of Unix times or of dates. `near` settles day against month."""
+    """Return the times in an Empatica E4's cells, which hold either Unix times or dates.
+
+    Where day and month could be swapped, the time `near` decides. `name` starts an error message.
+    """
     if not is_time(cells[0]):
         return [_unix_time(cell) for cell in cells]
     times = parse_times(cells, lambda _: name).settled(near)
@@ -115,7 +121,11 @@ def _refuse_if_too_long(path: Source, fs_hz: float) -> None:
 
 
 def _open_sensor(path: Source, channels: int, near: datetime | None = None) -> _Sensor:
-    """Open an E4's file of a waveform with so many `channels`, and refuse any other."""
+    """Open an Empatica E4's CSV of one waveform, and return its start time, rate and samples.
+
+    A file with another number of `channels`, or with too low a rate, is refused. Where day and
+    month of its start could be swapped, the time `near` decides.
+    """
     table = read_table(path)
     header = _find_header(table, path.name)
     if header is None:
@@ -163,7 +173,10 @@ def _add_acc(recording: Recording, path: Source) -> None:
 
 
 def _tags_s(recording: Recording, path: Source) -> list[float]:
-    """Return the times in a file of tags that fall within the recording, from its start."""
+    """Return the presses of an E4's event button, in seconds from the recording's start.
+
+    `path` is the file of tags, which lists their times. Those outside the recording are left out.
+    """
     start = recording.start_time
     is_empty = not first_bytes(path, 64).strip(b"\xef\xbb\xbf\xff\xfe\0\r\n ")  # but for a BOM
     if start is None or is_empty:
@@ -175,10 +188,11 @@ def _tags_s(recording: Recording, path: Source) -> list[float]:
 
 
 def _sensor_file(bvp: Source, sensor: re.Pattern[str], is_dated: bool) -> Source | None:
-    """Return a sensor's file: S01_ACC.csv beside S01_BVP.csv, or tags_S05.csv beside BVP.csv.
+    """Find the file of another Empatica E4 sensor beside `bvp`, the PPG's file, or return None.
 
-    A file that is not named after the PPG's is taken if it is the only one, and if the PPG
-    `is_dated`, so that their times can show whether they belong together.
+    `sensor` matches its name, as in S01_ACC.csv beside S01_BVP.csv. A file that is not named after
+    the PPG's is taken if it is the only one, and if the PPG has a start time (`is_dated`), so that
+    their times can show whether they belong together.
     """
     beside = files_beside(bvp, sensor)
     if beside.own:
@@ -187,7 +201,10 @@ def _sensor_file(bvp: Source, sensor: re.Pattern[str], is_dated: bool) -> Source
 
 
 def _read_session(bvp: Source, name: str) -> Recording:
-    """Read BVP.csv with the accelerometer and the tags beside it. Their faults are only notes."""
+    """Read an Empatica E4's PPG (BVP.csv), with the accelerometer and button presses beside it.
+
+    A fault in those two other files becomes a note on the recording, not an error.
+    """
     sensor = _open_sensor(bvp, 1)
     # The zeros that the filter starts with stay: they are part of the time axis.
     ppg = sensor.samples.numbers(0)

@@ -32,15 +32,19 @@ _ONSET = re.compile(rb"[+-]\d+(\.\d*)?")
 
 
 def _signal_fields(header: bytearray, signals: int, offset: int, width: int) -> list[bytes]:
-    """Return each signal's value of the header field that follows `offset` bytes a signal."""
+    """Return one field of an EDF header, such as the label, for each of its `signals`.
+
+    After 256 bytes the header lists each field for all signals in turn. The field is `width` bytes
+    long, and the fields before it take `offset` bytes for each signal.
+    """
     first = 256 + offset * signals
     return [bytes(header[first + i * width : first + (i + 1) * width]) for i in range(signals)]
 
 
 def _mended_header(path: Path, signals: int) -> bytearray:
-    """Return the header without what some writers put there against the standard.
+    """Return the header of an EDF or BDF file with so many `signals`, mended so that it parses.
 
-    They pad with NUL, write decimal commas, or misstate the header's length.
+    Against the standard, some writers pad with NUL, write decimal commas, or misstate its length.
     """
     length = 256 * (signals + 1)
     header = bytearray(first_bytes(path, length).replace(b"\0", b" "))
@@ -59,7 +63,7 @@ class _File:
     """
 
     def __init__(self, path: Path) -> None:
-        """Read the header, and work out the size and the number of the data records."""
+        """Read an EDF or BDF file's header, and work out its data records' size and number."""
         self.path, self.notes = path, list[str]()
         self.kind = "BDF" if first_bytes(path, 8) == _BDF else "EDF"
         edfio = require("edfio", "edf", f"{path}: reading {self.kind} files")
@@ -92,7 +96,10 @@ class _File:
         return present
 
     def blocks(self, records: int) -> Iterator[bytes]:
-        """Yield the bytes of the first so many data `records`, a few MiB at a time."""
+        """Yield the bytes of an EDF or BDF file's first so many data `records`, in small blocks.
+
+        A few MiB are read at a time, so that a long recording is never in memory whole.
+        """
         per_block = max(1, _BLOCK_BYTES // self.record_bytes)
         with self.path.open("rb") as file:
             file.seek(len(self.header))
@@ -122,7 +129,10 @@ class _File:
 def _with_gaps(
     file: _File, values: np.ndarray, onsets_s: np.ndarray, record_s: float
 ) -> np.ndarray:
-    """Put a signal's data records, each `record_s` long, at their onsets, with NaN between."""
+    """Lay out a signal from an EDF file with pauses on an even time axis, with NaN in the pauses.
+
+    `values` are its data records end to end. Each lasts `record_s` and starts at its `onsets_s`.
+    """
     rows = values.reshape(len(onsets_s), -1)
     fs_hz, end_s = rows.shape[1] / record_s, onsets_s[-1] + record_s
     steps_s = np.diff(onsets_s)
@@ -138,7 +148,10 @@ def _with_gaps(
 
 
 def _load(file: _File, record_s: float, needed: list[int]) -> list[np.ndarray]:
-    """Return the signals at the `needed` positions in their physical units, NaN in pauses."""
+    """Load an EDF or BDF file's signals at the `needed` positions, in their physical units.
+
+    Pauses between its data records, which each last `record_s`, are filled with NaN.
+    """
     parts: list[list[np.ndarray]] = [[] for _ in needed]
     onsets_s = []
     for block in file.blocks(file.records):
@@ -183,7 +196,7 @@ def _start(file: _File, edf: Any) -> datetime | None:
 
 
 def _person(edf: Any) -> dict[str, float]:
-    """Return the patient's sex and age, which only the + forms give in a fixed way."""
+    """Return the patient's sex and age from an EDF+ or BDF+ header; nothing from a plain EDF's."""
     if not edf.reserved.startswith(("EDF+", "BDF+")):  # the field is free text otherwise
         return {}
     age = ""

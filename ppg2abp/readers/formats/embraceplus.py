@@ -31,7 +31,10 @@ class _Part:
 
 
 def _stretch(sensor: dict[str, Any], values: np.ndarray) -> Stretch:
-    """Return a sensor's `values` with the start, in microseconds, and the rate that it gives."""
+    """Return an EmbracePlus sensor's `values` with their start time in seconds and their rate.
+
+    `sensor` is its entry in the Avro record, which gives the start in microseconds.
+    """
     return Stretch(sensor["timestampStart"] / 1e6, float(sensor["samplingFrequency"]), values)
 
 
@@ -49,7 +52,7 @@ def _acc(sensor: dict[str, Any] | None) -> Stretch | None:
 
 
 def _part(record: dict[str, Any]) -> _Part:
-    """Take the BVP, the accelerometer, the tags and the wearer from one Avro record."""
+    """Take the PPG, accelerometer, event times and wearer from an EmbracePlus's Avro record."""
     raw = record["rawData"]
     bvp = _stretch(raw["bvp"], np.array(raw["bvp"]["values"], np.float32))
     zone = timezone(timedelta(seconds=record.get("timezone") or 0))
@@ -60,7 +63,7 @@ def _part(record: dict[str, Any]) -> _Part:
 
 
 def _parts(path: Path, fastavro: Any) -> list[_Part]:
-    """Return the records of one file that hold BVP, and refuse a file that has none."""
+    """Return the records with PPG (BVP) in an EmbracePlus Avro file; refuse a file with none."""
     if path.stat().st_size > MAX_FILE_BYTES:
         raise UserError(
             f"{path}: is past the limit of {MAX_FILE_BYTES >> 20} MiB. Export it again."
@@ -86,7 +89,10 @@ def _avro_files(folder: Path) -> list[Path]:
 
 
 def participant(path: Path) -> str | None:
-    """Return the wearer's id in a file, or in the first file of a folder that can be read."""
+    """Return the participant id stored in an EmbracePlus Avro file, or None if there is none.
+
+    Of a folder, the first file that can be read is used.
+    """
     if not path.is_dir() and not _detect(path):
         return None
     for file in _avro_files(path) if path.is_dir() else [path]:
@@ -97,7 +103,10 @@ def participant(path: Path) -> str | None:
 
 
 def _all_parts(path: Path) -> tuple[list[_Part], list[UserError]]:
-    """Return the records of a file or a folder in time order, and the faults of unread files."""
+    """Return the records in an EmbracePlus Avro file, or in a folder of them, in time order.
+
+    The errors of the files that could not be read come second. If none could, the first is raised.
+    """
     fastavro = require("fastavro", "avro", f"{path}: reading EmbracePlus files")
     parts: list[_Part] = []
     faults, samples = [], 0
@@ -116,12 +125,12 @@ def _all_parts(path: Path) -> tuple[list[_Part], list[UserError]]:
 
 
 def _same_rate(stretch: Stretch, fs_hz: float) -> bool:
-    """Tell whether a stretch has this rate, but for the drift from file to file."""
+    """Tell whether a run of samples has the rate `fs_hz`, allowing 0.1% for a clock's drift."""
     return abs(stretch.fs_hz / fs_hz - 1) <= 1e-3
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Join one wearer's files into a recording, with NaN in the time between them."""
+    """Join one wearer's Empatica EmbracePlus files into a recording, with NaN in the gaps."""
     refuse_column(path, options, "BVP")
     parts, faults = _all_parts(path)
     first, bvps = parts[0], [part.bvp for part in parts]
@@ -147,7 +156,7 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
-    """Tell whether a path is an Avro file, or a folder of several."""
+    """Tell whether a path may be EmbracePlus data: an Avro file, or a folder of several."""
     return len(_avro_files(path)) > 1 if path.is_dir() else first_bytes(path, 4) == b"Obj\x01"
 
 

@@ -82,10 +82,11 @@ def _stated_rates(variables: Variables) -> list[tuple[set[str], float]]:
 
 
 def _rate_of(name: str, rates: list[tuple[set[str], float]], all_words: set[str]) -> float:
-    """Return the stated rate whose name shares most words with an array's; infinity if unclear.
+    """Return the sampling rate of the MATLAB array called `name`, or infinity if it is unclear.
 
-    `all_words` are those in any array's name. A rate that is named after another array, as
-    `fs_ecg` is, is not this one's.
+    `rates` pairs the words in each rate variable's name with its Hz, and the one that shares most
+    words with `name` wins. `all_words` are those in any array's name: a rate that is named after
+    another array, as `fs_ecg` is, is not this one's.
     """
     own_words = set(words(name))
     others_words = all_words - own_words
@@ -178,7 +179,10 @@ def _lasting_as_long(vectors: list[_Vector], samples: int, fs_hz: float) -> list
 
 
 def _recording(path: Path, vectors: list[_Vector], options: Options) -> Recording:
-    """Make a recording of a file's vectors: by a stated rate, a vector of times, or `fs=`."""
+    """Make a recording of the PPG among a MATLAB file's vectors, with the signals that go with it.
+
+    The sampling rate is the one that the file states, or comes from a vector of times or `fs=`.
+    """
     ppg = _find_ppg(path, [vector.signal for vector in vectors], options)
     options = replace(options, column=ppg.label)
     same_length = {v.signal.label: v.load for v in vectors if v.signal.samples == ppg.samples}
@@ -195,11 +199,14 @@ def _recording(path: Path, vectors: list[_Vector], options: Options) -> Recordin
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Read the PPG among a file's variables. In a struct array, `column=` picks the element."""
+    """Read the PPG in a MATLAB file. In a struct array, `column=` picks the element."""
     remaining = options
 
     def pick_record(count: int) -> int:
-        """Spend `column=` on the element, so that it no longer names a signal."""
+        """Return which of a struct array's `count` elements the user chose with `column=`.
+
+        That option is then cleared, so that it is not also taken for a signal's name.
+        """
         nonlocal remaining
         remaining = replace(options, column=None)
         return matlab.chosen_record(path, count, options.column, "records")
@@ -209,7 +216,7 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def holds_signal(path: Path) -> bool:
-    """Tell whether a file may be a recording, and not a study's labels, results or settings."""
+    """Tell whether a MATLAB file has a vector long enough for a signal, not labels or settings."""
     with _opened(path, lambda count: 0) as variables:
         signals = [vector.signal for vector in _vectors(variables)]
     return any(signal.samples >= 250 for signal in signals)

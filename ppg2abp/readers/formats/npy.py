@@ -32,7 +32,10 @@ def _open_array(path: Path) -> np.ndarray:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Read a vector as the PPG, or the signal that `column=` numbers on a matrix's short axis."""
+    """Read a PPG from a NumPy .npy file, at the rate that the user gave with `fs=`.
+
+    A matrix has its signals along the shorter axis, and `column=` gives the PPG's position there.
+    """
     array = _open_array(path)
     signals, kind = np.atleast_2d(array.squeeze()), "row"
     if signals.shape[0] > signals.shape[1]:

@@ -51,7 +51,10 @@ def _label(field: Any) -> str:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[ArrayTable, dict[str, Any]]]:
-    """Open a file as a table whose columns load on demand, with the types of its time columns."""
+    """Open a Parquet file as a table whose columns load on demand.
+
+    Yields the table, and the Arrow type of each column of times by its name.
+    """
     import pyarrow as pa
     from pyarrow.parquet import ParquetFile
 

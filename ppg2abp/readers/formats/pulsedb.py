@@ -50,7 +50,8 @@ def _demographics_at(struct: Any, row: int, prefix: str = "") -> dict[str, float
 def _run_end(names: Cells, start: int) -> int:
     """Return the first row after `start` with another name, in a column that is grouped by name.
 
-    The step is doubled and then halved, so that few of the names are read.
+    This finds where a subject's or a hospital stay's rows end. The step is doubled and then halved,
+    so that few of the names are read from the file.
     """
     name, inside, step = names.text(start), start, 1
     while inside + step < len(names) and names.text(inside + step) == name:
@@ -62,7 +63,7 @@ def _run_end(names: Cells, start: int) -> int:
 
 
 def _rows_by_name(names: Cells) -> dict[str, Sequence[int]]:
-    """Return the rows that have each name.
+    """Return the rows of each subject or hospital stay, from a PulseDB file's column of `names`.
 
     Each name costs a seek, and there are a million. Where each name's rows are together, as
     published, a few seeks a name will do. Otherwise all rows are read.
@@ -81,9 +82,10 @@ def _rows_by_name(names: Cells) -> dict[str, Sequence[int]]:
 
 
 def _check_rows(path: Path, names: Cells, subject: str, rows: Sequence[int]) -> None:
-    """Refuse the file unless all these rows are the subject's.
+    """Refuse a PulseDB file unless `names` gives `subject` on every one of these rows.
 
-    The listing looked at few rows; another person's or stay's must never pass as this one's.
+    The rows were found from a few of their names, assuming that each subject's are together.
+    Another person's or hospital stay's segment must never pass as this one's.
     """
     for row in rows:
         if names.text(row) != subject:
@@ -94,7 +96,10 @@ def _check_rows(path: Path, names: Cells, subject: str, rows: Sequence[int]) -> 
 
 
 def list_subjects(path: Path) -> dict[str, tuple[Sequence[int], dict[str, float]]]:
-    """Return each subject's rows and demographics, in a subset file or an info file."""
+    """Return each subject's rows and demographics in a PulseDB file of many subjects.
+
+    That is a subset file, which holds their segments, or an info file, which only lists them.
+    """
     with matlab.open_hdf5(path) as file:
         field, prefix = ("Subject", "") if "Subset" in file else ("Subj_Name", "Subj_")
         struct = _struct(path, file, field)
@@ -105,20 +110,23 @@ def list_subjects(path: Path) -> dict[str, tuple[Sequence[int], dict[str, float]
 
 
 def segment_demographics(path: Path) -> dict[str, float]:
-    """Return the demographics in one subject's file of segments."""
+    """Return the age, sex, height and weight in PulseDB's file of one subject, where given."""
     with matlab.open_hdf5(path) as file:
         return _demographics_at(_struct(path, file, "PPG_F"), 0)
 
 
 def list_stays(path: Path) -> dict[str, Sequence[int]]:
-    """Return the positions of each stay's segments in a subject's file, by CaseID."""
+    """Return the positions of each hospital stay's segments in a subject's PulseDB file."""
     with matlab.open_hdf5(path) as file:
         struct = _struct(path, file, "PPG_F")
         return _rows_by_name(Cells(struct["CaseID"])) if "CaseID" in struct else {}
 
 
 def listed_segments(info: Path, subject: str, rows: Sequence[int]) -> list[int]:
-    """Return the positions in a subject's file that these rows of an info file name."""
+    """Return which segments of a subject's PulseDB file are listed on these `rows` of `info`.
+
+    An info file lists the segments of a published subset, one a row. The positions count from 0.
+    """
     with matlab.open_hdf5(info) as file:
         struct = _struct(info, file, "Subj_SegIDX")
         _check_rows(info, Cells(struct["Subj_Name"]), subject, rows)
@@ -133,9 +141,10 @@ def _piece(
     person: dict[str, float],
     timed: bool,
 ) -> Recording:
-    """Make a recording of one segment.
+    """Make a recording of one 10 s segment of the PulseDB data set.
 
     `signals` are the PPG, the ABP and perhaps the ECG. `labels` are the SBP and DBP, or nothing.
+    Unless the segment's true time is known (`timed`), a note says that it is not.
     """
     ppg, abp, *ecg = (values.ravel() for values in signals)
     recording = Recording(ppg, FS_HZ, abp, None, name, "pulsedb", population="bedside")
@@ -167,9 +176,10 @@ def read_subset(
     channels: Sequence[str] = (),
     published: bool = False,
 ) -> Pieces:
-    """Yield a subject's segments in a subset file, laid end to end, each after its start.
+    """Yield a subject's 10 s segments in a PulseDB subset file, as (start in seconds, recording).
 
-    With `published`, each segment has PulseDB's own SBP and DBP as its readings.
+    The file has no times, so the segments are laid end to end. With `published`, each has PulseDB's
+    own SBP and DBP as its readings.
     """
     with matlab.open_hdf5(path) as file:
         struct = _struct(path, file, "Signals")
@@ -193,7 +203,7 @@ def read_subset(
 
 
 def _true_starts_s(struct: Any, indices: Sequence[int]) -> np.ndarray | None:
-    """Return when these segments start; None if the file has no times, or if they overlap."""
+    """Return when the PulseDB segments at `indices` start; None if absent or overlapping."""
     if "T" not in struct:
         return None
     times = Cells(struct["T"])
@@ -207,9 +217,10 @@ def read_segments(
     channels: Sequence[str] = (),
     published: bool = False,
 ) -> Pieces:
-    """Yield one stay's segments, each after its start: all in the file, or those at `indices`.
+    """Yield the 10 s segments in a subject's PulseDB file, as (start in seconds, recording).
 
-    With `published`, each segment has PulseDB's own SBP and DBP as its readings.
+    These are all of them, or those at `indices`, and must be from one hospital stay. With
+    `published`, each has PulseDB's own SBP and DBP as its readings.
     """
     with matlab.open_hdf5(path) as file:
         struct = _struct(path, file, "PPG_F")
@@ -240,7 +251,11 @@ def read_listed(
     channels: Sequence[str] = (),
     published: bool = False,
 ) -> Pieces:
-    """Yield the segments of a subject's file that these `rows` of an `info` file name."""
+    """Yield a subject's PulseDB segments in a published subset, as (start in seconds, recording).
+
+    `path` is the subject's file. `info` lists the subset's segments, and these `rows` of it are the
+    subject's. With `published`, each segment has PulseDB's own SBP and DBP as its readings.
+    """
     return read_segments(path, listed_segments(info, subject, rows), channels, published)
 
 
@@ -256,7 +271,7 @@ def _detect(path: Path) -> bool:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Read the one segment of a file that `column=` numbers."""
+    """Read one 10 s segment of a PulseDB file: the one at the position that `column=` gives."""
     with matlab.open_hdf5(path) as file:
         subset = "Subset" in file
         cells = Cells(file["Subset/Subject" if subset else "Subj_Wins/PPG_F"])

@@ -25,7 +25,7 @@ _PPG_BP_HZ = 1000
 
 
 def _level_over_ripple(recording: Recording) -> float:
-    """Return how many times its own peak-to-peak ripple the PPG lies above zero."""
+    """Return the PPG's median level over its peak-to-peak ripple, which is high for raw light."""
     rows = excerpts(recording.ppg, recording.fs)
     ripple = np.median(np.ptp(rows, axis=1)) if len(rows) else 0.0
     return float(np.nanmedian(recording.ppg) / ripple) if ripple else 0.0
@@ -54,7 +54,10 @@ def _format_name(export: Export, samples: Samples, column: str) -> str:
 
 
 def _table_notes(samples: Samples, timing: Timing, column: str, torn: bool) -> list[str]:
-    """Tell the user which `column` is the PPG, and what was left out of it."""
+    """Return notes for the user on which `column` of a table is the PPG, and what was left out.
+
+    `torn` says that its first or last value was replaced, as coming from a half-written line.
+    """
     table = samples.table
     notes = list(table.notes)
     only_time_and_ppg = len(table.columns) <= (2 if samples.clock_columns else 1)

@@ -46,7 +46,10 @@ def _in_g(axes: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _axis_columns(side: Table) -> list[str]:
-    """Return x, y and z of an accelerometer's file: by name, or the three that keep no time."""
+    """Return the columns of x, y and z in an accelerometer's table.
+
+    They are found by name, or else are the only three that are not clocks.
+    """
     if named := columns.acc_axes(side):
         return named[0]
     clocks = clock_columns(side, Options(), [])
@@ -59,7 +62,10 @@ def _axis_columns(side: Table) -> list[str]:
 def _axes_at_ppg_samples(
     side: Table, axes: list[str], ppg_table: Table, timing: Timing
 ) -> list[np.ndarray]:
-    """Return a side file's `axes` at the PPG's samples: by a common clock, or else row by row."""
+    """Resample the columns `axes` of an accelerometer's own table, `side`, to the PPG's samples.
+
+    The two tables are matched by a clock that they share, or else row by row.
+    """
     values = {axis: side.numbers(axis) for axis in axes}
     clock = timing.clock
     if clock and clock.column in side.columns and clock.column not in axes:
@@ -86,7 +92,10 @@ def _axes_at_ppg_samples(
 
 
 def _from_files(files: Sequence[Source], ppg_table: Table, timing: Timing) -> np.ndarray:
-    """Return acceleration in g from one file of three axes, or three that each end in one."""
+    """Return acceleration in g at the PPG's samples, from the accelerometer's own `files`.
+
+    That is one file with all three axes, or three files with one axis each in the last column.
+    """
     axes = []
     for file in files:
         side = read_table(file, header_hint=columns.HINTS, samples=True)
@@ -100,7 +109,11 @@ def _from_files(files: Sequence[Source], ppg_table: Table, timing: Timing) -> np
 def _add_from_columns(
     recording: Recording, table: Table, timing: Timing, others: list[str]
 ) -> None:
-    """Set the accelerometer from the first three axes among the `others` columns that serve."""
+    """Set the recording's accelerometer from the first usable x, y and z columns of its own table.
+
+    `others` are the table's columns other than the PPG. If they hold motion that cannot be used, a
+    note says why.
+    """
     unused = [column for column in others if any(map(_MOTION_WORD.fullmatch, words(column)))]
     why: object = "it needs the three axes x, y and z"
     for axes in columns.acc_axes(table):
@@ -125,9 +138,10 @@ def _is_other_recording(file: Source) -> bool:
 def _add_from_beside(
     recording: Recording, table: Table, timing: Timing, path: Path, axis_files: Sequence[Path]
 ) -> None:
-    """Set the accelerometer from the first file beside `path` that serves, or name those tried.
+    """Set the recording's accelerometer from the first usable file beside the PPG's file, `path`.
 
-    A file that is not named after the recording is used only if dates tie the two together.
+    `axis_files`, with one axis each, are tried first. A file that is not named after the recording
+    is used only if dates tie the two together. If none is usable, notes name those tried.
     """
     beside = files_beside(path, ACCELEROMETER)
     is_dated = timing.clock is not None and timing.clock.times.kind == "dated"
@@ -160,9 +174,10 @@ def add_accelerometer(
     path: Path,
     axis_files: Sequence[Path],
 ) -> None:
-    """Set the accelerometer from the `others` columns, or else from a file beside `path`.
+    """Set the recording's accelerometer from its own table, or else from a file beside `path`.
 
-    `axis_files` hold one axis each, where a device saves them so. What is not used is noted.
+    `others` are the table's columns other than the PPG. `axis_files` hold one axis each, where a
+    device saves them so. What is not used is noted.
     """
     _add_from_columns(recording, table, timing, others)
     if recording.acc_g is None:

@@ -39,13 +39,19 @@ def _unclear_unit(table: Table, clock: Clock, why: str = "") -> UserError:
 
 
 def _noted(clock: Clock, unit_s: float, code: str, text: str) -> Clock:
-    """Return the clock with this unit, and with a note whose `text` follows the column's name."""
+    """Return the clock with `unit_s` seconds as its unit, and a note for the user on that guess.
+
+    The note has this `code`, and its `text` follows the column's name.
+    """
     note = Note(code, f"Column '{clock.column}' {text}.")
     return replace(clock, unit_s=unit_s, notes=[*clock.notes, note])
 
 
 def _rate_by_unit(clock: Clock) -> dict[float, float]:
-    """Return the sampling rate in each SI unit; nothing for a column that counts ticks or rows."""
+    """Return the sampling rate that a clock would give if it counted s, ms, µs or ns.
+
+    The keys are those units in seconds. A column that counts ticks or rows gives nothing.
+    """
     if clock.counts_rows or _COUNTS & set(words(clock.column)):
         return {}
     return {unit_s: clock.rate_hz(unit_s) for unit_s in SI_UNITS_S}
@@ -102,7 +108,10 @@ def _unlikely_bpm(ppg: np.ndarray, fs_hz: float, likely_bpm: tuple[int, int]) ->
 
 
 def unit_from_pulse(table: Table, clock: Clock, ppg: np.ndarray) -> Clock:
-    """Give a clock the SI unit that yields a plausible sampling rate and a likely pulse rate."""
+    """Guess whether a clock of bare numbers counts s, ms, µs or ns, and return it with that unit.
+
+    The unit must give a plausible sampling rate, and `ppg` a likely pulse rate; else it is refused.
+    """
     rate_by_unit = _rate_by_unit(clock)
     unit_s = _plausible_unit_s(rate_by_unit)
     equal_whole_steps = np.ptp(np.diff(clock.known)) == 0 and not np.any(clock.known % 1)

@@ -69,9 +69,10 @@ class Clock:
         return sampling.fs_hz if sampling and sampling.explains_stamps else 1 / typical_step(time_s)
 
     def elapsed_s(self, table: Table, column: str, rows: np.ndarray) -> np.ndarray:
-        """Return the seconds from this clock's first stamp to other rows, of any table.
+        """Return the times on these `rows` of any table, in seconds from this clock's first stamp.
 
-        Their `column` must keep the same kind of time, such as dates or elapsed seconds.
+        This puts another signal on the PPG's time axis. Its `column` of times must be of the same
+        kind as this clock, such as dates or elapsed seconds.
         """
         same_name = column == self.column
         other = _decode(table, column, rows, self.given_unit_s if same_name else None)
@@ -133,7 +134,10 @@ def _in_shorter_order(times: Times) -> Times:
 
 
 def _decode(table: Table, column: str, rows: np.ndarray, unit_s: float | None) -> Clock:
-    """Read a column as the clock of these `rows`, and refuse it if it stands still."""
+    """Parse a table's column into a Clock for these `rows`, and refuse it if it stands still.
+
+    `unit_s` is the seconds in one unit of the column, or None if none was given.
+    """
     times = _in_shorter_order(read_times(table, column, unit_s))
     stamps, notes = mend(times.take(rows).unwrapped(), lambda i: table.where(int(rows[i])))
     clock = Clock(column, times, stamps, None if times.kind == "count" else 1.0, notes, unit_s)
@@ -153,10 +157,10 @@ def _decode(table: Table, column: str, rows: np.ndarray, unit_s: float | None) -
 def _unnamed_clock(
     table: Table, candidates: list[str], rows: np.ndarray, unit_s: float | None, may_count: bool
 ) -> Clock | None:
-    """Return the first of the candidate columns that keeps rising.
+    """Find a clock among columns that are not named as times: the first that keeps rising.
 
-    A row counter says less than a clock, so it is taken last: if it is the table's first column
-    and `may_count` allows it.
+    A row counter says less than a clock, so it is taken last: if it is the table's first column and
+    `may_count` allows it. `unit_s` is the seconds in one unit, if the user gave it.
     """
     counter = None
     for column in candidates:

@@ -63,13 +63,20 @@ def at_ppg_samples(table: Table, column: str, timing: Timing) -> np.ndarray:
 
 
 def _is_pressure_waveform(mmhg: np.ndarray) -> bool:
-    """Tell whether values lie where arterial pressures do, and change more often than a numeric."""
+    """Tell whether values are an arterial pressure waveform, not a monitor's occasional readings.
+
+    Their median must be a possible pressure, and they must change on over a tenth of the samples.
+    """
     known = mmhg[np.isfinite(mmhg)]
     return known.size > 1 and np.mean(np.diff(known) != 0) > 0.1 and 20 < np.median(known) < 250
 
 
 def _reference_mmhg(table: Table, column: str, timing: Timing, trusted: bool) -> np.ndarray:
-    """Return a column as the reference in mmHg. Unless `trusted`, it must look like one."""
+    """Return a column as the reference arterial pressure, in mmHg at the PPG's samples.
+
+    It is refused if it is empty, or if it does not look like a pressure waveform. That last check
+    is skipped if its name leaves no doubt (`trusted`).
+    """
     mmhg = at_ppg_samples(table, column, timing) * mmhg_per(column)
     if not np.isfinite(mmhg).any():
         raise UserError("it is empty")
@@ -79,7 +86,10 @@ def _reference_mmhg(table: Table, column: str, timing: Timing, trusted: bool) ->
 
 
 def _plainly_abp(table: Table) -> str | None:
-    """Return the one column named just `ABP` or the like, unless it is a numeric or in volts."""
+    """Return the one column named just `ABP` or the like, which is trusted as arterial pressure.
+
+    One in volts does not count, nor one that is named as a monitor's number, not a waveform.
+    """
     for name in columns.ABP:
         found = [
             column
@@ -92,7 +102,10 @@ def _plainly_abp(table: Table) -> str | None:
 
 
 def add_reference(recording: Recording, table: Table, timing: Timing, others: list[str]) -> None:
-    """Set the recording's ABP from the best of the `others` columns, and name those left out."""
+    """Set the recording's reference arterial pressure (ABP) from the table's best column for it.
+
+    `others` are the columns other than the PPG. Notes name those of pressures that were not used.
+    """
     plain = _plainly_abp(table)
     named = [column for column in others if column == plain or names.is_abp(column)]
     waveforms = {}

@@ -27,16 +27,16 @@ _CHANNEL = re.compile(r"CH\d+")
 
 
 def _is_channel_row(row: Row) -> bool:
-    """Tell whether a row lists channels as `CH1,CH2`, perhaps after a time's unit."""
+    """Tell whether a row is the `CH1,CH2` heading of a BIOPAC export, perhaps after a time unit."""
     cells = row.cells[: row.extent]
     return bool(cells) and all(map(_CHANNEL.fullmatch, cells[1:] or cells))
 
 
 def _is_count_row(row: Row, is_timed: bool, has_header: bool) -> bool:
-    """Tell whether the row under the channels gives their lengths, and is no first sample.
+    """Tell whether the row under a BIOPAC export's headings gives each channel's number of samples.
 
-    Bare whole numbers are lengths if the time beside them is empty, or if the file has BIOPAC's
-    whole header.
+    It could be the first sample instead. Bare whole numbers are counts if the table has a time
+    column (`is_timed`) that is empty here, or has none but has BIOPAC's whole header.
     """
     cells = [cell for cell in row.cells if cell]
     if any(re.fullmatch(r"\d+\ssamples", cell) for cell in cells):
@@ -47,7 +47,10 @@ def _is_count_row(row: Row, is_timed: bool, has_header: bool) -> bool:
 
 
 def _names_and_units(above: list[Row], channels: int) -> list[tuple[str, str]]:
-    """Return the name and the unit of each channel, from the lines after `2 channels`."""
+    """Return each channel's name and unit from the header lines `above` a BIOPAC export's table.
+
+    They follow a line such as `2 channels`, with two lines for each channel.
+    """
     texts = {row.line: ", ".join(row.cells[: row.extent]) for row in above}
     for line, text in texts.items():
         if re.fullmatch(rf"{channels},? channels?", text):
@@ -57,7 +60,7 @@ def _names_and_units(above: list[Row], channels: int) -> list[tuple[str, str]]:
 
 
 def _start(opening: list[str]) -> datetime | None:
-    """Return the time after `Recording on:`, which newer versions write."""
+    """Return the start time after `Recording on:` in a BIOPAC export's opening lines, or None."""
     for line in opening:
         if found := re.search(r"Recording on: *([-\d :.]+)", line):
             with suppress(UserError):
@@ -73,9 +76,10 @@ def _clock_agrees(table: Table, fs_hz: float) -> bool:
 
 
 def recognise(table: Table) -> Export | None:
-    """Return the table without its row of lengths and with its channels' names, or None.
+    """Recognise a text export of BIOPAC's software, and return it tidied; None for any other table.
 
-    A column is then named as `Pulse [CH2] (Volts)`, so that either name finds it.
+    Its row of sample counts is dropped, and its rate and start are read from the header. A column
+    is named as `Pulse [CH2] (Volts)`, so that either name finds it.
     """
     rows = table.layout.above + table.layout.body
     at = next((i for i, row in enumerate(rows[:-2]) if _is_channel_row(row)), None)

@@ -41,10 +41,11 @@ def is_card_file(path: Path) -> bool:
 
 
 def _add_packet(groups: list[_PacketGroup], stamp_ms: int, tag: str, samples: list[str]) -> None:
-    """Put a packet in its sensor's last group, or start a new group.
+    """Add an EmotiBit packet to the `groups` of packets that were sampled together.
 
-    The stamps within a group can differ, so packets are grouped by their order: a tag that comes
-    again starts the next group. So does a much later stamp, in case a packet was lost.
+    A packet has the samples of one colour or axis, which its `tag` names. The stamps within a group
+    can differ, so packets are grouped by their order: a tag that comes again starts the next group.
+    So does a much later stamp, in case a packet was lost.
     """
     if not groups or tag in groups[-1].samples or abs(stamp_ms - groups[-1].latest_ms) > _BATCH_MS:
         groups.append(_PacketGroup(stamp_ms, stamp_ms))
@@ -52,7 +53,7 @@ def _add_packet(groups: list[_PacketGroup], stamp_ms: int, tag: str, samples: li
 
 
 def _rows(groups: Iterable[_PacketGroup]) -> Iterator[tuple[object, ...]]:
-    """Yield a row for each sample: the stamp, the three colours and the three axes."""
+    """Yield a row for each sample in an EmotiBit's packets: stamp, three colours, three axes."""
     for group in groups:
         columns = [group.samples.get(tag, []) for tag in (*_COLOURS, *_AXES)]
         for cells in zip_longest(*columns, fillvalue=""):
@@ -60,7 +61,7 @@ def _rows(groups: Iterable[_PacketGroup]) -> Iterator[tuple[object, ...]]:
 
 
 def from_card_file(path: Path) -> Export:
-    """Lay out the card's packets of light and motion as a table with a sample a row."""
+    """Read the raw file on an EmotiBit's SD card as a table of light and motion, a sample a row."""
     light: list[_PacketGroup] = []
     motion: list[_PacketGroup] = []
     start = None
@@ -79,9 +80,10 @@ def from_card_file(path: Path) -> Export:
 
 
 def recognise_parsed(table: Table, path: Path) -> Export | None:
-    """Return a table as DataParser's export, or None if it is not.
+    """Recognise a table that EmotiBit's DataParser wrote, and find its accelerometer's files.
 
-    DataParser writes a file for each sensor, whose tag ends its name and heads its last column.
+    Returns None for any other table. DataParser writes a file for each sensor, whose tag, such as
+    `PG`, ends the file's name and heads its last column.
     """
     if "EmotiBitTimestamp" not in table.columns:
         return None
