@@ -39,7 +39,11 @@ class People:
 
     @classmethod
     def of(cls, data: Dataset) -> "People":
-        """Collect what the audit needs to know of a data set's subjects and windows."""
+        """Collect a data set's hashed subject names and window fingerprints, to check for leaks.
+
+        The leak audit looks for them among those that a model was trained on. If the data is split
+        by session, it also needs to know when each subject's windows begin and end.
+        """
         begin, end = time_spans(data) if data.by_session else ({}, {})
         return cls(hashes_by_subject(data), data.digests(MAX_DIGESTS), begin, end)
 
@@ -58,9 +62,11 @@ class People:
     def met_by_model(
         self, trained_hashes: Iterable[str], trained_until: Mapping[str, list[float]]
     ) -> tuple[list[str], list[str]]:
-        """Find the subjects that a model has met, and split them into leaked and personal ones.
+        """List the subjects that a model was trained on, as (leaked, personal).
 
-        A subject is personal if the model met only their earlier sessions.
+        A subject is personal, and no leak, if the model had only their earlier sessions.
+        `trained_hashes` are the hashed names of its training subjects, and `trained_until` says
+        when the training windows of each one end.
         """
         trained = set(trained_hashes)
         leaked, personal = [], []
@@ -122,9 +128,10 @@ def audit(
 
 
 def _leak_texts(folds: FoldAudits, name: str, headline: str | None) -> list[str]:
-    """Word the leaks of the model `name`, each once.
+    """Write a warning for each sign that the model `name` was trained on what it is scored on.
 
-    The run's `headline` model goes unnamed, and the fold is named only in a run that has one.
+    `folds` has each fold's audits by model. `headline` is the model that the run is about, if any.
+    Its name is left out of the warnings, and only a run that has one names the fold.
     """
     texts = []
     for number, fold in enumerate(folds):
@@ -139,9 +146,10 @@ def _leak_texts(folds: FoldAudits, name: str, headline: str | None) -> list[str]
 
 
 def _merged(folds: Sequence[Sequence[Audit]]) -> Audit:
-    """Merge audits, given as a list for each fold, into one.
+    """Merge the checks for training data among the scored data, a list for each fold, into one.
 
-    The models of a fold share its windows, so a fold adds only its largest count of windows.
+    Findings and subjects are listed once each, and counts of copied windows are added up. The
+    models of a fold share its windows, so a fold adds only its largest count.
     """
     audits = [each for fold in folds for each in fold]
     merged = {
@@ -156,16 +164,16 @@ def _merged(folds: Sequence[Sequence[Audit]]) -> Audit:
 
 
 def _fold_findings(fold: Mapping[str, Audit]) -> Audit:
-    """Say whether one fold has a leak, and list the findings of each model that has one."""
+    """Say whether any model of a fold was trained on what it is scored on, and list the signs."""
     findings = {name: each["findings"] for name, each in fold.items() if each["leak"]}
     return {"leak": bool(findings), "findings": findings}
 
 
 def combined(folds: FoldAudits, model: str | None) -> tuple[Audit, list[Note]]:
-    """Combine the audits of every fold and model into metrics.json's `audit`, and into notes.
+    """Combine every fold's and model's checks for training data among the scored data.
 
-    `leak` and the details are those of `model`, or if that is None, of every model. `models` names
-    all that have a leak.
+    Returns metrics.json's `audit`, and the warnings to show. `leak` and the details are those of
+    `model`, or if that is None, of every model. `models` names all that have a leak.
     """
     names = dict.fromkeys(name for fold in folds for name in fold)
     texts = {name: _leak_texts(folds, name, model) for name in names}

@@ -22,7 +22,7 @@ MAX_COHORT_FOLDS = 50  # with more people than this, several are left out at a t
 
 
 def _as_one_record_a_person(windows: Windows) -> Windows:
-    """Lay each person's records end to end on one clock, under one name."""
+    """Join each person's records on one clock, so that a cuff reading carries to later ones."""
     table = windows.table
     timeline = lay_out(record_spans(table), NO_READINGS, join_undated=True)
     places = [timeline[record] for record in table["record"]]
@@ -33,7 +33,11 @@ def _as_one_record_a_person(windows: Windows) -> Windows:
 
 
 def fit_baselines(train: Dataset, schedule: Schedule) -> Baselines:
-    """Fit the baselines on training data, with the held reading's weight for this schedule."""
+    """Fit the simple guesses that a model must beat, such as the mean, on training data.
+
+    One blends the last cuff reading with a guess that needs none. Its weight is fitted for readings
+    as far apart as `schedule` takes them.
+    """
     sample = train.having("usable").sample(BASELINE_WINDOWS).ordered(schedule.by)
     windows = sample.accepted(TIMES_AND_PRESSURES)
     if schedule.by == "subject":
@@ -42,7 +46,10 @@ def fit_baselines(train: Dataset, schedule: Schedule) -> Baselines:
 
 
 def fit_hr_clock(others: Dataset) -> HrClock:
-    """Fit the baseline `hr_clock` on other people, or keep its usual gains if there are none."""
+    """Fit the baseline that guesses pressure from heart rate and the time of day.
+
+    `others` are people who are not being scored. With none, it keeps its default coefficients.
+    """
     if not others:
         return HrClock()
     table = others.sample(BASELINE_WINDOWS).accepted([*TIMES_AND_PRESSURES, "hr_bpm"]).table
@@ -63,7 +70,10 @@ class CohortBaselines:
 
     @classmethod
     def fit(cls, tables: Iterable[pd.DataFrame]) -> "CohortBaselines | None":
-        """Fit them on tables of accepted windows. It takes two people with a reference."""
+        """Guess each person's pressure from the other people: by their mean, and by demographics.
+
+        `tables` hold accepted windows. The result is None unless two people have a reference.
+        """
         sums = []
         for table in tables:
             labelled = table[table["ref_sbp"].notna()]
@@ -89,11 +99,14 @@ class CohortBaselines:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those that are worth showing: demographics only where they differ from the mean."""
+        """The baselines to show: the other people's mean, and their demographics if fitted."""
         return COHORT_BASELINES if self.uses_demographics else COHORT_BASELINES[:1]
 
     def predict(self, subjects: pd.Series) -> dict[str, Estimate]:
-        """Return each baseline's estimates for the windows of these subjects."""
+        """Look up each window's pressures as guessed from everyone but its subject, by baseline.
+
+        A subject who has no reference gets the mean of all people.
+        """
         estimates = {}
         for name, levels in self.by_subject.items():
             values = levels.reindex(subjects.astype(str)).to_numpy()
@@ -112,9 +125,10 @@ class BaselineSet:
     def predict(
         self, evidence: Evidence, clock: pd.DataFrame | None, period_s: float | None
     ) -> dict[str, Estimate]:
-        """Return each one's estimates, under readings `period_s` apart, or None for no reading.
+        """Estimate the windows in `evidence` with each simple baseline that a model must beat.
 
-        `clock` has the windows' times of day.
+        `period_s` is the time between cuff readings, or None if no reading may be used. `clock` has
+        the windows' times of day, for the baseline that uses those and heart rate.
         """
         table = evidence.windows.table
         held = None if period_s is None else evidence.cuff.held
@@ -126,7 +140,10 @@ class BaselineSet:
         return estimates
 
     def shown(self, names: Iterable[str], table: pd.DataFrame) -> list[str]:
-        """Leave out of the baselines' `names` those that only repeat a mean for these windows."""
+        """Choose which of the baselines' `names` to report for the windows in `table`.
+
+        One that goes by demographics is left out where it would only repeat the mean.
+        """
         hidden = set(COHORT_BASELINES).difference(self.cohort.names if self.cohort else ())
         if not self.fitted.uses_demographics(table):
             hidden.add("demographics")

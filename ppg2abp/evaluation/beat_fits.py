@@ -40,7 +40,10 @@ def _fitted_curves(family: str, beats: np.ndarray) -> np.ndarray:
 
 
 def fitted_beats(windows: Windows) -> list[FittedBeat]:
-    """Pick a well, a typically and a poorly fitted beat from a sample of the windows, to plot."""
+    """Fit the models of pulse shape to sample beats, and pick three to plot with their curves.
+
+    By the squared error of the curves, one is well fitted, one typical and one poorly fitted.
+    """
     sample = windows.take(_evenly_spaced_rows(windows, EXAMPLE_WINDOWS))
     places = find_beats(sample.ppg[:], windows.fs_hz)
     if not len(places):
@@ -77,9 +80,11 @@ def _beat_errors(beats: np.ndarray, truth: np.ndarray, records: np.ndarray) -> d
 
 
 def waveform_errors(reduced: Windows, full: Windows) -> dict[str, dict[str, Any]]:
-    """Compare beats at a device's low rate, raw and as a fitted sine, with those at the full rate.
+    """Measure whether a fitted sine restores PPG beats that were sampled at a device's low rate.
 
-    `reduced` and `full` are the same windows. Each is scaled to span 0 to 10, as in the sine paper.
+    `reduced` and `full` are the same windows at the low and at the full rate. The low-rate beats,
+    raw and as fitted sines, are compared with the full-rate ones. Each window is scaled to span 0
+    to 10, as in the paper that proposed the sine.
     """
     rows = _evenly_spaced_rows(reduced, COMPARED_WINDOWS)
     places = find_beats(reduced.ppg[rows], reduced.fs_hz)

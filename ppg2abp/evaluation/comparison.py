@@ -63,7 +63,10 @@ def mean_coefficients(tables: list[pd.DataFrame]) -> list[Any]:
 
 
 def _estimate_columns(scores: Scores, names: Sequence[str], rows: pd.Index) -> pd.DataFrame:
-    """Return these rows' fold (counted from 1), whether each was scored, and the estimates."""
+    """Tabulate the named models' pressures for the windows numbered `rows`, for windows.csv.
+
+    Each window also gets its fold, counted from 1, and whether it was scored.
+    """
     windows = scores.windows.set_index("row")
     columns = [f"{name}_{target}" for name in names for target in TARGETS]
     accepted = windows.loc[windows["accepted"], ["fold", "scored", *columns]]
@@ -72,9 +75,10 @@ def _estimate_columns(scores: Scores, names: Sequence[str], rows: pd.Index) -> p
 
 
 def _result_columns(result: Scores, by_seed: Mapping[int, Scores], rows: pd.Index) -> pd.DataFrame:
-    """Return one result's columns of windows.csv.
+    """Tabulate every model's estimates under one validation and calibration, for windows.csv.
 
-    Each seed after the first adds columns `seedN/...` for the models whose errors vary with it.
+    `result` has the first seed's windows, of which `rows` are wanted, and `by_seed` each seed's own
+    scores. Each later seed adds columns `seedN/...` for the models whose errors vary with it.
     """
     models = result.metrics["models"]
     varying = [name for name in result._names if models[name]["sbp"].get("mae_seed_sd")]
@@ -108,7 +112,10 @@ def joined(
 
 
 def _as_cells(figures: Mapping[str, Any]) -> dict[str, Any]:
-    """Flatten figures for a CSV row: `mae_ci` becomes `mae_low` and `mae_high`; other lists go."""
+    """Flatten figures for a CSV row, dropping any that are dicts or lists.
+
+    A confidence interval is kept as two cells: `mae_ci` becomes `mae_low` and `mae_high`.
+    """
     row = {}
     for key, value in figures.items():
         if key.endswith("_ci"):
@@ -120,7 +127,10 @@ def _as_cells(figures: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def curve_points(subjects: int, scores: Scores, names: Collection[str]) -> list[dict[str, Any]]:
-    """Return the learning curve's points at one training size, for these models and baselines."""
+    """List the errors after training on this many `subjects`, as points of a learning curve.
+
+    There is one for each pressure, and for each of the models in `names` and the baselines.
+    """
     return [
         {"train_subjects": subjects, "model": name, "target": target}
         | _as_cells({key: figures[target].get(key) for key in CURVE_FIGURES})
@@ -131,7 +141,10 @@ def curve_points(subjects: int, scores: Scores, names: Collection[str]) -> list[
 
 
 def curve_table(results: Mapping[str, Scores]) -> pd.DataFrame:
-    """Return learning_curve.csv: every result's points, each with its scheme and calibration."""
+    """Return learning_curve.csv: each model's error by its number of training subjects.
+
+    Each row also names the validation scheme and the calibration that it was scored under.
+    """
     return pd.DataFrame(
         {key: scores.metrics[key] for key in ("validation", "calibration")} | point
         for scores in results.values()
@@ -140,9 +153,10 @@ def curve_table(results: Mapping[str, Scores]) -> pd.DataFrame:
 
 
 def results_table(results: Mapping[str, Scores]) -> pd.DataFrame:
-    """Return results.csv, which has a row for each result, model and target.
+    """Return results.csv: a row of errors for each validation, calibration, model and target.
 
-    It has no verdicts, since its intervals are not corrected for their number.
+    It leaves out the verdicts (better, worse and so on), since among so many uncorrected intervals
+    some would show a difference by chance.
     """
     rows = []
     for scores in results.values():

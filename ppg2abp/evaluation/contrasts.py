@@ -39,7 +39,11 @@ def _judge_pairs(scores: Scores, pairs: Sequence[ModelPair], alpha: float) -> li
 def _judge_together(
     results: Mapping[str, Scores], pairs: Mapping[str, Sequence[ModelPair]]
 ) -> Contrasts:
-    """Judge each result's pairs, with intervals that hold for all of them at once."""
+    """Say for each pair of models in each result whether one has the lower MAE.
+
+    The confidence intervals are widened for the total number of pairs (Bonferroni), so that testing
+    many does not turn up a difference by chance.
+    """
     alpha = corrected_alpha(sum(len(own) for own in pairs.values()))
     return {key: _judge_pairs(results[key], own, alpha) for key, own in pairs.items()}
 
@@ -55,13 +59,21 @@ def _comparison_pairs(models: Mapping[str, Any]) -> list[ModelPair]:
 
 
 def comparison_contrasts(results: Mapping[str, Scores]) -> Contrasts:
-    """Judge the models in each result of a comparison against the baseline and the first model."""
+    """Test whether each model's MAE differs from the best baseline's and from the first model's.
+
+    `results` has the scores of each validation scheme and calibration. The confidence intervals are
+    widened for the number of tests in them all.
+    """
     pairs = {key: _comparison_pairs(scores.metrics["models"]) for key, scores in results.items()}
     return _judge_together(results, pairs)
 
 
 def _adaptation_pairs(models: Mapping[str, Any], adapted: str, start: str) -> list[ModelPair]:
-    """Pair the adapted model with its start, any held cuff reading, and the best baseline."""
+    """List what the `adapted` model's SBP and DBP errors are to be compared with.
+
+    Those are the model before adaptation (`start`), repeating the last cuff reading, and the best
+    baseline, as far as each is among the scored `models`.
+    """
     pairs = []
     for target in PRESSURES:
         others = dict.fromkeys([start, "hold_cuff", models[adapted][target]["trivial"]])
@@ -70,7 +82,11 @@ def _adaptation_pairs(models: Mapping[str, Any], adapted: str, start: str) -> li
 
 
 def adaptation_contrasts(results: Sequence[Scores], start: str) -> list[dict[str, Any]]:
-    """Judge an adapted model under each result's calibration. `start` is the model before."""
+    """Test whether a model that was adapted to a study has a lower MAE than the alternatives.
+
+    Those are the model before adaptation (`start`), the last cuff reading and the best baseline.
+    `results` has the scores under each calibration schedule.
+    """
     scored = {each.metrics["calibration"]: each for each in results if each.metrics["models"]}
     pairs = {
         calibration: _adaptation_pairs(scores.metrics["models"], scores.metrics["model"], start)

@@ -99,7 +99,10 @@ def _errors(metrics: Metrics, name: str, seed_index: int | None = None) -> dict[
 
 
 def _val_identity(metrics: Metrics, config: Config) -> str | None:
-    """Return text that is equal for runs ranked on the same val subjects, or None if not on val."""
+    """Return a key for the validation subjects whose errors rank a run, or None if others do.
+
+    The leaderboard ranks two runs against each other only if their keys are equal.
+    """
     ranked_on = ranking_basis(metrics).results[0]
     if ranked_on is not metrics.get("val"):
         return None
@@ -109,7 +112,10 @@ def _val_identity(metrics: Metrics, config: Config) -> str | None:
 
 
 def _conditions(folder: Path, metrics: Metrics, config: Config) -> Conditions:
-    """Read what a run was scored on, from its metrics, its config and its windows.csv."""
+    """Read the data, subjects, calibration and window length that a run was scored with.
+
+    The leaderboard ranks runs against each other only if they agree in these.
+    """
     columns = ["subject", "scored", "start_s", "end_s"]
     windows = pd.read_csv(folder / "windows.csv", usecols=columns, dtype=str, keep_default_na=False)
     lengths_s = windows["end_s"].astype(float) - windows["start_s"].astype(float)

@@ -41,7 +41,11 @@ def _binned(values: pd.Series, starts: Mapping[str, float]) -> pd.Series:
 
 
 def groups_of(scored: pd.DataFrame) -> dict[str, pd.Series]:
-    """Return each scored window's group in each breakdown of metrics.json. NaN is in no group."""
+    """Label each scored window by its SBP, age, sex and source, to report errors by group.
+
+    Calibrated windows are also grouped by the time since the cuff reading, and by how far SBP has
+    moved from it. A label of NaN puts a window in no group.
+    """
     people = scored.reindex(columns=["age", "male"])
     measures = {"by_sbp": scored["ref_sbp"], "by_age": people["age"]}
     if "hold_cuff_sbp" in scored:  # the windows are calibrated
@@ -79,6 +83,9 @@ def study_groups(column: pd.Series) -> pd.Series | None:
 
 
 def grouped(columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
-    """Turn each of a study's own columns into groups, leaving out those that make none."""
+    """Turn a study's own columns into labels to report errors by: values, or else quartiles.
+
+    A column with many values that are not numbers, such as names, is left out.
+    """
     groups = {name: study_groups(column) for name, column in columns.items()}
     return {name: labels for name, labels in groups.items() if labels is not None}

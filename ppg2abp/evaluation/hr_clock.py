@@ -24,7 +24,11 @@ USUAL_WEIGHT = 5 * np.diag([0.01, 0.2, 0.5, 0.5])
 
 
 def _features(log_bpm: np.ndarray, clock: pd.DataFrame, ago_s: np.ndarray | float) -> np.ndarray:
-    """Return log heart rate, sleep, and the day's sine and cosine, `ago_s` before each window."""
+    """Return the inputs for guessing pressure from heart rate and the time of day.
+
+    They are log heart rate relative to rest, whether the person is asleep, and the hour as a sine
+    and a cosine. The hour is taken `ago_s` before each window's in `clock`.
+    """
     hour = (clock["hour"].to_numpy() - ago_s / 3600) % 24
     period = periods(hour, clock["sleep_h"], clock["wake_h"])
     # Between the clock's day and its night, a person is as likely awake as asleep.
@@ -40,9 +44,10 @@ class HrClock:
 
     @classmethod
     def fit(cls, table: pd.DataFrame, clock: pd.DataFrame) -> "HrClock":
-        """Fit the gains on the changes within each person, pulled towards the usual gains.
+        """Regress SBP and DBP on heart rate, sleep and the time of day, within each person.
 
-        Every person counts alike, however many windows they have.
+        `table` has the windows and `clock` their times of day. The coefficients are pulled towards
+        typical values, and every person counts alike, however many windows they have.
         """
         known = table[["ref_sbp", "hr_bpm"]].notna().all(axis=1)
         table, clock = table[known], clock[known]
@@ -54,9 +59,11 @@ class HrClock:
         return cls(np.linalg.solve(x.T @ x + USUAL_WEIGHT, x.T @ y + USUAL_WEIGHT @ USUAL_GAINS))
 
     def predict(self, evidence: Evidence, clock: pd.DataFrame, level: Estimate) -> Estimate:
-        """Move the held reading, or else `level`, by the change in heart rate and time of day.
+        """Estimate pressure as the last cuff reading plus the effect of heart rate and the hour.
 
-        `clock` has each window's `hour`, `sleep_h` and `wake_h`.
+        The effect is that of their change since the reading. A window with no reading starts from
+        `level`, a guess of the person's usual pressure, and its heart rate is compared with a
+        resting one. `clock` has each window's `hour`, `sleep_h` and `wake_h`.
         """
         rate, calibrated = SIGNALS.index("heart_rate"), evidence.calibrated
         change = _features(evidence.trace.recent[:, rate] / LOG_SCALE, clock, 0.0)

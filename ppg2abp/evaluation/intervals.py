@@ -35,7 +35,10 @@ class Statistic(NamedTuple):
     by_seed: list[float]
 
     def seed_half_width(self, alpha: float) -> float:
-        """Return the part of the interval that is due to the seeds. One seed gives 0."""
+        """Return the half width of the 1 - alpha confidence interval due to training seeds alone.
+
+        It is Student's t times the standard error over the seeds, or 0 for a single seed.
+        """
         seeds = len(self.by_seed)
         if seeds < 2:
             return 0.0
@@ -44,9 +47,10 @@ class Statistic(NamedTuple):
     def interval(
         self, alpha: float = ALPHA, lowest: float = -np.inf, highest: float = np.inf
     ) -> list[float] | None:
-        """Return the 1 - alpha interval, cut off at the values that the figure can take.
+        """Return the figure's 1 - alpha confidence interval, clipped to `lowest` and `highest`.
 
-        There is none where the standard error is unknown, as with one subject.
+        It allows for variation between subjects and between training seeds. There is none where the
+        standard error is unknown, as with one subject.
         """
         if np.isnan(self.subject_se):
             return None
@@ -87,9 +91,10 @@ def jackknife(
 
 
 def pooled_mean(sums: np.ndarray, counts: np.ndarray) -> Statistic:
-    """Compute the mean over all windows from each subject's sum and count, as (seeds, subjects).
+    """Compute the mean over all windows, with its standard error over the subjects.
 
-    A subject whose count is zero does not add to the number of subjects.
+    `sums` and `counts` have each subject's total and number of windows, as (seeds, subjects). A
+    subject whose count is zero does not add to the number of subjects.
     """
     counted = counts.any(axis=0)
     return jackknife(np.divide, [sums[:, counted]], counts[:, counted])

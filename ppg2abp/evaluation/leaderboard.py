@@ -36,9 +36,10 @@ class Leaderboard:
 
 
 def _by_setting(entries: list[Entry]) -> list[list[Entry]]:
-    """Gather the entries that repeat one model, data and settings with other seeds.
+    """Group the leaderboard's rows that differ only in their seed, so that they share a rank.
 
-    Entries that share even their seed, with no other seed among them, stay apart.
+    Such rows have the same model, data and settings. If all of them have the same single seed too,
+    they stay apart.
     """
     alike = defaultdict(list)
     for entry in entries:
@@ -51,9 +52,10 @@ def _by_setting(entries: list[Entry]) -> list[list[Entry]]:
 
 
 def _setting_columns(repeats: list[Entry]) -> dict[str, Any]:
-    """Return the columns that the runs of one setting share, such as their mean errors.
+    """Average the errors of runs that differ only in their seed, as columns for all their rows.
 
-    A seed that was run twice counts once. A leak in any run marks them all.
+    A seed that was run twice counts once. If any run was scored on its training data (`leak`) or
+    left windows out (`incomplete`), all are marked so.
     """
     runs_by_seed = defaultdict(list)
     for entry in repeats:
@@ -83,9 +85,9 @@ def _differing_settings(settings: list[dict[str, str]]) -> list[str]:
 
 
 def _ranked(entries: list[Entry]) -> pd.DataFrame:
-    """Sort one group's entries by their setting's mean error, and rank the settings.
+    """Rank comparable runs by their error, averaged over those that differ only in their seed.
 
-    Those with a leak or with incomplete predictions come last, and get no rank.
+    A model that was scored on its training data, or left some windows out, comes last with no rank.
     """
     rows = []
     for repeats in _by_setting(entries):
@@ -111,7 +113,10 @@ def _run_folders(root: Path) -> list[Path]:
 
 
 def _read_runs(root: Path) -> tuple[dict[Conditions, list[Entry]], dict[str, str]]:
-    """Read every run under `root`: the entries by their conditions, and why a run has none."""
+    """Read every run under `root` into leaderboard rows, grouped by what they were scored on.
+
+    Also returns, for each run that is unfinished or unreadable, why it was left out.
+    """
     groups: dict[Conditions, list[Entry]] = defaultdict(list)
     left_out = {}
     for folder in _run_folders(root):

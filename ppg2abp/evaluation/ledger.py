@@ -23,9 +23,10 @@ CLOCK_NOTES = {
 
 
 def listing(rows: pd.DataFrame) -> pd.DataFrame:
-    """List each marked reading once, by person and time, with its `time` on the wearer's clock.
+    """List each cuff reading once for readings.csv, by person and time, with how it was used.
 
-    A reading that reached no record keeps the time that its sheet gives.
+    `rows` may have a reading once for each of several records. Its `time` is given on the wearer's
+    clock, or as its file gave it if it was matched to no dated record.
     """
     rows = one_row_each(rows).fillna({"session": "", "zone": ""})
     unix_s = rows["start_unix_s"] + rows["time_s"]
@@ -36,7 +37,7 @@ def listing(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def counts(rows: pd.DataFrame) -> dict[str, Any]:
-    """Count the listed readings by their use, and by why they were left out, for metrics.json."""
+    """Count the cuff readings by their use, such as calibration, and by why any were left out."""
     return {
         "total": len(rows),
         **{use: int((rows["use"] == use).sum()) for use in USES},
@@ -45,7 +46,7 @@ def counts(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def in_words(counted: Mapping[str, Any]) -> str:
-    """Put the `counts` of readings in one line for the console."""
+    """Say in one line how many cuff readings calibrated, were scored or were left out, and why."""
     words = dict(zip(USES, ("calibrated", "scored", "in other splits", "left out"), strict=True))
     uses = ", ".join(f"{counted[use]:,} {word}" for use, word in words.items() if counted[use])
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counted["reasons"].items())
@@ -54,9 +55,10 @@ def in_words(counted: Mapping[str, Any]) -> str:
 
 
 def _both_clocks(rows: pd.DataFrame) -> str:
-    """Describe the record with the most readings outside it: its hours, and its readings' hours.
+    """Write a hint that the cuff's clock may be wrong, if readings fall outside their recordings.
 
-    Readings on a wrong clock fall outside their recordings, so it is empty if none does.
+    For the record with the most such readings, it gives the record's hours and the readings' hours.
+    It is empty if there are none.
     """
     outside = rows["record"][
         (rows["reason"] == "outside_recordings") & rows["start_unix_s"].notna()
@@ -77,7 +79,7 @@ def _both_clocks(rows: pd.DataFrame) -> str:
 
 
 def loss_notes(rows: pd.DataFrame) -> list[str]:
-    """Warn if many of the valid readings in a listing have no estimate beside them."""
+    """Warn if many valid cuff readings had no estimate to be compared with, and say why."""
     if rows.empty:
         return []
     lost, valid = rows["reason"].isin(LOST), (~rows["reason"].isin(INVALID)).sum()
@@ -94,9 +96,10 @@ def loss_notes(rows: pd.DataFrame) -> list[str]:
 
 
 def with_clock_notes(notes: Sequence[str], record_notes: Mapping[str, Sequence[str]]) -> list[str]:
-    """Sum up the records' notes on their clocks, one for each kind, and put those before `notes`.
+    """Put before a run's `notes` one warning for each kind of clock or sampling rate problem.
 
-    Each replaces any of `notes` that has the same code.
+    Each counts the records whose `record_notes` report it, quotes one, and replaces any of `notes`
+    that has the same code.
     """
     summaries: list[str] = []
     for code, heading in CLOCK_NOTES.items():

@@ -33,12 +33,16 @@ SCORED_TARGETS = (*TARGETS, "waveform")
 
 
 def _totals(by_subject: Terms) -> dict[str, Any]:
-    """Add up each term's sums over the subjects."""
+    """Add up each of the subjects' sums, such as that of their absolute errors, into one total."""
     return {term: values.sum() for term, values in by_subject.items()}
 
 
 def _pressure_errors(model: Terms, reference: Terms, windows: np.ndarray) -> dict[str, Any]:
-    """Return one model's errors and grades for one pressure, from its sums by subject."""
+    """Compare one model's SBP, DBP or MAP with the reference: MAE, bias, SD, r, grades and more.
+
+    `model` has each subject's sums of the errors, their squares and the like, `reference` those of
+    the reference pressures, and `windows` each subject's number of windows.
+    """
     totals, count = _totals(model), windows.sum()
     means = {term: total / count for term, total in totals.items()}
     error_variance = max(means["mse"] - means["me"] ** 2, 0)
@@ -64,7 +68,11 @@ def _pressure_errors(model: Terms, reference: Terms, windows: np.ndarray) -> dic
 
 
 def _waveform_errors(model: Terms) -> dict[str, float]:
-    """Return the errors of one model's waves, as means over the windows, from its sums."""
+    """Return the MAE, bias, r, SD and RMSE of one model's waves against the arterial ones.
+
+    `model` has each subject's sums of these over windows, with the counts `n` and `n_r`.
+    `mae_unaligned` is against the arterial wave as recorded, not shifted into step with the PPG.
+    """
     totals = _totals(model)
     means = {term: total / totals["n"] for term, total in totals.items()}
     return {
@@ -78,7 +86,11 @@ def _waveform_errors(model: Terms) -> dict[str, float]:
 
 
 def _errors_of_seed(sums: SubjectSums, name: str, target: str, seed: int) -> dict[str, Any]:
-    """Return one model's errors for a pressure or the waveform, from one seed's row of the sums."""
+    """Return the MAE, bias and other errors of the model `name`, as trained with one seed.
+
+    `target` is a pressure or the waveform. `sums` has each subject's summed errors, with a row for
+    each training seed, and `seed` is the number of the row.
+    """
     model = {term: values[seed] for term, values in sums[name, target].items()}
     if target == "waveform":
         return _waveform_errors(model)
@@ -99,9 +111,10 @@ def _lowest_mae(sums: SubjectSums, names: Sequence[str], target: str) -> str:
 
 
 def _stretched_ppg_sums(sums: SubjectSums, names: Sequence[str]) -> SubjectSums:
-    """Return the sums of the baseline `stretched_ppg`, or none where no waveform was scored.
+    """Return the summed errors of the waveform baseline `stretched_ppg`, if waves were scored.
 
-    The PPG was stretched between each baseline's DBP and SBP, and the best of these waves is taken.
+    Its wave is the PPG itself, stretched between a baseline's DBP and SBP. Of the baselines in
+    `names`, the one whose stretched wave has the lowest MAE is taken.
     """
     waves = _scored_on(sums, [f"{STRETCHED}:{name}" for name in names], "waveform")
     if not waves:
@@ -119,9 +132,10 @@ def mae_difference(sums: SubjectSums, name: str, against: str, target: str) -> S
 
 
 def _skill(mae: float, baseline_mae: float, difference: Statistic) -> dict[str, Any]:
-    """Return a model's MAE as a multiple of the baseline's, with an interval.
+    """Return the skill, a model's MAE divided by the baseline's, with its confidence interval.
 
-    The interval is the difference's on that scale, so that the two never tell different stories.
+    `difference` is the model's MAE minus the baseline's. The interval is the difference's on the
+    skill's scale, so that the two never tell different stories.
     """
     if not baseline_mae:
         return {"skill": np.nan, "skill_ci": None}
@@ -133,7 +147,11 @@ def _skill(mae: float, baseline_mae: float, difference: Statistic) -> dict[str, 
 def _target_figures(
     sums: SubjectSums, name: str, baseline: str, target: str, leak: bool
 ) -> dict[str, Any]:
-    """Return metrics.json's `models.NAME.TARGET`: the errors, and the verdict on the baseline."""
+    """Return a model's errors for one pressure or the waveform, and whether it beats `baseline`.
+
+    `sums` has each subject's summed errors, and the figures are means over the training seeds. With
+    `leak`, the model was trained on the scored data, so it is called neither better nor worse.
+    """
     windows = window_counts(sums, name, target)
     seeds = range(len(windows))
     mae = pooled_mean(sums[name, target]["mae"], windows)

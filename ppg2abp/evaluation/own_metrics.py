@@ -16,7 +16,10 @@ Metrics = Mapping[str, Callable[[pd.DataFrame], Any]]
 
 
 def build_metrics(sections: Mapping[str, Any] | None) -> Metrics:
-    """Build the setting `metrics`: by name, a section with a `_target_` for each."""
+    """Load the user's own metric functions, by name, from the config's section `metrics`.
+
+    Each has a `_target_` that names it, and must take a table of windows.
+    """
     return {
         name: named_callable(section, f"metrics.{name}", ("windows",))[1]
         for name, section in (sections or {}).items()

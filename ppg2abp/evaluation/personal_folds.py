@@ -49,7 +49,10 @@ class _OutOfFoldMean(Baselines):
     def predict(
         self, table: pd.DataFrame, held: np.ndarray | None, period_s: float = np.inf
     ) -> dict[str, Estimate]:
-        """Look up the means. One person's demographics can add nothing to them."""
+        """Give each window the person's mean pressure over the training windows of its fold.
+
+        That serves as both baselines, since one person's demographics add nothing to their mean.
+        """
         assert self.by_window is not None
         mean = Estimate(*self.by_window.reindex(times(table)).to_numpy().T)
         return {"mean": mean, "demographics": mean}
@@ -69,9 +72,11 @@ class JoinedFolds:
 
 
 def join_folds(trials: Iterable[Trial], data: Dataset, digests: pd.Series) -> JoinedFolds:
-    """Run each fold's models on its own test windows, which are all of the one person in `data`.
+    """Predict each fold of one person's cross-validation, and join them to be scored as one.
 
-    `digests` are those of every accepted window that any fold may train on, by `row`.
+    Scoring many small folds one by one would be slow. `trials` pairs each fold with its fitted
+    models, and `data` holds the person. `digests` are the fingerprints, by `row`, of every window
+    that a fold may train on; they show whether a test window is a copy of a training one.
     """
     windows, hashes = data.accepted(), hashes_by_subject(data)
     row, truth = windows.table["row"].to_numpy(), reference(windows)

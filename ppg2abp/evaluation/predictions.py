@@ -37,7 +37,10 @@ def _read(path: Path) -> pd.DataFrame:
 
 
 def _read_waves(given: np.ndarray | Path, rows: int, samples: int) -> np.ndarray:
-    """Check the waves that go with a table of so many rows. A file is mapped, not read whole."""
+    """Load another program's predicted waves, and check that they are (rows, samples) numbers.
+
+    There must be one wave for each row of its table. A .npy file is mapped, not read whole.
+    """
     name = given if isinstance(given, Path) else "waveforms"
     if isinstance(given, Path) and not given.is_file():
         raise NotFoundError(f"{name}: no such file. Give a .npy file of the predicted waves.")
@@ -55,7 +58,11 @@ def _read_waves(given: np.ndarray | Path, rows: int, samples: int) -> np.ndarray
 
 
 def _numbers(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Return the columns of numbers that we know, with MAP filled in from SBP and DBP."""
+    """Return a table of predictions' start times, pressures and any intervals or SDs, as floats.
+
+    A missing MAP is filled in from SBP and DBP. Missing columns and text are refused, with the
+    table's `name` in the message.
+    """
     if missing := [column for column in NEEDED if column not in table]:
         raise UserError(f"{name}: has no '{missing[0]}' column. It needs {', '.join(NEEDED)}.")
     for group in (BOUNDS, SDS):
@@ -107,7 +114,10 @@ class Predictions(Estimator):
         self._waves = None if waves is None else _read_waves(waves, len(table), samples)
 
     def predict(self, windows: Windows, cuff: Cuff | None = None) -> Estimate:
-        """Look up each window's row by its record and its start."""
+        """Look up another program's estimates for these windows, by record and start time.
+
+        A window that it did not predict gets NaN. `cuff` is not used.
+        """
         wanted = windows.table[["record", "start_s"]].astype({"record": str}).sort_values("start_s")
         own = self.rows[self.rows["record"].isin(wanted["record"].unique())]
         rows = pd.merge_asof(

@@ -35,7 +35,7 @@ def read_published(paper: Any) -> pd.DataFrame:
 
 
 def _rankings(figures: pd.DataFrame) -> Iterator[dict[str, Any]]:
-    """Order the models by each published figure and by the measured one, and say if they agree."""
+    """Rank the models by a paper's figures and by those measured here, and say if the two agree."""
     groups = figures.groupby(["validation", "target", "metric"], sort=False)
     for (validation, target, metric), group in groups:
         if len(group) < 2:
@@ -56,10 +56,11 @@ def _rankings(figures: pd.DataFrame) -> Iterator[dict[str, Any]]:
 def beside(
     published: pd.DataFrame, schemes: Mapping[str, Any], waveform: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Set each published figure beside this run's, and beside that of the baseline `mean`.
+    """Set each of a paper's figures beside this run's, and beside that of guessing the mean.
 
     `schemes` has the run's metrics by validation scheme, and `waveform` the errors of its fitted
-    beats. Figures that the run did not measure are left out.
+    beats. Figures that the run did not measure are left out. `rankings` says whether the models
+    come in the paper's order.
     """
 
     def measured(validation: str, target: str, model: str, metric: str) -> float | None:

@@ -15,10 +15,10 @@ class RankingBasis(NamedTuple):
 
 
 def _cross_validated(metrics: Metrics) -> tuple[str, list[Metrics]]:
-    """Return a calibration that the run cross-validated, and its result on each data set.
+    """Return the name of a cuff schedule, and the run's cross-validated metrics under it.
 
-    It is the calibration of the run's headline figures if possible. The list is empty for a run
-    with no cross-validation.
+    The schedule is that of the run's main figures if possible. The list has the metrics of each
+    data set, and is empty for a run with no cross-validation.
     """
     by_calibration = metrics.get("cross_validation")
     if not by_calibration:
@@ -38,7 +38,11 @@ def in_sample(metrics: Metrics) -> bool:
 
 
 def held_out_parts(metrics: Metrics) -> dict[str, list[Metrics]]:
-    """Return a run's results on held-out subjects by part: `val`, `cv`, and the scored part."""
+    """Collect a run's metrics on subjects that it did not train on, by the part of the data.
+
+    The parts are `val`, `cv` (cross-validation, with metrics for each data set), and the part that
+    the run's main figures are on, such as `test`. One with no figures is left out.
+    """
     parts = {"val": [metrics["val"]]} if "val" in metrics else {}
     _, parts["cv"] = _cross_validated(metrics)
     headline_repeats_cv = bool(parts["cv"]) and metrics["part"] == "train_val"

@@ -43,7 +43,10 @@ class Referenced:
 
     @classmethod
     def of(cls, gated: GatedRecording, span_s: float) -> "Referenced":
-        """Label a recording's windows. A cuff reading labels one within `span_s` around it."""
+        """Give a quality-checked recording's windows their reference pressures, ready for scoring.
+
+        A cuff reading is the reference of one window within `span_s` around it.
+        """
         windows = add_reference(gated.recording, gated.windows, span_s)
         rows = reading_table(gated.recording, windows.table, span_s)
         readings = NO_READINGS if rows is None else rows.assign(**gated.names)
@@ -62,7 +65,11 @@ class Referenced:
         return reference if reference.notna().any(axis=None) else None
 
     def with_own_copies(self, calibrating: pd.DataFrame) -> pd.DataFrame:
-        """Add to the readings that a user gave those of the reference that are the same ones."""
+        """Mark as calibrating those reference readings that the user also gave for calibration.
+
+        They are returned with the user's own, `calibrating`, so that no reading is both used and
+        scored.
+        """
         if calibrating.empty or self.readings.empty:
             return calibrating
         rows = identified(pd.concat([calibrating, self.readings]).assign(**self.gated.names))
@@ -103,7 +110,10 @@ class Compared:
             return cls(table, names, Windows(table, ppg, float(saved["fs_hz"]), abp, unaligned))
 
     def with_cohort(self, cohort: CohortBaselines) -> "Compared":
-        """Add the baselines from a study's other people, which are known only at its end."""
+        """Add the baselines that guess a person's pressure from the study's other people.
+
+        They are added last, because they are known only once every session has been read.
+        """
         estimates = cohort.predict(self.table["subject"])
         columns = pressure_columns_of(estimates)
         if self.signals:
@@ -154,7 +164,11 @@ def score_recordings(
     compared: Iterable[Compared],
     groups: Mapping[str, pd.Series] | None = None,
 ) -> Scores:
-    """Score one recording, or all of a study's, with errors by its `groups` too."""
+    """Score a checkpoint's estimates for one recording or a whole study against the references.
+
+    `compared` has each recording's estimates beside its reference. `groups` labels the records, to
+    give errors by group too. The scores warn if the checkpoint was trained on these people.
+    """
     scorer, name = Scorer(groups), distinct(checkpoint.name, [])
     first_start_unix_s: dict[str, float] = {}
     copied_digests = [np.zeros(0, np.int64)]

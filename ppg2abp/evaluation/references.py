@@ -43,8 +43,8 @@ def reference_spans(windows: Windows, latest: np.ndarray, span_s: float) -> np.n
     """Return the rows, as (first, last + 1), whose mean estimate each reference is compared with.
 
     A continuous reference has its own window. A cuff reading has those within `span_s` around it,
-    or a whole short recording if it has no time. Its span stops halfway to the next reading, and
-    holds only windows with the same `latest` calibrating reading.
+    or a whole short recording if it has no time. `latest` numbers each window's last calibrating
+    reading. A span never crosses a new calibration, and stops halfway to the next reference.
     """
     table = windows.table
     spans = np.arange(len(table))[:, None] + [0, 1]
@@ -99,9 +99,10 @@ def wave_columns(
     baselines: Mapping[str, Estimate],
     stretch: bool,
 ) -> dict[str, np.ndarray]:
-    """Return the errors of each model's waves, and of each baseline's flat line at its MAP.
+    """Compare each model's and baseline's wave with the arterial one, as columns of errors.
 
-    With `stretch`, a baseline has a second wave: the PPG, stretched between its DBP and SBP.
+    The columns are NAME_wave_mae and the like, with a row a window. A baseline's wave is a flat
+    line at its MAP. With `stretch` it has a second: the PPG, stretched between its DBP and SBP.
     """
     assert windows.abp is not None and windows.abp_unaligned is not None
     stretched = [name for name in baselines if name in SKILL_BASELINES] if stretch else []
@@ -135,10 +136,11 @@ def beside_reference(
     uses: np.ndarray,
     span_s: float,
 ) -> pd.DataFrame:
-    """Return the accepted windows' table, with each model's and baseline's estimates and `use`.
+    """Build the table to be scored: each window's reference beside every estimate of it.
 
-    Where a cuff reading is scored, the estimates are means over its span. A window for which the
-    first model has no estimate is not scored.
+    `results` are the models' estimates. `uses` says for each window `scored` or why not, and
+    becomes the column `use`. Where the reference is a cuff reading, the estimates are means over
+    the `span_s` around it. A window for which the first model has no estimate is not scored.
     """
     estimates = {name: result.estimate for name, result in results.items()}
     columns = pressure_columns_of({**estimates, **baselines})
@@ -160,9 +162,10 @@ def beside_reference(
 
 
 def with_uses(readings: pd.DataFrame, compared: pd.DataFrame, model: str) -> pd.DataFrame:
-    """Give the readings that do not calibrate their `use`, from what became of their windows.
+    """Record for each cuff reading that did not calibrate whether it was scored, or else why not.
 
-    `compared` is from `beside_reference`. A scored reading also gets the `model`'s estimates.
+    A reading shares the fate of the window that it is the reference of. `compared` has those
+    windows, with their `use` and estimates. A scored reading also gets the `model`'s estimates.
     """
     columns = {"use": "window_use", f"{model}_sbp": ESTIMATES[0], f"{model}_dbp": ESTIMATES[1]}
     windows = compared.reindex(columns=["row", *columns]).rename(columns=columns)

@@ -45,7 +45,7 @@ class _WindowsFile:
     last: list[str]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        """Yield the pieces of windows.csv, all with the first one's columns in the same order."""
+        """Yield windows.csv a block of rows at a time, all with the same columns in one order."""
         columns = None
         for piece in self.pieces:
             columns = columns or [name for name in piece if name not in self.dropped] + self.last
@@ -106,7 +106,10 @@ class ScheduleResult:
             self._readings.append(readings[readings["where"] != FROM_REFERENCE])
 
     def _tabulate_waiting(self) -> None:
-        """Score the waiting pieces, and turn them into rows of windows.csv."""
+        """Score the windows that have been buffered, and turn them into rows of windows.csv.
+
+        They are buffered because doing this for a few windows at a time is slow.
+        """
         if not self._waiting:
             return
         (names, population), pieces, self._waiting = self._waiting_for, self._waiting, []
@@ -128,7 +131,11 @@ class ScheduleResult:
         self._windows.add(table.assign(scored=table["scored"].eq(True)))
 
     def _windows_file(self) -> _WindowsFile:
-        """Choose the columns of windows.csv. A headline model's are just sbp, dbp and map."""
+        """Return the rows of windows.csv, with the models' estimates, fold and `scored` last.
+
+        If the run is about one model (`headline`), its columns are plain sbp, dbp and map, so those
+        that carry its name are dropped.
+        """
         names = self.scorer.names
         dropped = {f"{name}_{t}" for name in (*names, *SKILL_BASELINES) for t in TARGETS}
         if self.headline:
@@ -140,7 +147,10 @@ class ScheduleResult:
         return _WindowsFile(self._windows, dropped | {"fold", "scored"}, [*last, "scored"])
 
     def _listed_readings(self, data: Dataset) -> pd.DataFrame:
-        """List the whole data set's readings. Those in no scored piece are in another split."""
+        """List all the data set's cuff readings for readings.csv, each with how it was used.
+
+        One that scoring never came to is marked as in another split, unless it is unusable.
+        """
         if data.readings.empty:
             return data.readings
         elsewhere = data.readings[~data.readings["id"].isin(self._marked_ids())]
@@ -152,7 +162,11 @@ class ScheduleResult:
         return {each for rows in self._readings for each in rows["id"]}
 
     def scores(self, data: Dataset, about: Mapping[str, Any]) -> Scores:
-        """Finish the Scores of all the pieces, which make up `data`. `about` heads metrics.json."""
+        """Return the Scores of all the windows added: errors, coverage, warnings and tables.
+
+        `data` is the data set that they make up. `about` has its name, the scored part and the
+        counts of windows, which go at the top of metrics.json.
+        """
         self._tabulate_waiting()
         facts, scorer, counts = self._facts, self.scorer, about["counts"]
         names, records = [model.name for model in facts.models], set(data.records["record"])

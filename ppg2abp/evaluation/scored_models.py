@@ -52,7 +52,7 @@ class ScoredModel:
 
     @classmethod
     def of(cls, checkpoint: Checkpoint, name: str | None = None, **more: Any) -> "ScoredModel":
-        """Score a checkpoint, by default under its own name."""
+        """Wrap a checkpoint as a model to be scored, by default under its own name."""
         name = name or distinct(checkpoint.name, [])
         return cls(name, checkpoint.estimator, checkpoint.provenance, checkpoint, **more)
 
@@ -100,7 +100,11 @@ class ScoredModel:
         ]
 
     def inputs(self, shared: Windows) -> Windows:
-        """Return the `shared` windows as this model's own settings prepare them, unlabelled."""
+        """Return this model's input for the `shared` windows, on which all models are scored.
+
+        A model with its own preprocessing gets its own windows at those times. The reference
+        pressures are removed, so that it cannot see them.
+        """
         if self.data is None:
             return shared.blind()
         records = self.data.records["record"].isin(shared.table["record"].unique())
@@ -109,7 +113,10 @@ class ScoredModel:
         return match(self.name, shared, own).blind()
 
     def as_scored(self, result: Calibrated, shared: Windows) -> Calibrated:
-        """Resample its waves to the `shared` windows' rate, or drop them if they differ in span."""
+        """Bring this model's waves to the rate of the `shared` windows, on which all are scored.
+
+        If its own windows last longer or shorter, the waves cannot be compared and are dropped.
+        """
         if self.data is None or (abp := result.estimate.abp) is None:
             return result
         if not self._has_length_of(shared):
@@ -120,7 +127,7 @@ class ScoredModel:
         return replace(result, estimate=replace(result.estimate, abp=abp))
 
     def _has_length_of(self, shared: Windows) -> bool:
-        """Tell whether its own windows last as long as the `shared` ones."""
+        """Tell whether this model's windows last as long as those that all models are scored on."""
         assert self.data is not None
         window_s = shared.ppg[:0].shape[1] / shared.fs_hz
         return math.isclose(self.data.recipe.preprocess.window_s, window_s)
@@ -133,7 +140,10 @@ Trial = tuple[Fold, Sequence[ScoredModel]]
 def audit_models(
     fold: Fold, models: Sequence[ScoredModel], scored: People, train: People
 ) -> dict[str, Audit]:
-    """Run the leak audit for each model in one fold, whose test is `scored`."""
+    """Check whether each model of a fold was trained on its test people or test windows.
+
+    `scored` and `train` identify the people and windows of the fold's test and training parts.
+    """
     if fold.personal:  # it has the person by design, and under `training` the very windows
         same_windows = np.array_equal(fold.train.mask, fold.test.mask)  # type: ignore[arg-type]
         train = People({}, train.digests[:0] if same_windows else train.digests)
@@ -164,9 +174,10 @@ def same_length(own: Preprocess, shared: Preprocess) -> bool:
 
 
 def scorable(name: str, own: Preprocess, shared: Preprocess) -> Preprocess:
-    """Return a model's own preprocessing as it can be scored beside the `shared` one.
+    """Adapt a model's `own` preprocessing for a fair comparison on the `shared` one's windows.
 
-    Its PPG is first reduced to the same device's rate. Windows that do not nest are refused.
+    If either imitates a device's low sampling rate, the model gets the lower rate. The model `name`
+    is refused unless one window length is a multiple of the other.
     """
     ratio = max(own.window_s / shared.window_s, shared.window_s / own.window_s)
     if not math.isclose(ratio, round(ratio)):
@@ -185,7 +196,11 @@ def times(table: pd.DataFrame) -> pd.MultiIndex:
 
 
 def _taken(name: str, shared: Windows, other: Windows, rows: np.ndarray) -> Windows:
-    """Select the `rows` of `other` that match `shared`, or refuse the model if one is -1."""
+    """Select a model's own windows (`other`) that match those on which all are scored (`shared`).
+
+    `rows` has the match of each shared window. If any is -1, the model `name` lacks that window and
+    is refused, since its errors could not be compared with the others'.
+    """
     if (rows < 0).any():
         record, start_s = shared.table[["record", "start_s"]].iloc[rows.argmin()]
         raise UserError(
@@ -196,12 +211,19 @@ def _taken(name: str, shared: Windows, other: Windows, rows: np.ndarray) -> Wind
 
 
 def same_times(name: str, shared: Windows, other: Windows) -> Windows:
-    """Select the windows of `other` at the times of `shared`."""
+    """Select a model's own windows (`other`) that start when the scored ones (`shared`) do.
+
+    The model `name` is refused if its preprocessing has lost any of them.
+    """
     return _taken(name, shared, other, times(other.table).get_indexer(times(shared.table)))
 
 
 def nearest_times(name: str, shared: Windows, other: Windows) -> Windows:
-    """Select for each of `shared` the nearest window of `other`, and give it the same times."""
+    """Match each scored window (`shared`) with the nearest of a model's own windows (`other`).
+
+    This serves a model whose windows have another length. Each match takes the scored window's
+    times. The model `name` is refused if it has no window in one of the records.
+    """
     wanted, found = (
         pd.DataFrame(
             {

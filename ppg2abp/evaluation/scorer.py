@@ -56,7 +56,11 @@ class Scorer:
         return [name for name in self._names if name not in baselines] + baselines
 
     def add(self, compared: pd.DataFrame, names: Iterable[str]) -> None:
-        """Count the windows whose `use` is scored, for the named models and baselines."""
+        """Take in windows to score, from a table of their references and the estimates of `names`.
+
+        Only rows whose `use` is `scored` count. They are buffered, and their errors summed in
+        batches.
+        """
         self._names |= dict.fromkeys(names)
         self.unpredicted += int((compared["use"] == "unpredicted").sum())
         if len(scored := compared[compared["use"] == "scored"]):
@@ -66,7 +70,7 @@ class Scorer:
             self._sum_waiting()
 
     def _sum_waiting(self) -> None:
-        """Add the waiting windows to the sums, a batch at a time."""
+        """Add the errors of the buffered windows to the running sums, and empty the buffer."""
         if not self._waiting:
             return
         table, self._waiting = pd.concat(self._waiting, ignore_index=True), []
@@ -75,7 +79,11 @@ class Scorer:
             self._sum_batch(table.iloc[first : first + BATCH_WINDOWS])
 
     def _sum_batch(self, table: pd.DataFrame) -> None:
-        """Add scored windows to the sums by subject, half hour and group, and to the sample."""
+        """Add some windows' errors to the running sums by subject, from which the figures come.
+
+        If breakdowns are wanted, it also sums the errors by group (such as age) and the pressures
+        by half hour of the day, and keeps a random sample of the windows to plot.
+        """
         self._own_metrics.add(table)
         changes = self._changes.of(table, list(self._names))
         table = pd.concat([table, changes], axis=1)
@@ -132,10 +140,11 @@ class Scorer:
     def scores(
         self, audit: Mapping[str, Any], leaks: Sequence[str], models: Sequence[str], headline: bool
     ) -> Scores:
-        """Work out the figures of all that was added. `audit` and `leaks` are the leak audit's.
+        """Work out each model's errors over all the windows added, and return them as Scores.
 
-        The `models` are set against each other. With `headline` the figures are about the first,
-        which is also set against the held reading and `hr_clock`.
+        `audit` says which models were trained on the scored data, and `leaks` are its warnings. The
+        MAEs of the `models` are compared in pairs. With `headline` the run is about the first, and
+        the baselines from the last cuff reading and from heart rate and the hour join the pairs.
         """
         self._sum_waiting()
         names, days, sums = self.names, pd.DataFrame(), None

@@ -44,7 +44,7 @@ class Spool:
         self._places: list[int] = []
 
     def add(self, piece: pd.DataFrame) -> None:
-        """Append a piece to the file. Only this object ever reads it, so pickle is safe."""
+        """Append a table to the temporary file. Only this object reads it, so pickle is safe."""
         self._places.append(self._file.seek(0, 2))
         pickle.dump(piece, self._file)
 
@@ -159,10 +159,13 @@ class Scores:
 
 
 def _uses_demographics(sums: pd.DataFrame) -> bool:
-    """Tell whether the baseline `demographics` differs from the mean in these sums."""
+    """Tell whether guessing from demographics gave other errors than guessing the mean.
+
+    If the summed errors are the same, that baseline adds nothing and need not be shown.
+    """
     return not sums["demographics", "sbp", "me"].equals(sums["mean", "sbp", "me"])
 
 
 def _sizes(sums: pd.DataFrame) -> dict[str, int]:
-    """Count the subjects and the windows in some sums."""
+    """Count the subjects and the windows behind a table of errors that are summed by subject."""
     return {"subjects": len(sums.index.unique("subject")), "windows": int(sums[COUNT].sum())}

@@ -67,15 +67,17 @@ class _Piece:
 
 
 def _carries_readings(data: Dataset, schedules: Iterable[Schedule]) -> bool:
-    """Tell whether a reading of one of these records can reach another of its person's."""
+    """Tell whether a cuff reading in one record may calibrate another record of the same person."""
     dated = data.records["start_unix_s"].notna().any()
     return any(each.calibrates and (dated or each.by == "subject") for each in schedules)
 
 
 def _with_context(fold: Fold, test: Dataset, schedules: Sequence[Schedule]) -> Iterator[Dataset]:
-    """Cut some of a fold's test records into pieces, with all else that their readings need.
+    """Yield a fold's `test` records in batches, with the other windows that calibration needs.
 
-    A person's calibration starts in their first window, even if that has trained the model.
+    Where cuff readings carry between records, a person's records stay together and their earlier
+    sessions are added. Their calibration starts in their first window, even if that has trained the
+    model.
     """
     if fold.personal and any(each.calibrates for each in schedules):
         test = replace(test, mask=None)
@@ -86,7 +88,10 @@ def _with_context(fold: Fold, test: Dataset, schedules: Sequence[Schedule]) -> I
 
 
 def _predicted(model: ScoredModel, windows: Windows, file: Path | None) -> Estimate:
-    """Run a model on windows, unless an interrupted run has left its estimates in `file`."""
+    """Run a model on windows, and cache slow results in `file` so that a stopped run can resume.
+
+    If `file` already holds the estimates, they are read instead. With None nothing is cached.
+    """
     if file is not None and is_intact(file):
         saved = load_tensors(file, "Delete it.")
         columns = {name: values.numpy() for name, values in saved.pop("columns").items()}
@@ -109,9 +114,11 @@ def _read_piece(
     fold_of: int | pd.Series,
     resume: Path | None,
 ) -> _Piece:
-    """Read a piece's windows and run each model on them. Those that are in `test` are wanted.
+    """Read the windows of a batch of records, and run each model on them without calibration.
 
-    `fold_of` is the number of their fold, or each window's by its `row`.
+    Only those in `test` are to be scored; the rest of `data` is there for its cuff readings.
+    `fold_of` is the number of their fold, or each window's by its `row`. In the folder `resume`,
+    slow estimates are cached for a run that is stopped and started again.
     """
     every = data.read()
     row = every.table["row"]
@@ -136,7 +143,11 @@ def _score_piece(
     population: str,
     result: ScheduleResult,
 ) -> None:
-    """Estimate a piece's windows under one schedule, and add them to its result."""
+    """Calibrate the estimates for a batch of records, and add them to `result` to be scored.
+
+    The result's schedule picks the cuff readings, and `cuff_method` says how they are applied. The
+    baselines' estimates, and how each reading was used, are added too.
+    """
     windows, schedule = piece.windows, result.schedule
     plan = schedule.plan(windows.table, piece.data.own_readings())
     if not len(windows):
@@ -172,7 +183,10 @@ def _score_piece(
 
 
 def can_score(fold: Fold, schedule: Schedule) -> bool:
-    """Tell whether any reference of the fold's test is left once the schedule has its readings."""
+    """Tell whether a fold has a test window left to score under a schedule of cuff readings.
+
+    It needs a reference that does not itself calibrate and, if any does, comes after one that does.
+    """
     for piece in _with_context(fold, fold.test, [schedule]):
         table = piece.accepted(TIMES_AND_PRESSURES).table
         plan = schedule.plan(table, piece.own_readings())
@@ -252,16 +266,19 @@ class _FoldScorer:
 
     @cached_property
     def _digests(self) -> pd.Series:
-        """The digest of each accepted window, by its `row`."""
+        """A hash of each accepted window by its `row`, to spot copies of training windows."""
         return self.data.accepted(["digest"]).table.set_index("row")["digest"]
 
     def joinable_person(self, trial: Trial) -> tuple[str, ...]:
-        """Name the person of an uncalibrated personal fold, as such folds can be joined."""
+        """Return a fold's person if it can be scored together with their other folds, or else ().
+
+        That is quicker, and possible if the fold trains on that person and no cuff reading is used.
+        """
         fold, calibrated = trial[0], any(each.calibrates for each in self.scoring.schedules)
         return tuple(fold.test.subjects) if fold.personal and not calibrated else ()
 
     def _population(self, test: Dataset) -> str:
-        """Choose the population of some test records, and note that it was scored."""
+        """Choose whether test records count as `awake` or `bedside`, and note it for the report."""
         population = choose_population(self.scoring.population, test.records["population"].iloc[0])
         self.facts.populations[population] = None
         return population
@@ -269,7 +286,11 @@ class _FoldScorer:
     def _score_records(
         self, trial: Trial, test: Dataset, baselines: list[BaselineSet], fold_of: int | pd.Series
     ) -> None:
-        """Score some test records of a fold, given their baselines under each schedule."""
+        """Run a fold's models on some `test` records, and score them under each cuff schedule.
+
+        `trial` is the fold with its models, and `baselines` has a set for each schedule. `fold_of`
+        is the fold's number, or each window's by its `row`.
+        """
         (fold, models), scoring, population = trial, self.scoring, self._population(test)
         self.facts.models = models
         for records in _with_context(fold, test, scoring.schedules):
@@ -278,7 +299,7 @@ class _FoldScorer:
                 _score_piece(piece, own, scoring.cuff_method, population, result)
 
     def add_fold(self, trial: Trial) -> None:
-        """Audit one fold, fit its baselines, and score its models."""
+        """Check a fold for training data in its test, fit its baselines and score its models."""
         (fold, models), facts, hr_clock = trial, self.facts, None
         facts.audits.append(audit_models(fold, models, People.of(fold.test), People.of(fold.train)))
         if self._has_hr_clock:
@@ -293,7 +314,10 @@ class _FoldScorer:
             self._score_records(trial, test, baselines, len(facts.audits) - 1)
 
     def add_personal_folds(self, trials: Iterable[Trial], subjects: Sequence[str]) -> None:
-        """Score all of one person's uncalibrated folds together."""
+        """Score in one pass all the folds that train and test on one person, with no cuff readings.
+
+        There may be a fold for every window, and scoring each alone would be slow.
+        """
         person = self.data.where(self.data.records["subject"].isin(subjects))
         joined, facts = join_folds(trials, person, self._digests), self.facts
         fold_of = len(facts.audits) + joined.fold_of
@@ -304,7 +328,11 @@ class _FoldScorer:
 
 
 def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -> list[Scores]:
-    """Return Scores for each schedule, all from the same fits. `data` holds the folds' tests."""
+    """Score fitted models beside the baselines, giving Scores for each schedule of cuff readings.
+
+    `trials` pairs each fold with its models. `data` holds all the folds' test windows, and `part`
+    names them in the results, such as `test`.
+    """
     scorer = _FoldScorer(data, scoring)
     for person, run in groupby(trials, key=scorer.joinable_person):
         if person:

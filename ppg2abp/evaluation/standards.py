@@ -42,10 +42,10 @@ def _ieee_grade(mae: float) -> str:
 
 
 def grades(errors: Mapping[str, float], subject_mean_errors: np.ndarray) -> dict[str, Any]:
-    """Grade a model's errors by each standard. Too few subjects get no grade.
+    """Grade a model's errors by the AAMI, BHS and IEEE 1708 standards for pressure monitors.
 
-    `aami_errors` says that the errors are within AAMI's thresholds, and `aami` that there are also
-    as many subjects as it asks for.
+    Too few subjects get no grade. `aami_errors` says that the errors are within AAMI's thresholds,
+    and `aami` that there are also as many subjects as it asks for.
     """
     subjects = len(subject_mean_errors)
     subject_sd = float(subject_mean_errors.std(ddof=1)) if subjects > 1 else np.nan

@@ -64,10 +64,11 @@ def wave_errors(
 
 
 def _change_terms(estimated: np.ndarray, true: np.ndarray) -> Terms:
-    """Return the terms of changes in pressure. A row in which no change ends is NaN in both.
+    """Compare estimated changes in pressure with the true ones, as values to sum over windows.
 
-    `agrees` scores the direction of a large true change. An estimate that does not move gets half
-    a point, as a coin's toss would.
+    `changes` and `large_changes` count them, and `change_error` is the absolute error. `agrees` is
+    1 where a large true change was estimated in the right direction, and a half, as for a coin's
+    toss, where the estimate did not move. A window at which no change ends is NaN in both inputs.
     """
     large = np.abs(true) >= ZONE_MMHG
     agrees = np.where(np.abs(estimated) < UNMOVED_MMHG, 0.5, np.sign(estimated) == np.sign(true))
@@ -80,7 +81,11 @@ def _change_terms(estimated: np.ndarray, true: np.ndarray) -> Terms:
 
 
 def _pressure_terms(table: pd.DataFrame, name: str, target: str) -> Terms:
-    """Return the terms of one model's SBP, DBP or MAP, with any of its intervals and changes."""
+    """Return each window's error in one model's SBP, DBP or MAP, in the forms that get summed.
+
+    Most are named after the figure that is their mean: `mae` is the absolute error, `me` the signed
+    one and `mse` its square. Any intervals, SDs and changes of the model are scored too.
+    """
     reference = table[f"ref_{target}"].to_numpy(float)
     error = table[f"{name}_{target}"].to_numpy(float) - reference
     absolute = np.abs(error)
@@ -106,16 +111,21 @@ def _pressure_terms(table: pd.DataFrame, name: str, target: str) -> Terms:
 
 
 def _waveform_terms(table: pd.DataFrame, name: str) -> Terms:
-    """Return the terms of one model's waves. `n` and `n_r` count those with an error and an r."""
+    """Return the errors of one model's wave against the arterial one in each window, to be summed.
+
+    `n` and `n_r` mark the windows that have an error and a correlation, so that their sums are the
+    counts to divide by.
+    """
     found = {part: table[f"{name}_wave_{part}"].to_numpy() for part in WAVE_PARTS}
     return found | {"n": np.isfinite(found["mae"]), "n_r": np.isfinite(found["r"])}
 
 
 def terms(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Return what each window adds to the sums, in columns keyed by (model, target, term).
+    """Return each window's errors in the forms whose sums give the MAE, bias, r and other figures.
 
-    The reference is the model `ref`. A name with no estimates in the table is skipped, and NaN adds
-    nothing to a sum.
+    Keeping only sums lets a large data set be scored in batches. The columns are keyed by (model,
+    target, quantity), and the reference is the model `ref`. A name with no estimates in the table
+    is skipped, and NaN adds nothing to a sum.
     """
     by_model: dict[tuple[str, str], Terms] = {}
     for target in TARGETS:
@@ -161,14 +171,18 @@ class Sums:
 
 
 def with_seed_level(sums_by_seed: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Stack the sums of several trainings under an index level `seed`, in their shared columns."""
+    """Stack the tables of summed errors of several trainings, under an index level `seed`.
+
+    Only the columns that all of them have are kept.
+    """
     return pd.concat(dict(enumerate(sums_by_seed)), names=["seed"], join="inner")
 
 
 def subject_sums(sums: pd.DataFrame) -> SubjectSums:
-    """Add up the sums by subject, and unpack them into arrays of (seeds, subjects).
+    """Total a table of summed errors by subject, as arrays of (seeds, subjects).
 
-    Sums with no index level `seed` are of one seed. Every seed must have scored the same subjects.
+    The result is looked up as [model, target][quantity], such as ["ridge", "sbp"]["mae"]. A table
+    with no index level `seed` is of one training. Every seed must have scored the same subjects.
     """
     if "seed" in sums.index.names:
         seeds = [summed_by(own, "subject") for _, own in sums.groupby(level="seed")]

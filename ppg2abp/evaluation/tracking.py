@@ -22,7 +22,7 @@ class Changes:
     """Turns scored windows, given piece by piece, into changes. It keeps one row a person."""
 
     def __init__(self) -> None:
-        """Keep each person's last window, since their next change may come in another piece."""
+        """Start a store of each person's last window, to measure changes across batches."""
         self._last_rows: dict[str, dict[str, Any]] = {}
 
     def of(self, scored: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
@@ -42,7 +42,7 @@ class Changes:
         return by_subject[columns].diff().reindex(scored.index).add_suffix("_change")
 
     def _after_last_rows(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Put first each person's last row from earlier pieces, so that changes run on from it."""
+        """Prepend each person's last window from earlier batches, to measure a change from."""
         subjects = table["subject"].unique()
         rows = [self._last_rows[subject] for subject in subjects if subject in self._last_rows]
         if not rows:
@@ -52,7 +52,11 @@ class Changes:
 
 
 def correlation(sxy: Any, sxx: Any, syy: Any, windows: Any) -> np.ndarray:
-    """Return Pearson's r from sums of deviations, or NaN where x or y does not vary."""
+    """Return Pearson's r of x and y, or NaN where either does not vary.
+
+    `sxx`, `syy` and `sxy` sum the squares and products of their deviations from their means, over
+    this many `windows`.
+    """
     varies = np.minimum(sxx, syy) > STILL * windows
     return sxy / np.sqrt(np.where(varies, sxx * syy, np.nan))
 

@@ -24,7 +24,12 @@ def gaussian_crps(error: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 def uncertainty_terms(error: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
-    """Return what each window's error and SD add to the sums. A window with no SD adds nothing."""
+    """Score the SD that a model gave with each estimate against its error, as values to be summed.
+
+    They are the continuous ranked probability score, whether the error is inside each central
+    normal interval, and the count and absolute error in each band of SD. A window with no SD adds
+    nothing.
+    """
     sd = np.maximum(sd, MIN_SD_MMHG)
     has_sd, band = np.isfinite(sd), np.digitize(sd, SD_EDGES_MMHG)
     terms = {"has_sd": has_sd, "crps": gaussian_crps(error, sd)}
@@ -37,9 +42,11 @@ def uncertainty_terms(error: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray
 
 
 def uncertainty_figures(totals: dict[str, Any], windows: float) -> dict[str, Any]:
-    """Return `crps`, `reliability` and `error_by_share_kept`, if every window has an SD.
+    """Say how well a model's own SDs fit its errors, from `totals` over this many `windows`.
 
-    The last is the MAE of the windows with the smallest SDs, as more and more of them are kept.
+    `crps` is the mean continuous ranked probability score. `reliability` is the share of references
+    inside the normal interval of each level. `error_by_share_kept` is the MAE of the windows with
+    the smallest SDs, as more and more are kept. The result is empty unless every window has an SD.
     """
     if totals.get("has_sd") != windows:
         return {}

@@ -38,10 +38,11 @@ def verdict(difference: Statistic, alpha: float = ALPHA, leak: bool = False) -> 
 
 
 def subjects_needed(difference: Statistic, alpha: float = ALPHA) -> int | None:
-    """Estimate how many subjects would settle a verdict, if the difference and its spread stay.
+    """Estimate how many subjects a study needs to tell whether two models' MAEs differ.
 
-    It is settled once the interval clears zero, or lies within the margin. The result is None where
-    the spread is unknown, or where the seeds alone make the interval too wide.
+    The `difference` and its spread are taken to stay as they are. The question is settled once the
+    confidence interval clears zero, or holds only differences too small to matter. The result is
+    None where the spread is unknown, or no listed study size is enough.
     """
     sizes = STUDY_SIZES[difference.subjects < STUDY_SIZES]
     se = difference.subject_se * np.sqrt(difference.subjects / sizes)
@@ -54,7 +55,11 @@ def subjects_needed(difference: Statistic, alpha: float = ALPHA) -> int | None:
 
 
 def judged(difference: Statistic, alpha: float = ALPHA, leak: bool = False) -> dict[str, Any]:
-    """Return a difference in MAE as metrics.json stores it: with its interval and its verdict."""
+    """Return two models' difference in MAE with its interval and a verdict, such as `better`.
+
+    An open verdict comes with the number of subjects that would settle it. `leak` says that a model
+    was trained on the scored data, which makes the verdict `leak`.
+    """
     outcome = verdict(difference, alpha, leak)
     unsettled = outcome in ("undecided", "too_few_subjects")
     return {
@@ -66,5 +71,5 @@ def judged(difference: Statistic, alpha: float = ALPHA, leak: bool = False) -> d
 
 
 def corrected_alpha(verdicts: int) -> float:
-    """Return the alpha at which this many intervals all hold together (Bonferroni)."""
+    """Divide the significance level by the number of tests, so all hold at once (Bonferroni)."""
     return ALPHA / max(verdicts, 1)
