@@ -40,7 +40,7 @@ class Evidence:
 
     @property
     def calibrated(self) -> np.ndarray:
-        """Whether each window comes after a reading."""
+        """Whether each window has an earlier cuff reading to be calibrated with."""
         return self.latest != NO_READING
 
     @property
@@ -51,13 +51,17 @@ class Evidence:
 
     @property
     def period_s(self) -> float:
-        """The usual time between the windows' own readings, or infinity if there is only one."""
+        """The median time between the newly added cuff readings, or infinity if there is no gap."""
         gaps_s = np.diff(self.history.time_s[self.first_new :])
         return float(np.median(gaps_s[gaps_s > 0])) if (gaps_s > 0).any() else np.inf
 
     @property
     def cuff(self) -> Cuff:
-        """The readings as a model takes them. A negative `row` is a window before these."""
+        """The cuff readings as a model's input, with the latest one that each window may use.
+
+        A reading's `row` is the window whose pulse goes with it, and is negative if that came
+        before these windows.
+        """
         history = self.history
         windows_before = history.windows - len(self.windows)
         return Cuff(history.row - windows_before, history.pressures, history.previous, self.latest)
@@ -79,10 +83,11 @@ class _Placed(NamedTuple):
 
 
 def _place_timed(time_s: float, sbp: float, dbp: float, trace: Trace, rows: range) -> _Placed:
-    """Set a reading among the `rows` of its record, where the nearest window stands for it.
+    """Match a cuff reading with the nearest window of its record, whose pulse goes with it.
 
-    It is used from the first window that ends after it, and so never by an earlier one. If it
-    lies inside a window, it counts as taken at that window's start.
+    `trace` has the windows' times, and `rows` are the record's. The reading is used from the first
+    window that ends after it, and so never by an earlier one. If it lies inside a window, it counts
+    as taken at that window's start.
     """
     ends_s = trace.end_s[rows.start : rows.stop]
     first_row = rows.start + int(np.searchsorted(ends_s, time_s, side="right"))
@@ -98,9 +103,10 @@ def _place_timed(time_s: float, sbp: float, dbp: float, trace: Trace, rows: rang
 
 
 def _place_untimed(sbp: float, dbp: float, trace: Trace, rows: range, whole: bool) -> _Placed:
-    """Set a reading with no time at its record's first window.
+    """Match a cuff reading that has no time with the first window of its record.
 
-    With `whole`, all the windows of a short record stand for it.
+    `trace` has the windows' times, and `rows` are the record's. With `whole`, the reading goes with
+    the pulse of all the windows, if the record is short.
     """
     first_s, last_s = trace.start_s[[rows[0], rows[-1]]]
     is_short = last_s - first_s <= SHORT_RECORDING_S
@@ -109,7 +115,7 @@ def _place_untimed(sbp: float, dbp: float, trace: Trace, rows: range, whole: boo
 
 
 def _averaged(placed: list[_Placed]) -> Iterator[_Placed]:
-    """Replace the readings that one window stands for by their mean."""
+    """Average the cuff readings that go with the same window and apply from the same one on."""
     for _, group in groupby(placed, key=lambda each: (each.first_row, each.pulse_row)):
         readings = list(group)
         sbp, dbp = np.mean([(each.sbp, each.dbp) for each in readings], axis=0)
@@ -120,7 +126,7 @@ class _Links:
     """The order in which readings follow one another, as records are added in order of time."""
 
     def __init__(self, history: History | None) -> None:
-        """Start the list of readings with those that an earlier recording has left in `history`."""
+        """Start recording which cuff reading follows which, from any already in `history`."""
         self.previous: list[int] = []
         self._readings: list[tuple[float, float, float]] = []
         self._known_s: list[float] = []  # when a reading and all before it had been taken
@@ -131,7 +137,11 @@ class _Links:
                 self.add(*row)
 
     def add(self, series: int, previous: int, time_s: float, sbp: float, dbp: float) -> int:
-        """Add a reading after `previous`, and return its number."""
+        """Record a cuff reading as following the one numbered `previous`, and return its number.
+
+        `series` identifies the records of one person that share a clock, on which it is at
+        `time_s`.
+        """
         before_s = time_s if previous == NO_READING else self._known_s[previous]
         self._by_series[series].append(len(self.previous))
         self._known_s.append(max(time_s, before_s))
@@ -140,9 +150,10 @@ class _Links:
         return len(self.previous) - 1
 
     def inherited(self, series: int, start_s: float, own: list[_Placed]) -> int:
-        """Find the last reading of a series by `start_s`, for a record that begins then.
+        """Find the number of the last cuff reading that a record starting at `start_s` takes over.
 
-        Readings that are also among the record's `own` are passed over, so none counts twice.
+        It comes from the same `series`, a person's records on one clock, or is NO_READING. Readings
+        that are also among the record's `own` are passed over, so none counts twice.
         """
         earlier = [number for number in self._by_series[series] if self._known_s[number] <= start_s]
         last = max(reversed(earlier), key=self._known_s.__getitem__, default=NO_READING)
@@ -179,7 +190,10 @@ def _by_record(readings: pd.DataFrame) -> dict[str, list[tuple[float, bool, floa
 def _on_series_clock(
     windows: Windows, records: dict[str, range], timeline: Timeline
 ) -> tuple[Windows, np.ndarray]:
-    """Move the windows' times to the clock of their series. Also returns each window's wear."""
+    """Shift each record's window times to the clock that it shares with its person's others.
+
+    Also returns a number for each window that changes whenever the sensor was put on anew.
+    """
     places, counts = [timeline[name] for name in records], [len(rows) for rows in records.values()]
     shift_s = np.repeat([place.start_s for place in places], counts)
     if shift_s.any():
@@ -197,10 +211,12 @@ def gather_evidence(
     history: History | None,
     separately: bool,
 ) -> Evidence:
-    """Set the calibrating `readings` among accepted windows, after those in `history`.
+    """Collect what calibration needs: each cuff reading's pulse, and each window's last reading.
 
-    Each record's windows are together, and a person's records are in order of time. Unless the
-    readings are wanted `separately`, those that share a window are averaged.
+    `uncalibrated` has the model's estimates for the accepted `windows`, `timeline` puts the records
+    on their person's clock, and `history` has any readings from earlier calls. Each record's
+    windows must be together, and a person's records in order of time. Unless the `readings` are
+    wanted `separately`, those that share a window are averaged.
     """
     records, own_readings = _record_rows(windows.table), _by_record(readings)
     windows, wear = _on_series_clock(windows, records, timeline)

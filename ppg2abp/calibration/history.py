@@ -37,7 +37,10 @@ class History:
     def of_one_person(
         cls, time_s: np.ndarray, pressures: np.ndarray, pulse: Trace, away_s: np.ndarray
     ) -> "History":
-        """Make the history of readings that follow one another, and whose windows are gone."""
+        """Make a history of one person's cuff readings, in order, whose windows are not at hand.
+
+        `pulse` has the pulse's signals at each reading, measured `away_s` from it in time.
+        """
         count = len(time_s)
         previous, series, row = np.arange(count) - 1, np.zeros(count, int), np.full(count, -1)
         return cls(time_s, pressures, pulse, away_s, previous, series, row)

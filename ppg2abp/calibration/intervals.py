@@ -23,7 +23,12 @@ class Intervals:
     def fit(
         self, method: str, errors: np.ndarray, subjects: np.ndarray, age_s: np.ndarray | None = None
     ) -> None:
-        """Set a method's half widths to a quantile of its absolute errors, for each age band."""
+        """Size a calibration method's 90% intervals from a quantile of its absolute errors.
+
+        `errors` has SBP's and DBP's for each window, and `subjects` its person; few people raise
+        the quantile. With `age_s`, the time since the cuff reading, each band of that gets its own
+        widths.
+        """
         # With no evidence for an age, a method keeps what it had, or claims nothing on a reading.
         otherwise = self.half_widths.get(method) or self.half_widths.get("none", [[np.nan] * 2])
         bins = np.zeros(len(errors)) if age_s is None else np.digitize(age_s, self.age_edges_s)
@@ -39,6 +44,9 @@ class Intervals:
         self.half_widths[method] = widths
 
     def half_width(self, method: str, age_s: np.ndarray) -> np.ndarray:
-        """Look up SBP's and DBP's half widths by the reading's age; NaN for an unfitted method."""
+        """Look up the half widths of SBP's and DBP's 90% intervals, `age_s` after a cuff reading.
+
+        They are NaN for a calibration `method` whose errors have not been fitted.
+        """
         aged = np.array(self.half_widths.get(method, [[np.nan] * 2]))
         return aged[np.minimum(np.digitize(age_s, self.age_edges_s), len(aged) - 1)]

@@ -29,7 +29,10 @@ class Method(ABC):
 
     @abstractmethod
     def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
-        """Estimate the windows in `rows`, each of which has a reading before it."""
+        """Calibrate the windows in `rows` with the earlier cuff readings in `evidence`.
+
+        Returns SBP and DBP as (windows, 2), and their SDs, or 1 if the method knows none.
+        """
 
 
 class AsGiven(Method):
@@ -38,7 +41,7 @@ class AsGiven(Method):
     name = "given"
 
     def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
-        """Leave the estimates as they are."""
+        """Return the model's SBP and DBP unchanged, and a 1 that leaves the intervals unscaled."""
         return evidence.uncalibrated.pressures[rows], 1.0
 
 
@@ -59,7 +62,10 @@ class Offset(Method):
     name = "offset"
 
     def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
-        """Add the amount by which the model fell short of the latest reading."""
+        """Shift the model's SBP and DBP by its error at the latest cuff reading.
+
+        The 1 that is returned with them leaves the intervals unscaled.
+        """
         history = evidence.history
         shortfall = history.pressures - history.pulse.now[:, :2]
         return evidence.uncalibrated.pressures[rows] + shortfall[evidence.latest[rows]], 1.0
@@ -88,7 +94,7 @@ class Tracked(Method):
     weighs_readings = True
 
     def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
-        """Weigh all the earlier readings with the population's Kalman filter."""
+        """Estimate SBP, DBP and their SDs by a Kalman filter over all earlier cuff readings."""
         trace, latest = evidence.trace[rows], evidence.latest[rows]
         return self.population.tracker.estimate(trace, evidence.history, latest)
 
@@ -103,7 +109,7 @@ class RecentReadings(Method):
     PERSONAL_GAIN_RANGE = (0.3, 2.0)
 
     def __init__(self, population: Population, state: dict[str, Any]) -> None:
-        """Take the fitted `state` of this method from a checkpoint of format 1."""
+        """Load the fitted weights with which an old checkpoint averages recent cuff readings."""
         super().__init__(population)
         self.state = {name: np.asarray(values, float) for name, values in state.items()}
 
@@ -113,10 +119,11 @@ class RecentReadings(Method):
         return np.stack([np.interp(places, knots, each) for each in self.state[name].T], axis=-1)
 
     def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
-        """Average several estimates, weighted by the ages of their readings.
+        """Estimate SBP and DBP as a mean over the latest cuff readings, weighted by their ages.
 
-        Each of the latest readings gives one: its value plus the change that the pulse shows
-        since. The network's uncalibrated level gives one more.
+        Each reading contributes its value plus the change that the pulse shows since. An estimate
+        from the pulse alone is averaged in too. The window in which a reading was taken gets that
+        reading.
         """
         state, history, trace = self.state, evidence.history, evidence.trace[rows]
         readings = evidence.cuff.recent(self.READINGS)[rows]

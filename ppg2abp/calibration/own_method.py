@@ -46,7 +46,11 @@ class OwnMethod(Method):
         self.name = f"own:{name}"
 
     def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
-        """Give the method each run of windows with the readings before it, and join the answers."""
+        """Calibrate the windows in `rows` with the user's own function.
+
+        It is called once for each run of windows between two cuff readings, and is shown only the
+        readings before that run, so it cannot look ahead.
+        """
         history, latest = evidence.history, evidence.latest[rows]
         windows = _pulse_table(evidence.trace.start_s[rows], evidence.trace[rows])
         readings = _pulse_table(history.time_s, history.pulse)
@@ -59,7 +63,7 @@ class OwnMethod(Method):
         return pressures, 1.0
 
     def _checked(self, answer: Any, count: int) -> np.ndarray:
-        """Return the method's answer as (windows, 2), or say what is wrong with it."""
+        """Check that a user's calibration gave a finite SBP and DBP for each of `count` windows."""
         if isinstance(answer, pd.DataFrame) and {"sbp", "dbp"} <= set(answer):
             answer = answer[["sbp", "dbp"]]
         values = np.asarray(answer)

@@ -39,7 +39,10 @@ class _StoredPulse(_Stored):
 
     @model_validator(mode="after")
     def _check_departures(self) -> Self:
-        """Refuse a signal that is further from its own running means than a pulse can be."""
+        """Refuse a saved pulse whose signals are implausibly far from their own running means.
+
+        `now` has their values at a cuff reading, and `recent` and `usual` a short and a long mean.
+        """
         if np.ptp([self.now, self.recent, self.usual], axis=0).max() > MAX_DEPARTURE:
             raise ValueError("now, recent and usual are too far apart")
         return self
@@ -79,7 +82,7 @@ class _StoredCalibration(_Stored):
     readings: list[_StoredReading]
 
     def history(self) -> History:
-        """Return the readings as the calibration methods take them."""
+        """Turn the saved cuff readings, each with its pulse, into a History to calibrate with."""
         readings, count = self.readings, len(self.readings)
         time_s = np.array([each.time_s for each in readings])
         now, recent, usual = (
@@ -190,9 +193,11 @@ class Calibration:
         )
 
     def _before(self, start_unix_s: float, person: dict[str, float]) -> History | None:
-        """Return the readings that precede a recording that starts then, on its clock.
+        """Return the saved cuff readings taken by the start of a new recording, timed from it.
 
-        If either has no start time, the last reading is taken to be a day old.
+        If the old or the new recording has no start time, the last reading is taken to be a day
+        old. The readings get `person` as their demographics, and count as from an earlier wearing
+        of the sensor.
         """
         if not (history := self._history):
             return None

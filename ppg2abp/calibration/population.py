@@ -50,10 +50,11 @@ def choose_population(population: str, automatic: str) -> str:
 
 
 def start_tracker(name: str, mean: list[float], own_level: float, has_change: bool) -> Tracker:
-    """Make a population's unfitted tracker from its STARTS.
+    """Make a Kalman filter for calibration, with the hand-set values for the population `name`.
 
-    Without a reading, its level is the population's `mean`, moved by the share `own_level` towards
-    the model's. `has_change` says whether the model has an output for change, beside its level.
+    Without a cuff reading, it takes a person's lasting pressure to be the population's `mean`,
+    moved by the share `own_level` towards the model's estimate. `has_change` says whether the model
+    has a separate output for changes of pressure within a person.
     """
     start = dict(STARTS[name])
     level, change, amplitude, heart_rate = np.moveaxis(np.array(start.pop("gains"), float), 2, 0)
@@ -95,9 +96,11 @@ class Population:
 
     @classmethod
     def unmet(cls, name: str, intervals: Intervals, has_change: bool) -> "Population":
-        """Make a population that a checkpoint has not met, from typical values.
+        """Make default baselines and calibration for a population that a model never trained on.
 
-        It borrows the `intervals` of the people whom the checkpoint has met.
+        `name` is `awake` or `bedside`, whose typical pressures are used. The `intervals` are
+        borrowed from the people it did train on. `has_change` says whether the model has a separate
+        output for changes of pressure within a person.
         """
         mean = [*TYPICAL_MMHG[name], mean_pressure(*TYPICAL_MMHG[name])]
         widths = {key: each for key, each in intervals.half_widths.items() if key != "tracker"}

@@ -68,7 +68,10 @@ def as_readings(listed: Sequence[tuple[float | None, float, float]], first_s: fl
 
 
 def reading_rows(readings: Readings, duration_s: float) -> pd.DataFrame:
-    """Start the table from one recording's readings, the failed and implausible ones too."""
+    """Tabulate one recording's cuff readings, with a `reason` for any failed or implausible one.
+
+    `away_s` is how far outside the recording each was taken. None is matched to a window yet.
+    """
     reasons = map(drop_reason, readings.sbp, readings.dbp)
     given = zip(readings.time_s, readings.sbp, readings.dbp, reasons, strict=True)
     rows = pd.DataFrame([*given, *readings.dropped], columns=list(Dropped._fields))
@@ -97,7 +100,7 @@ def _overlap_groups(rows: pd.DataFrame) -> pd.Series:
 
 
 def identified(rows: pd.DataFrame) -> pd.DataFrame:
-    """Give each row the `id` of its reading.
+    """Give the rows that are copies of one cuff reading the same `id`, so that it counts once.
 
     Rows are one reading if they have the same person, clock time and values, whichever files they
     come from. Without a clock time they must be of one session too, or of records made together.
@@ -123,10 +126,10 @@ def identified(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_nearest_records(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Keep each reading in its nearest record, and in those that were made at the same time.
+    """Keep each cuff reading only in its nearest record, and in any made at the same time.
 
-    A person's sheet is offered to all of their records, so `rows` has most readings many times.
-    Also returns the `record` and `row` of the windows that would count one a second time.
+    `rows` lists a person's readings once for each of their records. Also returns the `record` and
+    `row` of the other windows that have one of them as their reference, which would score it twice.
     """
     rows = identified(rows)
     labels_window = rows["reason"] == ""
@@ -145,9 +148,10 @@ def in_nearest_records(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def with_unplaced(placed: pd.DataFrame, listed: pd.DataFrame) -> pd.DataFrame:
-    """Add those of a study's `listed` readings that were offered to no record.
+    """Add to the cuff readings `placed` in records the rest of those that the study `listed`.
 
-    One that lies outside a person's other recordings may lie in the one that could not be read.
+    Every reading is then accounted for. One that falls outside its person's recordings is put down
+    to an unreadable recording, if they have one.
     """
     where, placed_where = listed["where"].map(readable), placed["where"].map(readable)
     in_unread = placed_where.isin(where[listed["reason"] == "unreadable_recording"])
@@ -160,7 +164,11 @@ def with_unplaced(placed: pd.DataFrame, listed: pd.DataFrame) -> pd.DataFrame:
 
 
 def one_row_each(rows: pd.DataFrame) -> pd.DataFrame:
-    """Reduce a marked table to a row a reading, which has the reading's one use."""
+    """Keep one row for each cuff reading that several records share, with its foremost use.
+
+    Calibrating comes before being scored, and being left out comes last. `used` marks the first
+    two, and only a reading that was left out keeps its `reason`.
+    """
     by_use = rows.iloc[np.argsort(rows["use"].map(USES.index).to_numpy(), kind="stable")]
     rows = by_use.drop_duplicates(["subject", "id"]).sort_index()
     return rows.assign(

@@ -36,7 +36,10 @@ class Plan:
         )
 
     def after_a_reading(self, windows: pd.DataFrame) -> np.ndarray:
-        """Tell which windows end after the first calibrating reading of their series."""
+        """Tell which windows end after the first cuff reading that can calibrate them.
+
+        That may be in an earlier record of the same person, if the two share a clock.
+        """
         first_s: dict[int, float] = {}
         for row in self.calibrating.itertuples():
             place = self.timeline[row.record]
@@ -80,14 +83,16 @@ class Schedule:
 
     @property
     def calibrates(self) -> bool:
-        """Whether it takes any reading."""
+        """Whether this schedule uses any cuff reading for calibration."""
         return self.period_s is not None
 
     def plan(self, windows: pd.DataFrame, readings: pd.DataFrame) -> Plan:
-        """Decide which readings calibrate some people's accepted windows.
+        """Mark which cuff readings calibrate, and put each person's records on a timeline.
 
-        `windows` has WINDOW_COLUMNS, with each person's records in order of time. The `use` of
-        the other readings is left empty, for the scorer to fill in.
+        `windows` are the accepted ones, with each person's records in order of time. In a record
+        with no cuff reading, values of a continuous reference stand in, except under the schedule
+        that takes every reading. The `use` of the other readings is left empty, for the scorer to
+        fill in.
         """
         if not self.calibrates or windows.empty:
             timeline = separate(windows["record"].astype(str).unique().tolist())
@@ -128,7 +133,10 @@ class Schedule:
         return applying(notes)
 
     def _due(self, offered: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
-        """Pick one of the offered readings a period, in each record or in each person's series."""
+        """Pick the cuff readings that calibrate: one every `period_s` for each record or person.
+
+        A period of 0 takes all that are `offered`. `timeline` puts a person's records on one clock.
+        """
         assert self.period_s is not None
         if self.period_s == 0:
             return offered
@@ -161,7 +169,10 @@ def _usable(readings: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
 
 
 def _from_reference(windows: pd.DataFrame, cuff: pd.DataFrame) -> pd.DataFrame:
-    """Offer each window's continuous reference as a reading, in records with no `cuff` reading."""
+    """Make stand-in cuff readings from a continuous reference, such as an arterial line.
+
+    A schedule can then calibrate with some of them. Records with a real `cuff` reading get none.
+    """
     continuous = windows["ref_sbp"].notna() & windows["ref_time_s"].isna()
     windows = windows[continuous & ~windows["record"].isin(cuff["record"])]
     return pd.DataFrame(
@@ -186,7 +197,10 @@ def _from_reference(windows: pd.DataFrame, cuff: pd.DataFrame) -> pd.DataFrame:
 def _after_last_window(
     readings: pd.DataFrame, records: pd.DataFrame, timeline: Timeline
 ) -> np.ndarray:
-    """Tell which readings come after the last accepted window of their whole series."""
+    """Tell which cuff readings come too late to calibrate any window.
+
+    They follow the last accepted window of all the person's records that share their clock.
+    """
     series_end_s: dict[int, float] = {}
     for record, end_s in zip(records["record"], records["end_s"], strict=True):
         place = timeline[record]
@@ -197,7 +211,11 @@ def _after_last_window(
 
 
 def _shared(due: pd.DataFrame, records: pd.DataFrame, readings: pd.DataFrame) -> pd.DataFrame:
-    """Make rows that give each due reading to the person's other devices that ran at the time."""
+    """Copy each calibrating reading (`due`) to the person's other records that ran at the time.
+
+    Devices that were worn together are then calibrated alike. Only the new rows are returned, and
+    none for a record that has the reading already.
+    """
     dated = records.dropna(subset="start_unix_s")
     if due.empty or not dated["subject"].duplicated().any():
         return due[:0]

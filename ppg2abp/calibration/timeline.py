@@ -50,9 +50,11 @@ def record_spans(windows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _dated_places(records: pd.DataFrame, series: int, first_wear: int) -> dict[str, Place]:
-    """Place one person's dated records, which are in order of time, on the clock of the first.
+    """Put one person's dated records, which are in order of time, on the clock of the first.
 
-    The records of a session count as one wear, unless some overlap, as two devices' do.
+    `series` is the number of that clock. Each record also gets a wear number, from `first_wear` on,
+    which is shared where the sensor stayed on. That is assumed within a session, unless its records
+    overlap, as two devices' do.
     """
     start_s = (records["start_unix_s"] - records["start_unix_s"].iloc[0]).to_numpy()
     end_s, sessions = start_s + records["end_s"].to_numpy(), records["session"].to_numpy()
@@ -70,9 +72,11 @@ def _dated_places(records: pd.DataFrame, series: int, first_wear: int) -> dict[s
 def _undated_places(
     records: pd.DataFrame, readings: pd.DataFrame, series: int, first_wear: int
 ) -> dict[str, Place]:
-    """Place one person's undated records a day apart, as listed.
+    """Give one person's undated records start times on one clock, a day apart, as listed.
 
-    Records that share a reading were made at the same time, and start together.
+    Records that share a cuff reading were made at the same time, and start together. `series` is
+    the clock's number. Each record counts as a new wearing of the sensor, numbered from
+    `first_wear`.
     """
     places: dict[str, Place] = {}
     start_by_reading: dict[int, float] = {}
@@ -88,16 +92,16 @@ def _undated_places(
 
 
 def separate(records: list[str]) -> dict[str, Place]:
-    """Make a timeline on which no reading reaches another record."""
+    """Give each record a clock of its own, so that no cuff reading calibrates another record."""
     return {record: Place(number, 0.0, number) for number, record in enumerate(records)}
 
 
 def lay_out(records: pd.DataFrame, readings: pd.DataFrame, join_undated: bool) -> dict[str, Place]:
-    """Place the `record_spans` of some people, which are `in_time_order`.
+    """Put each person's records on a shared clock, so that cuff readings carry to later ones.
 
-    A person's dated records are one series. Their undated ones never join it, since a reading
-    might then reach back in time. With `join_undated` those are a second series, and otherwise
-    each is its own.
+    `records` has a row a record, each person's in order of time. Undated records never join the
+    dated ones' clock, since a reading might then reach back in time. With `join_undated` they share
+    a second clock, and otherwise each has its own.
     """
     places = separate(records["record"].tolist())
     has_start = records["start_unix_s"].notna().rename("dated")

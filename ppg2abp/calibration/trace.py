@@ -43,7 +43,12 @@ def _running_mean(
 
 
 def _signals(table: pd.DataFrame, uncalibrated: Estimate, wear: np.ndarray) -> np.ndarray:
-    """Return each window's SIGNALS. An unknown amplitude or heart rate is taken as the last one."""
+    """Return for each window the signals of the pulse that calibration follows over time.
+
+    They are the model's SBP and DBP, its outputs for their change (or the same two again), and
+    scaled logs of amplitude and heart rate. An unknown amplitude or heart rate takes the last value
+    with the same `wear`, a stretch in which the sensor stayed on, or else a default.
+    """
     pulse = np.column_stack([table[name].to_numpy(float) for name in UNKNOWN_PULSE])
     if np.isnan(pulse).any():
         filled = pd.DataFrame(pulse, columns=list(UNKNOWN_PULSE)).groupby(wear).ffill()
@@ -76,7 +81,12 @@ class Trace:
     def of(
         cls, table: pd.DataFrame, uncalibrated: Estimate, wear: np.ndarray, before: "Trace | None"
     ) -> "Trace":
-        """Trace a table of windows. The means go on from the last row of `before`, if given."""
+        """Compute each window's pulse signals and their running means, which use only the past.
+
+        The signals are the model's `uncalibrated` estimates, the amplitude and the heart rate. The
+        means restart where `wear` changes, as the sensor was put on anew. Otherwise they go on from
+        the last row of `before`, if given.
+        """
         start_s, end_s = table["start_s"].to_numpy(float), table["end_s"].to_numpy(float)
         last = before[-1:] if before else None
         times_s = np.append(last.start_s, start_s) if last else start_s
@@ -85,7 +95,11 @@ class Trace:
         weights: list[np.ndarray] = []
 
         def running(name: str, values: np.ndarray) -> np.ndarray:
-            """Return the running mean `name` of these values, and note its weights."""
+            """Return the exponential running mean of `values`, at the time scale `name`.
+
+            It goes on from any earlier windows, and keeps its total weights so that later ones can
+            too.
+            """
             first_weight = 1.0
             if last:
                 values = np.vstack([getattr(last, name), values])
@@ -112,10 +126,14 @@ class Trace:
         return Trace(*(np.concatenate(pair) for pair in pairs))
 
     def over(self, spans: np.ndarray) -> "Trace":
-        """Return a row for each span of rows, (first, last + 1), which holds their means."""
+        """Average the pulse's signals over each span of windows, given as (first, last + 1)."""
         return Trace(*(span_means(values, spans) for values in vars(self).values()))
 
     @property
     def departures(self) -> np.ndarray:
-        """Each signal's quick departure, now - recent, and then its slow one, recent - usual."""
+        """How far each of the pulse's signals has moved from its running means, quickly and slowly.
+
+        The first columns are its present value minus its short mean, and the rest its short mean
+        minus its long one.
+        """
         return np.hstack([self.now - self.recent, self.recent - self.usual])

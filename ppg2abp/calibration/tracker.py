@@ -54,14 +54,20 @@ class WeightedSums(NamedTuple):
 
     @classmethod
     def unpack(cls, columns: np.ndarray) -> "WeightedSums":
-        """Split an array's last axis into views of the parts. The filter treats them all alike."""
+        """Name the columns of the Kalman filter's state, as writable views of the last axis.
+
+        They are weighted sums over cuff readings: of the pressure, of the weights themselves, and
+        of the pulse's signals at each reading. One array holds them, since the filter updates all
+        alike.
+        """
         return cls(*np.split(columns, np.cumsum(PART_COLUMNS)[:-1], axis=-1))
 
     def terms(self, departures: np.ndarray, usual: np.ndarray, variance: np.ndarray) -> "Terms":
-        """Turn these sums into the parts of an estimate, for a pulse that now has these signals.
+        """Return the weighted cuff readings, their total weight, and the pulse's change since them.
 
-        A signal's `usual` value is its long running mean, and its `departures` are how far it is
-        from that. The change since the readings is the present signal minus their weighted one.
+        An estimate of pressure is made of these, and its `variance` is passed along. `usual` has
+        the long running mean of each of the pulse's present signals, and `departures` how far they
+        are from it. The change is the present signal minus its weighted value at the readings.
         """
         change = self.weight * departures[:, None] - self.departures
         change[..., SLOW] += self.trusted * usual[:, None] - self.usual
@@ -86,7 +92,10 @@ class Filtered(NamedTuple):
 
     @classmethod
     def with_room(cls, count: int, known: "Filtered | None") -> "Filtered":
-        """Make the state for `count` readings, of which the first may be `known` already."""
+        """Allocate arrays for the Kalman filter's state after each of `count` cuff readings.
+
+        The states that are `known` for the first readings are copied in, and the rest are zero.
+        """
         swings = len(SWINGS_S)
         means, covariances = (np.zeros((count, 2, swings, n)) for n in (sum(PART_COLUMNS), swings))
         state = cls(means, covariances, np.zeros((count, 2)), np.zeros(count, bool))
@@ -130,10 +139,11 @@ def _swings_left(elapsed_s: np.ndarray) -> np.ndarray:
 
 
 def _still_comparable(elapsed_s: np.ndarray, same_wear: np.ndarray) -> np.ndarray:
-    """Return how far each column of WeightedSums can still be compared with the present pulse.
+    """Return factors from 0 to 1 that discount the pulse at a cuff reading `elapsed_s` ago.
 
-    All can while the sensor stays on. Once it has been put on anew, the pulse's usual signals may
-    differ for that reason alone, so they count for less, and for less again as days pass.
+    There is one for each column of the Kalman filter's state, and all are 1 while the sensor stays
+    on (`same_wear`). Once it has been put on anew, the pulse's long running means may differ for
+    that reason alone, so they count for less, and for less again as days pass.
     """
     after_refitting = TRUST * np.exp(-np.abs(elapsed_s)[:, None] / TRUST_S)
     columns = np.ones((len(elapsed_s), sum(PART_COLUMNS)))
@@ -158,9 +168,10 @@ def _measurements(history: History) -> np.ndarray:
 
 
 def _generations(previous: np.ndarray, first: int) -> list[np.ndarray]:
-    """Group the readings from `first` on, so that each comes in a later group than its previous.
+    """Batch the cuff readings from number `first` on, so that a Kalman filter takes many at once.
 
-    Everyone's first reading can then be filtered at once, then everyone's second, and so on.
+    `previous` has the number of the reading before each, which must be in an earlier batch. So
+    everyone's first reading is filtered together, then everyone's second, and so on.
     """
     done = np.append(np.arange(len(previous)) < first, True)  # the last stands for NO_READING
     waiting, groups = np.arange(first, len(previous)), []
@@ -194,7 +205,13 @@ class Tracker:
         return level + trace.departures @ np.transpose(self.alone_gain)
 
     def filter(self, history: History, known: Filtered | None = None) -> Filtered:
-        """Run the Kalman filter over the readings. `known` is its result for the first of them."""
+        """Run a Kalman filter over the cuff readings, and return its state after each of them.
+
+        The state is the mean and covariance of a person's lasting pressure (level) and of passing
+        rises and falls (swings) that fade over seconds to days. A reading far from what was
+        expected is either given little weight or taken as a real change. `known` has the states of
+        the first readings, which are not worked out again.
+        """
         done = 0 if known is None else len(known.means)
         if known is not None and done == len(history):
             return known
@@ -233,15 +250,20 @@ class Tracker:
         return state
 
     def filtered(self, history: History) -> Filtered:
-        """Filter the readings, going on from an earlier call so that a stream stays quick."""
+        """Return the Kalman filter's belief about a person's pressure after each cuff reading.
+
+        It holds means and covariances, and marks the readings that were surprising or doubted. It
+        is cached in `history`, so that a live stream has to filter only its new readings.
+        """
         history.cache[id(self)] = self.filter(history, history.cache.get(id(self)))
         return history.cache[id(self)]
 
     def terms(self, trace: Trace, history: History, latest: np.ndarray, state: Filtered) -> Terms:
-        """Carry the filter's state from each window's `latest` reading on to the window.
+        """Project the Kalman filter's `state` from the `latest` cuff reading to each window.
 
-        The passing swings that the reading showed fade on the way, and the estimate's variance
-        grows.
+        Returns what an estimate is made of: the weighted readings, their total weight, the pulse's
+        change since them, and the variance. As time passes, any short-lived rise or fall that a
+        reading showed fades, and the variance grows.
         """
         same_wear = trace.wear == history.pulse.wear[latest]
         elapsed_s = trace.start_s - history.time_s[latest]
@@ -255,7 +277,12 @@ class Tracker:
     def estimate(
         self, trace: Trace, history: History, latest: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return SBP and DBP, and their SDs, for windows that all come after a reading."""
+        """Estimate SBP, DBP and their SDs from past cuff readings and the pulse's change since.
+
+        `trace` has the windows' pulse signals, and `latest` each one's last reading in `history`. A
+        Kalman filter weighs the readings. The SDs widen where the pulse varies much or has moved
+        far.
+        """
         state, gain = self.filtered(history), np.array(self.change_gain)
         pressures, spreads = np.empty((2, len(trace), 2))
         for first in range(0, len(trace), BLOCK_WINDOWS):  # in blocks, to bound the memory
@@ -277,11 +304,13 @@ def _judge(
     alone: np.ndarray,
     state: Filtered,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `surprise_mmhg` of the readings in `rows`, and whether each is `doubted`.
+    """Find the cuff readings that are far from the Kalman filter's prediction, and which to doubt.
 
-    A surprising reading may be a typing error, so it is doubted unless the one before was doubted
-    for a change the same way. A first reading has nothing to confirm it, so between it and a
-    surprising second one, the one that is nearer to the estimate without readings is believed.
+    For the readings in `rows`, it returns the `error` where that is surprisingly large for its
+    `variance` (and otherwise 0), and whether each is doubted. A surprising reading may be a typing
+    error, so it is doubted unless the one before was doubted for a change the same way. Between a
+    first reading and a surprising second one, the one nearer to `alone`, the estimate without
+    readings, is believed.
     """
     previous = history.previous[rows]
     limit_mmhg = np.maximum(SURPRISE_SDS * np.sqrt(variance), SURPRISE_MMHG)

@@ -29,18 +29,30 @@ class Sample:
 
 
 def _terms(tracker: Tracker, samples: Sequence[Sample]) -> Terms:
-    """Run the tracker on all the samples, and return its estimates' parts before they are added."""
+    """Run the Kalman filter on each sample's cuff readings, and join the results for all windows.
+
+    Each window gets the weighted readings, their total weight, the pulse's change since and the
+    variance. They are kept apart so that the mmHg that a change is worth can be fitted.
+    """
     each = [tracker.terms(s.trace, s.history, s.latest, tracker.filter(s.history)) for s in samples]
     return Terms(*(np.concatenate(parts) for parts in zip(*each, strict=True)))
 
 
 def _log_spreads(tracker: Tracker) -> np.ndarray:
-    """Return the logs of the swings' SDs and then the cuff's, with a row for SBP and for DBP."""
+    """Return the Kalman filter's SDs as logs for the optimiser, in a row each for SBP and DBP.
+
+    A row has the SD of the pressure's variation on each time scale, and last that of a cuff's
+    error.
+    """
     return np.log(np.column_stack([tracker.swing_sd, tracker.cuff_sd]))
 
 
 def _with_log_spreads(tracker: Tracker, logs: np.ndarray) -> Tracker:
-    """Return the tracker with the SDs whose `_log_spreads` are given."""
+    """Copy a Kalman filter with new SDs, given as the logs that the optimiser works on.
+
+    SBP and then DBP have one for the pressure's variation on each time scale, and last one for a
+    cuff's error.
+    """
     spreads = np.exp(logs.reshape(2, -1))
     return replace(tracker, swing_sd=spreads[:, :-1].tolist(), cuff_sd=spreads[:, -1].tolist())
 
@@ -90,11 +102,11 @@ def _fit_gains(start: Tracker, current: Tracker, samples: Sequence[Sample], peop
 def _fit_spreads(
     start: Tracker, current: Tracker, samples: Sequence[Sample], people: int
 ) -> Tracker:
-    """Fit the SDs of the pressure's swings and of the cuff's error, by maximum likelihood.
+    """Fit the SDs of the pressure's variation on each time scale, and of the cuff's error.
 
-    `current` is the tracker as fitted so far. A penalty pulls its SDs towards those of the hand-set
-    `start` if there are few `people`. The errors have long tails, so they are taken to follow
-    Laplace's distribution.
+    They maximise the likelihood of the samples' true pressures under the Kalman filter `current`,
+    as fitted so far. A penalty pulls them towards those of the hand-set `start` if there are few
+    `people`. The errors have long tails, so they are taken to follow Laplace's distribution.
     """
     truth = np.concatenate([sample.truth for sample in samples])
     alone = np.concatenate([current.alone(sample.trace) for sample in samples])
