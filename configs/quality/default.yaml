@@ -14,12 +14,12 @@ swing:  # the share of the wave's variance that the acceleration explains
 networks:  # which fit of the learnt networks `impostor`, `beats` and `camera` use
   version: 2
 impostor:
-  max_score: 0.4
+  max_score: 0.2
 stft: null  # the paper's fixed count; `count` is the same idea at any heart rate
 beats:  # a window that meets these is judged on its clean beats, by `correlation` and `rate`
   min_quality: 0.4
   min_share: 0.4  # in whole beats, which is what half a window holds
-  min_pulse_score: 0.95
+  min_pulse_score: 0.92
   sure_correlation: 0.98  # beats this alike need a pulse score of only 0.5
   min_mean_quality: 0.25  # for any other window
 camera:  # `beats` for a phone, whose pulse is noisier and has no arm swing to be taken for it
