@@ -174,13 +174,29 @@ def test_the_models_rate_does_not_matter(pulse, config, fs_hz):
     np.testing.assert_allclose(table.hr_bpm, 70, atol=1)
 
 
-def test_a_released_fit_gives_the_scores_that_it_always_gave(windows_of, config):
+@pytest.mark.parametrize(
+    ("version", "digest", "then"),
+    [
+        (
+            1,
+            "07a9221bd6a66ea3",
+            [[0.983, 0.139, 0.021, 0.056], [0.999, 0.019, 0, 0], [0, 0.426, 0.974, 0.984]],
+        ),
+        (
+            2,
+            "02b9eaeb6c5162bc",
+            [[0.979, 0.109, 0.207, 0.473], [0.998, 0.0, 0.013, 0.722], [0.0, 0.912, 0.188, 0.127]],
+        ),
+    ],
+)
+def test_a_released_fit_gives_the_scores_that_it_always_gave(
+    windows_of, config, version, digest, then
+):
     """Checkpoints name a version. If this fails, add a new version and leave this one as it was."""
-    weights = networks_path(1).read_text("utf-8").encode()
-    assert hashlib.sha256(weights).hexdigest()[:16] == "07a9221bd6a66ea3"
+    weights = networks_path(version).read_text("utf-8").encode()
+    assert hashlib.sha256(weights).hexdigest()[:16] == digest
     time_s = times(64, 34)
     x = deep_notch(time_s) + time_s / 30 * np.sin(time_s**2 / 2) + 0.1 * np.sin(997 * time_s**2)
-    table = windows_of(x, quality=config("quality") | {"networks": {"version": 1}}).table
+    table = windows_of(x, quality=config("quality") | {"networks": {"version": version}}).table
     scores = table[["beat_quality", "pulse_score", "impostor_score"]].to_numpy().T
-    then = [[0.983, 0.139, 0.021, 0.056], [0.999, 0.019, 0, 0], [0, 0.426, 0.974, 0.984]]
     np.testing.assert_allclose(scores, then, atol=0.003)
