@@ -84,7 +84,7 @@ def test_test_subjects_stay_out(tmp_path):
         ("models=[rigde]", "Did you mean 'ridge'"),
         ("models=[{name:x}]", "Give a name"),
         ("models=[{model:ridge,depth:2}]", "depth"),
-        ("models=[mean]", "Only trivial"),
+        ("models=[mean]", "Only baselines"),
         ("validation=block", "Did you mean 'blocked'"),
         ("models=[cascade] validation=left_one_out", "once for every window"),
         ("checkpoints=RIDGE preprocess=sech_paper", "preprocess.window_samples=1024"),
@@ -192,3 +192,14 @@ def test_the_sech_papers_result_is_reproduced(real_data, tmp_path):
     (figure,) = metrics["paper"]["figures"]
     assert figure["measured"] >= figure["published"] > figure["trivial"]
     assert metrics["optimistic"]
+
+
+def test_a_person_s_folds_score_the_same_joined_as_one_by_one(tmp_path, monkeypatch):
+    words = ["models=[rtbp]", "validation=left_one_out", "data.subjects=2", "data.duration_s=200"]
+    words += ["workers=1", "split.test_fraction=0", "split.val_fraction=0"]
+    joined = compare(tmp_path / "joined", *words)
+    monkeypatch.setattr("ppg2abp.evaluation.scoring._FoldScorer.joinable_person", lambda *_: ())
+    apart = compare(tmp_path / "apart", *words)
+    tables = (pd.read_csv(tmp_path / name / "windows.csv") for name in ("joined", "apart"))
+    pd.testing.assert_frame_equal(*tables, atol=0.002)
+    assert joined["windows"] > 20 and joined["audit"] == apart["audit"]
