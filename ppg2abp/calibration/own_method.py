@@ -67,10 +67,11 @@ class OwnMethod(Method):
         if isinstance(answer, pd.DataFrame) and {"sbp", "dbp"} <= set(answer):
             answer = answer[["sbp", "dbp"]]
         values = np.asarray(answer)
-        are_numbers = values.dtype.kind in "iuf" and np.isfinite(values).all()
-        if values.shape != (count, 2) or not are_numbers:
+        if values.shape != (count, 2):
             raise UserError(
                 f"cuff_method {self.name} gave values of shape {values.shape} for {count} windows. "
-                "Return a finite SBP and DBP for each, as an array of (windows, 2)."
+                "Return an SBP and a DBP for each, as an array of (windows, 2)."
             )
+        if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+            raise UserError(f"cuff_method {self.name} gave NaN or no numbers. Return mmHg.")
         return values

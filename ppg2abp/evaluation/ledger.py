@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.calibration.readings import INVALID, USES, one_row_each
+from ppg2abp.calibration.tracker import SURPRISE_MMHG
 from ppg2abp.data.days import LOCAL, clock_times
-from ppg2abp.errors import Note, codes
+from ppg2abp.errors import Note, applying, codes
 
 COLUMNS = ["subject", "session", "record", "time", "time_s", "sbp", "dbp", "used", "use", "reason"]
 #: The reasons of valid readings that no estimate could be set beside.
 LOST = ("outside_recordings", "no_accepted_window", "no_session", "unreadable_recording")
 MANY_LOST = 0.1  # of the valid readings
+MIN_FOR_A_MEDIAN, MOST_NAMED = 3, 5  # readings
 #: Notes on single records that cast doubt on every figure, with what to call them.
 CLOCK_NOTES = {
     "cuff_clock": "CHECK THE CLOCKS",
@@ -93,6 +95,30 @@ def loss_notes(rows: pd.DataFrame) -> list[str]:
         "reading_span_s sets how far one may be from an accepted window."
     )
     return [Note("readings_left_out", text)]
+
+
+def outlier_notes(rows: pd.DataFrame) -> list[str]:
+    """Name the listed readings that are far from their person's median, as a typing error is.
+
+    The tracker can doubt only a reading that follows another. This also finds a person's first
+    reading, and one that is scored as the truth. It changes no estimate.
+    """
+    if rows.empty:
+        return []
+    valid = rows[~rows["reason"].isin(INVALID) & rows["use"].isin(["calibration", "scored"])]
+    pressures = valid[["sbp", "dbp"]].astype(float)
+    by_person = pressures.groupby(valid["subject"])
+    is_far = ((pressures - by_person.transform("median")).abs() > SURPRISE_MMHG).any(axis=1)
+    far = valid[is_far & (by_person["sbp"].transform("size") >= MIN_FOR_A_MEDIAN)]
+    named = [
+        f"{row['sbp']:g}/{row['dbp']:g} of {row['subject']} ({row['where']}; {row['use']})"
+        for row in far.head(MOST_NAMED).to_dict("records")
+    ]
+    text = (
+        f"CHECK THE READINGS: {len(far)} far from their person's median, such as "
+        f"{', '.join(named)}. A typing error misleads the estimates or their scores."
+    )
+    return applying({"outlying_readings": (named, text)})
 
 
 def with_clock_notes(notes: Sequence[str], record_notes: Mapping[str, Sequence[str]]) -> list[str]:

@@ -89,6 +89,11 @@ def _check_rows(rows: pd.DataFrame, data: Dataset, name: str) -> None:
     pressures, (low, high) = rows[["sbp", "dbp", "map"]].to_numpy(), PLAUSIBLE_MMHG
     if not len(rows) or np.isinf(pressures).any() or not low < np.median(pressures) < high:
         raise UserError(f"{name}: holds no pressures, or not all finite. Give them in mmHg.")
+    if (rows["sbp"] - rows["dbp"]).median() < 0:
+        raise UserError(f"{name}: its SBP is mostly below its DBP. Swap the two columns.")
+    for column in (column for column in (*BOUNDS, *SDS) if column in rows):
+        if not np.isfinite(rows[column]).all():
+            raise UserError(f"{name}: {column} has empty cells. Fill them, or leave it out.")
     spreads = rows.reindex(columns=[*BOUNDS, *SDS])
     swapped = any((spreads[f"{t}_low"] > spreads[f"{t}_high"]).any() for t in ("sbp", "dbp"))
     if swapped or (spreads[list(SDS)] < 0).any(axis=None):

@@ -205,6 +205,7 @@ class ScheduleResult:
         notes = [
             *scores.notes,
             *ledger.loss_notes(readings),
+            *ledger.outlier_notes(readings),
             *ledger.with_clock_notes(data.notes, data.record_notes),
             *self._notes(metrics, data),
             *(note for model in facts.models for note in model.notes(data)),
@@ -254,8 +255,8 @@ class ScheduleResult:
             ),
             "uncalibrated_sd": (
                 schedule.calibrates and any("crps" in each["sbp"] for each in figures),
-                "A model's own SDs are those of its uncalibrated estimates. Without calibration=, "
-                "crps and reliability say how well they fit the errors that they were trained on.",
+                "crps and reliability set the model's SDs, which calibration does not change, "
+                "against its calibrated errors. To judge the SDs, score it without calibration=.",
             ),
             "unpredicted": (
                 scorer.unpredicted,

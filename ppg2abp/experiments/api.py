@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
+from ppg2abp.errors import UserError
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.experiments import compare as comparing
 from ppg2abp.experiments import evaluate as evaluating
@@ -97,6 +98,8 @@ def score(
     array or a .npy file with a wave in mmHg for each row. With `calibration`, they are taken to
     have used that schedule's readings already, unless `calibrate` asks us to apply those.
     """
+    if not isinstance(predictions, pd.DataFrame | str | Path):
+        raise UserError("Give the predictions as a DataFrame of record, start_s, sbp and dbp.")
     table = predictions if isinstance(predictions, pd.DataFrame) else None
     waves = None if isinstance(waveforms, str | Path) else waveforms
     given = {

@@ -14,7 +14,7 @@ from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, Partition, Split
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError, applying
-from ppg2abp.evaluation.predictions import Predictions
+from ppg2abp.evaluation.predictions import BOUNDS, Predictions
 from ppg2abp.evaluation.scored_models import ScoredModel, Trial, distinct
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import score
@@ -97,20 +97,32 @@ def _chosen(settings: Settings, data: Dataset, checkpoint: Checkpoint) -> tuple[
     return part, partition.holdout(part)
 
 
-def _count_predictions(scores: Scores, predictions: Predictions) -> None:
-    """Add to the scores how many of another program's predictions were not scored, if any was."""
+def _count_predictions(scores: Scores, predictions: Predictions, calibrate: bool) -> None:
+    """Add to the scores what was not used of another program's predictions, which may be none."""
     given, scored = len(predictions.rows), scores.metrics["windows"]
-    if not scored and "unpredicted" in scores.metrics["note_codes"]:
+    incomplete = "unpredicted" in scores.metrics["note_codes"]
+    for_calibration = "To be calibrated, a prediction also needs a row for its reading's window."
+    if incomplete and not scored:
+        no_rows = f"It has no row for any scored window of the {scores.metrics['part']} split."
         raise UserError(
-            f"{predictions.name}: has no row for any scored window of the {scores.metrics['part']} "
-            "split. Predict the windows of `ppg2abp prepare export=true`, or set part=."
+            f"{predictions.name}: cannot be scored. {for_calibration if calibrate else no_rows} "
+            "Predict all the windows of `ppg2abp prepare export=true`, or set part=."
         )
-    text = (
+    left_out = (
         f"{given - scored:,} of the {given:,} predictions were left out: their windows are in "
         "another split, were rejected, have no valid reference, or calibrate."
     )
-    scores.notes += applying({"predictions_left_out": (given > scored, text)})
-    scores._update(predictions={"total": given, "scored": scored, "left_out": given - scored})
+    notes = {
+        "predictions_left_out": (given > scored, left_out),
+        "reading_unpredicted": (calibrate and incomplete, for_calibration),
+        "intervals_dropped": (
+            calibrate and BOUNDS[0] in predictions.rows,
+            "The given intervals were not scored, since they are not of the calibrated estimates.",
+        ),
+    }
+    counts = {"total": given, "scored": scored, "left_out": given - scored}
+    scores.notes += applying(notes)
+    scores._update(predictions=counts)
 
 
 def _checkpoint_trial(
@@ -188,7 +200,7 @@ def run(
             scoring = replace(scoring, resume=folder.resume / "estimates")
         (scores,) = score([(fold, models)], fold.test, part, scoring)
         if isinstance(models[0].estimator, Predictions):
-            _count_predictions(scores, models[0].estimator)
+            _count_predictions(scores, models[0].estimator, settings.calibrate)
         if folder:
             write_scores(scores, folder)
     return scores, folder.path if folder else None

@@ -162,7 +162,8 @@ def _notes(
         "unpooled": (unpooled, f"{unpooled} uncalibrated session(s) are left out of the errors."),
     }
     clocks = ledger.with_clock_notes(study.notes, record_notes)
-    return [*ledger.loss_notes(readings), *clocks, *applying(notes), *_warnings(done)]
+    of_readings = [*ledger.loss_notes(readings), *ledger.outlier_notes(readings)]
+    return [*of_readings, *clocks, *applying(notes), *_warnings(done)]
 
 
 def _with_readings(table: pd.DataFrame, readings: pd.DataFrame, key: str) -> pd.DataFrame:

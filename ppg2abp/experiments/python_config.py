@@ -22,7 +22,8 @@ def _as_section(group: str, value: Any) -> Any:
         target = f"{value.__module__}.{value.__qualname__}"
         if "<" not in target:  # a lambda, or one defined inside a function
             return {"_target_": target}
-    elif isinstance(value, dict | list | None):
+        raise UserError(f"settings: {group} has no import path. Use `def` at a file's top level.")
+    if isinstance(value, dict | list | None):
         return value
     raise UserError(
         f"settings: {group} cannot be this {type(value).__name__}. Give a config's name, a class "
@@ -32,7 +33,9 @@ def _as_section(group: str, value: Any) -> Any:
 
 def _without_objects(key: str, value: Any) -> Any:
     """Return a setting's value, with a user's own classes and functions named by their paths."""
-    if key == "metrics" and isinstance(value, dict):
+    if key == "metrics" and value is not None:
+        if not isinstance(value, dict):
+            raise UserError("settings: metrics must name each function, as {'median': median}.")
         return {name: _as_section(f"metrics.{name}", each) for name, each in value.items()}
     is_own_code = callable(value) and (
         key == "cuff_method" or key.lstrip("+").startswith("quality.")

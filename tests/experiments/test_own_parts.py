@@ -175,3 +175,23 @@ def test_interrupted_scoring_does_not_run_the_network_again(trained, monkeypatch
     monkeypatch.setattr(NetworkEstimator, "predict", interrupt)
     assert main([*words, "output_dir=broken"]) == 0
     assert Path("broken/windows.csv").read_text() == Path("unbroken/windows.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (lambda t: t.rename(columns={"sbp": "dbp", "dbp": "sbp"}), {}, "Swap"),
+        (lambda t: t.assign(sbp_sd=t["sbp"].shift(), dbp_sd=1), {}, "sbp_sd has empty cells"),
+        (lambda t: t.to_numpy(), {}, "as a DataFrame"),
+        (lambda t: t, {"settings": {"metrics": [median]}}, "name each"),
+        (lambda t: t, {"settings": {"metrics": {"m": lambda windows: 0}}}, "`def`"),
+        (
+            lambda t: t[t.duplicated("record")],
+            {"calibration": "first", "calibrate": True, "settings": ALONE},
+            "its reading's window",
+        ),
+    ],
+)
+def test_natural_mistakes_in_scoring_are_named(data, predictions, change, options, cause):
+    with pytest.raises(ppg2abp.UserError, match=cause):
+        ppg2abp.score(change(predictions), data, **options)
