@@ -1,4 +1,4 @@
-"""Inputs that once ended in a traceback. scripts/fuzz_parsers.py looks for more."""
+"""Inputs that once crashed or were too slow. scripts/fuzz_parsers.py looks for more."""
 
 from datetime import UTC, datetime
 
@@ -7,6 +7,7 @@ import pytest
 from ppg2abp.data.study.manifest import is_manifest, read_manifest
 from ppg2abp.errors import UserError
 from ppg2abp.readers.cuff import read_cuff
+from ppg2abp.tables.table import Table
 
 START = datetime(2024, 2, 1, tzinfo=UTC)
 UNIX = 1706830800
@@ -36,3 +37,15 @@ def test_it_is_refused_with_its_cause(tmp_path, parse, content, cause):
     (path := tmp_path / "table.csv").write_text(content, encoding="utf-8")
     with pytest.raises(UserError, match=cause):
         parse(path)
+
+
+@pytest.mark.parametrize("parse", [cuff, manifest])
+def test_a_wide_table_is_not_parsed_again_for_each_column(tmp_path, monkeypatch, parse):
+    names = ",".join(f"x{i}" for i in range(100))
+    header = f"subject,ppg,time,{names},type,value"
+    rows = [f"A,{i}.csv,0,{names},{end}" for i, end in enumerate(("sys,120", "dia,80"))]
+    (path := tmp_path / "table.csv").write_text("\n".join([header, *rows]))
+    columns_read, text = [], Table.text
+    monkeypatch.setattr(Table, "text", lambda *given: columns_read.append(1) or text(*given))
+    parse(path)
+    assert len(columns_read) < 30

@@ -234,9 +234,12 @@ def _setting_texts(table: Table, headings: dict[str, str]) -> dict[str, list[str
 
 def _label_columns(table: Table, settings: Collection[str]) -> dict[str, list[str]]:
     """Return the study's own columns: the filled ones that are no settings or demographics."""
-    others = [c for c in table.columns if c not in settings and not demographic_field(c)]
-    columns = {name: table.text(table.columns.index(name)) for name in others}
-    return {name: cells for name, cells in columns.items() if any(cells)}
+    columns = zip(*table.rows(), strict=True)  # `text` would parse the file for each column
+    return {
+        name: list(cells)
+        for name, cells in zip(table.columns, columns, strict=True)
+        if any(cells) and name not in settings and not demographic_field(name)
+    }
 
 
 def _row(columns: dict[str, list], row: int) -> dict[str, Any]:

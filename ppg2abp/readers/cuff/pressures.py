@@ -159,8 +159,8 @@ def _row_kinds(table: Table) -> dict[int, str]:
 
     The result maps a row to `sbp` or `dbp`, going by the first column whose cells name both.
     """
-    for position in range(len(table.columns)):
-        named = enumerate(map(_pressure_named, table.text(position)))
+    for cells in zip(*table.rows(), strict=True):  # `text` would parse the file for each column
+        named = enumerate(map(_pressure_named, cells))
         kinds = {row: kind for row, kind in named if kind}
         if set(kinds.values()) == {"sbp", "dbp"}:
             return kinds

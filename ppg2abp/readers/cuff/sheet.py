@@ -319,9 +319,14 @@ def _parse(table: Table) -> CuffSheet:
     if session_column := table.find(*SESSION_COLUMNS):
         frame["session"] = np.array(table.text(session_column), object)[rows]
     understood = {*key_columns, session_column, *mentions(table, (*SBP, *DBP, *VALUE, "bp"))}
-    for column in table.columns if table.has_header else ():
-        if column not in understood and any(cells := table.text(column)):
-            frame[_OWN + column] = np.array(cells, object)[rows]
+    if table.has_header:
+        all_cells = zip(*table.rows(), strict=True)  # `text` would parse the file for each column
+        own = {
+            _OWN + column: np.array(cells, object)[rows]
+            for column, cells in zip(table.columns, all_cells, strict=True)
+            if column not in understood and any(cells)
+        }
+        frame = frame.join(pd.DataFrame(own))
     return CuffSheet(table.name, frame, times, time_column, subject_column)
 
 
