@@ -44,10 +44,11 @@ def _standardised_slopes(rows: np.ndarray, fs_hz: float) -> np.ndarray:
 
 
 def _suddenness(slopes: np.ndarray, fs_hz: float) -> np.ndarray:
-    """Return for each row how much more its rises start from rest than its falls do.
+    """Return for each excerpt of a PPG how much more its rises start from rest than its falls do.
 
-    This is the skewness of the slopes, each divided by how much the signal moved just before it.
-    What a rounded pulse shows by chance is taken off.
+    A systolic upstroke starts from rest, so a positive value suggests that the PPG is upright. It
+    is the skewness of the excerpt's `slopes`, each divided by how much the signal moved just before
+    it, less what a rounded pulse shows by chance.
     """
     far, near = (round(time_s * fs_hz) for time_s in _REST_S)
     energy = np.cumsum(slopes**2, axis=1)

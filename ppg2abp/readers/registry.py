@@ -82,7 +82,10 @@ def _guarded(point: EntryPoint) -> Reader:
 
 @cache
 def _plugged_in() -> list[Reader]:
-    """Return the readers of the installed plug-ins, and warn of those that fail to load."""
+    """Return the file readers of the installed plug-ins, and warn of those that fail to load.
+
+    The list is cached, so that each plug-in is loaded, and warned of, only once.
+    """
     readers = []
     for point in plugins.installed(GROUP).values():
         try:

@@ -52,7 +52,10 @@ def _spaced_stem(name: str) -> str:
 
 
 def _session_name(path: Source, sensor: re.Pattern[str]) -> str:
-    """Return a file's name without the `sensor` and any PPG: s01 for S01_ACC or S01_PPG."""
+    """Return a file's name without the `sensor` and any PPG: s01 for S01_ACC or S01_PPG.
+
+    Files for which this is the same belong to one recording session.
+    """
     return _PPG.sub("", sensor.sub("", _spaced_stem(path.name))).replace(" ", "")
 
 

@@ -31,7 +31,10 @@ _announced: ContextVar[set[str] | None] = ContextVar("announced", default=None)
 
 
 def _note_path(event: str, arguments: tuple[Any, ...]) -> None:
-    """Keep the path of a file that is opened or a folder that is listed during a watched read."""
+    """Audit hook: record each file opened or folder listed while a recording is being read.
+
+    A cached result can then depend on every file that the reader used.
+    """
     if event in _EVENTS and (paths := _announced.get()) is not None:
         path = arguments[0]
         if isinstance(path, str | bytes | os.PathLike):  # not a file descriptor
@@ -40,7 +43,7 @@ def _note_path(event: str, arguments: tuple[Any, ...]) -> None:
 
 @cache
 def _start_listening() -> None:
-    """Install the audit hook, once: Python cannot remove it again."""
+    """Install the audit hook that records which files are opened; once, as it cannot be removed."""
     sys.addaudithook(_note_path)
 
 
@@ -62,8 +65,9 @@ def watch_readers() -> Iterator[UsedPaths]:
 
 @contextmanager
 def reporting_files(recording: Path) -> Iterator[None]:
-    """Tell `watch_readers`, if it is on, what the block uses while it reads this recording.
+    """Record the files and folders that the block uses to read this recording, if that is watched.
 
+    Inside `watch_readers` they are added to its record, so that a cached result can depend on them.
     Only files in, beside or above the recording count. The rest are libraries' own.
     """
     if (used := _watcher.get()) is None:

@@ -20,7 +20,7 @@ _VARIABLE = re.compile(r"p|part_?\d+", re.IGNORECASE)
 
 
 def count_records(path: Path) -> int:
-    """Return the number of records in a .mat part of the set; 0 for any other file."""
+    """Return the number of records in a .mat file of the UCI cuff-less data set, or else 0."""
     version = matlab.version(path)
     if version == "7.3":
         with matlab.open_hdf5(path) as file:
@@ -36,8 +36,9 @@ def count_records(path: Path) -> int:
 
 @lru_cache(maxsize=1)
 def _whole_part(path: Path, modified_ns: int) -> np.ndarray:
-    """Load all records of a version 5 part, which cannot be read singly, and keep them.
+    """Load all records in a version 5 .mat file of the UCI cuff-less data set.
 
+    They cannot be read singly, so the last file is cached to spare loading it for each record.
     `modified_ns` is only there to renew the cache when the file changes.
     """
     content = io.loadmat(path, appendmat=False)
@@ -45,14 +46,17 @@ def _whole_part(path: Path, modified_ns: int) -> np.ndarray:
 
 
 def _recording(name: str, rows: Sequence[np.ndarray], channels: Sequence[str]) -> Recording:
-    """Make a recording of the three `rows` PPG, ABP and ECG; of the ECG only if it is wanted."""
+    """Make a recording of a UCI cuff-less record's three `rows`: PPG, ABP and ECG.
+
+    The ECG is kept only if `channels` asks for it.
+    """
     ppg, abp, ecg = (row.copy() for row in rows)
     further = {"ecg": Channel(ecg, FS_HZ)} if "ecg" in channels else {}
     return Recording(ppg, FS_HZ, abp, None, name, "uci", channels=further, population="bedside")
 
 
 def read_record(path: Path, index: int, channels: Sequence[str] = ()) -> Recording:
-    """Read the record at `index` in a .mat part of either version."""
+    """Read the record at `index` in a .mat file of the UCI cuff-less data set."""
     if matlab.version(path) == "5":
         with decoding(path, "MATLAB"):
             rows = np.asarray(_whole_part(path, path.stat().st_mtime_ns)[index], float)
@@ -70,7 +74,7 @@ def read_record(path: Path, index: int, channels: Sequence[str] = ()) -> Recordi
 
 
 def read_csv(path: Path, channels: Sequence[str] = ()) -> Recording:
-    """Read a record saved as three rows of text, and refuse rows unlike PPG, ABP and ECG."""
+    """Read a UCI cuff-less record saved as CSV, and refuse rows unlike PPG, ABP and ECG."""
     table = read_table(path)
     if not table.transposed or len(table.columns) != 3:
         raise UserError(
@@ -91,7 +95,7 @@ def read_csv(path: Path, channels: Sequence[str] = ()) -> Recording:
 
 
 def _detect(path: Path) -> bool:
-    """Tell whether a file is a .mat part of the set, or a record saved as three long lines."""
+    """Tell whether a file is of the UCI cuff-less data set: a .mat, or a CSV of three long rows."""
     if matlab.version(path):
         try:
             return count_records(path) > 0
@@ -110,7 +114,7 @@ def _detect(path: Path) -> bool:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Read a record's CSV, or the record of a .mat part that `column=` numbers."""
+    """Read one UCI cuff-less record: a CSV, or the one in a .mat file that `column=` numbers."""
     if matlab.version(path):
         index = matlab.chosen_record(path, count_records(path), options.column, "records")
         return read_record(path, index, options.channels)

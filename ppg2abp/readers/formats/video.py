@@ -67,7 +67,10 @@ def _frames(path: Path, av: Any) -> tuple[np.ndarray, list[str]]:
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Read a video's mean colours on an even grid, and take the most regular one as the PPG."""
+    """Read a fingertip video as a PPG: the mean of one colour in each frame, evenly resampled.
+
+    The colour is the user's `column=`, or else the one with the most regular pulse.
+    """
     names = ["R", "G", "B"]
     wanted = COLOURS.get(str(options.column).lower())
     if options.column is not None and wanted not in names:

@@ -28,9 +28,9 @@ _FLUSHED = b"\x00\x00\xff\xff"  # how a gzip stream ends that was flushed but ne
 
 
 def _check_whole(path: Path) -> list[str]:
-    """Raise for a file that is cut short, and return a note if it was only never closed.
+    """Raise for a .vital file that is cut short; return a note if it was only never closed.
 
-    The package reads a cut file up to the cut without a word, so it is unpacked once here.
+    The vitaldb package reads a cut file up to the cut without a word, so it is unpacked once here.
     """
     try:
         check_gzip(path, MAX_UNPACKED_BYTES)
@@ -44,7 +44,7 @@ def _check_whole(path: Path) -> list[str]:
 
 
 def _open(path: Path, tracks: Sequence[str] = ()) -> Any:
-    """Load these tracks with their samples; with none named, list every track without."""
+    """Open a .vital file with the samples of these `tracks`; with none named, only list all."""
     file = require("vitaldb", "vital", f"{path}: reading .vital files").VitalFile()
     # The constructor would pick a parser by suffix, and both fetch whatever looks like an address.
     with redirect_stdout(io.StringIO()) as printed:
@@ -75,7 +75,10 @@ def _physical(track: Any, stretches: list[Stretch], start_s: float, end_s: float
 
 
 def _load_tracks(path: Path, labels: list[str]) -> tuple[float, list[np.ndarray]]:
-    """Return the Unix time at which the first track with samples starts, and all over its span."""
+    """Load a .vital file's tracks with these `labels`, and return their Unix start time and values.
+
+    All are cut to the time span of the first one that has samples, with NaN in their gaps.
+    """
     loaded = _open(path, labels).trks
     tracks = [(loaded[label], _stretches(loaded[label])) for label in labels]
     leading = next((stretches for _, stretches in tracks if stretches), [])
@@ -123,7 +126,7 @@ def _read(path: Path, options: Options) -> Recording:
 
 
 def _detect(path: Path) -> bool:
-    """Tell whether a file is gzipped and opens with VITA."""
+    """Tell whether a file is a VitalDB .vital recording: gzipped data that opens with VITA."""
     try:
         return (
             zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(first_bytes(path, 4096), 4)

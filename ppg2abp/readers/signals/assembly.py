@@ -126,7 +126,11 @@ def _set_abp(
     values: dict[int, np.ndarray],
     to_mmhg: dict[int, float],
 ) -> None:
-    """Set the reference to the best of the pressures whose positions and factors are `to_mmhg`."""
+    """Set the recording's reference pressure (ABP) to the most plausible of a file's pressures.
+
+    `values` has the loaded samples by position in `signals`. `to_mmhg` has the position of each
+    arterial pressure, with the factor that takes it to mmHg.
+    """
     lines = [index for index in to_mmhg if np.isfinite(values[index]).any()]
     if not lines:
         return
@@ -143,7 +147,11 @@ def _set_acc(
     values: dict[int, np.ndarray],
     to_g: dict[int, float],
 ) -> None:
-    """Set the accelerometer, at the rate of its x, if all three axes in `to_g` have samples."""
+    """Set the recording's accelerometer, at the rate of its x axis, if all three axes have samples.
+
+    `values` has the loaded samples by position in `signals`. `to_g` has the positions of x, y and
+    z, each with the factor that takes it to g.
+    """
     if len(to_g) < 3 or not all(values[index].size for index in to_g):
         return
     x = next(iter(to_g))

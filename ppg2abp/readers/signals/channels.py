@@ -40,7 +40,10 @@ def _autocorrelation(rows: np.ndarray, fs_hz: float, high_pass_hz: float) -> np.
 
 
 def periodicity(rows: np.ndarray, fs_hz: float) -> np.ndarray:
-    """Return each row's highest autocorrelation peak at a heart's period, from 0 to about 1."""
+    """Return how regular the pulse is in each row, an excerpt of a PPG, from 0 to about 1.
+
+    This is the row's highest autocorrelation peak at a lag that could be one heartbeat.
+    """
     lags = slice(round(_SHORTEST_BEAT_S * fs_hz) - 1, round(_LONGEST_BEAT_S * fs_hz))
     by_lag = _autocorrelation(rows, fs_hz, high_pass_hz=0.6)[:, lags]
     before, middle, after = by_lag[:, :-2], by_lag[:, 1:-1], by_lag[:, 2:]
@@ -93,7 +96,10 @@ def pick_channel(channels: Mapping[str, np.ndarray], fs_hz: float) -> str:
 def other_colours(
     colours: Mapping[str, np.ndarray], chosen: str, fs_hz: float, wanted: Collection[str]
 ) -> dict[str, Channel]:
-    """Return R, G, B and IR as channels; the colour `chosen` as the PPG only if it is `wanted`."""
+    """Return a sensor's `colours` (R, G, B, IR) as a recording's extra channels, such as `red`.
+
+    The colour that was `chosen` as the PPG is left out, unless the user `wanted` it by name.
+    """
     return {
         COLOUR_NAMES[colour]: Channel(values, fs_hz)
         for colour, values in colours.items()

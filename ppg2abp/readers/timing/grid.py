@@ -50,7 +50,7 @@ class Grid:
 
     @property
     def stamp_s(self) -> np.ndarray:
-        """The time of each sample on the file's own clock, where `fs=` may differ from it."""
+        """The time of each even sample by the file's own clock, even if `fs=` set another rate."""
         return np.arange(self.size) / (self.arrival_hz or self.fs_hz)
 
     def at_rate(self, fs_hz: float) -> "Grid":
@@ -202,7 +202,10 @@ def _without_repeated_frames(
 
 
 def _grid_by_arrival(rows: np.ndarray, start_s: float, sampling: packets.EvenSampling) -> Grid:
-    """Return the grid for rows that a device sampled evenly, the first of them at `start_s`."""
+    """Return the time grid for `rows` that were sampled evenly but stamped only as they arrived.
+
+    `sampling` has the fitted rate and each row's sample number. The first row is at `start_s`.
+    """
     positions = sampling.positions + round(start_s * sampling.fs_hz)
     has_gaps = positions[-1] != rows.size - 1
     time_s = positions / sampling.fs_hz if has_gaps else None
@@ -228,7 +231,12 @@ def _choose_grid(
     counter: np.ndarray | None,
     rate_is_fixed: bool,
 ) -> Grid:
-    """Tell even stamps, stamps of arrival and true uneven times apart, and return their grid."""
+    """Return the even time grid for a file's `rows`, by judging what their stamps `row_s` mean.
+
+    The stamps may be even already, be the times at which packets of even samples arrived, or be
+    true uneven times; the signal's `values` help to tell. `counter` is the device's number of each
+    row, if any, and `rate_is_fixed` says that the user gave the rate.
+    """
     is_coarse = np.mean(np.diff(row_s) == 0) > 0.5
     if is_coarse and np.count_nonzero(np.diff(row_s)) < 3:
         raise UserError(f"{name}: its times are too coarse to give a rate. Give it with fs=.")

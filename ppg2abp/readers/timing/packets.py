@@ -55,7 +55,7 @@ def packet_ends(time_s: np.ndarray) -> np.ndarray:
 
 
 def _burst_ends(time_s: np.ndarray) -> np.ndarray:
-    """Return the packet ends that no further packet follows at once.
+    """Return the last row of each burst: a run of data packets that arrived at nearly one time.
 
     Where a backlog arrives as several packets, only the last one's stamp is near its samples.
     """
@@ -100,24 +100,30 @@ def without_stalls(time_s: np.ndarray, step_s: float, gap_s: float) -> np.ndarra
 
 
 def _rough_step(positions: np.ndarray, time_s: np.ndarray, lag: int) -> float:
-    """Return a first guess of the time a sample takes, from bursts that are `lag` apart.
+    """Return a first guess of the seconds per sample, from the arrival times of bursts of data.
 
-    The guess is a low quantile, since losses between two bursts only ever lengthen the time.
+    `positions` and `time_s` are each burst's last sample number and stamp, and bursts `lag` apart
+    are compared. The guess is a low quantile, since lost samples only ever lengthen the time.
     """
     steps_s = (time_s[lag:] - time_s[:-lag]) / (positions[lag:] - positions[:-lag])
     return float(np.quantile(steps_s, 0.25))
 
 
 def _least_ahead(lateness_s: np.ndarray, reach: int) -> np.ndarray:
-    """Return the least lateness among each burst and the next ones, `reach` bursts in all."""
+    """Return the least delay among each burst of data and the next ones, `reach` bursts in all.
+
+    `lateness_s` is how long after its sampling each burst arrived. The minimum ignores a passing
+    delay, and so shows the lasting one that lost samples cause.
+    """
     return ndimage.minimum_filter1d(lateness_s, reach, mode="nearest", origin=-(reach // 2))
 
 
 def _lasting_jumps(lateness_s: np.ndarray, reach: int, least_s: float) -> np.ndarray:
-    """Return the jump in lateness after each burst, or 0 unless it holds for `reach` bursts.
+    """Return the jump in delay after each burst of data, or 0 unless it holds for `reach` bursts.
 
-    Lateness jumps up where samples were lost, and down where a clock or a stream was restarted.
-    A jump counts if it is over `least_s`, and well over what the jitter gives by chance.
+    `lateness_s` is each burst's arrival time less the time that its sample number implies. It jumps
+    up where samples were lost, and down where a clock or a stream was restarted. A jump counts if
+    it is over `least_s`, and well over what the jitter gives by chance.
     """
     ahead_s = _least_ahead(lateness_s, reach)
     behind_s = _least_ahead(lateness_s[::-1], reach)[::-1]
@@ -136,10 +142,11 @@ def _lasting_jumps(lateness_s: np.ndarray, reach: int, least_s: float) -> np.nda
 
 
 def _is_sawtooth(jump_s: np.ndarray, wait_s: float) -> bool:
-    """Tell whether lateness jumps at regular intervals, by no more than the wait between bursts.
+    """Tell whether jumps in the delay of arriving data are small and regular, and so are no losses.
 
-    That is no loss. It happens where a host polls, or its clock ticks, a little out of step with
-    the device's packets, and so now and then gets one packet fewer or more.
+    `jump_s` is the jump after each burst of packets, and `wait_s` the usual time between bursts.
+    Jumps of up to about one wait come where a host polls, or its clock ticks, a little out of step
+    with the device's packets, and so now and then gets one packet fewer or more.
     """
     small_jumps = np.flatnonzero((jump_s != 0) & (np.abs(jump_s) < 1.2 * wait_s))
     if small_jumps.size < 3:
@@ -159,10 +166,11 @@ def _common_slope(x: np.ndarray, y: np.ndarray, run: np.ndarray) -> tuple[float,
 
 
 def _find_runs(positions: np.ndarray, end_s: np.ndarray, reach: int, least_s: float) -> np.ndarray:
-    """Split bursts into runs within which lateness is level, and return each burst's run.
+    """Split a device's bursts of data into runs with no lost samples, and return each one's run.
 
-    `positions` and `end_s` are each burst's last sample number and stamp. The rate and the runs
-    are found in turn, since each shows the other better.
+    `positions` and `end_s` are each burst's last sample number and arrival time. A run ends where
+    the delay between sampling and arrival jumps by over `least_s` for `reach` bursts. The rate and
+    the runs are found in turn, since each shows the other better.
     """
     wait_s = float(np.median(np.diff(end_s)))
     step_s = _rough_step(positions, end_s, lag=min(end_s.size // 3, 2 * reach // 3))
@@ -179,9 +187,10 @@ def _find_runs(positions: np.ndarray, end_s: np.ndarray, reach: int, least_s: fl
 
 
 def _lost_s(run_lateness_s: np.ndarray, run_start_s: np.ndarray, least_s: float) -> np.ndarray:
-    """Return the time lost just before each run: its rise in lateness, if over `least_s`.
+    """Return the seconds of samples that were lost just before each unbroken run of packets.
 
-    A rise that is undone again within seconds was only a long delay.
+    A loss shows as a rise of over `least_s` in `run_lateness_s`, the run's arrival time less the
+    time that its sample numbers imply. A rise that is undone within seconds was only a long delay.
     """
     soon_after = np.searchsorted(run_start_s, run_start_s + 3 * _CATCH_UP_S)
     lasting_s = [run_lateness_s[run:stop].min() for run, stop in enumerate(soon_after)]

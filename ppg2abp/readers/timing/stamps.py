@@ -89,10 +89,11 @@ def _wrap_period(stamps: np.ndarray) -> float | None:
 
 
 def mend(stamps: np.ndarray, where: Callable[[int], str]) -> tuple[np.ndarray, list[str]]:
-    """Return stamps without strays and wraps, and notes on what was mended.
+    """Repair a column of timestamps, and return it with notes for the user on what was repaired.
 
-    Missing and stray stamps between good ones are filled in, so that their samples are kept.
-    Before the first and after the last good one they are NaN. `where` names a row's line.
+    A clock that starts over is counted on. Missing and stray stamps between good ones are filled
+    in, so that their samples are kept; before the first and after the last good one they are NaN.
+    `where` names a row's line.
     """
     rows, notes = np.flatnonzero(np.isfinite(stamps)), list[str]()
     good = stamps[rows]

@@ -46,7 +46,10 @@ def _is_only_text(table: Table) -> bool:
 
 
 def has_signal_beside_axes(table: Table) -> bool:
-    """Tell whether a table with an accelerometer also has a varying column of something else."""
+    """Tell whether a table has an accelerometer and also another varying column, perhaps a PPG.
+
+    Such a file may be a recording of its own, and not only the motion for another one.
+    """
     clocks = clock_columns(table, Options(), [])
     others = [c for c in table.columns if c not in clocks and not _ABOUT_MOTION.search(c)]
     return bool(columns.acc_axes(table)) and any(len(set(table.head(c))) > 10 for c in others)

@@ -39,7 +39,7 @@ def _may_be_signal(table: Table, column: str) -> bool:
 
 
 def _unexplained_columns(table: Table, options: Options) -> list[str]:
-    """Return the columns of numbers that are no clock, accelerometer or reference."""
+    """Return the columns that may be an unnamed PPG: numbers, not time, motion or pressure."""
     if len(table.columns) == 1:
         return table.columns
     explained = {*clock_columns(table, options, []), *time_columns(table)}

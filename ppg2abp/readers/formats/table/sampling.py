@@ -84,7 +84,11 @@ def _rate_notes(grid: Grid, fs_hz: float | None, header_hz: float | None) -> lis
 
 
 def _grid_on_clock(samples: Samples, clock: Clock, fs_hz: float | None) -> Grid:
-    """Return the grid for the samples by a clock whose unit is known, and by any row counter."""
+    """Return the even time grid for a table's PPG, from a `clock` whose unit is known.
+
+    If that clock is unsteady, a column in which the device numbers its samples is used too. `fs_hz`
+    is the rate that the user gave, if any.
+    """
     table, rows = samples.table, samples.rows
 
     def on_all_rows(values: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ MAX_PIECE_S = 3600.0
 
 
 def header_of(path: Path) -> Path | None:
-    """Return the header of the record that a path names, or None if it names none.
+    """Return the .hea file of the WFDB record that a path names, or None if it names none.
 
     A record is named by its header, by its signal file, or with no suffix at all.
     """
@@ -39,15 +39,19 @@ def header_of(path: Path) -> Path | None:
 
 
 def _equal_pieces(start: int, stop: int, frame_hz: float) -> Iterator[tuple[int, int]]:
-    """Cut a span of frames into equal pieces of at most an hour, so that no scrap is left."""
+    """Cut a WFDB record's frames from `start` to `stop` into equal spans of at most an hour.
+
+    Returns each span's start and stop. They are equal so that no short remainder is left.
+    """
     count = math.ceil((stop - start) / (MAX_PIECE_S * frame_hz))
     return pairwise(start + (stop - start) * i // count for i in range(count + 1))
 
 
 def _placed(whole: np.ndarray | None, part: np.ndarray, at: range, frames: int) -> np.ndarray:
-    """Write `part` into the frames `at` of a signal that is `frames` long, and return the signal.
+    """Write the samples `part` into the `whole` signal of a WFDB record, and return that signal.
 
-    If `whole` is None, it is made here: all NaN, with as many samples a frame as `part` has.
+    Time is counted in frames, which each hold one or more samples: `part` covers the frames `at`,
+    out of `frames` in all. If `whole` is None, it is made here, all NaN and at the rate of `part`.
     """
     if whole is None:
         whole = np.full(frames * (part.size // len(at)), np.nan, np.float32)
@@ -59,7 +63,11 @@ def _placed(whole: np.ndarray | None, part: np.ndarray, at: range, frames: int) 
 def _read_span(
     plan: UsableSegments, segments: list[Segment], start: int, stop: int
 ) -> Recording | None:
-    """Read the frames from `start` to `stop`, NaN where no segment has them; None if none has."""
+    """Read a WFDB record from frame `start` to frame `stop` as one recording.
+
+    The samples come from its `segments`, with NaN where none has them. An unreadable segment is
+    skipped, and its fault kept in `plan`. Returns None if no PPG could be read.
+    """
     frames = stop - start
     check_extent(f"{plan.location.path}.hea", frames * segments[0].per_frame, plan.fs_hz)
     ppg = abp = None
@@ -110,7 +118,10 @@ def _unbroken_runs(segments: list[Segment]) -> Iterator[list[Segment]]:
 
 
 def _pieces(plan: UsableSegments) -> Iterator[tuple[float, Recording]]:
-    """Yield each unbroken piece of at most an hour that can be read, after its start in seconds."""
+    """Yield a WFDB record as recordings of at most an hour, as (start in seconds, recording).
+
+    `plan` lists its usable segments. A gap between two of them starts a new recording.
+    """
     if not plan.segments:
         return
     check_extent(f"{plan.location.path}.hea", 0, plan.fs_hz)
@@ -123,7 +134,11 @@ def _pieces(plan: UsableSegments) -> Iterator[tuple[float, Recording]]:
 def read_pieces(
     location: Location, channels: Sequence[str] = ()
 ) -> Iterator[tuple[float, Recording]]:
-    """Yield the pieces of a record that have both PPG and ABP, each after its start in seconds."""
+    """Yield the parts of a WFDB record with both PPG and ABP, as (start in seconds, recording).
+
+    Each lasts at most an hour, so that a record of days is never in memory whole. `channels` names
+    further signals to read. A record with no such part is refused.
+    """
     plan = plan_record(location, paired=True, channels=channels)
     pieces = _pieces(plan)
     current = next(pieces, None)
@@ -139,7 +154,7 @@ def read_pieces(
 
 
 def _read(path: Path, options: Options) -> Recording:
-    """Read a whole record, from its first frame to the end of its last segment with PPG."""
+    """Read a whole WFDB record, from its first frame to the end of its last segment with PPG."""
     location = Location((header_of(path) or path).with_suffix(""))
     plan = plan_record(location, options.column, channels=options.channels)
     recording = None

@@ -46,7 +46,10 @@ class Adapter(HTTPAdapter):
                 return response
 
     def send(self, request: PreparedRequest, *_: Any, **settings: Any) -> Response:
-        """Send a request. After one has failed all do, since the FLAC decoder would ask on."""
+        """Send an HTTP request with retries. Once one has failed for good, later ones fail at once.
+
+        wfdb's FLAC decoder would otherwise keep asking. The cause is kept in `failure`.
+        """
         if self.failure is None:
             try:
                 response = self._fetch(request, settings)
@@ -67,5 +70,8 @@ def _cause(error: Exception) -> str:
 
 @cache
 def shared_adapter(timeout_s: float, retry: Retry | int, pid: int) -> Adapter:
-    """Return an adapter whose connections are reused within a process, hence the key `pid`."""
+    """Return this process's cached HTTP adapter, so that requests reuse their connections.
+
+    `pid` is only a key for the cache: a forked worker must not share its parent's connections.
+    """
     return Adapter(timeout_s, retry)

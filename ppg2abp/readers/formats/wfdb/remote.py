@@ -76,9 +76,10 @@ def _listed_names(server: Server, pn_dir: str) -> list[str]:
 
 
 def remote_records(server: Server, pn_dir: str, depth: int = 0) -> Iterator[str]:
-    """Yield the waveform records under `pn_dir`, relative to it. Folders are fetched as needed.
+    """Yield the WFDB waveform records on a server under its folder `pn_dir`, relative to it.
 
-    A folder that holds only numerics comes as its own name, which ends in a slash.
+    Subfolders are fetched as needed, and `depth` counts how far down this call is. A folder that
+    holds only a monitor's slow numbers, and no waveform, comes as its name with a final slash.
     """
     # Without a version wfdb would look one up, and the data could change between runs.
     if not re.fullmatch(r"[\w-]+/\d+(\.\d+)+(/[\w-]+)*", pn_dir):

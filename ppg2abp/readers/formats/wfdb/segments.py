@@ -211,7 +211,11 @@ def _add_segment(
     span: range | None,
     column: str | int | None,
 ) -> None:
-    """Add a segment to the plan if it holds PPG. `span` is its frames within a larger record."""
+    """Add a WFDB segment to `plan`, a record's list of what to read, if its header has a PPG.
+
+    `span` is its frames within a larger record, or None if it is the whole record. `column` is the
+    user's choice of PPG. A broken segment, or one at another rate, raises a SegmentError.
+    """
     if not hasattr(header, "file_name") or len(header.file_name or []) != header.n_sig:
         raise SegmentError(
             f"{location.path}.hea: the header does not list its {header.n_sig} signals. "
@@ -253,7 +257,11 @@ def _layout_header(location: Location, master: Any) -> Any:
 def _add_segments(
     plan: UsableSegments, master: Any, column: str | int | None, paired: bool
 ) -> None:
-    """Add each segment of a multi-segment record, unless its layout shows that none will serve."""
+    """Add the segments with PPG in a multi-segment WFDB record to `plan`, its list of what to read.
+
+    `master` is the record's main header, and `column` the user's choice of PPG. No segment is
+    opened if the record's list of channels has no PPG, or has no ABP when `paired` asks for both.
+    """
     import wfdb
 
     if layout := _layout_header(plan.location, master):
@@ -288,7 +296,11 @@ def plan_record(
     paired: bool = False,
     channels: Sequence[str] = (),
 ) -> UsableSegments:
-    """Read a record's headers. With `paired`, keep only the segments that have ABP too."""
+    """Find from a WFDB record's headers which of its segments hold PPG, without reading samples.
+
+    `column` is the user's choice of PPG, and `channels` names further signals to read. With
+    `paired`, only the segments that have arterial pressure (ABP) too are kept.
+    """
     import wfdb
 
     if not location.server and not Path(f"{location.path}.hea").is_file():

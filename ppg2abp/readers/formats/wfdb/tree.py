@@ -37,7 +37,10 @@ def _is_numerics(record_line: list[str], signal_lines: list[list[str]]) -> bool:
 
 
 def outline(path: Path) -> Outline:
-    """Glance at a header. A broken one counts as a record, so that reading it names the fault."""
+    """Summarise a WFDB header cheaply: its files or segments, and whether it has waveforms.
+
+    A broken header counts as a record, so that reading it later names the fault.
+    """
     try:
         with path.open("rb") as file:
             text = file.read(MAX_HEADER_BYTES).decode("ascii", errors="ignore")
@@ -73,7 +76,10 @@ def walk(folder: Path) -> Iterator[tuple[Path, list[str]]]:
 
 
 def _records_in(folder: Path, names: list[str]) -> list[Outline]:
-    """Outline the headers among a folder's file `names`, but for those of a master's segments."""
+    """Return a summary of each WFDB record whose header is among a folder's file `names`.
+
+    The headers of a multi-segment record's segments are left out, being no records of their own.
+    """
     stems = [name.removesuffix(".hea") for name in names if name.endswith(".hea")]
     # Masters first: MIMIC-III's millions of segment headers are then never opened.
     stems.sort(key=lambda stem: (bool(SEGMENT_NAME.search(stem)), stem))
@@ -89,9 +95,10 @@ def _records_in(folder: Path, names: list[str]) -> list[Outline]:
 
 
 def walk_records(folder: Path) -> Iterator[tuple[list[str], list[Outline]]]:
-    """Yield the file names and the waveform records of each folder in a tree.
+    """Yield the file names and the WFDB waveform records of each folder in a tree.
 
-    A folder with nothing but numerics has the first of those, so that the user can be told.
+    A folder whose records hold only a monitor's slow numbers gives the first of those instead, so
+    that the user can be told why it is of no use.
     """
     for here, names in walk(folder):
         records = _records_in(here, names)

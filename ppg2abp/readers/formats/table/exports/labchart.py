@@ -40,7 +40,10 @@ class _Block:
 
 
 def _blocks(table: Table) -> list[_Block]:
-    """Return the blocks that have samples. Settings with no row between them head one block."""
+    """Return the unbroken runs of samples in a LabChart export, each with its header's settings.
+
+    Settings such as `Interval=` that have no row of samples between them head the same block.
+    """
     blocks: dict[int, _Block] = {}
     for next_row, setting in table.lines_matching(CHART_SETTING):
         name, *cells = setting.cells[: setting.extent]
@@ -49,7 +52,10 @@ def _blocks(table: Table) -> list[_Block]:
 
 
 def _channel_names(settings: dict[str, list[str]]) -> list[str]:
-    """Name each channel as `Pulse (V)`. Its unit is that of its range, unless it was converted."""
+    """Name each channel as `Pulse (V)`, from the `settings` in a LabChart export's header.
+
+    Its unit is that of its input range, unless LabChart converted it to another.
+    """
     names = []
     listed = (settings.get(name, []) for name in ("ChannelTitle", "Range", "UnitName"))
     for title, input_range, converted in zip_longest(*listed, fillvalue=""):
@@ -59,10 +65,10 @@ def _channel_names(settings: dict[str, list[str]]) -> list[str]:
 
 
 def _block_start(block: _Block) -> datetime | None:
-    """Return when a block began, or None if its header does not tell.
+    """Return when a block of samples in a LabChart export began; None if its header does not say.
 
-    The time is given twice. The spelled one is exact, but may have day and month either way
-    round. Excel's number of the day settles that, but may have been rounded.
+    The time is given twice. The spelled one is exact, but may have day and month either way round.
+    Excel's number of the day settles that, but may have been rounded.
     """
     with suppress(ValueError, OverflowError):
         day_number, *spelled = block.settings.get("ExcelDateTime", [])
@@ -73,7 +79,10 @@ def _block_start(block: _Block) -> datetime | None:
 
 
 def _first_sample_time(block: _Block, first_row_s: float) -> datetime | None:
-    """Return the time of a block's first row, which is later than its start in a selection."""
+    """Return the date and time of the first row in a LabChart block (an unbroken run), or None.
+
+    If only a selection was exported, that is `first_row_s` seconds after the block's own start.
+    """
     start = _block_start(block)
     if start and block.settings.get("TimeFormat") == ["StartOfBlock"] and 0 < first_row_s < 1e7:
         return start + timedelta(seconds=first_row_s)
@@ -81,10 +90,11 @@ def _first_sample_time(block: _Block, first_row_s: float) -> datetime | None:
 
 
 def _joined_times(blocks: list[_Block], row_s: np.ndarray, step_s: float) -> tuple[np.ndarray, str]:
-    """Put the rows of all blocks on one clock from 0, and say how the blocks were placed.
+    """Put the rows of a LabChart export's blocks (unbroken runs) on one clock, in seconds from 0.
 
-    `row_s` counts within each block. A block follows the last after the pause that their start
-    times give, or after a nominal one where those are missing or overlap.
+    `row_s` counts within each block, in steps of `step_s`. A block follows the last after the pause
+    that their start times give, or after a nominal one where those are missing or overlap. Also
+    returns a phrase that tells the user which it was.
     """
     parts = np.split(row_s, [block.first_row for block in blocks[1:]])
     starts = [_first_sample_time(b, part[0]) for b, part in zip(blocks, parts, strict=True)]
@@ -112,7 +122,10 @@ def _with_times(table: Table, channels: list[str], time_s: np.ndarray) -> Table:
 
 
 def _untitled_columns(table: Table, titles: int) -> list[str]:
-    """Name the columns before the titled channels: none, the time, or the time and the date."""
+    """Name a LabChart export's untitled first columns: none, the time, or the time and the date.
+
+    `titles` is the number of channels, whose columns do have titles.
+    """
     width = max(
         len(list(takewhile(lambda cell: not cell.startswith("#"), row.cells[: row.extent])))
         for row in table.layout.body
@@ -126,7 +139,10 @@ def _untitled_columns(table: Table, titles: int) -> list[str]:
 def _join_blocks(
     export: Export, blocks: list[_Block], channels: list[str], row_s: np.ndarray | None
 ) -> None:
-    """Give an export of several blocks one clock. `row_s` are the file's own times, if any."""
+    """Give a LabChart export of several blocks (unbroken runs) one clock, and note that it did.
+
+    `row_s` are the file's own times of its rows, if any. Blocks at different rates are refused.
+    """
     table, fs_hz = export.table, export.fs_hz
     intervals = {" ".join(block.settings.get("Interval", [])) for block in blocks}
     if len(intervals) > 1 or not fs_hz:
@@ -141,7 +157,10 @@ def _join_blocks(
 
 
 def recognise(table: Table) -> Export | None:
-    """Return LabChart's table with its channels' titles and its blocks on one clock, or None."""
+    """Recognise a text export of LabChart, and return it tidied; None for any other table.
+
+    Its columns get the channels' titles, and its separate runs of samples are put on one clock.
+    """
     title_rows = [row[1:] for row in table.preamble if row[:1] == ["ChannelTitle="]]
     if not title_rows or not title_rows[-1] or not table.layout.body:
         return None

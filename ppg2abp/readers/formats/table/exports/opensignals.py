@@ -11,7 +11,10 @@ from ppg2abp.tables.times import parse_moment
 
 
 def _column_names(devices: list[dict[str, Any]]) -> list[str]:
-    """Name each column by its port and sensor, as in `A2 BVP`. Later devices add their number."""
+    """Name an OpenSignals file's columns by port and sensor, as in `A2 BVP`, from its JSON header.
+
+    The columns of each device after the first also get that device's number.
+    """
     names = []
     for number, device in enumerate(devices, 1):
         sensors = dict(zip(device.get("label", []), device.get("sensor", []), strict=False))

@@ -43,9 +43,10 @@ def _may_hold_tags(table: Table, column: str) -> bool:
 
 
 def _names_sensors(table: Table, column: str) -> bool:
-    """Tell whether a column's tags are sensors', which take turns or include the table's only PPG.
+    """Tell whether a column says which sensor each row of a log is from.
 
-    The labels of activities do neither.
+    Its few values must take turns, or include the name of the table's only PPG. The labels of
+    activities do neither.
     """
     tags = np.array(table.text(table.columns.index(column)))
     distinct = set(tags.tolist())
@@ -67,7 +68,10 @@ def _times_all_rows(table: Table, column: str) -> bool:
 
 
 def _columns_by_tag(table: Table, tag_index: int, indices: list[int]) -> dict[str, list[int]]:
-    """Return, for each tag, those of the columns at `indices` in which its rows have numbers."""
+    """Return the columns that each sensor fills with numbers, in a log that mixes sensors' rows.
+
+    Column `tag_index` names each row's sensor. Only the columns at `indices` are looked at.
+    """
     filled: dict[str, set[int]] = defaultdict(set)
     for row in table.rows():
         own = filled[row[tag_index]]
