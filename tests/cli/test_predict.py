@@ -92,7 +92,8 @@ def test_files_hold_what_the_python_api_gives(predict, trained, tmp_path, out, c
     assert beats["hr_bpm"].median() == pytest.approx(windows["hr_bpm"].median(), abs=2)
     report = page(out / "report.html")
     assert report.index("UNCALIBRATED") < report.index("Median SBP")
-    assert "Not a finding about this person" in report and "a&amp;b" in report
+    assert "None is given: without a cuff reading" in report and "stage 1" not in report
+    assert "a&amp;b" in report
     assert "UNCALIBRATED" in capsys.readouterr().out
 
 

@@ -71,11 +71,12 @@ function landmarkTraces(beats) {
   });
 }
 
-// Returns the intervals of the normal beats and of the others, each evenly thinned if many.
+// Returns the intervals of the normal beats and of the others, evenly thinned if many.
 function intervalTraces(beats) {
+  const every = Math.ceil(beats.length / (2 * BINS));
+  const thinned = beats.filter((_, i) => i % every === 0);
   return Object.entries(data.interval_colours).map(([name, color]) => {
-    const own = beats.filter(beat => Boolean(isNormal[beat]) === (name === "normal"));
-    const every = Math.ceil(own.length / BINS), shown = own.filter((_, i) => i % every === 0);
+    const shown = thinned.filter(beat => Boolean(isNormal[beat]) === (name === "normal"));
     const x = shown.map(beat => upstrokesS[beat]), y = shown.map(beat => intervalsMs[beat]);
     return { x, y, name, yaxis: AXES[3], mode: "markers", marker: { color, size: 4 } };
   });
