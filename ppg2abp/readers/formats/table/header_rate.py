@@ -11,6 +11,7 @@ from ppg2abp.tables.table import Table
 from ppg2abp.tables.units import parse_time_unit
 
 _NUMBER = r"(?P<number>\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)"
+_THOUSANDS = re.compile(r"[1-9],\d{3}")  # 1,000 Hz: no pulse is sampled at 1 Hz
 _LINK = r"""[\s"':=,;]*(?:of |is )?"""
 _RATE = re.compile(
     r"(?P<about>[a-z0-9 _]*?)(?:sampl\w*[ _-]?(?:rate|freq\w*)|frame[ _]?rate|abtastrate"
@@ -33,6 +34,8 @@ def _rates_in(line: str) -> list[tuple[set[str], float]]:
         for found in pattern.finditer(line.lower()[:300]):
             about, number = set(words(found["about"])), float(found["number"].replace(",", "."))
             unit = found["after"] or found["before"]
+            if pattern is _RATE and unit != "khz" and _THOUSANDS.fullmatch(found["number"]):
+                number *= 1000
             if number and pattern is _RATE:
                 rates.append((about, 1000 * number if unit == "khz" else number))
             elif number and unit:  # the time from one sample to the next
