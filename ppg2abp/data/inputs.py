@@ -97,7 +97,10 @@ def read_inputs(folder: Path) -> dict[str, InputState]:
 
 
 def write_inputs(folder: Path, by_record: dict[str, InputState]) -> None:
-    """Keep the inputs of a store's or a part's records, if any have some."""
+    """Note beside prepared windows which side files each record's reader opened or looked for.
+
+    If one of those files changes or appears later, the windows are known to be stale.
+    """
     if by_record:
         write_bytes(folder / FILE_NAME, json.dumps(by_record).encode())
 

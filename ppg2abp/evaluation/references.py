@@ -170,11 +170,14 @@ def with_uses(readings: pd.DataFrame, compared: pd.DataFrame, model: str) -> pd.
     columns = {"use": "window_use", f"{model}_sbp": ESTIMATES[0], f"{model}_dbp": ESTIMATES[1]}
     windows = compared.reindex(columns=["row", *columns]).rename(columns=columns)
     rows = readings.join(windows.astype({"row": int}).set_index("row"), on="row")
+    # A window that is not among the compared ones belongs to a split that is not being scored.
     window_use = rows.pop("window_use").astype(object).fillna("other_split")
-    unmarked = rows["use"] == ""
-    follows_window = unmarked & (rows["reason"] == "")
-    counted = follows_window & window_use.isin(["scored", "other_split"])
-    rows["reason"] = rows["reason"].mask(follows_window & ~counted, window_use)
-    rows["use"] = rows["use"].mask(unmarked, "left_out").mask(counted, window_use)
+    does_not_calibrate = rows["use"] == ""  # the schedule has marked the others
+    is_sound = does_not_calibrate & (rows["reason"] == "")  # nothing has ruled it out so far
+    takes_window_use = is_sound & window_use.isin(["scored", "other_split"])
+    # Any other use of a window, such as before_calibration, is why its reading is left out.
+    rows["reason"] = rows["reason"].mask(is_sound & ~takes_window_use, window_use)
+    rows["use"] = rows["use"].mask(does_not_calibrate, "left_out")
+    rows["use"] = rows["use"].mask(takes_window_use, window_use)
     rows[ESTIMATES] = rows[ESTIMATES].astype(float).where(rows["use"] == "scored")
     return rows
