@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/demo-ready
 	$(BIN)/python scripts/demo.py
 
+# The files go in their own order, since by their number of tests the slowest would come last.
 test: .venv/dev-ready
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .

@@ -18,11 +18,12 @@ from ppg2abp.evaluation.predictions import BOUNDS, Predictions
 from ppg2abp.evaluation.scored_models import ScoredModel, Trial, distinct
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import score
+from ppg2abp.experiments.config import Request, compose
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.files import user_path, write_csv, write_json
-from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint, shipped
+from ppg2abp.inference.checkpoint import DEFAULT, Checkpoint, load_checkpoint, shipped
 from ppg2abp.inference.provenance import hashes_by_subject
 from ppg2abp.models.devices import usable_device
 from ppg2abp.models.estimator import channels_of
@@ -190,6 +191,9 @@ def run(
     if table is None:
         part, (fold, models) = _checkpoint_trial(settings, checkpoint, preprocess, quality)
     else:
+        if "quality" not in config and settings.checkpoint in (None, DEFAULT):
+            # The predictions are for the windows that `prepare` accepts, whose gate may be newer.
+            quality = compose(Request("prepare"))["quality"]
         data = settings.load(preprocess, quality)
         waves = user_path(settings.waveforms) if settings.waveforms else waveforms
         part, (fold, models) = _predictions_trial(settings, Predictions(table, data, waves), data)

@@ -58,7 +58,8 @@ def test_with_no_reading_the_level_follows_age_and_says_when_it_has_none(model):
     ],
 )
 def test_real_people(model, real_data, name, calibration, key, most):
-    data = ppg2abp.dataset("manifest", real_data / name, settings={"workers": 1})
+    own_gate = {"quality": model._checkpoint.quality}  # so that it is prepared only once
+    data = ppg2abp.dataset("manifest", real_data / name, settings={"workers": 1, **own_gate})
     metrics = ppg2abp.evaluate(
         model, data, calibration=calibration, settings={"beside": []}
     ).metrics

@@ -220,7 +220,10 @@ def test_a_reading_serves_only_later_windows_of_its_record(windows):
     served = (np.arange(len(test)) >= 5) & (np.arange(len(test)) < EACH)
     np.testing.assert_array_equal(calibrated[~served], plain[~served])
     truth = test.table["ref_sbp"][served]
-    assert np.abs(calibrated[served] - truth).mean() < 0.4 * np.abs(cuff.sbp[0] - truth).mean()
+    assert (
+        np.abs(calibrated[served] - truth).mean()
+        < 0.4 * np.abs(cuff.pressures[0, 0] - truth).mean()
+    )
 
 
 @pytest.mark.parametrize(

@@ -185,9 +185,10 @@ def test_a_fault_gets_one_line(fit, model, changes, cause):
 
 def test_python_s_settings_take_a_class_but_no_object(steps):
     assert type(steps({"optimizer": torch.optim.Adagrad})[0][0]) is torch.optim.Adagrad
-    for loss in (nn.MSELoss(), lambda outputs, batch: 0):
-        with pytest.raises(UserError, match="loss cannot be this.*_target_"):
-            steps({"loss": loss})
+    with pytest.raises(UserError, match="loss cannot be this.*_target_"):
+        steps({"loss": nn.MSELoss()})
+    with pytest.raises(UserError, match="loss has no import path"):
+        steps({"loss": lambda outputs, batch: 0})
 
 
 def test_an_instance_with_lazy_layers_trains(fit):
