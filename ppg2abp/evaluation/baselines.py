@@ -14,7 +14,13 @@ from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset
 from ppg2abp.dsp.windows import PRESSURES, Windows
 from ppg2abp.evaluation.hr_clock import HrClock
 from ppg2abp.models.estimator import Estimate
-from ppg2abp.models.trivial import COHORT_BASELINES, HR_CLOCK, Baselines, fit_demographics
+from ppg2abp.models.trivial import (
+    COHORT_BASELINES,
+    HR_CLOCK,
+    SOURCE_MEAN,
+    Baselines,
+    fit_demographics,
+)
 from ppg2abp.recording import DEMOGRAPHICS
 
 BASELINE_WINDOWS = 60_000  # the most that the baselines are fitted on
@@ -121,6 +127,7 @@ class BaselineSet:
     fitted: Baselines
     hr_clock: HrClock | None = None
     cohort: CohortBaselines | None = None
+    source_mean: list[float] | None = None  # SBP, DBP and MAP
 
     def predict(
         self, evidence: Evidence, clock: pd.DataFrame | None, period_s: float | None
@@ -135,6 +142,8 @@ class BaselineSet:
         estimates = self.fitted.predict(table, held, period_s or np.inf)
         if self.cohort:
             estimates |= self.cohort.predict(table["subject"])
+        if self.source_mean:
+            estimates[SOURCE_MEAN] = Estimate(*np.tile(self.source_mean, (len(table), 1)).T)
         if self.hr_clock and clock is not None:
             estimates[HR_CLOCK] = self.hr_clock.predict(evidence, clock, estimates["demographics"])
         return estimates

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,10 +39,27 @@ SLOW_PIECE_S = 3.0  # estimates that took a model longer than this are kept for 
 
 
 @dataclass(frozen=True)
+class Source:
+    """The other data that models were fitted on: its people, and its mean SBP, DBP and MAP.
+
+    A fold's training part then serves only the baselines, so that they are the scored data's own.
+    """
+
+    people: People
+    mean: list[float]
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Source":
+        """Describe the data that some models were fitted on."""
+        return cls(People.of(data), fit_baselines(data, Schedule()).mean)
+
+
+@dataclass(frozen=True)
 class Scoring:
     """How to score. With `headline`, the figures are about the first model, beside the others.
 
     `metrics` are a user's own. In `resume`, a folder, a slow model's estimates outlast a crash.
+    `source` is given where the models were fitted on another data set than the scored one.
     """
 
     schedules: Sequence[Schedule] = (Schedule(),)
@@ -50,6 +68,7 @@ class Scoring:
     headline: bool = True
     metrics: Metrics = field(default_factory=dict)
     resume: Path | None = None
+    source: Source | None = None
 
 
 @dataclass
@@ -269,6 +288,18 @@ class _FoldScorer:
         """A hash of each accepted window by its `row`, to spot copies of training windows."""
         return self.data.accepted(["digest"]).table.set_index("row")["digest"]
 
+    @cached_property
+    def _source_baselines(self) -> dict[str, Any]:
+        """The further baselines, as fields of a BaselineSet, for models from another data set.
+
+        A fold's mean can be far off in a small data set, and such a model does not share that
+        handicap. So it must also beat the mean of all the other people, and that of its own data.
+        """
+        if self.scoring.source is None:
+            return {}
+        tables = (piece.accepted(TIMES_AND_PRESSURES).table for piece in self.data.pieces())
+        return {"cohort": CohortBaselines.fit(tables), "source_mean": self.scoring.source.mean}
+
     def joinable_person(self, trial: Trial) -> tuple[str, ...]:
         """Return a fold's person if it can be scored together with their other folds, or else ().
 
@@ -301,7 +332,9 @@ class _FoldScorer:
     def add_fold(self, trial: Trial) -> None:
         """Check a fold for training data in its test, fit its baselines and score its models."""
         (fold, models), facts, hr_clock = trial, self.facts, None
-        facts.audits.append(audit_models(fold, models, People.of(fold.test), People.of(fold.train)))
+        source = self.scoring.source
+        trained = source.people if source else People.of(fold.train)
+        facts.audits.append(audit_models(fold, models, People.of(fold.test), trained))
         if self._has_hr_clock:
             awake = fold.train.usable_of("awake")
             others = awake.where(~awake.records["subject"].isin(fold.test.subjects))
@@ -310,7 +343,9 @@ class _FoldScorer:
         for test in _baseline_groups(fold):
             fitted, origin = _baselines(trial, test, self._population(test), self.scoring.schedules)
             facts.baselines_from[origin] = None
-            baselines = [replace(each, hr_clock=hr_clock) for each in fitted]
+            baselines = [
+                replace(each, hr_clock=hr_clock, **self._source_baselines) for each in fitted
+            ]
             self._score_records(trial, test, baselines, len(facts.audits) - 1)
 
     def add_personal_folds(self, trials: Iterable[Trial], subjects: Sequence[str]) -> None:

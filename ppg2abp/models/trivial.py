@@ -16,8 +16,9 @@ from ppg2abp.recording import DEMOGRAPHICS
 
 #: The mean and the demographics of a data set's other people, where it has no train split.
 COHORT_BASELINES = ("cohort_mean", "cohort_demographics")
+SOURCE_MEAN = "source_mean"  # the mean of another data set, on which the models were fitted
 #: Skill is measured against the best of these.
-SKILL_BASELINES = ("mean", "demographics", *COHORT_BASELINES, "hold_cuff", "blend")
+SKILL_BASELINES = ("mean", "demographics", *COHORT_BASELINES, SOURCE_MEAN, "hold_cuff", "blend")
 STRETCHED = "stretched_ppg"
 HR_CLOCK = "hr_clock"  # it takes the heart rate from the PPG, so skill is not measured against it
 BASELINES = (*SKILL_BASELINES, STRETCHED, HR_CLOCK)
