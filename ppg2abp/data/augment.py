@@ -1,4 +1,7 @@
-"""Training-time changes that make a bedside PPG look like another device's or person's."""
+"""Training-time changes that make a bedside PPG look like another device's or person's.
+
+The corruptions of an evaluation imitate devices with the same functions.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -23,6 +26,7 @@ from ppg2abp.errors import UserError
 from ppg2abp.targets import parameters
 
 MARGIN = 128  # samples mirrored at each end, so that a filter does not wrap round
+WANDER_HZ, NOISE_HZ = 0.6, 10.0  # the upper ends of their bands
 
 
 def _sample(signal: Tensor, position: Tensor) -> Tensor:
@@ -37,6 +41,36 @@ def _sample(signal: Tensor, position: Tensor) -> Tensor:
 def _uniform(ppg: Tensor, low: float, high: float, each: int = 1) -> Tensor:
     """Draw `each` uniform numbers for every record of `ppg`, shaped to multiply its windows."""
     return torch.empty(len(ppg), each, 1, device=ppg.device).uniform_(low, high)
+
+
+def sensor_response(
+    hz: Tensor, high_pass_hz: Tensor | float, low_pass_hz: Tensor | float
+) -> Tensor:
+    """Return the complex gain at `hz` of a first-order high-pass and a first-order low-pass."""
+    damping = 1 / (1 + 1j * hz / low_pass_hz)
+    coupling = 1j * hz / (1j * hz + high_pass_hz)
+    return damping * coupling
+
+
+def band_limit(hz: Tensor, edge_hz: Tensor | float) -> Tensor:
+    """Return the gain at `hz` of the steep low-pass, with no delay, that a wristband ends with."""
+    return 1 / (1 + (hz / edge_hz) ** 8)
+
+
+def noise_spectrum(hz: Tensor, wander: Tensor | float, noise: Tensor | float) -> Tensor:
+    """Return the strength at `hz` of baseline wander and of noise in the pulse's band together."""
+    return wander * (hz < WANDER_HZ) + noise * (hz < NOISE_HZ) / 4
+
+
+def filmed(ppg: Tensor, frame_samples: Tensor, jitter: Tensor) -> Tensor:
+    """Sample a PPG as a camera would, and resample it as if the frames had been even.
+
+    A frame is due every `frame_samples`. `jitter` has how late each one is taken, in frames.
+    """
+    samples = ppg.shape[-1]
+    frames = torch.arange(jitter.shape[-1], device=ppg.device)
+    film = _sample(ppg, ((frames + jitter) * frame_samples).clamp(0, samples - 1))
+    return _sample(film, (torch.arange(samples, device=ppg.device) / frame_samples).expand_as(ppg))
 
 
 @dataclass(frozen=True)
@@ -96,10 +130,9 @@ class Augment:
         spectrum = torch.fft.rfft(padded)[..., :bins]
         if self.device:
             chosen = uniform(0, 1) < self.device
-            damping = 1 / (1 + 1j * hz / uniform(math.log(2.5), math.log(20)).exp())  # a wrist's
-            coupling = 1j * hz / (1j * hz + uniform(0.01, 0.5))
-            band = 1 / (1 + (hz / uniform(5, 12)) ** 8)
-            response = torch.where(chosen, damping * coupling * band, 1)
+            damping_hz = uniform(math.log(2.5), math.log(20)).exp()  # a wrist's
+            response = sensor_response(hz, uniform(0.01, 0.5), damping_hz)
+            response = torch.where(chosen, response * band_limit(hz, uniform(5, 12)), 1)
             spectrum = spectrum * (response.abs() if in_step else response)
         if self.shape:
             knots = torch.randn(records, 2, 5, device=ppg.device) * self.shape
@@ -107,8 +140,8 @@ class Augment:
             response = torch.complex(curves[:, :1], curves[:, 1:]).exp()
             spectrum = spectrum * (response.abs() if in_step else response)
         if self.wander or self.noise:
-            strength = self.wander * (hz < 0.6) * uniform(0, 1, windows)
-            strength = strength + self.noise * (hz < 10) * uniform(0, 1, windows) / 4
+            wander = self.wander * uniform(0, 1, windows)
+            strength = noise_spectrum(hz, wander, self.noise * uniform(0, 1, windows))
             spectrum = spectrum + torch.randn_like(spectrum) * strength * size / 3.5
         return torch.fft.irfft(spectrum, size)[..., MARGIN : MARGIN + samples]
 
@@ -116,11 +149,10 @@ class Augment:
     def _filmed(ppg: Tensor, fs_hz: float) -> Tensor:
         """Sample the PPG as a camera would, at 25-64 Hz with uneven frames, and resample it."""
         records, windows, samples = ppg.shape
-        step = fs_hz / _uniform(ppg, 25, 64)
-        frames = torch.arange(math.ceil(samples * 64 / fs_hz) + 2, device=ppg.device)
-        jitter = 0.1 * torch.randn(records, windows, len(frames), device=ppg.device)
-        film = _sample(ppg, ((frames + jitter) * step).clamp(0, samples - 1))
-        return _sample(film, (torch.arange(samples, device=ppg.device) / step).expand_as(ppg))
+        frame_samples = fs_hz / _uniform(ppg, 25, 64)
+        most_frames = math.ceil(samples * 64 / fs_hz) + 2
+        jitter = 0.1 * torch.randn(records, windows, most_frames, device=ppg.device)
+        return filmed(ppg, frame_samples, jitter)
 
 
 def _augmented(batch: Batch, augment: Callable[..., Any], fs_hz: float) -> Batch:
