@@ -268,7 +268,7 @@ def _baselines(
     return [own] * len(schedules), "the checkpoint's training data"
 
 
-class _FoldScorer:
+class FoldScorer:
     """It scores fold after fold of one data set, under each of the schedules."""
 
     def __init__(self, data: Dataset, scoring: Scoring) -> None:
@@ -314,7 +314,7 @@ class _FoldScorer:
         self.facts.populations[population] = None
         return population
 
-    def _score_records(
+    def score_records(
         self, trial: Trial, test: Dataset, baselines: list[BaselineSet], fold_of: int | pd.Series
     ) -> None:
         """Run a fold's models on some `test` records, and score them under each cuff schedule.
@@ -329,8 +329,8 @@ class _FoldScorer:
             for own, result in zip(baselines, self.results, strict=True):
                 _score_piece(piece, own, scoring.cuff_method, population, result)
 
-    def add_fold(self, trial: Trial) -> None:
-        """Check a fold for training data in its test, fit its baselines and score its models."""
+    def fit_fold(self, trial: Trial) -> Iterator[tuple[Dataset, list[BaselineSet]]]:
+        """Audit a fold, and yield each group of its test records with each schedule's baselines."""
         (fold, models), facts, hr_clock = trial, self.facts, None
         source = self.scoring.source
         trained = source.people if source else People.of(fold.train)
@@ -346,7 +346,12 @@ class _FoldScorer:
             baselines = [
                 replace(each, hr_clock=hr_clock, **self._source_baselines) for each in fitted
             ]
-            self._score_records(trial, test, baselines, len(facts.audits) - 1)
+            yield test, baselines
+
+    def add_fold(self, trial: Trial) -> None:
+        """Check a fold for training data in its test, fit its baselines and score its models."""
+        for test, baselines in self.fit_fold(trial):
+            self.score_records(trial, test, baselines, len(self.facts.audits) - 1)
 
     def add_personal_folds(self, trials: Iterable[Trial], subjects: Sequence[str]) -> None:
         """Score in one pass all the folds that train and test on one person, with no cuff readings.
@@ -359,7 +364,7 @@ class _FoldScorer:
         facts.audits += joined.audits
         facts.baselines_from[OWN_TRAINING] = None
         baselines = [BaselineSet(joined.baselines)] * len(self.results)
-        self._score_records(joined.trial, joined.trial[0].test, baselines, fold_of)
+        self.score_records(joined.trial, joined.trial[0].test, baselines, fold_of)
 
 
 def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -> list[Scores]:
@@ -368,7 +373,7 @@ def score(trials: Iterable[Trial], data: Dataset, part: str, scoring: Scoring) -
     `trials` pairs each fold with its models. `data` holds all the folds' test windows, and `part`
     names them in the results, such as `test`.
     """
-    scorer = _FoldScorer(data, scoring)
+    scorer = FoldScorer(data, scoring)
     for person, run in groupby(trials, key=scorer.joinable_person):
         if person:
             scorer.add_personal_folds(run, person)

@@ -198,7 +198,7 @@ def test_a_person_s_folds_score_the_same_joined_as_one_by_one(tmp_path, monkeypa
     words = ["models=[rtbp]", "validation=left_one_out", "data.subjects=2", "data.duration_s=200"]
     words += ["workers=1", "split.test_fraction=0", "split.val_fraction=0"]
     joined = compare(tmp_path / "joined", *words)
-    monkeypatch.setattr("ppg2abp.evaluation.scoring._FoldScorer.joinable_person", lambda *_: ())
+    monkeypatch.setattr("ppg2abp.evaluation.scoring.FoldScorer.joinable_person", lambda *_: ())
     apart = compare(tmp_path / "apart", *words)
     tables = (pd.read_csv(tmp_path / name / "windows.csv") for name in ("joined", "apart"))
     pd.testing.assert_frame_equal(*tables, atol=0.002)
