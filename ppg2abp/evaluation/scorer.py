@@ -11,6 +11,7 @@ import pandas as pd
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.errors import Note
 from ppg2abp.evaluation import ambulatory
+from ppg2abp.evaluation.events import Events
 from ppg2abp.evaluation.groups import BINS, groups_of
 from ppg2abp.evaluation.metrics import by_group, differences, summarise
 from ppg2abp.evaluation.own_metrics import Metrics, OwnMetrics
@@ -43,7 +44,7 @@ class Scorer:
         self._study_groups = groups
         self._sums, self._half_hour_sums = Sums(), Sums()
         self._group_sums: dict[str, Sums] = defaultdict(Sums)
-        self._changes = Changes()
+        self._changes, self._events = Changes(), Events()
         self._waiting: list[pd.DataFrame] = []
         self._sample = pd.DataFrame()
         self._examples: list[Example] = []
@@ -91,6 +92,7 @@ class Scorer:
         self._sums.add(values, [table[key] for key in ("source", "fold", "subject")])
         if self._study_groups is None:
             return
+        self._events.add(table, list(self._names))
         if "hour" in table and table["hour"].notna().any():
             pressures = table[[name.removesuffix("_change") for name in changes]].assign(n=1)
             self._half_hour_sums.add(pressures, [table["subject"], *ambulatory.slot_keys(table)])
@@ -164,6 +166,8 @@ class Scorer:
                 **self._errors_by_group(),
             }
             self._own_metrics.add_to(metrics["models"])
+        if self._events:
+            metrics["events"] = self._events.figures(names)
         if len(days):
             metrics["ambulatory"] = ambulatory.agreement(days, names)
         notes = list(leaks)
