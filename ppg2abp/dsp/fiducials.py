@@ -95,6 +95,19 @@ class Landmarks:
             "ageing_index": b_a - c_a - d_a - e_a,
         }
 
+    def augmentation_percent(self) -> np.ndarray:
+        """Return the late systolic pressure less the early one, in percent of the beat's height.
+
+        The c wave parts the two. If the peak comes after it, the early pressure is the shoulder
+        at c. Otherwise it is the peak, and the late one is the shoulder at d.
+        """
+        foot, peak, at_c, at_d = (
+            _value_at(self.wave, at)
+            for at in (self.onset, self.peak, self.waves["c"], self.waves["d"])
+        )
+        augmentation = np.where(self.peak > self.waves["c"], peak - at_c, at_d - peak)
+        return 100 * ratio(augmentation, peak - foot)
+
     def _height_at(self, at: np.ndarray) -> np.ndarray:
         """Read each beat at a row of positions, above the line from its onset to its end."""
         onset, end = self.onset[:, None], self.end[:, None]

@@ -13,6 +13,7 @@ from ppg2abp.calibration.timeline import lay_out, record_spans
 from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset
 from ppg2abp.dsp.windows import PRESSURES, Windows
 from ppg2abp.evaluation.hr_clock import HrClock
+from ppg2abp.evaluation.wave_baselines import DrawAverageBeat
 from ppg2abp.models.estimator import Estimate
 from ppg2abp.models.trivial import (
     COHORT_BASELINES,
@@ -128,6 +129,7 @@ class BaselineSet:
     hr_clock: HrClock | None = None
     cohort: CohortBaselines | None = None
     source_mean: list[float] | None = None  # SBP, DBP and MAP
+    average_beat: DrawAverageBeat | None = None
 
     def predict(
         self, evidence: Evidence, clock: pd.DataFrame | None, period_s: float | None

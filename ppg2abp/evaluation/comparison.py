@@ -168,4 +168,5 @@ def results_table(results: Mapping[str, Scores]) -> pd.DataFrame:
                 if figures[target]:
                     row = about | {"model": name, "target": target, "leak": leak}
                     rows.append(row | _as_cells(figures[target]))
-    return pd.DataFrame(rows).drop(columns=["verdict", "subjects_needed"])
+    verdicts = ["verdict", "subjects_needed", "shape_verdict"]
+    return pd.DataFrame(rows).drop(columns=verdicts, errors="ignore")

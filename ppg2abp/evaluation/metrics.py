@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppg2abp.dsp.arterial import INDICES
+from ppg2abp.dsp.rows import ratio
 from ppg2abp.evaluation.intervals import Statistic, pooled_mean
 from ppg2abp.evaluation.seeds import mean_over_seeds, sd_over_seeds
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG, grades
@@ -26,10 +28,11 @@ from ppg2abp.evaluation.sums import (
 )
 from ppg2abp.evaluation.tracking import PRESSURES, STILL, correlation, tracking
 from ppg2abp.evaluation.uncertainty import uncertainty_figures
-from ppg2abp.evaluation.verdicts import judged
-from ppg2abp.models.trivial import SKILL_BASELINES, STRETCHED
+from ppg2abp.evaluation.verdicts import judged, verdict
+from ppg2abp.models.trivial import SKILL_BASELINES, WAVE_BASELINES
 
 SCORED_TARGETS = (*TARGETS, "waveform")
+DETAIL_MARGIN = 0.1  # of the baseline's error: the least that matters in a shape, beat or index
 
 
 def _totals(by_subject: Terms) -> dict[str, Any]:
@@ -110,19 +113,21 @@ def _lowest_mae(sums: SubjectSums, names: Sequence[str], target: str) -> str:
     return min(names, key=lambda name: sums[name, target]["mae"].sum())
 
 
-def _stretched_ppg_sums(sums: SubjectSums, names: Sequence[str]) -> SubjectSums:
-    """Return the summed errors of the waveform baseline `stretched_ppg`, if waves were scored.
+def _wave_baseline_sums(sums: SubjectSums, names: Sequence[str], wave: str) -> SubjectSums:
+    """Return the summed errors of one of the WAVE_BASELINES, if it was scored on every wave.
 
-    Its wave is the PPG itself, stretched between a baseline's DBP and SBP. Of the baselines in
-    `names`, the one whose stretched wave has the lowest MAE is taken.
+    Its `wave` is stretched between a baseline's DBP and SBP. Of the baselines in `names`, the one
+    whose stretched wave has the lowest MAE is taken.
     """
-    waves = _scored_on(sums, [f"{STRETCHED}:{name}" for name in names], "waveform")
+    waves = _scored_on(sums, [f"{wave}:{name}" for name in names], "waveform")
     if not waves:
         return {}
     best_wave = _lowest_mae(sums, waves, "waveform")
-    baseline = best_wave.removeprefix(f"{STRETCHED}:")
-    pressures = {(STRETCHED, target): sums[baseline, target] for target in TARGETS}
-    return pressures | {(STRETCHED, "waveform"): sums[best_wave, "waveform"]}
+    baseline = best_wave.removeprefix(f"{wave}:")
+    if sums[best_wave, "waveform"]["n"].sum() < sums[baseline, "waveform"]["n"].sum():
+        return {}
+    pressures = {(wave, target): sums[baseline, target] for target in TARGETS}
+    return pressures | {(wave, "waveform"): sums[best_wave, "waveform"]}
 
 
 def mae_difference(sums: SubjectSums, name: str, against: str, target: str) -> Statistic:
@@ -169,6 +174,48 @@ def _target_figures(
     return figures
 
 
+def detail_figures(terms: Terms | None, leak: bool = False) -> dict[str, Any] | None:
+    """Return the error in a wave's shape, beats or index beside its baseline's, if it was scored.
+
+    `terms` are summed by subject. An index also gets its mean error and its correlation.
+    """
+    if terms is None or not (windows := terms["n"]).any(axis=1).all():
+        return None
+    mae = pooled_mean(terms["mae"], windows)
+    figures = {"mae": mae.value, "mae_ci": mae.interval(lowest=0)}
+    if "me" in terms:
+        totals = {term: values.sum(axis=1) for term, values in terms.items()}
+        sxy, sxx, syy = deviation_sums(totals, totals, totals["n"])
+        figures["me"] = np.mean(totals["me"] / totals["n"])
+        figures["r"] = np.mean(ratio(sxy, np.sqrt((sxx * syy).clip(min=0))).clip(-1, 1))
+    figures |= dict.fromkeys(["baseline_mae", "skill", "skill_ci", "verdict"])
+    if np.array_equal(terms["n_baseline"], windows):
+        baseline_mae = pooled_mean(terms["baseline_mae"], windows).value
+        difference = pooled_mean(terms["mae"] - terms["baseline_mae"], windows)
+        figures |= {
+            "baseline_mae": baseline_mae,
+            **_skill(mae.value, baseline_mae, difference),
+            "verdict": verdict(difference, leak=leak, margin=DETAIL_MARGIN * baseline_mae),
+        }
+    return figures | {"subjects": mae.subjects, "windows": round(windows.sum(axis=1).mean())}
+
+
+def wave_details(sums: SubjectSums, name: str, leak: bool = False) -> dict[str, Any]:
+    """Return the errors of one model's wave apart from its level, as far as they were scored.
+
+    The shape stands beside `average_beat`'s, the `beats` beside no variation at all, and the
+    `indices` beside constants.
+    """
+    details: dict[str, Any] = {}
+    if shape := detail_figures(sums.get((name, "shape")), leak):
+        keys = ("mae", "mae_ci", "skill", "skill_ci", "verdict")
+        details = {f"shape_{key}": shape[key] for key in keys}
+    if (name, INDICES[0]) in sums:
+        details["beats"] = {p: detail_figures(sums[name, f"beat_{p}"], leak) for p in PRESSURES}
+        details["indices"] = {index: detail_figures(sums[name, index], leak) for index in INDICES}
+    return details
+
+
 def summarise(
     sums: pd.DataFrame, names: Sequence[str], leaked: Collection[str] = ()
 ) -> dict[str, dict[str, Any]]:
@@ -178,18 +225,21 @@ def summarise(
     scored data, and they get no verdict.
     """
     by_subject = subject_sums(sums)
-    if stretched := _stretched_ppg_sums(by_subject, names):
-        by_subject, names = by_subject | stretched, [*names, STRETCHED]
+    for wave in WAVE_BASELINES:
+        if stretched := _wave_baseline_sums(by_subject, names, wave):
+            by_subject, names = by_subject | stretched, [*names, wave]
     models: dict[str, dict[str, Any]] = {name: dict.fromkeys(SCORED_TARGETS) for name in names}
     for target in SCORED_TARGETS:
         scored = _scored_on(by_subject, names, target)
         if not scored:
             continue
-        baselines = (*SKILL_BASELINES, STRETCHED) if target == "waveform" else SKILL_BASELINES
+        baselines = SKILL_BASELINES + WAVE_BASELINES if target == "waveform" else SKILL_BASELINES
         best = _lowest_mae(by_subject, [name for name in scored if name in baselines], target)
         for name in scored:
             models[name][target] = _target_figures(by_subject, name, best, target, name in leaked)
     for name in names:
+        if models[name]["waveform"]:
+            models[name]["waveform"] |= wave_details(by_subject, name, name in leaked)
         by_pressure = {target: tracking(by_subject, name, target) for target in PRESSURES}
         models[name]["tracking"] = by_pressure if by_pressure["sbp"] else None
     return models

@@ -16,6 +16,7 @@ from ppg2abp.data.partition import Fold
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation.audit import Audit, People
 from ppg2abp.evaluation.scored_models import ScoredModel, Trial, audit_models, times
+from ppg2abp.evaluation.wave_baselines import AverageBeats, fit_average_beat
 from ppg2abp.inference.provenance import hashes_by_subject
 from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.estimator import Estimate, Estimator
@@ -69,6 +70,7 @@ class JoinedFolds:
     audits: list[dict[str, Audit]]
     baselines: Baselines
     fold_of: pd.Series
+    average_beat: AverageBeats | None
 
 
 def join_folds(trials: Iterable[Trial], data: Dataset, digests: pd.Series) -> JoinedFolds:
@@ -83,7 +85,7 @@ def join_folds(trials: Iterable[Trial], data: Dataset, digests: pd.Series) -> Jo
     digest_rows, digest_values = digests.index.to_numpy(), digests.to_numpy()
     inputs: dict[str, Windows] = {}
     estimates: dict[str, list[Estimate]] = {}
-    tested, means, audits = [], [], []
+    tested, means, audits, beats = [], [], [], []
     models: Sequence[ScoredModel] = ()
     for fold, models in trials:
         assert fold.train.mask is not None and fold.test.mask is not None
@@ -96,6 +98,8 @@ def join_folds(trials: Iterable[Trial], data: Dataset, digests: pd.Series) -> Jo
             if model.name not in inputs:
                 inputs[model.name], estimates[model.name] = model.inputs(windows), []
             estimates[model.name].append(model.estimator.predict(inputs[model.name].take(test)))
+        has_waves = any(each[-1].abp is not None for each in estimates.values())
+        beats.append(fit_average_beat(fold.train) if has_waves else None)
     table = windows.table.iloc[np.concatenate(tested)]
     joined = [
         replace(
@@ -106,6 +110,5 @@ def join_folds(trials: Iterable[Trial], data: Dataset, digests: pd.Series) -> Jo
     everything = data.at(table["row"].to_numpy())
     baselines = _OutOfFoldMean([], [], [], by_window=pd.DataFrame(np.vstack(means), times(table)))
     fold_of = pd.Series(np.repeat(np.arange(len(tested)), list(map(len, tested))), table["row"])
-    return JoinedFolds(
-        (Fold(everything, everything, personal=True), joined), audits, baselines, fold_of
-    )
+    trial = (Fold(everything, everything, personal=True), joined)
+    return JoinedFolds(trial, audits, baselines, fold_of, AverageBeats.by("row", fold_of, beats))

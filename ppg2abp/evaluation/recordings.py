@@ -25,6 +25,7 @@ from ppg2abp.evaluation.references import (
 from ppg2abp.evaluation.scored_models import distinct
 from ppg2abp.evaluation.scorer import Scorer
 from ppg2abp.evaluation.scores import Scores
+from ppg2abp.evaluation.wave_baselines import AverageBeats
 from ppg2abp.files import atomic, write_parquet
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.prediction import Prediction
@@ -109,7 +110,7 @@ class Compared:
             ppg, abp, unaligned = (Rows([saved[name]]) for name in SIGNALS)
             return cls(table, names, Windows(table, ppg, float(saved["fs_hz"]), abp, unaligned))
 
-    def with_cohort(self, cohort: CohortBaselines) -> "Compared":
+    def with_cohort(self, cohort: CohortBaselines, checkpoint: Checkpoint) -> "Compared":
         """Add the baselines that guess a person's pressure from the study's other people.
 
         They are added last, because they are known only once every session has been read.
@@ -118,7 +119,8 @@ class Compared:
         columns = pressure_columns_of(estimates)
         if self.signals:
             model_has_waves = f"{self.names[0]}_wave_mae" in self.table
-            columns |= wave_columns(self.signals, {}, estimates, stretch=model_has_waves)
+            beat = _average_beat(checkpoint)
+            columns |= wave_columns(self.signals, {}, estimates, model_has_waves, beat)
         table = pd.concat([self.table, pd.DataFrame(columns, self.table.index)], axis=1)
         return Compared(table, [*self.names, *cohort.names])
 
@@ -131,8 +133,18 @@ class Compared:
 NOTHING_COMPARED = Compared(pd.DataFrame(columns=["row", "use"]), [])
 
 
+def _average_beat(checkpoint: Checkpoint) -> AverageBeats | None:
+    """Return what draws the checkpoint's average beat, if it has stored one."""
+    return AverageBeats([checkpoint.average_beat]) if checkpoint.average_beat else None
+
+
 def compare_prediction(
-    prediction: Prediction, referenced: Referenced, plan: Plan, schedule: Schedule, day: Day | None
+    prediction: Prediction,
+    checkpoint: Checkpoint,
+    referenced: Referenced,
+    plan: Plan,
+    schedule: Schedule,
+    day: Day | None,
 ) -> Compared:
     """Set a prediction and the checkpoint's baselines beside the recording's reference.
 
@@ -151,7 +163,8 @@ def compare_prediction(
     estimates = baselines.predict(evidence, clock, period_s)
     uses = window_uses(windows.table, evidence, plan.calibrating, period_s is not None)
     name = distinct(prediction.model, [])
-    table = beside_reference(windows, {name: result}, estimates, uses, referenced.span_s)
+    beat = _average_beat(checkpoint)
+    table = beside_reference(windows, {name: result}, estimates, uses, referenced.span_s, beat)
     table = pd.concat([table, clock], axis=1).assign(source="", fold=0)
     names = [name, *baselines.shown(estimates, windows.table)]
     labelled = table["ref_sbp"].notna()

@@ -8,11 +8,14 @@ import pandas as pd
 from ppg2abp.calibration.evidence import Evidence
 from ppg2abp.calibration.readings import SHORT_RECORDING_S
 from ppg2abp.calibration.trace import span_means
+from ppg2abp.dsp.arterial import has_uneven_beats
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation.sums import TARGETS, WAVE_PARTS, wave_errors
+from ppg2abp.evaluation.wave_baselines import DrawAverageBeat
+from ppg2abp.evaluation.waveform import Line, detail_columns
 from ppg2abp.inference.estimates import Calibrated
 from ppg2abp.models.estimator import Estimate
-from ppg2abp.models.trivial import SKILL_BASELINES, STRETCHED
+from ppg2abp.models.trivial import AVERAGE_BEAT, SKILL_BASELINES, STRETCHED
 
 WAVE_BLOCK = 128  # windows at a time, which then stay in the processor's cache
 ESTIMATES = ["sbp_estimate", "dbp_estimate"]  # of a scored reading
@@ -93,39 +96,57 @@ def _uncertainty_columns(name: str, result: Calibrated) -> dict[str, np.ndarray]
     return columns
 
 
+def _baselines_waves(
+    baselines: Mapping[str, Estimate], rows: slice, shapes: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Draw each baseline's waves in some `rows`: a flat line, and the `shapes` stretched."""
+    waves = {}
+    for name, baseline in baselines.items():
+        sbp, dbp, mean = (getattr(baseline, t)[rows, None].astype(np.float32) for t in TARGETS)
+        waves[name] = mean
+        if name in SKILL_BASELINES:
+            waves |= {f"{wave}:{name}": dbp + (sbp - dbp) * shape for wave, shape in shapes.items()}
+    return waves
+
+
 def wave_columns(
     windows: Windows,
     model_waves: Mapping[str, np.ndarray],
     baselines: Mapping[str, Estimate],
     stretch: bool,
+    average_beat: DrawAverageBeat | None = None,
 ) -> dict[str, np.ndarray]:
     """Compare each model's and baseline's wave with the arterial one, as columns of errors.
 
     The columns are NAME_wave_mae and the like, with a row a window. A baseline's wave is a flat
-    line at its MAP. With `stretch` it has a second: the PPG, stretched between its DBP and SBP.
+    line at its MAP. With `stretch` it has two more, which run between its DBP and SBP: the PPG,
+    and the `average_beat` if there is one.
     """
     assert windows.abp is not None and windows.abp_unaligned is not None
-    stretched = [name for name in baselines if name in SKILL_BASELINES] if stretch else []
-    names = [*model_waves, *baselines, *(f"{STRETCHED}:{name}" for name in stretched)]
     columns = {
         f"{name}_wave_{part}": np.full(len(windows), np.nan)
-        for name in names
+        for name in (*model_waves, *baselines)
         for part in WAVE_PARTS
     }
+    irregular = has_uneven_beats(windows.table)
     for first in range(0, len(windows), WAVE_BLOCK):
         rows = slice(first, first + WAVE_BLOCK)
         if np.isnan(abp := windows.abp[rows]).all():
             continue
         unaligned, ppg = windows.abp_unaligned[rows], windows.ppg[rows]
         waves = {name: wave[rows] for name, wave in model_waves.items()}
-        for name, baseline in baselines.items():
-            sbp, dbp, mean = (getattr(baseline, t)[rows, None].astype(np.float32) for t in TARGETS)
-            waves[name] = mean
-            if name in stretched:
-                waves[f"{STRETCHED}:{name}"] = dbp + (sbp - dbp) * ppg
-        for name, wave in waves.items():
-            for column, values in wave_errors(name, wave, abp, unaligned).items():
-                columns[column][rows] = values
+        shapes, drawn = {STRETCHED: ppg} if stretch else {}, None
+        if stretch and average_beat and (drawn := average_beat(windows, rows)):
+            shapes[AVERAGE_BEAT] = drawn.waves
+        block = {}
+        if waves:
+            block = detail_columns(Line(abp, windows.fs_hz), ppg, waves, drawn, irregular[rows])
+        for name, wave in (waves | _baselines_waves(baselines, rows, shapes)).items():
+            block |= wave_errors(name, wave, abp, unaligned)
+        for column, values in block.items():
+            if column not in columns:
+                columns[column] = np.full(len(windows), np.nan)
+            columns[column][rows] = values
     return columns
 
 
@@ -135,6 +156,7 @@ def beside_reference(
     baselines: Mapping[str, Estimate],
     uses: np.ndarray,
     span_s: float,
+    average_beat: DrawAverageBeat | None = None,
 ) -> pd.DataFrame:
     """Build the table to be scored: each window's reference beside every estimate of it.
 
@@ -155,7 +177,7 @@ def beside_reference(
     columns = dict(zip(columns, values.T, strict=True))
     uses = np.where(scored & np.isnan(columns[f"{first_name}_sbp"]), "unpredicted", uses)
     waves = {name: each.abp for name, each in estimates.items() if each.abp is not None}
-    columns |= wave_columns(windows, waves, baselines, stretch=bool(waves))
+    columns |= wave_columns(windows, waves, baselines, bool(waves), average_beat)
     columns["cuff_age_s"] = first.evidence.age_s
     numbers = pd.DataFrame(np.column_stack(list(columns.values())), columns=list(columns))
     return pd.concat([windows.table, numbers], axis=1).assign(use=uses)

@@ -33,6 +33,7 @@ class FoldFacts:
     models: Sequence[ScoredModel] = ()
     populations: dict[str, None] = field(default_factory=dict)
     baselines_from: dict[str, None] = field(default_factory=dict)
+    average_beat_from: dict[str, None] = field(default_factory=dict)
     hr_clock_fitted: bool = False
 
 
@@ -189,6 +190,8 @@ class ScheduleResult:
         }
         if counts["accepted"] and self.headline and facts.models[0].checkpoint:
             metrics["novel_share"] = self._novel / counts["accepted"]
+        if facts.average_beat_from:
+            metrics["average_beat_from"] = " and ".join(facts.average_beat_from)
         if HR_CLOCK in scorer.names:
             metrics["hr_clock_fitted"] = facts.hr_clock_fitted
         # The calibrating readings are given, not scored, so they count on neither side.

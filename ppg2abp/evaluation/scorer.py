@@ -18,13 +18,17 @@ from ppg2abp.evaluation.own_metrics import Metrics, OwnMetrics
 from ppg2abp.evaluation.scores import Example, Scores
 from ppg2abp.evaluation.sums import TARGETS, Sums, terms
 from ppg2abp.evaluation.tracking import Changes
-from ppg2abp.models.trivial import BASELINES, HR_CLOCK, SKILL_BASELINES, STRETCHED
+from ppg2abp.models.trivial import BASELINES, HR_CLOCK, SKILL_BASELINES, WAVE_BASELINES
 
 SAMPLE_WINDOWS = 5000  # kept for plots
 BATCH_WINDOWS = 1000  # summing few windows at a time is slow, and a window's terms take several kB
 EXAMPLES_KEPT = 21
 # These are summed even where they are not shown, as a later piece of the data may show them.
-ALWAYS_SUMMED = (*SKILL_BASELINES, *(f"{STRETCHED}:{name}" for name in SKILL_BASELINES))
+ALWAYS_SUMMED = (
+    *SKILL_BASELINES,
+    *WAVE_BASELINES,
+    *(f"{wave}:{name}" for wave in WAVE_BASELINES for name in SKILL_BASELINES),
+)
 
 
 class Scorer:

@@ -4,7 +4,7 @@ import hashlib
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -30,11 +30,14 @@ from ppg2abp.evaluation.results import FoldFacts, ScheduleResult
 from ppg2abp.evaluation.scored_models import ScoredModel, Trial, audit_models
 from ppg2abp.evaluation.scorer import Scorer
 from ppg2abp.evaluation.scores import Scores
+from ppg2abp.evaluation.wave_baselines import AverageBeats, DrawAverageBeat, fit_average_beat
 from ppg2abp.inference.estimates import estimate
 from ppg2abp.inference.tensor_files import is_intact, load_tensors, save_tensors
 from ppg2abp.models.estimator import Estimate, check_finite
 
 OWN_TRAINING = "this data's train split"
+CHECKPOINTS_TRAINING = "the checkpoint's training data"
+OTHER_PEOPLE = "the other scored people"
 SLOW_PIECE_S = 3.0  # estimates that took a model longer than this are kept for a resumed run
 
 
@@ -189,7 +192,8 @@ def _score_piece(
     guessed = baselines.predict(first.evidence, clock, schedule.period_s)
     uses = window_uses(windows.table, first.evidence, calibrating, schedule.calibrates)
     uses = np.where(piece.wanted[piece.every["accepted"]], uses, "other_split")
-    table = beside_reference(windows, estimates, guessed, uses, piece.data.recipe.reading_span_s)
+    span_s = piece.data.recipe.reading_span_s
+    table = beside_reference(windows, estimates, guessed, uses, span_s, baselines.average_beat)
     table = table if clock is None else pd.concat([table, clock], axis=1)
     names = [*estimates, *baselines.shown(guessed, windows.table)]
     novelty = first_model.novelty(first_inputs) if result.headline else np.nan
@@ -247,6 +251,11 @@ def _baseline_training(fold: Fold, test: Dataset) -> Dataset:
     return train.where(train.records[key].isin(test.records[key])) or train
 
 
+def _cohort(fold: Fold, test: Dataset) -> Dataset:
+    """Choose the scored people who give one another baselines, where nobody has trained."""
+    return test if len(test.having("usable").subjects) > 1 else fold.test
+
+
 def _baselines(
     trial: Trial, test: Dataset, population: str, schedules: Sequence[Schedule]
 ) -> tuple[list[BaselineSet], str]:
@@ -260,12 +269,11 @@ def _baselines(
         return fitted, OWN_TRAINING
     if not (checkpoints := [model.checkpoint for model in models if model.checkpoint]):
         raise UserError(f"{test.name}: has no train split to fit the baselines on.")
-    everyone = test if len(test.having("usable").subjects) > 1 else fold.test
-    tables = (piece.accepted(TIMES_AND_PRESSURES).table for piece in everyone.pieces())
+    tables = (piece.accepted(TIMES_AND_PRESSURES).table for piece in _cohort(fold, test).pieces())
     own = BaselineSet(
         checkpoints[0].populations[population].guesses, None, CohortBaselines.fit(tables)
     )
-    return [own] * len(schedules), "the checkpoint's training data"
+    return [own] * len(schedules), CHECKPOINTS_TRAINING
 
 
 class FoldScorer:
@@ -329,6 +337,30 @@ class FoldScorer:
             for own, result in zip(baselines, self.results, strict=True):
                 _score_piece(piece, own, scoring.cuff_method, population, result)
 
+    def _average_beat(self, trial: Trial, test: Dataset) -> DrawAverageBeat:
+        """Return what draws the average beat for some test records, fitting it when first used.
+
+        It is the training data's, or else the first checkpoint's, or else the other people's.
+        """
+        fold, models = trial
+        stored = [model.checkpoint.average_beat for model in models if model.checkpoint]
+
+        @cache
+        def chosen() -> AverageBeats | None:
+            """Choose the first source that has a beat, and note it for metrics.json."""
+            if beat := fit_average_beat(_baseline_training(fold, test)):
+                origin, beats = OWN_TRAINING, AverageBeats([beat])
+            elif beat := next(filter(None, stored), None):
+                origin, beats = CHECKPOINTS_TRAINING, AverageBeats([beat])
+            elif of_others := AverageBeats.of_other_people(_cohort(fold, test)):
+                origin, beats = OTHER_PEOPLE, of_others
+            else:
+                return None
+            self.facts.average_beat_from[origin] = None
+            return beats
+
+        return lambda windows, rows: beats(windows, rows) if (beats := chosen()) else None
+
     def fit_fold(self, trial: Trial) -> Iterator[tuple[Dataset, list[BaselineSet]]]:
         """Audit a fold, and yield each group of its test records with each schedule's baselines."""
         (fold, models), facts, hr_clock = trial, self.facts, None
@@ -343,8 +375,10 @@ class FoldScorer:
         for test in _baseline_groups(fold):
             fitted, origin = _baselines(trial, test, self._population(test), self.scoring.schedules)
             facts.baselines_from[origin] = None
+            beat = self._average_beat(trial, test)
             baselines = [
-                replace(each, hr_clock=hr_clock, **self._source_baselines) for each in fitted
+                replace(each, hr_clock=hr_clock, average_beat=beat, **self._source_baselines)
+                for each in fitted
             ]
             yield test, baselines
 
@@ -363,7 +397,8 @@ class FoldScorer:
         fold_of = len(facts.audits) + joined.fold_of
         facts.audits += joined.audits
         facts.baselines_from[OWN_TRAINING] = None
-        baselines = [BaselineSet(joined.baselines)] * len(self.results)
+        own = BaselineSet(joined.baselines, average_beat=joined.average_beat)
+        baselines = [own] * len(self.results)
         self.score_records(joined.trial, joined.trial[0].test, baselines, fold_of)
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ppg2abp.evaluation.standards import BHS_LIMITS_MMHG
 from ppg2abp.evaluation.uncertainty import uncertainty_terms
+from ppg2abp.evaluation.waveform import detail_terms
 
 TARGETS = ("sbp", "dbp", "map")
 WAVE_PARTS = ("mae", "me", "mse", "r", "mae_unaligned")
@@ -137,6 +138,8 @@ def terms(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     for name in names:
         if f"{name}_wave_mae" in table:
             by_model[name, "waveform"] = _waveform_terms(table, name)
+        for part, part_terms in detail_terms(table, name).items():
+            by_model[name, part] = part_terms
     columns = {COUNT: np.ones(len(table))}
     for (name, target), model_terms in by_model.items():
         columns |= {(name, target, term): values for term, values in model_terms.items()}

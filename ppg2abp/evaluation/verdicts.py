@@ -16,11 +16,13 @@ POWER = 0.8
 STUDY_SIZES = np.outer([1, 10, 100, 1000], [5, 6, 8, 10, 12, 15, 20, 25, 30, 40]).ravel()
 
 
-def verdict(difference: Statistic, alpha: float = ALPHA, leak: bool = False) -> Verdict:
+def verdict(
+    difference: Statistic, alpha: float = ALPHA, leak: bool = False, margin: float = MARGIN_MMHG
+) -> Verdict:
     """Judge a model's MAE minus another's on the same windows, by the 1 - alpha interval.
 
     An interval that spans zero is `no_difference` only if it rules out a difference that would
-    matter. Otherwise the subjects are too few to tell, and it is `undecided`.
+    matter, which is `margin`. Otherwise the subjects are too few to tell, and it is `undecided`.
     """
     if leak:
         return "leak"
@@ -28,11 +30,12 @@ def verdict(difference: Statistic, alpha: float = ALPHA, leak: bool = False) -> 
     if interval is None or difference.subjects < MIN_SUBJECTS:
         return "too_few_subjects"
     low, high = interval
-    if high < 0 and difference.value <= -NEGLIGIBLE_MMHG:
+    negligible = NEGLIGIBLE_MMHG * margin / MARGIN_MMHG
+    if high < 0 and difference.value <= -negligible:
         return "better"
-    if low > 0 and difference.value >= NEGLIGIBLE_MMHG:
+    if low > 0 and difference.value >= negligible:
         return "worse"
-    if low > -MARGIN_MMHG and high < MARGIN_MMHG:
+    if low > -margin and high < margin:
         return "no_difference"
     return "undecided"
 

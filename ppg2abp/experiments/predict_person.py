@@ -103,7 +103,7 @@ def _predict_session(
     method = run.model.method(settings.cuff_method, population)
     calibrating = replace(plan, readings=plan.calibrating)
     prediction = predict_gated(gated, run.model, method, calibrating, history)
-    compared = compare_prediction(prediction, referenced, plan, schedule, visit.day)
+    compared = compare_prediction(prediction, run.model, referenced, plan, schedule, visit.day)
     if plan:
         readings = with_uses(plan.readings, compared.table, next(iter(compared.names), ""))
         readings = with_estimates_before(readings, prediction.windows)

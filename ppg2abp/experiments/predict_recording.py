@@ -108,7 +108,7 @@ def predict(given: Input, checkpoint: Checkpoint, settings: Settings) -> Outcome
     gated = GatedRecording(described, prediction._signals, prediction._marks, subject=subject)
     referenced = Referenced.of(gated, settings.reading_span_s)
     plan = Plan(ALONE, referenced.with_own_copies(prediction._calibrating))
-    compared = compare_prediction(prediction, referenced, plan, EVERY_READING, None)
+    compared = compare_prediction(prediction, checkpoint, referenced, plan, EVERY_READING, None)
     return outcome_of(prediction, checkpoint, referenced.shown_reference(plan.readings), compared)
 
 

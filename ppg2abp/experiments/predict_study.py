@@ -110,7 +110,7 @@ def _score(model: Checkpoint, visits: Sequence[Visit]) -> Scores:
         """Read back a session's scored windows, with the baselines that every session has."""
         own = visit.compared()
         own.names = [name for name in own.names if name != HR_CLOCK or all_have_hr_clock]
-        return own.with_cohort(cohort) if cohort else own
+        return own.with_cohort(cohort, model) if cohort else own
 
     return score_recordings(model, map(compared, pooled), grouped(dict(labels_of(visits).items())))
 

@@ -25,6 +25,7 @@ from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.provenance import Provenance
 from ppg2abp.inference.tensor_files import load_tensors, save_tensors
 from ppg2abp.inference.trust import Trust, check_trust, outside_nodes
+from ppg2abp.models.average_beat import AverageBeat
 from ppg2abp.models.build import build
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.network import NetworkEstimator
@@ -56,6 +57,7 @@ class Checkpoint:
     path: Path | None = None
     files: dict[str, Any] = field(default_factory=dict)  # the weights that `model` names by path
     notes: list[str] = field(default_factory=list)  # for whoever uses it
+    average_beat: AverageBeat | None = None  # of its training data; releases before 1.2 kept none
 
     @property
     def name(self) -> str:
@@ -108,6 +110,8 @@ class Checkpoint:
             "populations": [asdict(each) for each in self.populations.values()],
             **{part: asdict(getattr(self, part)) for part in parts},
         }
+        if self.average_beat:
+            content["average_beat"] = asdict(self.average_beat)
         if outside_nodes(self.model) or "_instance_" in self.model:
             content["behaviour"] = behaviour(self.estimator, self.preprocess)
             content["files"] = self.files
@@ -237,6 +241,8 @@ def load_checkpoint(
             path.absolute(),
             content.get("files", {}),
         )
+        if "average_beat" in content:
+            loaded.average_beat = AverageBeat(**content["average_beat"])
         if then := content.get("behaviour"):
             loaded.notes += edited(
                 loaded.name, then, behaviour(loaded.estimator, loaded.preprocess)

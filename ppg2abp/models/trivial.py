@@ -19,9 +19,11 @@ COHORT_BASELINES = ("cohort_mean", "cohort_demographics")
 SOURCE_MEAN = "source_mean"  # the mean of another data set, on which the models were fitted
 #: Skill is measured against the best of these.
 SKILL_BASELINES = ("mean", "demographics", *COHORT_BASELINES, SOURCE_MEAN, "hold_cuff", "blend")
-STRETCHED = "stretched_ppg"
+STRETCHED, AVERAGE_BEAT = "stretched_ppg", "average_beat"
+#: Waves from 0 to 1, each stretched between the DBP and SBP of the baseline that suits it best.
+WAVE_BASELINES = (STRETCHED, AVERAGE_BEAT)
 HR_CLOCK = "hr_clock"  # it takes the heart rate from the PPG, so skill is not measured against it
-BASELINES = (*SKILL_BASELINES, STRETCHED, HR_CLOCK)
+BASELINES = (*SKILL_BASELINES, *WAVE_BASELINES, HR_CLOCK)
 PERIODS_S = (60.0, 300.0, 900.0, 1800.0, 3600.0, math.inf)
 LONGEST_PERIOD_S = 14_400.0  # readings further apart than this are weighed as a single one
 MIN_PEOPLE = 10  # with demographics, to fit a baseline from them

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ppg2abp.evaluation.verdicts import MARGIN_MMHG, MIN_SUBJECTS
-from ppg2abp.models.trivial import HR_CLOCK, STRETCHED
+from ppg2abp.models.trivial import HR_CLOCK, WAVE_BASELINES
 from ppg2abp.reports.markup import TextTable
 
 Figures = Mapping[str, Any]
@@ -77,7 +77,7 @@ def _banner(metrics: Figures, target: str) -> Banner:
     models = metrics["models"]
     figures = models[metrics["model"]][target]
     baseline = figures["trivial"]
-    is_flat_line = target == "waveform" and baseline != STRETCHED
+    is_flat_line = target == "waveform" and baseline not in WAVE_BASELINES
     label = f"a flat line at {baseline}" if is_flat_line else baseline
     detail = (
         f"MAE {figures['mae']:.1f} mmHg against {models[baseline][target]['mae']:.1f} for {label}; "

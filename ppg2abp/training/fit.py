@@ -13,6 +13,7 @@ from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold, subject_folds
 from ppg2abp.dsp.windows import CHANNELS, Windows
 from ppg2abp.errors import UserError
+from ppg2abp.evaluation.wave_baselines import fit_average_beat
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.named_files import named_files
 from ppg2abp.inference.novelty import Novelty
@@ -20,7 +21,7 @@ from ppg2abp.inference.provenance import Provenance
 from ppg2abp.inference.trust import remember
 from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.network import NetworkEstimator, Scaled
-from ppg2abp.training.held_out import fit_populations
+from ppg2abp.training.held_out import draws_waves, fit_populations
 from ppg2abp.training.inherit import inherited
 from ppg2abp.training.scaling import fit_scaling
 from ppg2abp.training.settings import Training
@@ -231,6 +232,7 @@ def make_checkpoint(
         Novelty.fit(typical),
         seen.after(train, fitted.val),
         files=named_files(config),
+        average_beat=fit_average_beat(train) if draws_waves(fitted.estimator, train) else None,
     )
 
 
@@ -251,8 +253,10 @@ def make_checkpoints(
     whole = make_checkpoint(config, fitted, populations, seen)
     if start is not None:
         whole.files = start.files
-    members = [
-        (fold, replace(whole, estimator=model, populations=own, provenance=seen.after(fold.train)))
-        for (fold, model), own in zip(fitted.folds, by_fold, strict=True)
-    ]
+        whole.average_beat = whole.average_beat or start.average_beat
+    members = []
+    for (fold, model), own in zip(fitted.folds, by_fold, strict=True):
+        member = replace(whole, estimator=model, populations=own, provenance=seen.after(fold.train))
+        member.average_beat = None  # the whole model's has met this fold's test
+        members.append((fold, member))
     return whole, members

@@ -250,6 +250,16 @@ def _crossed_errors(
     return errors
 
 
+def _probe(train: Dataset) -> Windows:
+    """Return one window, on which to see what outputs a model has."""
+    return train.having("accepted").where([0]).accepted().take([0]).blind()
+
+
+def draws_waves(estimator: Estimator, train: Dataset) -> bool:
+    """Tell whether a model estimates the wave, and not only its pressures."""
+    return estimator.predict(_probe(train)).abp is not None
+
+
 def fit_populations(
     train: Dataset, held_out: Sequence[tuple[Fold, Estimator]], own: str
 ) -> tuple[dict[str, Population], list[dict[str, Population]]]:
@@ -258,8 +268,7 @@ def fit_populations(
     `held_out` has each fold with the model that left its test out. `own` names the population
     that most of the training data is from.
     """
-    probe = train.having("accepted").where([0]).accepted().take([0]).blind()
-    has_change = held_out[0][1].levels(probe).change is not None
+    has_change = held_out[0][1].levels(_probe(train)).change is not None
     whole: dict[str, Population] = {}
     by_fold: list[dict[str, Population]] = [{} for _ in held_out]
     names = train.having("usable").records["population"].unique()

@@ -156,9 +156,9 @@ def test_a_bad_setting_is_named(data, settings, cause):
         ppg2abp.train(data, settings=settings)
 
 
-def test_the_waveform_s_rival_is_the_stretched_ppg(trained):
+def test_the_waveform_s_rival_is_the_average_beat(trained):
     models = metrics(trained)["models"]
-    assert models["cascade"]["waveform"]["trivial"] == "stretched_ppg"
+    assert models["cascade"]["waveform"]["trivial"] == "average_beat"
     assert models["stretched_ppg"]["waveform"]["mae"] < models["mean"]["waveform"]["mae"]
 
 
