@@ -156,10 +156,11 @@ def test_a_bad_setting_is_named(data, settings, cause):
         ppg2abp.train(data, settings=settings)
 
 
-def test_the_waveform_s_rival_is_the_average_beat(trained):
+def test_the_waveform_s_rival_is_the_best_of_the_average_beat_and_the_ppg(trained):
     models = metrics(trained)["models"]
-    assert models["cascade"]["waveform"]["trivial"] == "average_beat"
-    assert models["stretched_ppg"]["waveform"]["mae"] < models["mean"]["waveform"]["mae"]
+    maes = {name: models[name]["waveform"]["mae"] for name in ("average_beat", "stretched_ppg")}
+    assert models["cascade"]["waveform"]["trivial"] == min(maes, key=maes.get)
+    assert max(maes.values()) < models["mean"]["waveform"]["mae"]
 
 
 def test_an_old_run_s_config_repeats_it():
