@@ -1,5 +1,6 @@
 """Writing files so that a crash leaves the old content or the new, never half of one."""
 
+import hashlib
 import json
 import math
 import os
@@ -33,6 +34,11 @@ def stamps(files: Iterable[str | Path]) -> list[tuple[int, int]]:
     """Return the size and time of each file that exists, which show whether it has changed."""
     found = [file.stat() for file in map(Path, files) if file.exists()]
     return [(stat.st_size, stat.st_mtime_ns) for stat in found]
+
+
+def fingerprint(file: Path) -> str:
+    """Return a short hash of a file's bytes, by which a calibration knows its checkpoint."""
+    return hashlib.sha256(file.read_bytes()).hexdigest()[:16]
 
 
 def cache_root() -> Path:

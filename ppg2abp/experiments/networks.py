@@ -1,6 +1,5 @@
 """Networks in and out: ours by name, and anyone's as a model with our calibration."""
 
-import hashlib
 import tempfile
 import warnings
 from dataclasses import replace
@@ -18,7 +17,7 @@ from ppg2abp.errors import UserError, unknown
 from ppg2abp.experiments.fitting import checked_model
 from ppg2abp.experiments.prepared_data import Data, settings_of
 from ppg2abp.experiments.python_config import config_for
-from ppg2abp.files import packaged
+from ppg2abp.files import fingerprint, packaged
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.predictor import Predictor
 from ppg2abp.inference.provenance import Provenance, hashes_by_subject
@@ -121,7 +120,7 @@ def _fingerprint(checkpoint: Checkpoint) -> str:
     """Return the fingerprint that the checkpoint's file will have, which a calibration records."""
     with tempfile.TemporaryDirectory() as folder:
         checkpoint.save(file := Path(folder, "model.ckpt"))
-        return hashlib.sha256(file.read_bytes()).hexdigest()[:16]
+        return fingerprint(file)
 
 
 def from_module(

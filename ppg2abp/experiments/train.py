@@ -1,6 +1,5 @@
 """Training a model, and scoring it on what it has not seen."""
 
-import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -26,7 +25,7 @@ from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.run_record import run_record, write_model_card
 from ppg2abp.experiments.settings import Config
 from ppg2abp.experiments.train_on import check_can_train_on, keep_state, take_over_state
-from ppg2abp.files import user_path
+from ppg2abp.files import fingerprint, user_path
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.trust import remember
 from ppg2abp.training.folds import FoldResult, FoldRunner
@@ -189,7 +188,7 @@ def _train(config: Config) -> None:
             result = runner.run(partition.training(), folder.resume, loop)
             result.checkpoint.save(saved := folder.live_file("model.ckpt"))
             say("Scoring")
-            weights = hashlib.sha256(saved.read_bytes()).hexdigest()[:16]
+            weights = fingerprint(saved)
             scores = _score(settings, partition, result, folder.resume / f"estimates-{weights}")
             rows = dashboard.curves.rows  # a regression has none
             write_scores(scores, folder, pd.DataFrame(rows) if rows else None)

@@ -3,7 +3,6 @@
 It holds tensors and built-in types only, and loads with `weights_only=True`.
 """
 
-import hashlib
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from ppg2abp.calibration.population import OWN_LEVEL, Population, start_tracker
 from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import NotFoundError, UserError, unknown
-from ppg2abp.files import packaged, user_path
+from ppg2abp.files import fingerprint, packaged, user_path
 from ppg2abp.inference.behaviour import behaviour, edited
 from ppg2abp.inference.named_files import with_files
 from ppg2abp.inference.novelty import Novelty
@@ -237,7 +236,7 @@ def load_checkpoint(
             Provenance(**content["provenance"]),
             content["format_version"],
             content["state"].get("tracker") if content["format_version"] == 1 else None,
-            hashlib.sha256(path.read_bytes()).hexdigest()[:16],
+            fingerprint(path),
             path.absolute(),
             content.get("files", {}),
         )

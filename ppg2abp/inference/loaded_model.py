@@ -1,13 +1,12 @@
 """What a loaded model offers besides predicting: its network, its file and its summary."""
 
-import hashlib
 from pathlib import Path
 
 import pandas as pd
 import torch
 
 from ppg2abp.errors import UserError
-from ppg2abp.files import user_path, write_bytes
+from ppg2abp.files import fingerprint, user_path, write_bytes
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.tensor_files import load_tensors
 from ppg2abp.models.in_mmhg import InMmHg
@@ -28,9 +27,9 @@ def _unchanged_file(checkpoint: Checkpoint) -> bytes | None:
     """
     if checkpoint.path is None or not checkpoint.path.is_file():
         return None
-    content = checkpoint.path.read_bytes()
-    if hashlib.sha256(content).hexdigest()[:16] != checkpoint.fingerprint:
+    if fingerprint(checkpoint.path) != checkpoint.fingerprint:
         return None
+    content = checkpoint.path.read_bytes()
     if not isinstance(checkpoint.estimator, NetworkEstimator):
         return content
     stored = load_tensors(checkpoint.path, "")["state"]["members"]

@@ -1,7 +1,6 @@
 """A network's encoder: which weights it is, and saving, loading and freezing them."""
 
 import copy
-import hashlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from os.path import commonprefix
@@ -14,7 +13,7 @@ from ppg2abp import __version__
 from ppg2abp.data.batches import Batch
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import NotFoundError, UserError, unknown
-from ppg2abp.files import user_path
+from ppg2abp.files import fingerprint, user_path
 from ppg2abp.inference.checkpoint import FORMAT_VERSION as CHECKPOINT_VERSION
 from ppg2abp.inference.checkpoint import locate
 from ppg2abp.inference.provenance import Provenance
@@ -99,7 +98,7 @@ class Pretrained:
     @classmethod
     def fingerprint(cls, given: str | None) -> str:
         """Return a short hash of the file that `given` means, or "" if none is given."""
-        return hashlib.sha256(cls.locate(given).read_bytes()).hexdigest()[:16] if given else ""
+        return fingerprint(cls.locate(given)) if given else ""
 
     @classmethod
     def load(cls, given: str) -> "Pretrained":
