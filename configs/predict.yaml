@@ -12,7 +12,7 @@ time_unit: null # that clock's unit, such as ms, 2.5ms or 32768Hz
 timezone: null # the wearer's, as Europe/Berlin or +02:00, for files whose clock is UTC
 start: null # the time of the first sample, as 2025-03-14 06:10
 encoding: null # of tables that are not Unicode, if it is guessed wrongly: cp1252, cp1251, gbk...
-checkpoint: default # a path or a shipped name
+checkpoint: null # a path or a shipped name; null: default, or the one that made the calibration
 cuff: null # 120/80, a file of readings, a calibration.json, or `beside` for each NAME_cuff.csv
 # An earlier calibration.json, to use together with new readings in cuff=. For a study, the readings
 # that calibrate: all (null), none, first, first_of_subject, every_2h... The others are scored.

@@ -21,7 +21,7 @@ import sys
 import numpy as np
 import ppg2abp
 from ppg2abp.data.simulator import simulate
-from ppg2abp.inference.checkpoint import shipped
+from ppg2abp.inference.shipped import shipped
 
 assert ppg2abp.__file__.startswith(sys.prefix), ppg2abp.__file__
 np.savetxt("ppg.csv", ppg := simulate(fs_hz=64).ppg)

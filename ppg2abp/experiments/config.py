@@ -26,7 +26,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from ppg2abp.data.sources import plugin_configs
 from ppg2abp.errors import UserError, unknown
 from ppg2abp.experiments.folder import FINISHED, escaped, read_run
-from ppg2abp.experiments.old_configs import from_format_1
+from ppg2abp.experiments.old_configs import from_format_1, with_old_weights
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import packaged
 from ppg2abp.validation import check_kinds
@@ -150,8 +150,11 @@ def _from_earlier_run(request: Request, file: Path, defaults: Config, chosen: se
         raise UserError(f"{file}: is not a config ({error}). Give a run's config.yaml.") from error
     if not isinstance(saved, dict) or not saved:
         raise UserError(f"{file}: holds no settings. Give a run's config.yaml.")
-    if read_run(file.parent).get("format_version") == 1:
+    earlier = read_run(file.parent)
+    if earlier.get("format_version") == 1:
         saved = from_format_1(request.command, saved)
+    elif earlier.get("written_by") == "1.1.0":
+        saved = with_old_weights(saved, "_v2")
     config = dict(defaults)
     for key, value in saved.items():
         if key not in (*defaults, "quality", "preprocess", "search"):

@@ -23,8 +23,9 @@ from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.files import user_path, write_csv, write_json
-from ppg2abp.inference.checkpoint import DEFAULT, Checkpoint, load_checkpoint, shipped
+from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.provenance import hashes_by_subject
+from ppg2abp.inference.shipped import DEFAULT, shipped_with
 from ppg2abp.models.devices import usable_device
 from ppg2abp.models.estimator import channels_of
 from ppg2abp.reports.evaluation import write_evaluation_report
@@ -58,6 +59,14 @@ def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None 
     write_evaluation_report(scores, folder.file("report.html"), curves)
 
 
+def _usually_beside(own: ScoredModel) -> str:
+    """Name the shipped Ridge to set beside a model. An earlier default gets its own release's."""
+    name = shipped_with(own.checkpoint.fingerprint) if own.checkpoint else None
+    if name and name.startswith(DEFAULT):
+        return name.replace(DEFAULT, USUALLY_BESIDE)
+    return USUALLY_BESIDE
+
+
 def _with_beside(settings: Settings, own: ScoredModel, preprocess: Preprocess) -> list[ScoredModel]:
     """Return the model to score, and then the checkpoints that are to stand beside it.
 
@@ -65,7 +74,7 @@ def _with_beside(settings: Settings, own: ScoredModel, preprocess: Preprocess) -
     """
     asked = [settings.beside] if isinstance(settings.beside, str) else settings.beside
     calibrated = Schedule.parse(settings.calibration).calibrates
-    usual = [USUALLY_BESIDE] if calibrated and USUALLY_BESIDE in shipped() else []
+    usual = [_usually_beside(own)] if calibrated else []
     models = [own]
     for name in usual if asked is None else asked:
         other = load_checkpoint(name, settings.trust)

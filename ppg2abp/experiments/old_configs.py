@@ -2,8 +2,19 @@
 
 from ppg2abp.experiments.settings import Config
 
-RETRAINED = {"default": "default_v1", "ridge_calibrated": "ridge_calibrated_v1"}
+RETRAINED = ("default", "ridge_calibrated")  # these shipped names now mean newer weights
 DEFAULT_SPLIT = {"by": "subject", "seed": 0, "val_fraction": 0.15, "test_fraction": 0.15}
+
+
+def with_old_weights(config: Config, suffix: str) -> Config:
+    """Give a config's shipped checkpoints the `suffix` under which their old weights are kept."""
+    config, kept_as = dict(config), {name: name + suffix for name in RETRAINED}
+    for key in {"checkpoint", "checkpoints", "beside", "init_from"} & config.keys():
+        if isinstance(given := config[key], list):
+            config[key] = [kept_as.get(name, name) for name in given]
+        else:
+            config[key] = kept_as.get(given, given)
+    return config
 
 
 def from_format_1(command: str, config: Config) -> Config:
@@ -17,12 +28,7 @@ def from_format_1(command: str, config: Config) -> Config:
         config["augment"] = {"_target_": "ppg2abp.data.augment.Augment"} | config["augment"]
     if config.get("calibration") and config.get("beside", "") is None:
         config["beside"] = ["ridge_calibrated"] if config["checkpoint"] == "default" else []
-    # These shipped names now mean newer weights.
-    for key in {"checkpoint", "checkpoints", "beside", "init_from"} & config.keys():
-        if isinstance(given := config[key], list):
-            config[key] = [RETRAINED.get(name, name) for name in given]
-        else:
-            config[key] = RETRAINED.get(given, given)
+    config = with_old_weights(config, "_v1")
     # Only the cascade had a calibration fitted to it; other models took a reading as an offset.
     models = config.get("models") or [config.get("model")]
     takes_readings = ("Cascade", "CalibratedRidge", "Trivial")

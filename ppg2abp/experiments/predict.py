@@ -15,17 +15,19 @@ from ppg2abp.experiments.predict_input import (
     cuff_beside,
     read_input,
     read_study_input,
+    unnamed_checkpoint,
 )
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
 from ppg2abp.files import user_path
+from ppg2abp.inference.shipped import DEFAULT, in_place_of_default
 from ppg2abp.readers import find_recordings
 from ppg2abp.readers.clock import parse_zone
 from ppg2abp.validation import validated
 
 
-def _run_one(settings: Settings, path: Path, folder: RunFolder) -> dict[str, Any]:
-    """Predict for a single recording, write its files, and return its metrics."""
+def _run_one(settings: Settings, path: Path, folder: RunFolder, notes: list[str]) -> dict[str, Any]:
+    """Predict for a single recording, write its files with these notes, and return its metrics."""
     cuff = settings.cuff
     if cuff == BESIDE and path.exists():
         alone = path.is_dir() or len(find_recordings(path.parent)) == 1
@@ -42,6 +44,7 @@ def _run_one(settings: Settings, path: Path, folder: RunFolder) -> dict[str, Any
     checkpoint = load_model(settings)
     if channels := checkpoint.estimator.inputs.channels:
         given = read_input(settings, channels)
+    given.warnings += notes
     say(f"Running {checkpoint.name} on {given.recording.name}")
     outcome = predict(given, checkpoint, settings)
     write(outcome, folder)
@@ -60,7 +63,14 @@ def run(config: Config) -> tuple[Any, Path]:
     Gate(settings.quality or {})
     if settings.zoom:
         require("plotly", "zoom", "zoom=true")
-    path, folder = user_path(settings.input), RunFolder("predict", config)
+    notes: list[str] = []
+    if settings.checkpoint is None:
+        name = unnamed_checkpoint(settings)
+        config = config | {"checkpoint": name}  # so that config.yaml says which it was
+        settings = settings.model_copy(update={"checkpoint": name})
+        if name != DEFAULT:
+            notes.append(in_place_of_default(name))
+    path, folder = user_path(str(settings.input)), RunFolder("predict", config)
     if is_manifest(path):
         given = read_study_input(path, settings)
         from ppg2abp.experiments.predict_study import run_study
@@ -72,7 +82,7 @@ def run(config: Config) -> tuple[Any, Path]:
     if not found:
         raise UserError(f"{path}: holds no recording. Check the folder, or name a file in it.")
     if len(found) == 1:
-        return _run_one(settings, found[0], folder), folder.path
+        return _run_one(settings, found[0], folder, notes), folder.path
     for name in ("cuff", "calibration", "start", "exclude", "corrections", *PERSON):
         if config.get(name) not in (None, BESIDE):
             remedy = "Put NAME_cuff.csv beside each recording and give cuff=beside."

@@ -16,6 +16,7 @@ from ppg2abp.experiments.predict_annotations import share_out
 from ppg2abp.experiments.settings import Config, Population, RunSettings
 from ppg2abp.files import user_path
 from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
+from ppg2abp.inference.shipped import DEFAULT, shipped_with
 from ppg2abp.readers import read
 from ppg2abp.readers.base import Options, Polarity
 from ppg2abp.readers.cuff import CuffSheet, check_reading, parse_reading, read_cuff, read_sheet
@@ -72,6 +73,11 @@ class Settings(RunSettings):
         return Annotations.read(self.phases, self.exclude, self.corrections, self.encoding)
 
     @property
+    def saved_calibration(self) -> str | None:
+        """The earlier calibration.json, which may be given as `cuff` or as `calibration`."""
+        return self.cuff if self.cuff and self.cuff.lower().endswith(".json") else self.calibration
+
+    @property
     def person(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in PERSON}
 
@@ -122,6 +128,17 @@ def _load_calibration(path: str, subject: str | None) -> Calibration:
             "person's own calibration, or correct the name."
         )
     return calibration
+
+
+def unnamed_checkpoint(settings: Settings) -> str:
+    """Choose the checkpoint where none is named: the shipped one that made the calibration.
+
+    With no such calibration it is the default. A missing file is left for `read_input` to name.
+    """
+    saved = settings.saved_calibration
+    if saved and user_path(saved).is_file() and (carried := Calibration.load(saved)):
+        return shipped_with(carried.checkpoint) or DEFAULT
+    return DEFAULT
 
 
 def read_input(settings: Settings, channels: Sequence[str] = ()) -> Input:

@@ -17,11 +17,12 @@ from ppg2abp.calibration.population import OWN_LEVEL, Population, start_tracker
 from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import NotFoundError, UserError, unknown
-from ppg2abp.files import fingerprint, packaged, user_path
+from ppg2abp.files import fingerprint, user_path
 from ppg2abp.inference.behaviour import behaviour, edited
 from ppg2abp.inference.named_files import with_files
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.provenance import Provenance
+from ppg2abp.inference.shipped import DEFAULT, shipped, shipped_file
 from ppg2abp.inference.tensor_files import load_tensors, save_tensors
 from ppg2abp.inference.trust import Trust, check_trust, outside_nodes
 from ppg2abp.models.average_beat import AverageBeat
@@ -32,7 +33,6 @@ from ppg2abp.models.trivial import Baselines
 from ppg2abp.recording import POPULATIONS
 
 FORMAT_VERSION = 2
-DEFAULT = "default"
 CUFF_METHODS = ("auto", "model", "tracker", "offset", "scaling")
 
 
@@ -138,11 +138,6 @@ def _populations(content: dict[str, Any]) -> dict[str, Population]:
     }
 
 
-def shipped() -> list[str]:
-    """List the names of the checkpoints that come with the package."""
-    return sorted(path.stem for path in packaged("checkpoints").glob("*.ckpt"))
-
-
 def locate(checkpoint: str | Path | None) -> Path:
     """Find the file that a path, a run folder or a shipped name stands for."""
     if isinstance(checkpoint, nn.Module):
@@ -153,7 +148,7 @@ def locate(checkpoint: str | Path | None) -> Path:
     name = DEFAULT if checkpoint is None else str(checkpoint)
     path = user_path(name)
     if name in shipped() and (checkpoint is None or not path.is_file()):
-        return packaged("checkpoints") / f"{name}.ckpt"
+        return shipped_file(name)
     for candidate in (path, path / "model.ckpt"):
         if candidate.is_file():
             return candidate

@@ -1,9 +1,9 @@
 """From a recording to its pressures."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -29,6 +29,7 @@ from ppg2abp.inference.recordings import (
     predict_gated,
     with_sheets_columns,
 )
+from ppg2abp.inference.shipped import in_place_of_default, shipped_with
 from ppg2abp.inference.stream import Stream
 from ppg2abp.inference.trust import Trust
 from ppg2abp.models.devices import usable_device
@@ -82,11 +83,40 @@ def _readings(given: Any, recording: Recording, first_s: float) -> Readings:
     return as_readings([] if given is None else given, first_s)
 
 
+def _earlier_readings(
+    carried: Calibration | None, method: Method, start_unix_s: float, known: Any
+) -> tuple[History | None, list[str]]:
+    """Return the cuff readings of an earlier calibration, for use in a new recording.
+
+    They are timed from its start, `start_unix_s`, and come with warnings for the user. `known`
+    has the person's demographics. A calibration that `method` cannot use is refused.
+    """
+    if not carried:
+        return None, []
+    if method.runs_model:
+        raise UserError(
+            f"{carried._source}: the model needs the PPG of each reading, which a "
+            "calibration does not keep. Use cuff_method=tracker or offset."
+        )
+    history = carried._before(start_unix_s, known)
+    notes: list[str] = []
+    if np.isnan(start_unix_s - carried._start_unix_s):
+        text = "A start time is missing, so the earlier calibration is taken to be a day old."
+        notes.append(Note("undated_calibration", f"{text} Give start= for both recordings."))
+    if later := len(carried) - len(history or ()):
+        text = f"{later} reading(s) of the calibration come after this recording's start"
+        notes.append(Note("later_readings", f"{text}, and were not used."))
+    return history, notes
+
+
 class Predictor:
     """What `load` and `train` return. It prepares a recording as it did its training data."""
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        self._checkpoint = checkpoint
+    def __init__(
+        self, checkpoint: Checkpoint, load_other: "Callable[[str], Predictor] | None" = None
+    ) -> None:
+        """`load_other` loads a shipped checkpoint instead, and is given if the user named none."""
+        self._checkpoint, self._load_other = checkpoint, load_other
 
     @property
     def name(self) -> str:
@@ -146,13 +176,14 @@ class Predictor:
         - `corrections`: a file or a DataFrame of `action`, `start_s`, `end_s` and `reason`. An
           action is `exclude`, `remove_beat` or `add_beat`.
         """
-        checkpoint, recording = self._checkpoint, _as_recording(signal, fs)
+        recording = _as_recording(signal, fs)
         carried, given = _carried_and_new(calibration)
+        checkpoint, notes = self._checkpoint_for(carried)
         automatic = carried.population if carried else recording.population
         method = checkpoint.method(cuff_method, choose_population(population, automatic))
         known = recording.person | (carried.person if carried is not None else {})
         known |= as_demographics(person)
-        history, notes = self._carried(carried, method, recording.start_unix_s, known)
+        history, carried_notes = _earlier_readings(carried, method, recording.start_unix_s, known)
         annotations = Annotations.read(phases, exclude, corrections).of_one_recording()
         gated = GatedRecording.of(replace(recording, person=known), checkpoint, annotations)
         readings = _readings(given, recording, gated.first_accepted_s)
@@ -170,7 +201,7 @@ class Predictor:
             result.readings = with_sheets_columns(result, read_sheet(given))
         if carried is not None:
             result.calibration = replace(result.calibration, _subject=carried._subject)
-        result.warnings += notes
+        result.warnings += [*notes, *carried_notes]
         return result
 
     def stream(
@@ -190,41 +221,29 @@ class Predictor:
         if not isinstance(carried, Calibration | None):
             raise UserError("A stream takes an earlier calibration. Add readings with calibrate().")
         name = choose_population(population, carried.population if carried else "awake")
-        method = self._checkpoint.method(cuff_method, name)
+        checkpoint, notes = self._checkpoint_for(carried)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        method = checkpoint.method(cuff_method, name)
         known = (carried.person if carried is not None else {}) | as_demographics(person)
-        history, _ = self._carried(carried, method, np.nan, known)
-        return Stream(self._checkpoint, fs, method, known, history)
+        history, _ = _earlier_readings(carried, method, np.nan, known)
+        return Stream(checkpoint, fs, method, known, history)
 
-    def _carried(
-        self, carried: Calibration | None, method: Method, start_unix_s: float, known: Any
-    ) -> tuple[History | None, list[str]]:
-        """Return the cuff readings of an earlier calibration, for use in a new recording.
+    def _checkpoint_for(self, carried: Calibration | None) -> tuple[Checkpoint, list[str]]:
+        """Return the checkpoint to use with an earlier calibration, and a note if it is another.
 
-        They are timed from its start, `start_unix_s`, and come with warnings for the user. `known`
-        has the person's demographics. A calibration that was made with another checkpoint, or that
-        `method` cannot use, is refused.
+        A calibration fits only the checkpoint that made it, so any other is refused.
         """
-        if not carried:
-            return None, []
-        if carried.checkpoint != self._checkpoint.fingerprint:
-            raise UserError(
-                f"{carried._source}: was made with another checkpoint, which sees the pulse "
-                "differently. Use that checkpoint, or predict the earlier recording with this one."
-            )
-        if method.runs_model:
-            raise UserError(
-                f"{carried._source}: {self.name} needs the PPG of each reading, which a "
-                "calibration does not keep. Use cuff_method=tracker or offset."
-            )
-        history = carried._before(start_unix_s, known)
-        notes: list[str] = []
-        if np.isnan(start_unix_s - carried._start_unix_s):
-            text = "A start time is missing, so the earlier calibration is taken to be a day old."
-            notes.append(Note("undated_calibration", f"{text} Give start= for both recordings."))
-        if later := len(carried) - len(history or ()):
-            text = f"{later} reading(s) of the calibration come after this recording's start"
-            notes.append(Note("later_readings", f"{text}, and were not used."))
-        return history, notes
+        if not carried or carried.checkpoint == self._checkpoint.fingerprint:
+            return self._checkpoint, []
+        name = shipped_with(carried.checkpoint)
+        if name and self._load_other:
+            return self._load_other(name)._checkpoint, [in_place_of_default(name)]
+        fitting = f"checkpoint={name}" if name else "that checkpoint"
+        raise UserError(
+            f"{carried._source}: was made with another checkpoint, which sees the pulse "
+            f"differently. Use {fitting}, or predict the earlier recording with this one."
+        )
 
 
 def load(
@@ -236,6 +255,8 @@ def load(
 ) -> Predictor:
     """Load a checkpoint by path or shipped name; by default the shipped `default`.
 
+    With none named, a calibration that another shipped checkpoint made selects that one.
+
     `trust` names one or more classes or functions from outside ppg2abp that the checkpoint may
     run. `model` is an nn.Module or its class to load the weights into, for one that cannot be
     imported or rebuilt from its settings; of an ensemble, it gets the first member's. A network
@@ -245,4 +266,5 @@ def load(
     loaded.estimator.to(usable_device(device))
     for note in loaded.notes:
         warnings.warn(note, stacklevel=2)
-    return Predictor(loaded)
+    is_named = checkpoint is not None or model is not None
+    return Predictor(loaded, None if is_named else partial(load, device=device))

@@ -15,7 +15,8 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 @pytest.fixture(scope="module")
 def shipped():
-    return Predictor(load_checkpoint(None))
+    """The model of 1.1.0, whose gate has the first version of its networks."""
+    return Predictor(load_checkpoint("default_v2"))
 
 
 @pytest.fixture(scope="module")

@@ -68,7 +68,7 @@ def test_rate_gain_and_offset_do_not_matter(model, cuff):
 @pytest.mark.parametrize(
     ("name", "method", "second", "errors"),
     [
-        ("default", "model", (144, 91), (2, 4)),  # the tracker allows for a cuff's error
+        ("default_v2", "model", (144, 91), (2, 4)),  # the tracker allows for a cuff's error
         ("default", "offset", (110, 70), (None, None)),
         ("default_v1", "model", (110, 70), (None, None)),
     ],
@@ -93,7 +93,8 @@ def test_the_paper_s_scaling_spans_the_widened_reading(model):
     assert (result.abp[:1024].min(), result.abp[:1024].max()) == pytest.approx((76, 126), abs=0.01)
 
 
-def test_a_pulse_unlike_any_in_training_is_flagged(model):
+def test_a_pulse_unlike_any_in_training_is_flagged():
+    model = ppg2abp.load("default_v2")  # its gate lets a sinusoid through
     sinusoid = np.sin(2 * np.pi * 1.2 * np.arange(64 * 60) / 64)
     assert any("FAR FROM" in warning for warning in model.predict(sinusoid, 64).warnings)
 
