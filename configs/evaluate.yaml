@@ -6,6 +6,7 @@ defaults:
   - data: simulated
   - preprocess: null
   - quality: null
+  - corruptions: null
 
 checkpoint: default # a path or a shipped name
 predictions: null # score this table of record, start_s, sbp and dbp in place of a checkpoint

@@ -39,6 +39,7 @@ class Dataset:
     record need `mask` or `window_splits`, which have an item for each such number.
 
     `readings` are the cuff readings of the whole data set, whichever part of it this is.
+    `origins` has the options that list each source's files.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Dataset:
     readings: pd.DataFrame = field(default_factory=pd.DataFrame)
     repeated: np.ndarray | None = None  # windows whose reading is nearer to another record
     by_session: bool = False  # it is declared that people's earlier sessions may have trained
+    origins: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -324,12 +326,16 @@ def load_dataset(
     cache_dir: Path,
     workers: int = 1,
     progress: Progress | None = None,
+    listed: Listing | None = None,
 ) -> Dataset:
-    """Open the data sets that a `data` config names as one, preparing them first where needed."""
+    """Open the data sets that a `data` config names as one, preparing them first where needed.
+
+    A caller that has `listed` the records itself needs only a name in the config.
+    """
     chosen, tables, readings = sources(data), [], []
-    whole = Dataset(_title(chosen), recipe, pd.DataFrame(), [])
+    whole = Dataset(_title(chosen), recipe, pd.DataFrame(), [], origins=chosen)
     for source, options in chosen.items():
-        listing = list_entries(**options)
+        listing = listed or list_entries(**options)
         store = open_store(
             prepare(options["name"], listing.entries, recipe, cache_dir, workers, progress=progress)
         )

@@ -107,7 +107,7 @@ def _plan(entries: Sequence[Entry], recipe: Recipe) -> tuple[str, str, list[list
     return key.hexdigest()[:16], old_key.hexdigest()[:16], parts
 
 
-def _load(entry: Entry, recipe: Recipe) -> Iterable[tuple[float, Recording]]:
+def load_pieces(entry: Entry, recipe: Recipe) -> Iterable[tuple[float, Recording]]:
     """Return a record's pieces, with the recipe's further channels if its `load` takes them."""
     if recipe.channels and "channels" in inspect.signature(entry.load).parameters:
         return entry.load(channels=recipe.channels)
@@ -139,7 +139,7 @@ def _pieces(
 ) -> Iterator[Windows]:
     room, count = recipe.max_windows_per_record or np.inf, 0
     found, fault, start_unix_s = False, None, None
-    for offset_s, recording in _load(entry, recipe):
+    for offset_s, recording in load_pieces(entry, recipe):
         start_unix_s = start_unix_s or recording.start_unix_s - offset_s
         notes += [note for note in recording.notes if note not in notes]
         try:
@@ -204,7 +204,7 @@ def _files_used(recipe: Recipe, entry: Entry) -> UsedPaths:
     """Read a record, only to see which files and folders its reader uses."""
     with honouring_stop_signals(), watch_readers() as used:
         try:
-            for _ in _load(entry, recipe):
+            for _ in load_pieces(entry, recipe):
                 pass
         except Exception as error:  # a broken record has used files too
             raise_if_transient(error, entry.record)

@@ -64,6 +64,7 @@ class Scores:
 
     `metrics` is metrics.json as a dict. `windows` and `readings` are DataFrames, as in the CSV
     files of those names. `notes` are the cautions to read beside the figures, such as a leak.
+    `robustness` has the curves that the setting `corruptions` asks for.
     """
 
     metrics: dict[str, Any]
@@ -91,6 +92,14 @@ class Scores:
         """A row for each window, with its reference and every model's estimates."""
         whole = pd.concat(self._pieces, ignore_index=True)
         return whole.astype(dict.fromkeys(whole.select_dtypes("category"), str))
+
+    @property
+    def robustness(self) -> pd.DataFrame:
+        """robustness.csv: errors and coverage for each corruption, level, model and target."""
+        results = [self.metrics, *self.metrics.get("schemes", {}).values()]
+        table = pd.DataFrame([row for each in results for row in each.get("robustness", [])])
+        figures = table.filter(regex="mae|(^|_)me$|skill|coverage").columns
+        return table.astype(dict.fromkeys(figures, float))  # a column may hold nothing but None
 
     @property
     def table(self) -> pd.DataFrame:

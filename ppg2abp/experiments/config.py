@@ -32,7 +32,16 @@ from ppg2abp.files import packaged
 from ppg2abp.validation import check_kinds
 
 TRAINING = ("loss", "optimizer", "scheduler", "augment", "callbacks", "trainer", "logger")
-GROUPS = ("data", "preprocess", "quality", "model", *TRAINING, "search", "experiment")
+GROUPS = (
+    "data",
+    "preprocess",
+    "quality",
+    "model",
+    *TRAINING,
+    "corruptions",
+    "search",
+    "experiment",
+)
 INHERITED = ("model", "preprocess", "quality")  # what `init_from` brings
 # With ~ before it or a {dict} for its value, a group's key changes settings and chooses nothing.
 NO_CHOICE = re.compile(r"~|[^=]*=\{")
@@ -121,6 +130,8 @@ def _check_names(request: Request, keys: list[str], defaults: Config) -> None:
             hint = f"Did you mean '{close[0]}'? " if close else ""
             if key.startswith("quality.") and not defaults.get("quality"):
                 hint = "Name the gate to change as well, as in quality=default. "
+            if key.startswith("corruptions.") and not defaults.get("corruptions"):
+                hint = "Name the corruptions to change as well, as in corruptions=default. "
             raise UserError(
                 f"Unknown setting '{key}'. {hint}See `ppg2abp {request.command} --help`."
             )
@@ -157,7 +168,7 @@ def _from_earlier_run(request: Request, file: Path, defaults: Config, chosen: se
         saved = with_old_weights(saved, "_v2")
     config = dict(defaults)
     for key, value in saved.items():
-        if key not in (*defaults, "quality", "preprocess", "search"):
+        if key not in (*defaults, "quality", "preprocess", "corruptions", "search"):
             raise UserError(
                 f"{file}: `ppg2abp {request.command}` has no setting '{key}'. Use the command "
                 "that wrote the file."

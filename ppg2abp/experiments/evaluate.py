@@ -21,6 +21,7 @@ from ppg2abp.evaluation.scoring import score
 from ppg2abp.experiments.config import Request, compose
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.progress import say
+from ppg2abp.experiments.robustness import Corruptions, check_folds
 from ppg2abp.experiments.settings import Config, ScoringSettings
 from ppg2abp.files import user_path, write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
@@ -46,6 +47,7 @@ class Settings(ScoringSettings):
     device_fs_hz: PositiveFloat | None
     preprocess: Preprocess | None = None
     quality: Config | None = None
+    corruptions: Config | None = None
 
 
 def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None = None) -> None:
@@ -55,6 +57,8 @@ def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None 
         write_csv(folder.file("per_subject.csv"), per_subject)
     if len(scores.readings):
         write_csv(folder.file("readings.csv"), scores.readings)
+    if len(robustness := scores.robustness):
+        write_csv(folder.file("robustness.csv"), robustness)
     write_json(folder.file("metrics.json"), scores.metrics)
     write_evaluation_report(scores, folder.file("report.html"), curves)
 
@@ -197,6 +201,9 @@ def run(
         preprocess = replace(preprocess, device_fs_hz=settings.device_fs_hz)
     quality = config.get("quality", checkpoint.quality)
     table = user_path(settings.predictions) if settings.predictions else predictions
+    corruptions = Corruptions.of(settings.corruptions)
+    if corruptions and table is not None:
+        raise UserError("corruptions need a model to run, not its predictions. Give checkpoint=.")
     if table is None:
         part, (fold, models) = _checkpoint_trial(settings, checkpoint, preprocess, quality)
     else:
@@ -206,6 +213,8 @@ def run(
         data = settings.load(preprocess, quality)
         waves = user_path(settings.waveforms) if settings.waveforms else waveforms
         part, (fold, models) = _predictions_trial(settings, Predictions(table, data, waves), data)
+    if corruptions:
+        check_folds([fold])
     say(f"Scoring {models[0].name} on {fold.test.name}")
     fingerprints = "".join(model.checkpoint.fingerprint for model in models if model.checkpoint)
     with folder.claim(fold.test.key + fingerprints) if folder else nullcontext():
@@ -214,6 +223,8 @@ def run(
         (scores,) = score([(fold, models)], fold.test, part, scoring)
         if isinstance(models[0].estimator, Predictions):
             _count_predictions(scores, models[0].estimator, settings.calibrate)
+        if corruptions:
+            corruptions.add_curves([scores], [(fold, models)], fold.test, scoring)
         if folder:
             write_scores(scores, folder)
     return scores, folder.path if folder else None

@@ -40,7 +40,7 @@ INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "devi
 NEUTRAL = (("resume_from", None), ("keep_folds", False))
 FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input", "resume_from")
 WEIGHTS = ("checkpoint", "checkpoints", "init_from", "encoder_from", "beside")
-NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions", "exclude", "corrections", "phases")
+NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions", "exclude", "corrections", "phases", "recording")
 # Patterns for glob: all but the lock and files being written, and what `files.atomic` may leave.
 VISIBLE, HALF_WRITTEN = "[!.]*", ".*.????????.tmp"
 

@@ -13,7 +13,7 @@ from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.sums import ZONE_MMHG
 from ppg2abp.evaluation.verdicts import MIN_SUBJECTS
 from ppg2abp.models.trivial import HR_CLOCK
-from ppg2abp.reports import error_plots, validation_plots
+from ppg2abp.reports import error_plots, robustness_plots, validation_plots
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS, REFERENCE_REASONS
 from ppg2abp.reports.training_plots import training_curves
@@ -143,6 +143,7 @@ def write_evaluation_report(scores: Scores, path: Path, curves: pd.DataFrame | N
         ppg_reasons=PPG_REASONS,
         reference_reasons=REFERENCE_REASONS,
         curves=None if curves is None else training_curves(curves),
+        corruption_plots=robustness_plots.curves(scores.metrics),
         adaptation_table=adaptation_table(scores.metrics) if is_adapted else None,
         **scores_content(scores),
     )
