@@ -33,7 +33,7 @@ from ppg2abp.recording import Recording
 from ppg2abp.targets import nodes, resolve
 from ppg2abp.workers import in_workers
 
-REVISION = 5  # raise it when the same records and settings would give other windows or labels
+REVISION = 6  # raise it when the same records and settings would give other windows or labels
 PART_RECORDS = 64
 PART_BYTES = 4_000_000
 RETRIED_RECORDS = 50

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import fft
 
-LAG_RANGE_S = (-0.2, 0.8)
+LAG_RANGE_S = (-0.2, 1.2)  # some monitors delay the PPG by a whole second
+USUAL_LAG_S = 0.8  # at most
+LEADING_WEIGHT, LONG_WEIGHT = 0.8, 0.99
 BLOCK_WINDOWS = 32  # a few minutes: the delay can change within a record
 
 
@@ -21,9 +23,12 @@ def find_lags(ppg: np.ndarray, abp: np.ndarray, usable: np.ndarray, fs_hz: float
     """
     choices = np.arange(round(LAG_RANGE_S[0] * fs_hz), round(LAG_RANGE_S[1] * fs_hz) + 1)
     size = fft.next_fast_len(ppg.shape[1] + choices[-1])
-    # A steady rhythm matches as well a beat earlier: undo the windows' overlap, which favours
-    # small lags, and let a PPG that leads the pressure win only clearly.
-    weights = np.where(choices < 0, 0.8, 1) / (ppg.shape[1] - np.abs(choices))
+    # A steady rhythm matches as well a beat earlier or later. So a PPG that leads the pressure
+    # wins only clearly, and a long lag does not win a tie.
+    weights = np.select(
+        [choices < 0, choices > USUAL_LAG_S * fs_hz], [LEADING_WEIGHT, LONG_WEIGHT], 1.0
+    )
+    weights /= ppg.shape[1] - np.abs(choices)  # the windows' overlap would favour small lags
     lags = np.zeros(len(ppg), dtype=int)
     for block in np.array_split(np.arange(len(ppg)), max(1, len(ppg) // BLOCK_WINDOWS)):
         rows = block[usable[block]]

@@ -13,7 +13,7 @@ def labelled(default_recipe):
     return lambda recording: label(recording, default_recipe.preprocess, default_recipe.quality)
 
 
-@pytest.mark.parametrize("delay_s", [0.04, 0.28, 0.48, 0.72])
+@pytest.mark.parametrize("delay_s", [0.04, 0.28, 0.48, 0.72, 1.12])
 @pytest.mark.parametrize("fs_hz", [50, 125])
 def test_the_delay_is_found_and_removed(labelled, delay_s, fs_hz):
     recording = simulate(duration_s=120, fs_hz=fs_hz)
