@@ -25,6 +25,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ppg2abp.data.sources import plugin_configs
 from ppg2abp.errors import UserError, unknown
+from ppg2abp.experiments.config_cache import compose_config
 from ppg2abp.experiments.folder import FINISHED, escaped, read_run
 from ppg2abp.experiments.old_configs import from_format_1, with_old_weights
 from ppg2abp.experiments.settings import Config
@@ -190,7 +191,7 @@ def _asked_of_inherited(request: Request, config: Config) -> Config:
     The checkpoint fills in the rest, and so a request can be told from a default.
     """
     keys = {key_of(word) for word in (*request.overrides, *request.values)}
-    defaults: Any = OmegaConf.to_container(hydra.compose("train"), resolve=True)
+    defaults: Any = OmegaConf.to_container(compose_config("train"), resolve=True)
     asked = {}
     for section in INHERITED:
         typed = {key.split(".")[1] for key in keys if key.startswith(f"{section}.")}
@@ -212,8 +213,8 @@ def _composed(request: Request, choices: list[str], words: list[str]) -> DictCon
     name = request.command
     if not request.config_file and not request.values:
         with suppress(HydraException):  # composing is slow, and once is enough unless it fails
-            return hydra.compose(name, choices + words)
-    defaults = hydra.compose(name, choices)
+            return compose_config(name, choices, words)
+    defaults = compose_config(name, choices)
     start: Any = OmegaConf.to_container(defaults)
     if request.config_file:
         start = _from_earlier_run(request, request.config_file, start, set(map(key_of, choices)))
@@ -222,7 +223,7 @@ def _composed(request: Request, choices: list[str], words: list[str]) -> DictCon
     start |= {key: value for key, value in request.values.items() if key in GROUPS}
     keys = [word.partition("=")[0] for word in words if "=" in word]
     _check_names(request, [*keys, *request.values], start)
-    return hydra.compose(name, choices + words) if words or request.config_file else defaults
+    return compose_config(name, choices, words) if words or request.config_file else defaults
 
 
 def compose(request: Request) -> Config:

@@ -3,11 +3,11 @@
 import inspect
 from typing import Any
 
-import hydra
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from ppg2abp.errors import UserError
 from ppg2abp.evaluation.comparison import RECIPE
+from ppg2abp.experiments.config_cache import compose_config
 from ppg2abp.experiments.fitting import FittingSettings
 from ppg2abp.experiments.folder import escaped
 from ppg2abp.experiments.settings import Config, ScoringSettings
@@ -46,7 +46,7 @@ def _set(
     replaces = isinstance(value, dict) and "_target_" in value
     if key in groups and isinstance(value, str):
         chosen: Any = OmegaConf.to_container(
-            hydra.compose("run", [*search_path, f"+{key}={value}"])
+            compose_config("run", [*search_path, f"+{key}={value}"])
         )
         value, replaces = chosen[key], True
     else:
@@ -65,7 +65,7 @@ def whole_model(
     own = {"model": entry} if isinstance(entry, str) else entry
     if not isinstance(own, dict) or not ("model" in own or {"name", "_target_"} <= set(own)):
         raise UserError(f"models has {entry}. Give a name, or {{model: NAME, name: LABEL, ...}}.")
-    run = hydra.compose(
+    run = compose_config(
         "run", [*search_path, f"+model={own['model']}"] if "model" in own else search_path
     )
     with open_dict(run):  # a model's config may refer to the run's other settings

@@ -1,11 +1,16 @@
+import shutil
+
+import hydra
 import pytest
 import yaml
 
 from ppg2abp.cli import main
 from ppg2abp.cli.arguments import parse
 from ppg2abp.errors import UserError
-from ppg2abp.experiments.config import compose
+from ppg2abp.experiments import config_cache
+from ppg2abp.experiments.config import Request, compose, hydra_session
 from ppg2abp.experiments.folder import write_config
+from ppg2abp.files import packaged
 
 PATHS = [
     "My data (1)/a,b [x] {y}",
@@ -130,3 +135,20 @@ def test_the_papers_recipe_is_one_experiment():
     assert found["model"]["name"] == "cascade_paper"
     assert not any(value for key, value in found["augment"].items() if key != "_target_")
     assert yaml.safe_load(yaml.safe_dump(found)) == found
+
+
+def test_a_config_from_the_cache_is_hydras_own_and_keeps_no_earlier_override():
+    choices = ["experiment=demo", "model=resnet"]
+    with hydra_session(Request("train")):
+        for words in (["seed=3", "model.widths=[4]", "preprocess.fs_hz=64"], ["workers=1"]):
+            found = config_cache.compose_config("train", choices, words)
+            assert found == hydra.compose("train", choices + words)
+
+
+def test_an_edited_config_is_read_again(tmp_path, monkeypatch):
+    folder = shutil.copytree(packaged("configs"), tmp_path / "configs")
+    for module in ("config", "config_cache"):
+        monkeypatch.setattr(f"ppg2abp.experiments.{module}.packaged", lambda _: folder)
+    assert config("scheduler=cosine")["scheduler"]
+    (folder / "scheduler/cosine.yaml").write_text("_target_: lab.edited\n")
+    assert config("scheduler=cosine")["scheduler"] == {"_target_": "lab.edited"}
