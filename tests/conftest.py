@@ -8,6 +8,7 @@ import pytest
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 gc.set_threshold(50_000)  # each full collection walks all of torch and pandas
+os.fsync = lambda _: None  # it waits for the disk at every file, and matters only in a power cut
 
 # Drawing a report's figures takes longer than training a tiny model, so only these tests do it.
 DRAWING = ("reports", "test_docs.py", "test_walkthrough.py", "test_compare_seeds.py")
