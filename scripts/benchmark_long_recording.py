@@ -1,9 +1,9 @@
-"""Time `ppg2abp predict` from simulated files to their reports, beside release 1.0.0.
+"""Time `ppg2abp predict` from simulated files to their reports, beside earlier releases.
 
     python scripts/benchmark_long_recording.py [--days 10 32] [--keep DIR] [--markdown FILE]
         [key=value ...]
 
-Release 1.0.0 comes from this clone's history, and each release runs its own default checkpoint.
+Those come from this clone's history, and each release runs its own default checkpoint.
 Times are CPU times on one thread, imports included, so further cores are not counted as a gain.
 `--days` adds longer recordings, set beside one day; ten days need 1.5 GB of disk.
 Exits with 1 if a target is missed. Runs on Linux and macOS.
@@ -29,9 +29,13 @@ from ppg2abp.files import atomic, write_text
 from ppg2abp.recording import MAX_DURATION_S
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE_1 = "0ddc21a9a6f2ae55cacee1a230d8f8b143c34147"
+RELEASES = {
+    "1.0.0": "0ddc21a9a6f2ae55cacee1a230d8f8b143c34147",
+    "1.1.0": "64dc2a5c44804eb7e4f60f3671566f949c197f56",
+}
 START = 1_700_000_000
 CLIPS, CLIP_LENGTHS_S = 300, (10, 20, 30)
+DAY_CPU_S, DAY_GB = 60, 1.5  # what a day may take on one core of a laptop
 LONG_TIME_A_DAY, LONG_GB = 1.2, 4  # ten days may take 12 times as long as one
 REFUSAL_SHARE = 0.5  # of the time that one day takes
 Row = tuple[list, bool]
@@ -82,14 +86,14 @@ def clips(folder: Path) -> Path:
     return folder
 
 
-def release_1(folder: Path) -> Path:
+def release(version: str, scratch: Path) -> Path:
     done = subprocess.run(
-        ["git", "archive", "--format=zip", RELEASE_1], cwd=ROOT, stdout=subprocess.PIPE
+        ["git", "archive", "--format=zip", RELEASES[version]], cwd=ROOT, stdout=subprocess.PIPE
     )
     if done.returncode:
-        sys.exit("Release 1.0.0 is not in this clone. Run `git fetch --unshallow`.")
-    zipfile.ZipFile(io.BytesIO(done.stdout)).extractall(folder)
-    return folder
+        sys.exit(f"Release {version} is not in this clone. Run `git fetch --unshallow`.")
+    zipfile.ZipFile(io.BytesIO(done.stdout)).extractall(scratch / version)
+    return scratch / version
 
 
 def predict(tree: Path, path: Path, settings: Sequence[str]) -> Run:
@@ -118,16 +122,21 @@ def report(tree: Path, path: Path, settings: Sequence[str]) -> Run:
     return run
 
 
-def rows(inputs: Path, old: Path, longer: Sequence[int], own: Sequence[str]) -> Iterator[Row]:
+def rows(inputs: Path, scratch: Path, longer: Sequence[int], own: Sequence[str]) -> Iterator[Row]:
     cuff, own, folder = ["cuff=120/80"], ["workers=1", *own], clips(inputs / "clips")
+    old, day = release("1.0.0", scratch), e4_zip(inputs, 1)
     for name, path, settings, most_time, most_memory in (
         ("one clip of 30 s", folder / "2.csv", cuff, 1, np.inf),
         (f"{CLIPS} clips of 10 to 30 s", folder, [], 1 / 3, np.inf),
-        ("a day of E4 data", e4_zip(inputs, 1), cuff, 2 / 3, 1),
+        ("a day of E4 data", day, cuff, 2 / 3, 1),
     ):
         before, now = report(old, path, settings), report(ROOT, path, [*settings, *own])
         met = now.cpu_s <= most_time * before.cpu_s and now.peak_gb <= most_memory * before.peak_gb
         yield [f"{name}, against 1.0.0", *now.beside(before)], met
+    before = report(release("1.1.0", scratch), day, [*cuff, "workers=1"])
+    yield ["a day of E4 data, against 1.1.0", *now.beside(before)], now.cpu_s <= before.cpu_s
+    met = now.cpu_s <= DAY_CPU_S and now.peak_gb <= DAY_GB
+    yield ["a day of E4 data, against its limits", *now.beside(Run(DAY_CPU_S, DAY_GB, ""))], met
     for days in longer:
         run = predict(ROOT, e4_zip(inputs, days), [*cuff, *own])
         if days * 86_400 > MAX_DURATION_S:
@@ -149,7 +158,7 @@ def main() -> int:
         inputs = (arguments.keep or Path(scratch)).resolve() / "inputs"
         tables.add(
             ["`predict`, from file to report", "CPU time: ratio (s)", "peak memory: ratio (GB)"],
-            rows(inputs, release_1(Path(scratch) / "release"), arguments.days, settings),
+            rows(inputs, Path(scratch), arguments.days, settings),
         )
     if arguments.markdown:
         write_text(arguments.markdown, "\n".join(tables.lines))

@@ -4,6 +4,7 @@
 
 DATA holds `mimic-uci`. The commands run on one record in N of it, and on ten linked copies of
 those. Private memory is the peak of RssAnon, which leaves out mapped files; this needs Linux.
+Loading is all the time between two steps of the default cascade: drawing, reading and augmenting.
 """
 
 import json
@@ -14,9 +15,16 @@ import tempfile
 import time
 from pathlib import Path
 
+import lightning
+import numpy as np
 import pandas as pd
 import psutil
-from result_tables import Tables, run
+import torch
+from result_tables import Tables, config, run
+
+import ppg2abp
+from ppg2abp.datamodules import MIMIC3DataModule
+from ppg2abp.targets import instantiate
 
 COPIES = 10
 COMMANDS = {
@@ -25,6 +33,8 @@ COMMANDS = {
     "evaluate": ["calibration=first", "part=all"],
 }
 LIMITS = {f"`{command}`, private MB": 1.15 for command in COMMANDS} | {"`prepare`, CPU s": 11}
+MAX_LOADING_PERCENT = 10
+WARM_UP_STEPS, TIMED_STEPS = 10, 50
 
 
 def link_copies(source: Path, root: Path, copies: int, every: int) -> None:
@@ -60,6 +70,40 @@ def measure(*arguments: str) -> dict[str, float]:
     return {"private MB": peak_bytes / 1e6, "CPU s": ended[2].ru_utime + ended[2].ru_stime}
 
 
+class StepClock(lightning.Callback):
+    """Notes the CPU time at which each training step starts and ends."""
+
+    def __init__(self) -> None:
+        self.starts_s: list[float] = []
+        self.ends_s: list[float] = []
+
+    def on_train_batch_start(self, *_: object) -> None:
+        self.starts_s.append(time.process_time())
+
+    def on_train_batch_end(self, *_: object) -> None:
+        self.ends_s.append(time.process_time())
+
+
+def loading_percent(work: Path) -> float:
+    """Train on the store in `work` with `train`'s batches, and time what lies between the steps."""
+    torch.set_num_threads(1)  # a waiting thread would count as CPU time
+    training = config(".", "fitting")["training"]
+    datamodule = MIMIC3DataModule(
+        work / "data",
+        settings={"cache_dir": str(work / "cache"), "workers": 1},
+        augment=instantiate(config("augment", "default"), "augment"),
+        steps_per_epoch=WARM_UP_STEPS + TIMED_STEPS,
+        **{name: training[name] for name in ("batch_size", "group", "crop_samples")},
+    )
+    clock = StepClock()
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=1, limit_val_batches=0, barebones=True, callbacks=[clock]
+    )
+    trainer.fit(ppg2abp.PressureTask(ppg2abp.create_model("cascade")), datamodule)
+    starts_s, ends_s = np.array([clock.starts_s, clock.ends_s])[:, WARM_UP_STEPS:]
+    return 100 * (starts_s[1:] - ends_s[:-1]).sum() / (ends_s[-1] - ends_s[0])
+
+
 def figures(work: Path) -> dict[str, float]:
     """Of the records in work/data."""
     data = ["data=mimic3", f"data.root={work / 'data'}", f"cache_dir={work / 'cache'}", "workers=1"]
@@ -73,11 +117,12 @@ def figures(work: Path) -> dict[str, float]:
 
 
 def benchmark(data: Path, tables: Tables, every: int) -> None:
-    columns = []
+    columns, loading = [], []
     for copies in (1, COPIES):
         with tempfile.TemporaryDirectory() as work:
             link_copies((data / "mimic-uci").resolve(), Path(work, "data"), copies, every)
             columns.append(figures(Path(work)))
+            loading.append(loading_percent(Path(work)))
     rows = []
     for name, one in columns[0].items():
         ten, limit = columns[1][name], LIMITS.get(name)
@@ -85,6 +130,13 @@ def benchmark(data: Path, tables: Tables, every: int) -> None:
         rows.append(
             ([*cells, f"at most {limit}" if limit else ""], not limit or ten / one <= limit)
         )
+    cells = [
+        "loading, % of a step",
+        *(f"{percent:.1f}" for percent in loading),
+        "",
+        f"under {MAX_LOADING_PERCENT}",
+    ]
+    rows.append((cells, max(loading) < MAX_LOADING_PERCENT))
     tables.add(["", "1 copy", f"{COPIES} copies", "Ratio", "Target"], rows)
 
 
