@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from result_tables import MISSED
 from scipy import optimize, signal
 from threadpoolctl import threadpool_limits
 
@@ -112,20 +113,23 @@ def main() -> int:
         f"| cost within {COST_MARGIN - 1:.0%} of scipy's, or lower | converged |",
         "|---|---|---|---|---|---|",
     ]
-    met = len(beats) >= MIN_BEATS
+    all_met = True
     for name, fit in fits.items():
         layer_ms = 1e3 * np.median(times_s[name]) / len(beats)
         relative = costs(fit.params.double().numpy(), beats) / reference
         share = np.mean(relative <= COST_MARGIN)
+        is_fast = default_ms / layer_ms >= CASES[name][2]
+        met = is_fast and share >= MIN_SHARE and len(beats) >= MIN_BEATS
         lines.append(
             f"| {name} | {layer_ms:.3f} | {default_ms / layer_ms:.0f} "
-            f"| {analytic_ms / layer_ms:.0f} | {share:.1%} | {fit.converged.float().mean():.1%} |"
+            f"| {analytic_ms / layer_ms:.0f} | {share:.1%} | {fit.converged.float().mean():.1%}"
+            f"{'' if met else f' {MISSED}'} |"
         )
-        met &= default_ms / layer_ms >= CASES[name][2] and share >= MIN_SHARE
-    print(*lines, "", "Targets met." if met else "Targets missed.", sep="\n")
+        all_met &= met
+    print(*lines, "", "Targets met." if all_met else "Targets missed.", sep="\n")
     if arguments.markdown:
         write_text(arguments.markdown, "\n".join(lines) + "\n")
-    return int(not met)
+    return int(not all_met)
 
 
 if __name__ == "__main__":

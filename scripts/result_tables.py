@@ -12,6 +12,7 @@ from ppg2abp import UserError
 from ppg2abp.files import packaged, write_text
 
 TARGETS = ("sbp", "dbp")
+MISSED = "**missed**"
 
 
 def config(group: str, name: str) -> dict:
@@ -53,7 +54,7 @@ class Tables:
         self._line(header)
         self._line(["---"] * len(header))
         for (*cells, last), met in rows:
-            self._line([*cells, last if met else f"{last} **missed**"])
+            self._line([*cells, last if met else f"{last} {MISSED}"])
             self.missed |= not met
         self.lines.append("")
         print()
