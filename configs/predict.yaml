@@ -20,7 +20,7 @@ calibration: null
 reading_span_s: 120 # a scored cuff reading is compared with the mean estimate in this span around it
 subject: null # whose readings to take from a cuff file of several people, or whom to run of a study
 cuff_method: auto # or model: the checkpoint's own choice. Or tracker, offset, scaling
-population: auto # awake or bedside; auto: bedside for a patient monitor's formats
+population: auto # awake (at rest), ambulatory (up and about) or bedside; auto: by the file
 age: null # in years
 sex: null # F or M
 height_cm: null

@@ -11,7 +11,8 @@ from ppg2abp.errors import UserError, readable
 MIN_FS_HZ = 10.0
 MAX_FS_HZ = 20_000.0
 MAX_DURATION_S = 31 * 86_400.0
-POPULATIONS = ("awake", "bedside")
+POPULATIONS = ("awake", "ambulatory", "bedside")
+AMBULATORY_HOURS = 6  # a wearable's file of this length is of someone up and about
 DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
 COLOURS = ("red", "green", "blue", "ir")
 
@@ -73,7 +74,8 @@ class Recording:
     - `start_time`: on the wearer's clock if `wearers_clock` is true, and otherwise in UTC.
     - `tags_s`: the times of the wearer's event marks.
     - `person`: what is known of `age`, `male` (1 or 0), `height_cm` and `weight_kg`.
-    - `population`: `bedside` for a patient monitor's formats, and otherwise `awake`.
+    - `population`: `bedside` for a patient monitor's formats, `ambulatory` for Aurora-BP and for
+      a wearable's file of six hours or more, and otherwise `awake`.
     - `notes`: remarks that are shown with the result.
     """
 

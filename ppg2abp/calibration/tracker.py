@@ -82,13 +82,14 @@ class Filtered(NamedTuple):
 
     `means` is (readings, SBP and DBP, swings, columns of WeightedSums). `surprise_mmhg` is how far
     a surprising reading was from the estimate, and 0 for the others. A `doubted` one was given
-    little weight.
+    little weight. `level_variance` is that of the person's level before any reading, as now held.
     """
 
     means: np.ndarray
     covariances: np.ndarray
     surprise_mmhg: np.ndarray
     doubted: np.ndarray
+    level_variance: np.ndarray
 
     @classmethod
     def with_room(cls, count: int, known: "Filtered | None") -> "Filtered":
@@ -98,7 +99,8 @@ class Filtered(NamedTuple):
         """
         swings = len(SWINGS_S)
         means, covariances = (np.zeros((count, 2, swings, n)) for n in (sum(PART_COLUMNS), swings))
-        state = cls(means, covariances, np.zeros((count, 2)), np.zeros(count, bool))
+        surprise_mmhg, level_variance = np.zeros((2, count, 2))
+        state = cls(means, covariances, surprise_mmhg, np.zeros(count, bool), level_variance)
         for values, earlier in zip(state, known or (), strict=False):
             values[: len(earlier)] = earlier
         return state
@@ -189,6 +191,7 @@ class Tracker:
     `level` is a Linear's state, on `level_features`. The gains act on a Trace's departures: with
     no reading, and on their change since one. `known_age` scales the lasting level's spread for a
     person whose age is known, and `unrest` widens the intervals of one whose pulse varies much.
+    With `unusual_levels`, repeated readings free a person's level from their population's.
     """
 
     level: dict[str, Any]
@@ -198,6 +201,7 @@ class Tracker:
     cuff_sd: list[float]
     known_age: list[float]
     unrest: list[float]
+    unusual_levels: bool = False
 
     def alone(self, trace: Trace) -> np.ndarray:
         """Estimate SBP and DBP from the pulse and the person's demographics, with no reading."""
@@ -217,8 +221,8 @@ class Tracker:
             return known
         state, previous = Filtered.with_room(len(history), known), history.previous
         measured, alone = _measurements(history), self.alone(history.pulse)
-        variances = np.tile(np.square(self.swing_sd), (len(history), 1, 1))
-        variances[np.isfinite(history.pulse.person[:, 0]), :, 0] *= np.square(self.known_age)
+        has_age = np.isfinite(history.pulse.person[:, 0, None, None])
+        variances = np.where(has_age, self.swing_variances(True), self.swing_variances(False))
         same_wear = history.pulse.wear == history.pulse.wear[previous]
         elapsed_s = history.time_s - history.time_s[previous]
         left, kept = _swings_left(elapsed_s), _still_comparable(elapsed_s, same_wear)
@@ -247,7 +251,62 @@ class Tracker:
             state.means[rows] = mean + gain * (measured[rows] - expected)[:, :, None]
             state.covariances[rows] = covariance - gain * shared.mT
             state.surprise_mmhg[rows], state.doubted[rows] = surprise, doubted
+
+            if self.unusual_levels:
+                is_first = previous[rows, None] == NO_READING
+                before = state.level_variance[previous[rows]]
+                state.level_variance[rows] = np.where(is_first, variances[rows, :, 0], before)
+                state.level_variance[rows[~doubted]] += np.square(surprise[~doubted])
+                repeated = rows[~is_first[:, 0] & ~doubted]
+                self._free_level(state, repeated, measured[repeated], alone[repeated])
         return state
+
+    def _free_level(
+        self, state: Filtered, rows: np.ndarray, measured: np.ndarray, alone: np.ndarray
+    ) -> None:
+        """Widen the prior of a level that the readings up to these `rows` put far from the usual.
+
+        A normal prior would pull a hypertensive person down for days. Its SD is raised to the
+        level's distance from `alone`, and the state becomes what it would have been with that SD
+        from the start. That is an update by a level of 0 with negative precision.
+        """
+        mean, covariance = state.means[rows], state.covariances[rows]
+        level, pulse = WeightedSums.unpack(mean[:, :, 0]), WeightedSums.unpack(measured[:, 0])
+        terms = level.terms(pulse.departures, pulse.usual, covariance[:, :, 0, 0])
+        distance_mmhg = terms.estimate(self.change_gain, alone) - alone
+        wider = np.maximum(state.level_variance[rows], distance_mmhg**2)
+        precision = (1 / wider - 1 / state.level_variance[rows])[..., None, None]
+        shared = covariance[..., :1]
+        gain = precision * shared / (1 + precision * covariance[..., :1, :1])
+        state.means[rows] = mean - gain * mean[:, :, :1]
+        state.covariances[rows] = covariance - gain * shared.mT
+        state.level_variance[rows] = wider
+
+    def swing_variances(self, has_age: bool) -> np.ndarray:
+        """Return the variances of the level and of each swing, in a row each for SBP and DBP."""
+        variances = np.square(self.swing_sd, dtype=float)
+        if has_age:
+            variances[:, 0] *= np.square(self.known_age)
+        return variances
+
+    def usual_pressure_sd(self, readings: int, gap_s: float, has_age: bool) -> np.ndarray:
+        """Return the SD of a person's usual SBP and DBP, given some readings `gap_s` apart.
+
+        Their usual pressure is their level, with the swings that outlast a day.
+        """
+        variances, time_s = self.swing_variances(has_age), gap_s * np.arange(readings)
+        left = _swings_left(np.subtract.outer(time_s, time_s).ravel())
+        between = (variances @ left.T).reshape(2, readings, readings)
+        between += np.square(self.cuff_sd)[:, None, None] * np.eye(readings)
+        lasting = variances * (SWINGS_S > DAY_S)
+        shared = (lasting @ _swings_left(time_s).T)[..., None]
+        explained = (shared.mT @ np.linalg.solve(between, shared)).ravel()
+        return np.sqrt(lasting.sum(axis=1) - explained)
+
+    def held_reading_sd(self, elapsed_s: np.ndarray) -> np.ndarray:
+        """Return the SD of the difference between two readings, for each time between them."""
+        faded = (1 - _swings_left(elapsed_s)) @ np.square(self.swing_sd).T
+        return np.sqrt(2 * (faded + np.square(self.cuff_sd)))
 
     def filtered(self, history: History) -> Filtered:
         """Return the Kalman filter's belief about a person's pressure after each cuff reading.

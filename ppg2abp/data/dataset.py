@@ -353,8 +353,9 @@ def load_dataset(
         readings.append(
             rows.assign(record=(prefix + rows["record"]).where(rows["record"] != "", ""))
         )
+        population = listing.population_of(records)
         records["record"] = prefix + records["record"]
-        tables.append(records.assign(source=source, population=listing.population_of(records)))
+        tables.append(records.assign(source=source, population=population))
         whole.stores.append(store)
         for note in listing.notes:
             text = f"{source}: {note}" if prefix else note

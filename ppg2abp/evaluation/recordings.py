@@ -157,7 +157,7 @@ def compare_prediction(
     evidence, period_s = result.evidence, schedule.period_s
     if schedule == EVERY_READING:  # which asks for no reading that the recording does not have
         period_s = evidence.period_s if evidence.calibrated.any() else None
-    clocked = day is not None and prediction.population == "awake"
+    clocked = day is not None and prediction.population != "bedside"
     clock = day_columns(windows.table, day) if day is not None and clocked else None
     baselines = BaselineSet(prediction._population.guesses, HrClock())
     estimates = baselines.predict(evidence, clock, period_s)

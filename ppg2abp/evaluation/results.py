@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppg2abp.calibration.population import AMBULATORY
 from ppg2abp.calibration.readings import NO_WINDOW
 from ppg2abp.calibration.schedules import FROM_REFERENCE, Schedule
 from ppg2abp.data.dataset import Dataset
@@ -273,4 +274,18 @@ class ScheduleResult:
             ),
             "no_reference": (counts["accepted"] and not scorer.scored, unscored),
         }
-        return [*schedule.order_notes(data.records), *applying(notes)]
+        return [
+            *schedule.order_notes(data.records),
+            *applying(notes),
+            *self._ambulatory_notes(data),
+        ]
+
+    def _ambulatory_notes(self, data: Dataset) -> list[str]:
+        """Say if people were taken to be up and about, and what their one reading is worth."""
+        if "ambulatory" not in self._facts.populations:
+            return []
+        checkpoint = self._facts.models[0].checkpoint
+        if checkpoint is None or self.schedule.period_s != np.inf:
+            return [AMBULATORY]
+        has_age = bool(data.records["age"].notna().all())
+        return [AMBULATORY, checkpoint.every_population["ambulatory"].few_readings_note(has_age)]

@@ -97,14 +97,19 @@ def _carries_readings(data: Dataset, schedules: Iterable[Schedule]) -> bool:
 def _with_context(fold: Fold, test: Dataset, schedules: Sequence[Schedule]) -> Iterator[Dataset]:
     """Yield a fold's `test` records in batches, with the other windows that calibration needs.
 
-    Where cuff readings carry between records, a person's records stay together and their earlier
-    sessions are added. Their calibration starts in their first window, even if that has trained the
-    model.
+    Where cuff readings carry between records, a person's records stay together, and their earlier
+    sessions and those in another population are added. Their calibration starts in their first
+    window, even if that has trained the model.
     """
     if fold.personal and any(each.calibrates for each in schedules):
         test = replace(test, mask=None)
     if not _carries_readings(test, schedules):
         return test.ordered("subject").pieces("record")
+    people = fold.test.records[["source", "subject"]]
+    same_people = pd.MultiIndex.from_frame(people).isin(
+        pd.MultiIndex.from_frame(test.records[people.columns])
+    )
+    test = replace(test, records=fold.test.records[same_people])
     earlier = replace(fold, test=test).earlier()
     return (test.joined(earlier) if earlier else test).pieces("subject")
 
@@ -146,10 +151,9 @@ def _read_piece(
     row = every.table["row"]
     every.table["fold"] = fold_of if isinstance(fold_of, int) else row.map(fold_of)
     windows = every.take(every.table["accepted"])
-    if test.mask is None:
-        wanted = every.table["record"].isin(test.records["record"]).to_numpy()
-    else:
-        wanted = test.mask[row]
+    wanted = every.table["record"].isin(test.records["record"]).to_numpy()
+    if test.mask is not None:
+        wanted = wanted & test.mask[row]
     uncalibrated = []
     key = hashlib.sha256(every.table[["row", "fold"]].to_numpy().tobytes()).hexdigest()[:16]
     for number, model in enumerate(models if len(windows) else []):
@@ -202,7 +206,10 @@ def _score_piece(
         errors = table[f"{first_model.name}_wave_mae"][table["use"] == "scored"]
         result.scorer.add_examples(windows, first.estimate.abp, errors)
     if plan:
-        result.add_readings(with_uses(plan.readings, table, first_model.name))
+        # A record that is here only for its readings may have its own turn to be scored.
+        is_own = plan.readings["record"].isin(piece.every["record"][piece.wanted])
+        readings = plan.readings[is_own | (plan.readings["use"] != "")]
+        result.add_readings(with_uses(readings, table, first_model.name))
 
 
 def can_score(fold: Fold, schedule: Schedule) -> bool:
@@ -271,7 +278,7 @@ def _baselines(
         raise UserError(f"{test.name}: has no train split to fit the baselines on.")
     tables = (piece.accepted(TIMES_AND_PRESSURES).table for piece in _cohort(fold, test).pieces())
     own = BaselineSet(
-        checkpoints[0].populations[population].guesses, None, CohortBaselines.fit(tables)
+        checkpoints[0].every_population[population].guesses, None, CohortBaselines.fit(tables)
     )
     return [own] * len(schedules), CHECKPOINTS_TRAINING
 
@@ -289,7 +296,7 @@ class FoldScorer:
             for each in scoring.schedules
         ]
         populations = {choose_population(scoring.population, p) for p in by_record["population"]}
-        self._has_hr_clock = scoring.headline and populations == {"awake"}
+        self._has_hr_clock = scoring.headline and "bedside" not in populations
 
     @cached_property
     def _digests(self) -> pd.Series:
@@ -317,7 +324,7 @@ class FoldScorer:
         return tuple(fold.test.subjects) if fold.personal and not calibrated else ()
 
     def _population(self, test: Dataset) -> str:
-        """Choose whether test records count as `awake` or `bedside`, and note it for the report."""
+        """Choose the population that test records count as, and note it for the report."""
         population = choose_population(self.scoring.population, test.records["population"].iloc[0])
         self.facts.populations[population] = None
         return population
@@ -368,7 +375,7 @@ class FoldScorer:
         trained = source.people if source else People.of(fold.train)
         facts.audits.append(audit_models(fold, models, People.of(fold.test), trained))
         if self._has_hr_clock:
-            awake = fold.train.usable_of("awake")
+            awake = fold.train.usable_of("awake").joined(fold.train.usable_of("ambulatory"))
             others = awake.where(~awake.records["subject"].isin(fold.test.subjects))
             hr_clock = fit_hr_clock(others)
             facts.hr_clock_fitted |= bool(others)

@@ -48,6 +48,7 @@ class _Opened:
     windows: pd.DataFrame
     readings: pd.DataFrame
     kept: Referenced | None
+    population: str
 
 
 def _read(run: BatchRun, visit: Visit) -> Referenced:
@@ -78,12 +79,22 @@ def _open_in_order(run: BatchRun, visits: Sequence[Visit]) -> list[_Opened]:
         samples += recording.ppg.size
         kept = referenced if samples <= KEPT_SAMPLES or len(visits) == 1 else None
         windows = referenced.accepted.table[WINDOW_COLUMNS]
-        opened.append(_Opened(visit, windows, referenced.readings, kept))
+        opened.append(_Opened(visit, windows, referenced.readings, kept, recording.population))
     records = pd.DataFrame(
         [(each.visit.session.record, "", each.visit.day.start_unix_s) for each in opened],
         columns=["record", "subject", "start_unix_s"],
     )
     return [opened[position] for position in in_time_order(records)]
+
+
+def _automatic_population(own: _Opened, opened: Sequence[_Opened]) -> str:
+    """Return a session's population. If the table states none, it follows an ambulatory session.
+
+    Otherwise the short last file of a day would trust a reading far more than the others do.
+    """
+    up_and_about = any(each.population == "ambulatory" for each in opened)
+    is_stated = own.visit.session.population != "auto"
+    return "ambulatory" if up_and_about and not is_stated else own.population
 
 
 def _predict_session(
@@ -138,6 +149,7 @@ def _predict_sessions(
         visit, record = each.visit, each.visit.session.record
         try:
             referenced, each.kept = each.kept or _read(run, visit), None
+            referenced.gated.recording.population = _automatic_population(each, opened)
             if repeated is not None:  # these windows' readings count in a nearer session
                 rows = repeated["row"][repeated["record"] == record]
                 referenced.windows.table.loc[rows, [*PRESSURES, "ref_time_s"]] = np.nan

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ppg2abp.evaluation.scoring import Scoring
 
 Config = dict[str, Any]
-Population = Literal["auto", "awake", "bedside"]
+Population = Literal["auto", "awake", "ambulatory", "bedside"]
 MAX_DEFAULT_WORKERS = 8
 SKIPPED_SHOWN = 10
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ppg2abp.calibration.evidence import Evidence
 from ppg2abp.calibration.methods import Method
+from ppg2abp.calibration.population import AMBULATORY, ENOUGH_READINGS
 from ppg2abp.calibration.readings import REACH_S
 from ppg2abp.errors import Note, applying
 from ppg2abp.inference.checkpoint import Checkpoint
@@ -72,6 +73,14 @@ def _age_notes(result: Prediction) -> Iterator[Note]:
             "The latest cuff reading is over five weeks old. A slow change of pressure, as from "
             "a treatment, does not show in the pulse: take a new reading.",
         )
+
+
+def _ambulatory_notes(result: Prediction) -> Iterator[Note]:
+    """Say that the person was taken to be up and about, and what more readings would buy."""
+    if result.population == "ambulatory" and result.windows["accepted"].any():
+        yield AMBULATORY
+        if len(result.calibration) < ENOUGH_READINGS:
+            yield result._population.few_readings_note("age" in result.calibration.person)
 
 
 def surprise_notes(method: Method, evidence: Evidence, start_s: float = 0.0) -> Iterator[Note]:
@@ -143,7 +152,7 @@ def _exercise_notes(result: Prediction) -> Iterator[Note]:
     exercise = windows[
         windows["accepted"] & ((windows["hr_bpm"] >= EXERCISE_BPM) | fast_and_moving)
     ]
-    if len(exercise) and result.population == "awake":
+    if len(exercise) and result.population != "bedside":
         yield Note(
             "exercise",
             f"EXERCISE: {len(exercise)} accepted window(s) between "
@@ -183,7 +192,7 @@ def _model_notes(result: Prediction, checkpoint: Checkpoint) -> list[str]:
             "not suit them.",
         ),
         "one_population": (
-            estimated and checkpoint.format_version == 1 and population.name == "awake",
+            estimated and checkpoint.format_version == 1 and population.name != "bedside",
             "This checkpoint is older than populations: it takes everyone for someone like its "
             "training subjects. cuff_method=tracker keeps an awake person's own level.",
         ),
@@ -199,7 +208,7 @@ def _model_notes(result: Prediction, checkpoint: Checkpoint) -> list[str]:
 def cautions(result: Prediction, checkpoint: Checkpoint) -> list[str]:
     """List the reasons to doubt a prediction: its readings, its signal and its model."""
     notes = [*checkpoint.notes, *_calibration_notes(result), *_age_notes(result)]
-    notes += [*_exercise_notes(result), *_phase_notes(result)]
+    notes += [*_ambulatory_notes(result), *_exercise_notes(result), *_phase_notes(result)]
     accepted = result.windows[result.windows["accepted"]]
     if len(accepted):
         given = accepted.assign(**result.calibration.person)

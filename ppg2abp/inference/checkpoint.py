@@ -4,6 +4,7 @@ It holds tensors and built-in types only, and loads with `weights_only=True`.
 """
 
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ppg2abp import __version__
 from ppg2abp.calibration import methods
 from ppg2abp.calibration.intervals import Intervals
 from ppg2abp.calibration.own_method import CuffMethod, OwnMethod
-from ppg2abp.calibration.population import OWN_LEVEL, Population, start_tracker
+from ppg2abp.calibration.population import OWN_LEVEL, Population, completed, start_tracker
 from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import NotFoundError, UserError, unknown
@@ -30,7 +31,6 @@ from ppg2abp.models.build import build
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.models.trivial import Baselines
-from ppg2abp.recording import POPULATIONS
 
 FORMAT_VERSION = 2
 CUFF_METHODS = ("auto", "model", "tracker", "offset", "scaling")
@@ -38,7 +38,7 @@ CUFF_METHODS = ("auto", "model", "tracker", "offset", "scaling")
 
 @dataclass
 class Checkpoint:
-    """`populations` has every population, the model's own first.
+    """`populations` has those that are stored, the model's own first.
 
     Format 1 knew none: it has `recent_readings` or no calibration of its own.
     """
@@ -72,14 +72,19 @@ class Checkpoint:
             return self.name
         return self.path.resolve().parent.name if self.path.stem == "model" else self.path.stem
 
+    @cached_property
+    def every_population(self) -> dict[str, Population]:
+        """The stored populations, and any that is derived from one of them."""
+        return completed(self.populations)
+
     def method(self, name: CuffMethod, population: str) -> methods.Method:
         """Return the method by which cuff readings will calibrate this model's estimates.
 
-        `name` is the user's `cuff_method`, and `population` the kind of person, `awake` or
-        `bedside`. A function is a user's own method. `auto` and `model` prefer the model's own use
-        of readings, and else take the tracker, or an older method for a checkpoint of format 1.
+        `name` is the user's `cuff_method`, and `population` the kind of person. A function is a
+        user's own method. `auto` and `model` prefer the model's own use of readings, and else take
+        the tracker, or an older method for a checkpoint of format 1.
         """
-        own = self.populations[population]
+        own = self.every_population[population]
         if not isinstance(name, str):
             return OwnMethod(own, name)
         if name in methods.METHODS:
@@ -118,10 +123,10 @@ class Checkpoint:
 
 
 def _populations(content: dict[str, Any]) -> dict[str, Population]:
-    """Read what a checkpoint knows of each kind of person, `awake` and `bedside`, by that name.
+    """Read what a checkpoint knows of each kind of person, by the population's name.
 
     That is their baseline guesses, the tracker that follows their cuff readings, and the widths of
-    their intervals. Format 1 had one set for everybody, which is given to both.
+    their intervals. Format 1 had one set for everybody, which is given to each.
     """
     if content["format_version"] > 1:
         found = map(Population.from_state, content["populations"])
@@ -134,7 +139,7 @@ def _populations(content: dict[str, Any]) -> dict[str, Population]:
             start_tracker(name, guesses.mean, OWN_LEVEL, has_change),
             Intervals(**content["intervals"]),
         )
-        for name in POPULATIONS[::-1]
+        for name in ("bedside", "awake")
     }
 
 

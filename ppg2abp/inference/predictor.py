@@ -83,6 +83,13 @@ def _readings(given: Any, recording: Recording, first_s: float) -> Readings:
     return as_readings([] if given is None else given, first_s)
 
 
+def _automatic_population(recording: Recording, carried: Calibration | None) -> str:
+    """Return an earlier calibration's population, unless someone at rest is now up and about."""
+    if not carried or (carried.population, recording.population) == ("awake", "ambulatory"):
+        return recording.population
+    return carried.population
+
+
 def _earlier_readings(
     carried: Calibration | None, method: Method, start_unix_s: float, known: Any
 ) -> tuple[History | None, list[str]]:
@@ -169,7 +176,8 @@ class Predictor:
         - `cuff_method`: `tracker`, `offset`, `scaling`, or your own function of (windows,
           readings). `auto` and `model` leave it to the checkpoint.
         - `person`: a dict with any of `age`, `sex`, `height_cm` and `weight_kg`.
-        - `population`: `awake` or `bedside`. `auto` takes the recording's.
+        - `population`: `awake` (at rest), `ambulatory` (up and about) or `bedside`. `auto` takes
+          the earlier calibration's or the recording's.
         - `phases`: a file or a DataFrame of `phase`, `start_s` and `end_s` (or clock times), or a
           list of names for the stretches between the recording's tags. An empty name skips one.
         - `exclude`: stretches to leave out, as a list of (start_s, end_s).
@@ -179,7 +187,7 @@ class Predictor:
         recording = _as_recording(signal, fs)
         carried, given = _carried_and_new(calibration)
         checkpoint, notes = self._checkpoint_for(carried)
-        automatic = carried.population if carried else recording.population
+        automatic = _automatic_population(recording, carried)
         method = checkpoint.method(cuff_method, choose_population(population, automatic))
         known = recording.person | (carried.person if carried is not None else {})
         known |= as_demographics(person)

@@ -6,7 +6,7 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import get_args
 
-from ppg2abp.errors import NotFoundError, UserError, unknown
+from ppg2abp.errors import Note, NotFoundError, UserError, unknown
 from ppg2abp.files import user_path
 from ppg2abp.readers.base import Options, Polarity, Reader
 from ppg2abp.readers.clock import parse_start, parse_zone, set_clock
@@ -16,7 +16,7 @@ from ppg2abp.readers.polarity import set_polarity
 from ppg2abp.readers.registry import known_readers, register
 from ppg2abp.readers.timing.grid import RATE_TOLERANCE
 from ppg2abp.readers.watch import reporting_files
-from ppg2abp.recording import Recording, check_extent
+from ppg2abp.recording import AMBULATORY_HOURS, Recording, check_extent
 from ppg2abp.tables.demographics import impossible_notes, without_impossible
 
 __all__ = ["Options", "Reader", "find_recordings", "read", "register"]
@@ -28,6 +28,24 @@ def find_recordings(folder: str | Path) -> list[Path]:
     if not folder.is_dir():
         raise NotFoundError(f"{folder}: no such folder. Check the path.")
     return recordings_under(folder, known_readers())
+
+
+def _mark_ambulatory(recording: Recording) -> None:
+    """Take the wearer of a long recording to be up and about, unless they are a patient.
+
+    A wearable's file has a start time or an accelerometer. One with neither is a bare array.
+    """
+    minutes = round(recording.duration_s / 60)  # so that a few lost samples do not decide it
+    if recording.population != "awake" or minutes < 60 * AMBULATORY_HOURS:
+        return
+    if recording.start_time is not None or recording.acc_g is not None:
+        recording.population = "ambulatory"
+    else:
+        text = (
+            "Nothing shows that this long recording is a wearable's. If the person was up and "
+            "about, use population=ambulatory."
+        )
+        recording.notes.append(Note("no_wearable", text))
 
 
 def _read(path: Path, options: Options) -> Recording:
@@ -116,6 +134,7 @@ def read(
     if polarity != "auto":
         set_polarity(recording, polarity)
     set_clock(recording, zone, moment)
+    _mark_ambulatory(recording)
     recording.notes += impossible_notes({path.name: recording.person})
     recording.person = without_impossible(recording.person)
     return recording

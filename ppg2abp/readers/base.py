@@ -35,7 +35,7 @@ class Reader:
 
     A reader that negates the file's values does so with `polarity.invert`, which lets
     `ppg2abp.read` apply the user's `polarity` for every format. It also checks `fs` against the
-    rate returned, and gives the recording the format's `population`: `awake` or `bedside`.
+    rate returned, and gives the recording the format's `population`, such as `bedside`.
     """
 
     name: str

@@ -25,7 +25,7 @@ from ppg2abp.inference.estimates import Calibrated, estimate
 from ppg2abp.models.estimator import Estimate, Estimator
 from ppg2abp.models.linear import fit_ridge
 from ppg2abp.models.trivial import Baselines, reference
-from ppg2abp.recording import DEMOGRAPHICS, POPULATIONS
+from ppg2abp.recording import DEMOGRAPHICS
 
 # The schedules that the calibration is fitted for, with the windows drawn from each.
 SCHEDULES = {"first": 6000, "every_30min": 6000, "every_5min": 2000, "first_of_subject": 3000}
@@ -224,7 +224,9 @@ def _completed(fitted: dict[str, Population], has_change: bool) -> dict[str, Pop
     """Add the populations and the intervals that are missing, from the first, the model's own."""
     own = next(iter(fitted.values()), None)
     intervals = own.intervals if own else Intervals()
-    for name in POPULATIONS:
+    # Awake and ambulatory people are derived from each other, so one of the two is enough.
+    needed = ["bedside"] if "ambulatory" in fitted else ["awake", "bedside"]
+    for name in dict.fromkeys([*fitted, *needed]):
         unmet = Population.unmet(name, intervals, has_change)
         widths = fitted.setdefault(name, unmet).intervals
         widths.half_widths = unmet.intervals.half_widths | widths.half_widths

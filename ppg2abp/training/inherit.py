@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.calibration.methods import Uncalibrated
-from ppg2abp.calibration.population import Population
+from ppg2abp.calibration.population import Population, completed
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.training.held_out import HeldOut
@@ -39,14 +39,18 @@ def inherited(
     A population is replaced only if enough people were held out. Otherwise the starting
     checkpoint's is kept, and its level is moved towards the study's.
     """
-    found = dict(fitted)
-    for name in (name for name in fitted if len(held_out.usable_of(name).subjects) < MIN_HELD_OUT):
-        found[name] = kept = copy.deepcopy(start[name])
+    found, at_start = dict(fitted), completed(start)
+    for name in {**fitted, **start}:
+        if len(held_out.usable_of(name).subjects) >= MIN_HELD_OUT:
+            continue
+        found[name] = kept = copy.deepcopy(at_start[name])
         kept.evidence = ""  # it was about other weights
         if not (own := train.usable_of(name)):
             continue
         if kept.subjects:
             _move_level(kept, estimator, own)
+            if name not in start:  # it was derived, and counted people of another kind
+                kept.subjects = len(own.subjects)
         else:  # it had met no such people, so only its intervals are worth keeping
             found[name] = copy.copy(fitted[name])
             found[name].intervals = kept.intervals

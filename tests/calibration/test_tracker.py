@@ -80,14 +80,57 @@ def test_the_filter_is_the_gaussian_process_that_it_stands_for():
     rng = np.random.default_rng(0)
     time_s, sbp = np.sort(rng.choice(DAY.table["start_s"][:-1], 9, False)), rng.normal(140, 9, 9)
     found = tracked(DAY, np.column_stack([time_s, sbp, sbp - 50])).estimate.sbp[-1]
-    tracker = Population.unmet("awake", Intervals(), False).tracker
+    tracker, end_s = tracker_of("awake").population.tracker, DAY.table["start_s"].iloc[-1]
+    mean, _ = gaussian_process(tracker.swing_sd[0], tracker.cuff_sd[0], time_s, sbp - 124, end_s)
+    assert found == pytest.approx(124 + mean)
+
+
+def gaussian_process(swing_sd, cuff_sd, time_s, values, at_s):
+    """The posterior mean and variance, at one time, of a pressure whose prior mean is 0."""
 
     def kernel(gap_s):
-        return np.exp(-np.abs(gap_s)[..., None] / SWINGS_S) @ np.square(tracker.swing_sd[0])
+        return np.exp(-np.abs(gap_s)[..., None] / SWINGS_S) @ np.square(swing_sd)
 
-    between = kernel(time_s[:, None] - time_s) + tracker.cuff_sd[0] ** 2 * np.eye(9)
-    weights = np.linalg.solve(between, kernel(DAY.table["start_s"].iloc[-1] - time_s))
-    assert found == pytest.approx(124 + weights @ (sbp - 124))
+    between = kernel(time_s[:, None] - time_s) + cuff_sd**2 * np.eye(len(time_s))
+    weights = np.linalg.solve(between, kernel(at_s - time_s))
+    return weights @ values, kernel(np.array(0)) - weights @ kernel(at_s - time_s)
+
+
+@pytest.mark.parametrize(
+    ("target", "usual", "swing_sd", "known_age", "cuff_sd"),
+    [(0, 124, [13, 3, 7, 6, 4], 0.85, 5), (1, 75, [8.5, 2, 6, 5, 3], 0.9, 4)],
+)
+def test_one_ambulatory_reading_is_weighed_by_the_spreads_alone(
+    target, usual, swing_sd, known_age, cuff_sd
+):
+    reading, swing_sd = (165, 100), [known_age * swing_sd[0], *swing_sd[1:]]
+    found = tracked(windows_at([0, 4 * HOUR_S], age=40.0), [(0, *reading)], "ambulatory")
+    mean, variance = gaussian_process(
+        swing_sd, cuff_sd, np.zeros(1), [reading[target] - usual], 4 * HOUR_S
+    )
+    assert found.estimate.pressures[1, target] == pytest.approx(usual + mean)
+    assert found.half_width[1, target] == pytest.approx(1.645 * np.sqrt(variance + cuff_sd**2))
+
+
+@pytest.mark.parametrize(("level", "is_unusual"), [(128, False), (165, True)])
+def test_repeated_readings_widen_the_prior_of_an_unusual_level_only(level, is_unusual):
+    time_s = 1800.0 * np.arange(9)
+    sbp = np.random.default_rng(0).normal(level, 6, 9)
+    found = tracked(DAY, np.column_stack([time_s, sbp, sbp - 50]), "ambulatory")
+    tracker = tracker_of("ambulatory").population.tracker
+    level_sd = np.sqrt(tracker.filter(found.evidence.history).level_variance[-1, 0])
+    assert level_sd > 30 if is_unusual else level_sd == 13
+    end_s = DAY.table["start_s"].iloc[-1]
+    mean, _ = gaussian_process([level_sd, 3, 7, 6, 4], 5, time_s, sbp - 124, end_s)
+    assert found.estimate.sbp[-1] == pytest.approx(124 + mean)
+
+
+def test_what_readings_are_said_to_buy_is_what_the_filter_gets_from_them():
+    tracker = tracker_of("ambulatory").population.tracker
+    found = tracked(DAY, [(7200 * number, 124, 75) for number in range(3)], "ambulatory")
+    lasting = tracker.filter(found.evidence.history).covariances[:, :, :2, :2]
+    said = [tracker.usual_pressure_sd(count, 7200, has_age=False) for count in (1, 2, 3)]
+    np.testing.assert_allclose(said, np.sqrt(lasting.sum(axis=(2, 3))))
 
 
 def test_a_reading_in_a_gap_counts_from_the_next_window_on():
@@ -120,7 +163,7 @@ def after_each(sbps, population="awake"):
     return found.estimate.sbp[20 + 30 * np.arange(len(sbps))].tolist(), notes
 
 
-@pytest.mark.parametrize("population", ["awake", "bedside"])
+@pytest.mark.parametrize("population", ["awake", "ambulatory", "bedside"])
 @pytest.mark.parametrize("place", [1, 3])
 def test_a_mistyped_reading_counts_for_little_and_is_named(population, place):
     sbps = [210 if number == place else 120 for number in range(5)]

@@ -49,6 +49,8 @@ class Study:
             who, name, start = row["subject"], session["name"], session["start"]
             np.savetxt(root / f"{name}.csv", session["ppg"], "%.3f")
             row |= {"ppg": f"{name}.csv", "fs": FS_HZ, "start": start and start.isoformat()}
+            if "population" in session:
+                row["population"] = session["population"]
             if "abp" in session:
                 abp = session["abp"] + 9 * changed(who, start)
                 np.savetxt(root / f"{name}_abp.csv", abp, "%.2f", header="abp", comments="")
@@ -205,6 +207,36 @@ def test_the_stream_agrees_with_predict(trained, seed):
     whole = model.predict(ppg, 64, calibration=readings, cuff_method=method).windows
     columns = ["sbp", "dbp", "map", "sbp_high", "cuff_age_s"]
     assert_close(streamed[columns], whole[columns])
+
+
+@pytest.mark.parametrize(("stated", "expected"), [(None, "ambulatory"), ("awake", "awake")])
+def test_a_short_session_follows_a_long_one_unless_its_population_is_stated(
+    run, tmp_path, monkeypatch, stated, expected
+):
+    monkeypatch.setattr("ppg2abp.readers.AMBULATORY_HOURS", 2 / 60)
+    study = Study()
+    for who, name, start_s, duration_s in [
+        ("a", "short", 0, 50),
+        ("a", "long", 3600, 125),
+        ("a", "tail", 7200, 50),
+        ("b", "other", 0, 50),
+    ]:
+        start = MONDAY + timedelta(seconds=start_s)
+        session = {"subject": who, "name": name, "session": None, "age": None, "start": start}
+        session["population"] = stated if name in ("short", "tail") else None
+        study.sessions.append(session | {"ppg": simulate(0, duration_s, FS_HZ, motion=0).ppg})
+        study.sheet.append((who, start + timedelta(seconds=20), 160 - start_s // 360, 95))
+    root, schedule = study.write(tmp_path / "study"), "calibration=first_of_subject"
+    results = [run(command, root, schedule) for command in ("predict", "evaluate")]
+    for windows, readings, metrics in results:
+        by_record = windows["population"].groupby("record").first()
+        assert by_record.tolist() == ["ambulatory", "awake", expected, expected]  # by name
+        assert readings["use"].tolist() == ["calibration", "scored", "scored", "calibration"]
+        assert {"ambulatory", "few_readings"} <= set(metrics["note_codes"])
+    (windows, _, metrics), (scored, _, evaluated) = results
+    columns, own_estimate = ["sbp", "dbp", "sbp_high"], ~scored["scored"]
+    assert_close(scored.loc[own_estimate, columns], windows.loc[own_estimate, columns])
+    assert_close(*(each["models"]["cascade"]["sbp"]["mae"] for each in (metrics, evaluated)))
 
 
 def two_readings(devices, exports=False):

@@ -93,7 +93,7 @@ def _check_listing(listing: object) -> None:
     if not all(isinstance(e, Entry) and e.record and e.subject for e in listing.entries):
         raise TypeError("each of its entries must be an Entry with a record and a subject")
     if listing.population not in (*POPULATIONS, "auto"):
-        raise ValueError(f"its population '{listing.population}' is not awake, bedside or auto")
+        raise ValueError(f"its population '{listing.population}' is not auto or in {POPULATIONS}")
     ((record, count),) = Counter(entry.record for entry in listing.entries).most_common(1)
     if count > 1:
         raise ValueError(f"it lists the record '{record}' twice")

@@ -167,4 +167,4 @@ def list_aurora(root: str | Path, protocol: str = "all") -> Listing:
     notes = [f"{n} measurement(s) have {why}, and are not scored." for why, n in left_out.items()]
     if not participants:
         notes.append("participants.tsv is not here, so no demographics are known.")
-    return Listing(listing.entries, [_NOTE, *notes, *listing.notes], "awake")
+    return Listing(listing.entries, [_NOTE, *notes, *listing.notes], "ambulatory")

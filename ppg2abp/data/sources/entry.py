@@ -38,7 +38,7 @@ class Entry:
 class Listing:
     """A data set's records. `notes` are caveats that belong beside any figure from it.
 
-    `population` is `awake` or `bedside`; with `auto`, each record's is that of its `Recording`.
+    `population` is `awake`, `ambulatory` or `bedside`; with `auto`, it is each `Recording`'s.
     `readings` is `Study.listed`, for a data set that knows its cuff readings without its signals.
     """
 
@@ -46,7 +46,13 @@ class Listing:
     notes: list[str] = field(default_factory=list)
     population: str = "auto"
     readings: Callable[[Collection[str], Collection[str]], pd.DataFrame] | None = None
+    # A study's records with no stated population. They follow a person's ambulatory ones.
+    _unstated: tuple[str, ...] = field(default=(), repr=False)
 
     def population_of(self, records: pd.DataFrame) -> "str | pd.Series":
         """Return the population of a store's records. Older stores did not keep their own."""
-        return records.get("population", "awake") if self.population == "auto" else self.population
+        if self.population != "auto":
+            return self.population
+        own = pd.Series(records.get("population", "awake"), records.index, dtype=str)
+        up_and_about = records["subject"].isin(records["subject"][own == "ambulatory"])
+        return own.mask(up_and_about & records["record"].isin(self._unstated), "ambulatory")

@@ -9,7 +9,7 @@ from typing import get_args
 
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.sources.phone_tables import PUBLISHED_TABLES, RecordingOwner
-from ppg2abp.data.sources.sessions import session_entry, with_session
+from ppg2abp.data.sources.sessions import session_entry, unstated_records, with_session
 from ppg2abp.data.sources.subject_names import guess_subjects
 from ppg2abp.data.sources.subjects import SubjectTable, data_root
 from ppg2abp.data.study import Session
@@ -114,7 +114,8 @@ def _listing_of(
         )
         return with_session(entry, session, trust)
 
-    return Listing([*map(with_final_subject, listing.entries)], listing.notes, "awake")
+    entries = [*map(with_final_subject, listing.entries)]
+    return Listing(entries, listing.notes, _unstated=unstated_records(sessions))
 
 
 def list_folder(

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ppg2abp.data.sources.entry import Listing
-from ppg2abp.data.sources.sessions import session_entry
+from ppg2abp.data.sources.sessions import session_entry, unstated_records
 from ppg2abp.data.sources.subjects import data_root
 from ppg2abp.data.study import read_study
 
@@ -27,4 +27,5 @@ def list_manifest(
         encoding=encoding,
     )
     entries = [session_entry(session, trust_reference) for session in study.sessions]
-    return Listing(entries, list(study.notes), readings=study.listed)
+    unstated = unstated_records(study.sessions)
+    return Listing(entries, list(study.notes), readings=study.listed, _unstated=unstated)

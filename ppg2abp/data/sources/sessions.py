@@ -8,7 +8,7 @@ from pathlib import Path
 from ppg2abp.data.sources.entry import Entry
 from ppg2abp.data.study import Session, read_session
 from ppg2abp.data.study.references import reference_demographics
-from ppg2abp.errors import UserError
+from ppg2abp.errors import UserError, readable
 from ppg2abp.readers.formats.wfdb import header_of
 from ppg2abp.readers.formats.wfdb.tree import outline
 from ppg2abp.recording import Recording
@@ -53,6 +53,11 @@ def session_entry(session: Session, trust_reference: bool) -> Entry:
         sleep=session.sleep,
         wake=session.wake,
     )
+
+
+def unstated_records(sessions: Sequence[Session]) -> tuple[str, ...]:
+    """Name the records of the sessions for which the study states no population."""
+    return tuple(readable(each.record) for each in sessions if each.population == "auto")
 
 
 def with_session(entry: Entry, session: Session, trust_reference: bool) -> Entry:

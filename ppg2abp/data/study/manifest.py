@@ -199,9 +199,9 @@ def _session(
 
     `cells` has the row's text for each setting, and `numbers` the values of the numeric ones.
     """
-    population = cells["population"].lower() or "awake"
-    if population not in POPULATIONS:
-        raise UserError(f"'{population}' is no population. Write awake or bedside.")
+    population = cells["population"].lower() or "auto"
+    if population not in (*POPULATIONS, "auto"):
+        raise UserError(f"'{population}' is no population. Write awake, ambulatory or bedside.")
     options, ppg = _reader_options(cells, numbers["fs"]), _locate(folder, cells["ppg"])
     record = (ppg.relative_to(folder) if ppg.is_relative_to(folder) else ppg).as_posix()
     names_cuff_file = cells["cuff"] and not parse_reading(cells["cuff"])

@@ -312,7 +312,10 @@ def read_session(
     if session.other_reference:  # a data set's listing takes these from there too
         recording.person |= without_impossible(reference_demographics(session.other_reference))
     recording.person |= session.person.demographics
-    recording.population = session.population
+    if session.population != "auto":
+        recording.population = session.population
+    elif recording.population == "bedside":  # a study's people are patients only if it says so
+        recording.population = "awake"
     _attach(recording, session, trust_reference)
     recording._other_readings = _other_readings(recording, session)
     return recording

@@ -28,7 +28,7 @@ class Session:
     start: datetime | None = None
     sleep: time | None = None
     wake: time | None = None
-    population: str = "awake"
+    population: str = "auto"
     reference: Path | None = None
     reference_fs_hz: float | None = None
     reference_offset_s: float | None = None

@@ -48,4 +48,4 @@ def _detect(path: Path) -> bool:
     return first_bytes(path, 64).removeprefix(b"\xef\xbb\xbf").startswith(b"t\tekg\toptical\t")
 
 
-READER = Reader("aurora", _detect, read_clip)
+READER = Reader("aurora", _detect, read_clip, "ambulatory")

@@ -73,7 +73,7 @@ def test_clips_come_in_time_order_with_their_person_and_phase(root):
         **{"measurement": "Supine", "optical_quality": "poor"},
         **{"fitzpatrick_scale": "4", "self_report_htn": "norm"},
     }
-    assert night.columns["session"] == "ambulatory" and listing.population == "awake"
+    assert night.columns["session"] == "ambulatory" and listing.population == "ambulatory"
     assert "2 measurement(s) have a failed cuff reading" in " ".join(listing.notes)
     assert "2 measurement(s) have no waveform file" in " ".join(listing.notes)
     assert len(list_entries("aurora", root=root, protocol="auscultatory").entries) == 1
@@ -86,7 +86,8 @@ def test_a_clip_has_its_ecg_and_accelerometer_and_the_tonometer_is_no_reference(
     np.testing.assert_allclose(clip.channels["ecg"].values, TIME_S / 10, atol=1e-4)
     assert (clip.fs, clip.acc_fs_hz, clip.acc_g.shape, clip.abp) == (500, 500, (7500, 3), None)
     assert clip.start_time == datetime(2018, 1, 2, 2, 17, 45) and clip.person["age"] == 52
-    np.testing.assert_array_equal(read(night.files[0]).ppg, clip.ppg)
+    alone = read(night.files[0])
+    assert np.array_equal(alone.ppg, clip.ppg) and alone.population == "ambulatory"
 
 
 def test_each_sound_reading_labels_one_window(root, default_recipe, tmp_path):

@@ -166,7 +166,7 @@ def _read(path: Path, options: Options) -> Recording:
     recording.notes += plan.skipped_notes()
     if not plan.from_monitor:
         text = (
-            "The record shows no sign of a patient monitor, so it counts as an awake person's "
+            "The record shows no sign of a patient monitor, so it does not count as a patient's "
             "unless population=bedside is given."
         )
         recording.notes.append(Note("no_monitor", text))
