@@ -338,6 +338,16 @@ def test_a_folders_rate_does_not_overrule_a_files_clock(tmp_path):
     assert load(list_entries("e4", root=tmp_path, fs=100, time_column="none").entries[0]).fs == 100
 
 
+@pytest.mark.parametrize(("other", "expected"), [("", "ambulatory"), ("inpatient", "auto")])
+def test_ambulatory_is_a_population_unless_it_stands_beside_a_label(tmp_path, other, expected):
+    (tmp_path / "manifest.csv").write_text(
+        f"subject,ppg,fs,population\na,a.csv,64,Ambulatory\nb,b.csv,64,{other}\n"
+    )
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).touch()
+    assert read_study(tmp_path).sessions[0].population == expected
+
+
 def test_columns_that_only_share_a_settings_name_are_labels(tmp_path):
     columns = {"cuff": "large", "sleep": "7.5", "population": "healthy", "start": "2025-03-14"}
     (session,) = one_row(tmp_path, **columns).sessions

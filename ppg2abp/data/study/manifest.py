@@ -1,7 +1,7 @@
 """A manifest: a table of one's own recordings, their subjects and their references."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, time, timedelta
@@ -69,7 +69,7 @@ _LOOKS_LIKE_SETTING: dict[str, Callable[[str], object]] = {
     "sleep": has_clock,
     "wake": has_clock,
     "encoding": lambda cell: is_encoding(cell) and not cell.isdecimal(),
-    "population": lambda cell: cell.lower() in POPULATIONS,
+    "population": lambda cell: cell.lower() in ("awake", "bedside"),
     "cuff": lambda cell: cell.lower().endswith(_TABLE_SUFFIXES) or parse_reading(cell),
 }
 
@@ -80,12 +80,18 @@ def _open(path: Path, encoding: str | None = None) -> Table:
     return read_table(path, header_hint=hints, encoding=encoding)
 
 
+def _is_setting(field: str, cells: Sequence[str]) -> bool:
+    """Tell whether a column with a setting's name holds that setting, and no label of the study."""
+    if field == "population" and {cell.lower() for cell in cells if cell} == {"ambulatory"}:
+        return True  # beside a word such as "inpatient" it is a clinical label
+    return any(map(_LOOKS_LIKE_SETTING.get(field, bool), cells))
+
+
 def _setting_columns(table: Table) -> dict[str, str]:
     """Return the heading of each setting that the table has a filled column for."""
     found = {}
     for field, names in _COLUMNS.items():
-        looks_right = _LOOKS_LIKE_SETTING.get(field, bool)
-        if (column := table.find(*names)) and any(map(looks_right, table.text(column))):
+        if (column := table.find(*names)) and _is_setting(field, table.text(column)):
             found[field] = column
     return found
 
