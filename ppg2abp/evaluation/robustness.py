@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ppg2abp.data.dataset import Dataset, coverage
 from ppg2abp.data.partition import Fold
 from ppg2abp.data.prepare import Recipe
@@ -20,6 +22,15 @@ NOTHING_ACCEPTED, NOTHING_SCORED = "nothing accepted", "nothing scored"
 def _among(own: Dataset, part: Dataset) -> Dataset:
     """Select the records of `own` that are in a `part` of the clean data."""
     return own.where(own.records["record"].isin(part.records["record"]))
+
+
+def _without_waves(data: Dataset) -> Dataset:
+    """Blank the arterial waves. The curves are of pressures, and scoring waves takes long."""
+    stores = []
+    for store in data.stores:
+        blank = np.broadcast_to(np.float16(np.nan), store.signals["abp"].shape)
+        stores.append(replace(store, signals=store.signals | {"abp": blank}))
+    return replace(data, stores=stores)
 
 
 class Rescorer:
@@ -42,6 +53,7 @@ class Rescorer:
         """Score a copy, as it is `prepared` by this recipe, under each schedule of readings."""
         if (copy := prepared(recipe)) is None:
             return [{} for _ in self._scoring.schedules]
+        copy = _without_waves(copy)
         scorer = FoldScorer(copy, self._scoring)
         scorer.facts.audits = self._facts.audits
         for result in scorer.results:
@@ -64,10 +76,17 @@ class Rescorer:
         return [result.scores(tested, about).metrics for result in scorer.results]
 
 
-def scorable_windows(clean: Metrics) -> float:
-    """Count the windows that would have been scored if the gate had rejected none."""
-    counts = clean["counts"]
-    return clean["windows"] + counts["valid_reference"] - counts["usable"]
+def clean_metrics(whole: Metrics, at_zero: Metrics, is_capped: bool) -> Metrics:
+    """Return the metrics at level 0, with the coverage that the other levels count from.
+
+    That is the `whole` data's, which allows for a study's readings that reached no record. If only
+    a part is corrupted, it is that part's own, without the readings beyond its end.
+    """
+    if not is_capped:
+        return at_zero | {key: whole[key] for key in ("coverage", "windows")}
+    counts, scored = at_zero["counts"], at_zero["windows"]
+    rejected = counts["valid_reference"] - counts["usable"]
+    return at_zero | {"coverage": scored / max(scored + rejected, 1)}
 
 
 def _errors(metrics: Metrics, model: str, target: str) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from ppg2abp.data.excerpt import Excerpt, Piece, windows_within
 from ppg2abp.data.partition import Fold
 from ppg2abp.data.prepare import Recipe
 from ppg2abp.errors import Note, UserError
-from ppg2abp.evaluation.robustness import Metrics, Rescorer, curve_rows, scorable_windows
+from ppg2abp.evaluation.robustness import Metrics, Rescorer, clean_metrics, curve_rows
 from ppg2abp.evaluation.scored_models import Trial
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring
@@ -125,12 +125,10 @@ class Corruptions:
         with tempfile.TemporaryDirectory(prefix="ppg2abp-", ignore_cleanup_errors=True) as folder:
             excerpt = Excerpt.of(needed, windows, Path(folder))
             at_zero = self._point(excerpt, rescorer, self.curves[0], 0.0)
-            cleans = [scores.metrics for scores in found]
-            if is_capped:
-                cleans = [
-                    gated | {"coverage": gated["windows"] / max(scorable_windows(gated), 1)}
-                    for gated, _ in at_zero
-                ]
+            cleans = [
+                clean_metrics(scores.metrics, gated, is_capped)
+                for scores, (gated, _) in zip(found, at_zero, strict=True)
+            ]
             tables: list[list[dict[str, Any]]] = [[] for _ in found]
             for about, point in self._points(excerpt, rescorer, at_zero):
                 for table, clean, (gated, ungated) in zip(tables, cleans, point, strict=True):
