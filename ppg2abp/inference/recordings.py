@@ -30,9 +30,10 @@ from ppg2abp.inference.corrections import (
     without_excluded,
 )
 from ppg2abp.inference.estimates import estimate
+from ppg2abp.inference.gain_steps import gain_step_notes
 from ppg2abp.inference.phases import NO_PHASES, place_phases
 from ppg2abp.inference.prediction import Prediction, predicted_table, with_clock_time
-from ppg2abp.models.estimator import check_finite
+from ppg2abp.models.estimator import FittedEstimator, check_finite
 from ppg2abp.readers.cuff.sheet import CuffSheet, with_own_columns
 from ppg2abp.recording import Readings, Recording
 
@@ -187,11 +188,18 @@ def predict_gated(
     carried_on = None if gated.record else history  # a session with no pulse hands nothing on
     if gated.accepted:
         model, place = checkpoint.estimator, plan.timeline[gated.record]
-        result = estimate(model, method, gated.accepted, plan.calibrating, plan.timeline, history)
+        given = {"readings": plan.calibrating, "timeline": plan.timeline, "history": history}
+        estimated = partial(estimate, model, method, **given)
+        result = estimated(gated.accepted)
         check_finite(result.estimate, checkpoint.name, model)
         carried_on = _own_history(result.evidence.history, result.evidence.last, place)
         waves = None if result.estimate.abp is None else Rows([result.estimate.abp])
         notes = list(surprise_notes(method, result.evidence, place.start_s))
+        takes_amplitude = any(name.endswith("amplitude") for name in model.inputs.names)
+        if not isinstance(model, FittedEstimator) and not takes_amplitude:
+            # Such a network would give the same again, and running it takes long.
+            estimated = partial(estimated, uncalibrated=result.evidence.uncalibrated)
+        notes += gain_step_notes(gated.accepted, result, estimated)
     table = predicted_table(gated.windows.table, result, checkpoint.novelty, population.name)
     table = with_clock_time(table, recording.start_time)
     prediction = Prediction(
