@@ -4,6 +4,8 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from ppg2abp.evaluation.events import Events
+from ppg2abp.files import plain
+from ppg2abp.reports.page import _templates
 
 
 def windows(ref_map, model_map=None, record="a", start_s=None, window_s=10.0, **more):
@@ -82,3 +84,14 @@ def test_the_auroc_is_scikit_learns_however_the_windows_are_cut_into_pieces():
     assert found["models"]["model"]["auroc"] == pytest.approx(roc_auc_score(true, margin), abs=1e-3)
     assert not found["too_few"] and found["subjects"] == 4
     assert figures(*(whole[first : first + 97] for first in range(0, len(whole), 97))) == found
+
+
+def test_the_report_gives_figures_only_where_there_are_enough_events():
+    events = Events()
+    for record in "abc":
+        events.add(windows(([60] * 7 + [80] * 3) * 4, record=record), ["model"])
+    metrics = {"events": plain(events.figures(["model"])), "audit": {"models": []}}
+    page = _templates().get_template("robustness.html").module.events(metrics)
+    low, high = page.split("Hypertension:")
+    assert "12 episodes in 3 people" in low and "<td>1.00</td>" in low and "too few" not in low
+    assert "0 episodes" in high and "too few" in high and "<table>" not in high
