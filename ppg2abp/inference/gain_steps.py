@@ -51,12 +51,10 @@ def find_steps(amplitude: np.ndarray) -> dict[int, float]:
     return steps
 
 
-def gain_step_notes(
-    windows: Windows, result: Calibrated, estimated: Callable[[Windows], Calibrated]
-) -> Iterator[Note]:
-    """Warn of steps in the accepted `windows` if the `result` would be another without them.
+def gain_step_notes(windows: Windows, estimated: Callable[[Windows], Calibrated]) -> Iterator[Note]:
+    """Warn of steps in the accepted `windows` if the estimates would be others without them.
 
-    `estimated` gives the result for other windows by the same model, method and readings.
+    `estimated` takes windows to their estimates, by the recording's model, method and readings.
     """
     table = windows.table
     if not (steps := find_steps(table["amplitude"].to_numpy(float))):
@@ -64,7 +62,8 @@ def gain_step_notes(
     ratios = np.ones(len(table))
     ratios[list(steps)] = list(steps.values())
     level = replace(windows, table=table.assign(amplitude=table["amplitude"] / ratios.cumprod()))
-    moved = pd.DataFrame(result.estimate.pressures - estimated(level).estimate.pressures)
+    with_steps, without = (estimated(each).estimate.pressures for each in (windows, level))
+    moved = pd.DataFrame(with_steps - without)
     lasting_mmhg = moved.rolling(FEWEST_WINDOWS).mean().abs().max(axis=None)
     if lasting_mmhg >= MOVED_MMHG:
         row, ratio = next(iter(steps.items()))

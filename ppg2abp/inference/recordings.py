@@ -199,7 +199,7 @@ def predict_gated(
         if not isinstance(model, FittedEstimator) and not takes_amplitude:
             # Such a network would give the same again, and running it takes long.
             estimated = partial(estimated, uncalibrated=result.evidence.uncalibrated)
-        notes += gain_step_notes(gated.accepted, result, estimated)
+        notes += gain_step_notes(gated.accepted, estimated)
     table = predicted_table(gated.windows.table, result, checkpoint.novelty, population.name)
     table = with_clock_time(table, recording.start_time)
     prediction = Prediction(
