@@ -7,9 +7,10 @@ import numpy as np
 from scipy import signal
 
 from ppg2abp.dsp.align import cut
+from ppg2abp.dsp.gated import GatedWindows
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.resample import resample
-from ppg2abp.dsp.windows import CHANNELS, Rows, Windows
+from ppg2abp.dsp.windows import CHANNELS, Rows
 from ppg2abp.errors import UserError
 from ppg2abp.recording import COLOURS, Channel, Recording
 
@@ -81,12 +82,12 @@ def _channel_windows(
 
 
 def with_channels(
-    windows: Windows,
+    windows: GatedWindows,
     recording: Recording,
     preprocess: Preprocess,
     names: Sequence[str],
     origin: float = 0.0,
-) -> Windows:
+) -> GatedWindows:
     """Add the named signals, such as `ecg`, to a recording's windows, for a model that takes them.
 
     Where a signal has a gap, it is NaN for the whole window, and its column `has_NAME` is false.

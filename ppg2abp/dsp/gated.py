@@ -1,14 +1,14 @@
 """The windows of one recording, filled in as the gate judges batch after batch."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from ppg2abp.dsp.batches import WindowBatch, WindowGrid
 from ppg2abp.dsp.marks import Marks, join_marks, marks_of
-from ppg2abp.dsp.mending import beat_heights, mended_windows
+from ppg2abp.dsp.mending import beat_heights, holes, mended_windows
 from ppg2abp.dsp.quality.beatwise import CleanBeats
 from ppg2abp.dsp.quality.gate import Gate
 from ppg2abp.dsp.quality.segments import Segments
@@ -38,18 +38,26 @@ GAP_ROW = {
 
 @dataclass
 class GatedWindows(Windows):
-    """Windows with the `marks` of the beats that the gate found, or None if it looks for none."""
+    """Windows with the `marks` of the beats that the gate found, or None if it looks for none.
+
+    `copies_s` has the (start, end) of each stretch that mending filled with copies of clean beats.
+    """
 
     marks: pd.DataFrame | None = None
+    copies_s: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
 
 @dataclass(frozen=True)
 class _JudgedBatch:
-    """A batch's windows scaled to 0..1, their columns of the table, and their clean beats."""
+    """A batch's windows scaled to 0..1, their columns of the table, and their clean beats.
+
+    The rows in `mended` were rebuilt from those beats.
+    """
 
     ppg: np.ndarray
     columns: dict[str, np.ndarray]
     clean: CleanBeats | None
+    mended: np.ndarray
 
 
 class WindowCollector:
@@ -63,6 +71,7 @@ class WindowCollector:
             for name, value in GAP_ROW.items()
         }
         self._marks: list[Marks] = []
+        self._copies_s = [np.zeros((0, 2))]
 
     @property
     def worth_retrying(self) -> np.ndarray:
@@ -117,7 +126,8 @@ class WindowCollector:
         marks = None
         if self._gate.judges_beats:
             marks = join_marks(self._marks, self._columns["colour"])
-        return GatedWindows(table, Rows([self._ppg]), preprocess.fs_hz, marks=marks)
+        ppg, copies_s = Rows([self._ppg]), np.concatenate(self._copies_s)
+        return GatedWindows(table, ppg, preprocess.fs_hz, marks=marks, copies_s=copies_s)
 
     def _judge(self, batch: WindowBatch) -> _JudgedBatch:
         """Scale a batch's windows to 0..1, and have the quality gate accept or reject each.
@@ -132,6 +142,7 @@ class WindowCollector:
         segments = Segments(real, batch.preprocess.fs_hz, batch.raw, batch.raw_fs_hz, batch.acc_g)
         found = batch.detect(self._gate.networks) if self._gate.uses_networks else None
         columns, clean = self._gate.judge(segments, found)
+        rows = np.zeros(0, np.intp)
         if clean is not None:
             ringing = amplitude > RINGING * beat_heights(batch, clean)
             accepted_by_beat = (columns["reason"] == "") & clean.enough
@@ -140,7 +151,7 @@ class WindowCollector:
                 ppg[rows], amplitude[rows] = _scaled_to_unit(mended_windows(batch, clean, rows))
                 columns["skewness"][rows] = skewness(ppg[rows])
         columns |= {"amplitude": amplitude, "dc": batch.raw.mean(axis=1)}
-        return _JudgedBatch(ppg, columns, clean)
+        return _JudgedBatch(ppg, columns, clean, rows)
 
     def _keep(self, rows: np.ndarray, judged: _JudgedBatch, which: np.ndarray, colour: int) -> None:
         """Store the judged windows that `which` marks: their PPG, quality measures and beats.
@@ -155,6 +166,10 @@ class WindowCollector:
         if judged.clean is not None:
             windows = np.where(which, rows, -1)
             self._marks.append(marks_of(judged.clean.found, windows, judged.clean.is_clean, colour))
+            window_s = self._grid.preprocess.window_s
+            for row in judged.mended[which[judged.mended]]:
+                holes_s = holes(judged.clean.spans_s(row), window_s)
+                self._copies_s.append(rows[row] * window_s + holes_s)
 
 
 def _scaled_to_unit(filtered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from ppg2abp.dsp.quality.beatwise import CleanBeats
 from ppg2abp.dsp.rows import row_median
 
 MARGIN_S = 8.0  # a mended wave has no drift, so the filter settles sooner than on a real one
+SHORTEST_HOLE_S = 0.008  # two beats that are nearer than this meet
 
 
 def beat_heights(batch: WindowBatch, clean: CleanBeats) -> np.ndarray:
@@ -38,6 +39,12 @@ def mended_windows(batch: WindowBatch, clean: CleanBeats, rows: np.ndarray) -> n
         for row in rows
     ]
     return preprocess.apply(np.stack(waves))[:, margin:-margin]
+
+
+def holes(spans_s: np.ndarray, window_s: float) -> np.ndarray:
+    """Return the (start, end) of each stretch of a window that its clean beats leave to copies."""
+    between_s = np.r_[0, spans_s.ravel(), window_s].clip(0, window_s).reshape(-1, 2)
+    return between_s[between_s[:, 1] - between_s[:, 0] > SHORTEST_HOLE_S]
 
 
 def _wave_of_beats(x: np.ndarray, spans: np.ndarray, first: int, stop: int) -> np.ndarray:

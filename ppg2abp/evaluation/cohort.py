@@ -230,7 +230,7 @@ def pooled_corrections(visits: Sequence[Visit]) -> pd.DataFrame:
 
 def pooled_phases(visits: Sequence[Visit]) -> pd.DataFrame:
     """Make the study's phases.csv, which has the study's own columns after each row's names."""
-    table = _pooled(visits, "phases", PHASE_COLUMNS)
+    table = _pooled(visits, "phases", [*PHASE_COLUMNS, "unproven"])
     # In metrics.json a missing number is null, so a column of them has lost its type.
     table = table.astype({name: float for name in PHASE_COLUMNS[1:] if table[name].dtype == object})
     labels = labels_of(visits).drop(columns="session", errors="ignore")

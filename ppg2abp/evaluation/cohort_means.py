@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppg2abp.evaluation.intervals import pooled_mean
 from ppg2abp.inference import phases
+from ppg2abp.inference.indices import IN_MMHG
 
 COLUMNS = ["by", "group", "phase", "measure", "people", "mean", "low", "high"]
 EVERYONE = "all"
@@ -34,7 +35,8 @@ def _mean_over_people(measure: str, values: pd.Series) -> dict[str, Any]:
     """Return the mean of one value for each person, with its 95% interval if there are several."""
     each = values.to_numpy(float)[None]
     mean = pooled_mean(each, np.ones_like(each))
-    lowest = -np.inf if measure.endswith("_change") else 0.0
+    is_signed = measure.endswith("_change") or measure == "augmentation_index_percent"
+    lowest = -np.inf if is_signed else 0.0
     highest = 1.0 if measure == "coverage" else np.inf
     low, high = mean.interval(lowest=lowest, highest=highest) or (np.nan, np.nan)
     return {"people": mean.subjects, "mean": mean.value, "low": low, "high": high}
@@ -55,7 +57,7 @@ def _on_one_level(rows: pd.DataFrame) -> pd.DataFrame:
     calibrated = rows["calibrated"].astype(bool)
     if not calibrated.any():
         return rows
-    pressures = rows.filter(regex="^(sbp|dbp|map)(_change)?$")
+    pressures = rows.filter(regex=f"^({'|'.join([*phases.PRESSURES, *IN_MMHG])})(_change)?$")
     return rows.assign(**pressures.astype(float).where(calibrated))
 
 

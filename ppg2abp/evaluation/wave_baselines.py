@@ -12,7 +12,7 @@ from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation.waveform import BaselineWaves
 from ppg2abp.models.average_beat import AverageBeat
 
-LISTED_WINDOWS = 200_000  # of a larger data set, only some records are looked at
+LISTED_WINDOWS = 100_000
 BEAT_WINDOWS = 1500  # the most that an average beat is fitted on
 COHORT_FOLDS = 10  # with more people than this, several are left out at a time
 #: It draws the baseline for some rows of the windows, or returns None if nothing was fitted.
@@ -24,11 +24,16 @@ def evenly_spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
+def labelled_windows(data: Dataset, columns: Sequence[str] | None = None) -> Windows:
+    """Read the accepted windows that have a reference; of very large data, some records' only."""
+    return data.sample(LISTED_WINDOWS).accepted(columns).labelled()
+
+
 def fit_average_beat(train: Dataset) -> AverageBeat | None:
     """Fit the average beat on windows from all over the data, if it has an arterial wave."""
     if not (usable := train.having("usable")):
         return None
-    windows = usable.sample(LISTED_WINDOWS).accepted(["ref_sbp"]).labelled()
+    windows = labelled_windows(usable, ["ref_sbp"])
     assert windows.abp is not None
     return AverageBeat.fit(windows.abp[evenly_spaced(len(windows), BEAT_WINDOWS)], windows.fs_hz)
 

@@ -122,11 +122,12 @@ def write(outcome: Outcome, folder: RunFolder, inputs: str = "") -> None:
     with folder.claim(inputs):
         write_csv(folder.file("windows.csv"), prediction.windows)
         if config["abp"]:
-            write_waveform(folder.file("abp.csv"), prediction.abp, prediction.fs)
+            write_waveform(folder.file("abp.csv"), prediction.abp, prediction.fs, prediction.copied)
             del prediction.abp  # the report needs the memory, and not this copy
         if config["beats"]:
             write_csv(folder.file("beats.csv"), prediction.beats, BEAT_DECIMALS)
         write_csv(folder.file("hrv.csv"), prediction.hrv)
+        write_csv(folder.file("indices.csv"), prediction.indices)
         if len(prediction.phases):
             write_csv(folder.file("phases.csv"), prediction.phases)
         if len(prediction.corrections):

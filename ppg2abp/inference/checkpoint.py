@@ -57,6 +57,7 @@ class Checkpoint:
     files: dict[str, Any] = field(default_factory=dict)  # the weights that `model` names by path
     notes: list[str] = field(default_factory=list)  # for whoever uses it
     average_beat: AverageBeat | None = None  # of its training data; releases before 1.2 kept none
+    wave_checks: dict[str, Any] | None = None  # how its wave fared on held-out people
 
     @property
     def name(self) -> str:
@@ -116,6 +117,8 @@ class Checkpoint:
         }
         if self.average_beat:
             content["average_beat"] = asdict(self.average_beat)
+        if self.wave_checks:
+            content["wave_checks"] = self.wave_checks
         if outside_nodes(self.model) or "_instance_" in self.model:
             content["behaviour"] = behaviour(self.estimator, self.preprocess)
             content["files"] = self.files
@@ -240,6 +243,7 @@ def load_checkpoint(
             path.absolute(),
             content.get("files", {}),
         )
+        loaded.wave_checks = content.get("wave_checks")
         if "average_beat" in content:
             loaded.average_beat = AverageBeat(**content["average_beat"])
         if then := content.get("behaviour"):

@@ -11,6 +11,7 @@ from ppg2abp.dsp.hrv import hrv_table
 from ppg2abp.errors import UserError
 from ppg2abp.files import user_path
 from ppg2abp.inference.findings import summarised
+from ppg2abp.inference.indices import ALL_INDICES, IN_MMHG
 from ppg2abp.inference.stretch_sheet import (
     StretchSheet,
     check_ordered,
@@ -25,7 +26,7 @@ BASELINE = "baseline"
 PRESSURES = ["sbp", "dbp", "map"]
 HRV = ["mean_nn_ms", "sdnn_ms", "rmssd_ms", "pnn50_percent", "lf_ms2", "hf_ms2", "lf_hf"]
 HELD, CUFF = ["held_sbp", "held_dbp"], ["cuff_sbp", "cuff_dbp"]
-MEASURES = [*PRESSURES, "hr_bpm", *HRV, *HELD, *CUFF]
+MEASURES = [*PRESSURES, "hr_bpm", *HRV, *HELD, *CUFF, *ALL_INDICES]
 COUNTS = ["coverage", "windows", "calibrated", "beats", "beat_coverage", "irregular_share"]
 PHASE_COLUMNS = ["phase", "start_s", "end_s", *COUNTS, *MEASURES, "is_baseline"]
 PHASE_COLUMNS += [f"{name}_change" for name in MEASURES]
@@ -106,7 +107,7 @@ def _from_windows(windows: pd.DataFrame, start_s: float, end_s: float) -> dict[s
 
     `coverage` is the share of the phase that accepted windows fill. The count and the mean
     pressures are of the accepted windows whose middle lies in it; if the recording has calibrated
-    windows, only of those.
+    windows, only of those. So are the indices in mmHg, while the others need no cuff.
     """
     accepted, counted = windows[windows["accepted"]], summarised(windows)
     overlap_s = accepted["end_s"].clip(start_s, end_s) - accepted["start_s"].clip(start_s, end_s)
@@ -118,7 +119,8 @@ def _from_windows(windows: pd.DataFrame, start_s: float, end_s: float) -> dict[s
         "windows": len(own),
         "calibrated": bool(own["calibrated"].any()),
         "irregular_share": accepted["irregular"][inside[accepted.index]].mean(),
-        **own[[*PRESSURES, *HELD]].mean(),
+        **own[[*PRESSURES, *HELD, *IN_MMHG]].mean(),
+        **accepted.loc[inside[accepted.index], ALL_INDICES].drop(columns=IN_MMHG).mean(),
     }
 
 
@@ -141,9 +143,9 @@ def phase_table(
 ) -> pd.DataFrame:
     """Make phases.csv: a row for each phase, with its means and their changes from the baseline.
 
-    `windows` has the estimates and the latest cuff reading at each, `series` the beats, and
-    `readings` the valid cuff readings that have a time. The baseline is the first phase named
-    "baseline", or else the first of all.
+    `windows` has the estimates, the indices and the latest cuff reading at each, `series` the
+    beats, and `readings` the valid cuff readings that have a time. The baseline is the first phase
+    named "baseline", or else the first of all.
     """
     table = pd.DataFrame(
         {"phase": phase, "start_s": start_s, "end_s": end_s}

@@ -14,13 +14,15 @@ import pandas as pd
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.population import Population
 from ppg2abp.calibration.readings import INVALID, NO_READINGS
+from ppg2abp.dsp.gated import GatedWindows
 from ppg2abp.dsp.hrv import hrv_table
 from ppg2abp.dsp.series import beat_series
-from ppg2abp.dsp.windows import Rows, Windows
+from ppg2abp.dsp.windows import Rows
 from ppg2abp.inference.beats import beat_table
 from ppg2abp.inference.corrections import CORRECTION_COLUMNS, NO_CORRECTIONS
 from ppg2abp.inference.estimates import Calibrated
 from ppg2abp.inference.findings import categorise, category_is_supported
+from ppg2abp.inference.indices import ALL_INDICES, WaveChecks, check_rows, index_table, unproven
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.overview import overview
 from ppg2abp.inference.phases import NO_PHASES, PHASE_COLUMNS, phase_table
@@ -104,11 +106,13 @@ def with_clock_time(table: pd.DataFrame, start: datetime | None) -> pd.DataFrame
 class Prediction:
     """What `predict` returns.
 
-    - `windows`, `readings`, `corrections`, `beats`, `hrv`, `phases`: DataFrames, as in the CSV
-      files of those names. The last three are computed when first asked for.
+    - `windows`, `readings`, `corrections`, `beats`, `hrv`, `indices`, `phases`: DataFrames, as in
+      the CSV files of those names. The last four are computed when first asked for.
+    - `checks`: a DataFrame of how the wave and each index fared against an arterial line.
     - `warnings`: reasons to doubt the result. Read them first.
     - `abp`: the waveform in mmHg, on the input's samples at `fs` Hz. It is NaN in rejected windows,
-      and where the model gives no waveform.
+      and where the model gives no waveform. `copied` marks its samples that are drawn from copies
+      of clean beats, in place of a spoilt stretch.
     - `calibration`: a Calibration, which carries the person's readings to a later recording.
     - `recording`, `model`, `cuff`, `cuff_method`, `population`: what the estimate was made from.
     """
@@ -122,7 +126,7 @@ class Prediction:
     readings: pd.DataFrame
     calibration: Calibration
     _population: Population
-    _signals: Windows  # every window's PPG
+    _signals: GatedWindows  # every window's PPG
     _waves: Rows | None  # the estimated ABP of each accepted window, at the model's rate
     _result: Calibrated | None  # of the accepted windows, if there are any
     _calibrating: pd.DataFrame  # its own rows of the table of readings that calibrated
@@ -130,6 +134,7 @@ class Prediction:
     corrections: pd.DataFrame = field(default_factory=NO_CORRECTIONS[CORRECTION_COLUMNS].copy)
     _phase_times: pd.DataFrame = field(default_factory=NO_PHASES.copy)
     _all_readings: pd.DataFrame = field(default_factory=NO_READINGS.copy)  # whatever their use
+    _wave_checks: WaveChecks = None  # the checkpoint's
 
     def __repr__(self) -> str:
         return "\n".join(f"{heading}: {text}" for heading, text in self._overview())
@@ -180,6 +185,25 @@ class Prediction:
             abp[first:last] = np.interp(places, np.arange(len(wave)), wave)
         return abp
 
+    @property
+    def copied(self) -> np.ndarray:
+        """Which samples of `abp` show copies of clean beats, and nothing that was recorded then."""
+        copied = np.zeros(self.recording.ppg.size, bool)
+        if self._waves is not None:
+            for first, stop in np.ceil(self._signals.copies_s * self.fs - 1e-6).astype(int):
+                copied[first:stop] = True
+        return copied
+
+    @cached_property
+    def indices(self) -> pd.DataFrame:
+        table = index_table(self._signals, self._waves)
+        table = table.join(self.windows[["calibrated", "clock_time"]])
+        return table.assign(unproven=unproven(self._wave_checks))
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        return pd.DataFrame(check_rows(self._wave_checks))
+
     @cached_property
     def beats(self) -> pd.DataFrame:
         height_cm = self.calibration.person.get("height_cm", np.nan)
@@ -193,10 +217,12 @@ class Prediction:
     @cached_property
     def phases(self) -> pd.DataFrame:
         if self._phase_times.empty:
-            return pd.DataFrame(columns=PHASE_COLUMNS)
+            return pd.DataFrame(columns=[*PHASE_COLUMNS, "unproven"])
         readings = self._all_readings.reindex(columns=["time_s", "sbp", "dbp", "timed", "reason"])
         readings = readings[readings["timed"].eq(True) & ~readings["reason"].isin(INVALID)]
-        return phase_table(self._phase_times, self._with_held(), self._series, readings)
+        windows = self._with_held().assign(**self.indices[ALL_INDICES])
+        table = phase_table(self._phase_times, windows, self._series, readings)
+        return table.assign(unproven=unproven(self._wave_checks))
 
     def plot(self, start: float = 0.0, end: float | None = None) -> Any:
         """Return a Matplotlib Figure of the stretch between two times in seconds; by default all.

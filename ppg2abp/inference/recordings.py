@@ -15,6 +15,7 @@ from ppg2abp.calibration.schedules import EVERY_READING, WINDOW_COLUMNS, Plan, S
 from ppg2abp.calibration.timeline import ALONE, Place
 from ppg2abp.data.labels import calibrating_rows
 from ppg2abp.dsp.channels import with_channels
+from ppg2abp.dsp.gated import GatedWindows
 from ppg2abp.dsp.preprocess import find_marks, make_windows
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
@@ -50,7 +51,7 @@ class GatedRecording:
     """
 
     recording: Recording
-    windows: Windows
+    windows: GatedWindows
     find_marks: Callable[[], pd.DataFrame]
     record: str = ""
     subject: str = ""
@@ -227,6 +228,7 @@ def predict_gated(
         corrections=gated.corrections[CORRECTION_COLUMNS],
         _phase_times=gated.phases,
         _all_readings=plan.readings,
+        _wave_checks=checkpoint.wave_checks,
     )
     prediction.warnings = [*notes, *cautions(prediction, checkpoint)]
     return prediction

@@ -12,6 +12,7 @@ from ppg2abp.evaluation.ambulatory import HalfHours, recorded_means
 from ppg2abp.evaluation.ambulatory_findings import findings, reading_counts
 from ppg2abp.evaluation.cohort import HRV
 from ppg2abp.inference.findings import CATEGORIES, summarised
+from ppg2abp.inference.indices import ALL_INDICES, IN_MMHG, check_rows, checked_on
 from ppg2abp.inference.phases import MIN_HRV_BEATS
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports.clock import LONG_S, clock_name
@@ -46,6 +47,13 @@ def _hrv(prediction: Prediction) -> dict[str, Any] | None:
     if spans.empty or "irregular" in codes(prediction.warnings):
         return None
     return {"spans": len(spans), **spans[list(HRV)].median()}
+
+
+def _median_indices(prediction: Prediction) -> dict[str, float]:
+    """Return each index's median; of those in mmHg, over the same windows as the pressures'."""
+    indices = prediction.indices[ALL_INDICES]
+    in_mmhg = indices.loc[summarised(prediction.windows).index, IN_MMHG]
+    return {name: in_mmhg.get(name, values).dropna().median() for name, values in indices.items()}
 
 
 def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict[str, Any]:
@@ -94,6 +102,9 @@ def summarise_prediction(prediction: Prediction, day: Day | None = None) -> dict
             if used[f"{target}_low"].notna().any()
         },
         "hrv": _hrv(prediction) if len(accepted) else None,
+        "indices": _median_indices(prediction),
+        "checked_on": checked_on(prediction._wave_checks),
+        "checks": check_rows(prediction._wave_checks),
         "categories": dict.fromkeys(CATEGORIES, 0) | Counter(filter(None, used["category"])),
         "supported_categories": dict.fromkeys(CATEGORIES, 0)
         | Counter(used["category"][used["category_supported"]]),

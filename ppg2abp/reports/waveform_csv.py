@@ -16,18 +16,19 @@ MAX_DIGITS = 18
 LARGEST = 1e10
 
 
-def write_waveform(path: Path, abp: np.ndarray, fs_hz: float) -> None:
-    """Write `time_s,abp` rows, a chunk at a time because a day has millions of them."""
+def write_waveform(path: Path, abp: np.ndarray, fs_hz: float, copied: np.ndarray) -> None:
+    """Write `time_s,abp,copied` rows, a chunk at a time because a day has millions of them."""
     time_decimals = math.ceil(math.log10(fs_hz)) + 2  # to a hundredth of a sample
     rows_only = csv.WriteOptions(include_header=False)  # pyarrow would quote the header
     with atomic(path) as temporary, temporary.open("wb") as file:
-        file.write(b"time_s,abp\n")
+        file.write(b"time_s,abp,copied\n")
         for first in range(0, len(abp), CHUNK_ROWS):
             chunk = abp[first : first + CHUNK_ROWS]
             time_s = np.arange(first, first + len(chunk)) / fs_hz
             columns = {
                 "time_s": _fixed_point(time_s, time_decimals),
                 "abp": _fixed_point(chunk, ABP_DECIMALS),
+                "copied": copied[first : first + CHUNK_ROWS].astype(np.int8),
             }
             csv.write_csv(pa.table(columns), file, rows_only)
 

@@ -27,6 +27,7 @@ from ppg2abp.training.scaling import fit_scaling
 from ppg2abp.training.settings import Training
 from ppg2abp.training.transfer import Pretrained, encoder_keys
 from ppg2abp.training.trial import sample_of, try_network
+from ppg2abp.training.wave_checks import check_waves
 
 if TYPE_CHECKING:  # Lightning is slow to import, and regressions do without it
     from ppg2abp.training.loop import Loop
@@ -44,6 +45,11 @@ class Fitted:
     train: Dataset
     val: Dataset | None
     folds: list[tuple[Fold, Estimator]]
+
+    @property
+    def held_out(self) -> list[tuple[Fold, Estimator]]:
+        """Each fold with the model that left its test out; without folds, that is the val split."""
+        return self.folds or [(Fold(self.train, self.val or self.train.part()), self.estimator)]
 
 
 def training_sources(data: Dataset, source_weights: Mapping[str, float]) -> Dataset:
@@ -200,8 +206,7 @@ def fit_calibration(
     train = fitted.train
     val = fitted.val or train.part()
     windows = training_sources(train, source_weights).records.groupby("population")["usable"].sum()
-    held_out = fitted.folds or [(Fold(train, val), fitted.estimator)]
-    whole, by_fold = fit_populations(train, held_out, str(windows.idxmax()))
+    whole, by_fold = fit_populations(train, fitted.held_out, str(windows.idxmax()))
     if not fitted.folds:
         by_fold = []
     if start is None:
@@ -223,7 +228,7 @@ def make_checkpoint(
     train = fitted.train
     remember(train.recipe.quality)  # the user's own checks, which the checkpoint will name
     typical = train.having("accepted").sample(NOVELTY_WINDOWS).accepted(["start_s"])
-    return Checkpoint(
+    checkpoint = Checkpoint(
         dict(config),
         fitted.estimator,
         train.recipe.preprocess,
@@ -232,8 +237,11 @@ def make_checkpoint(
         Novelty.fit(typical),
         seen.after(train, fitted.val),
         files=named_files(config),
-        average_beat=fit_average_beat(train) if draws_waves(fitted.estimator, train) else None,
     )
+    if draws_waves(fitted.estimator, train):
+        checkpoint.average_beat = fit_average_beat(train)
+        checkpoint.wave_checks = check_waves(fitted.held_out, seen.subjects)
+    return checkpoint
 
 
 def make_checkpoints(
@@ -257,6 +265,6 @@ def make_checkpoints(
     members = []
     for (fold, model), own in zip(fitted.folds, by_fold, strict=True):
         member = replace(whole, estimator=model, populations=own, provenance=seen.after(fold.train))
-        member.average_beat = None  # the whole model's has met this fold's test
+        member.average_beat = member.wave_checks = None  # they have met this fold's test
         members.append((fold, member))
     return whole, members
