@@ -60,8 +60,9 @@ class PressureBeats:
     fs_hz: float
 
     @classmethod
-    def of(cls, upstrokes: Upstrokes, samples: int, fs_hz: float) -> "PressureBeats":
-        """Select the beats among the `upstrokes` of windows that have so many samples."""
+    def of(cls, upstrokes: Upstrokes, waves: np.ndarray, fs_hz: float) -> "PressureBeats":
+        """Select the beats among the `upstrokes` of these waves, whose ends may be NaN."""
+        samples = waves.shape[1]
         window, at = upstrokes.window, np.round(upstrokes.steepest).astype(np.intp)
         halfway = np.where(np.diff(window) == 0, np.diff(at) // 2, samples)
         reach = round(RISE_S * fs_hz)
@@ -69,6 +70,8 @@ class PressureBeats:
         after = np.append(halfway, reach)[: len(at)].clip(1, reach)
         margin = reach // 2 + 1
         inside = (at >= margin) & (at < samples - 1 - margin)
+        ends = (at[:, None] + [-margin, margin]).clip(0, samples - 1)
+        inside &= np.isfinite(waves[window[:, None], ends]).all(axis=1)
         before, after = np.minimum(before, at), np.minimum(after, samples - 1 - at)
         return cls(window[inside], at[inside], before[inside], after[inside], fs_hz)
 
@@ -94,9 +97,9 @@ def wave_indices(
     The pulse pressure variation is also NaN if the wave's rhythm is irregular, or if the caller
     marks its window as `irregular`.
     """
-    waves, (count, samples) = without_gaps(waves), waves.shape
+    given, waves, (count, samples) = waves, without_gaps(waves), waves.shape
     upstrokes = find_upstrokes(waves, fs_hz)
-    beats = PressureBeats.of(upstrokes, samples, fs_hz)
+    beats = PressureBeats.of(upstrokes, given, fs_hz)
     sbp, dbp = beats.pressures(waves)
     pulse_pressure = row_mean(beats.window, sbp - dbp, count)
     above_dbp = _mean_of_whole_beats(waves, beats) - row_mean(beats.window, dbp, count)
@@ -166,6 +169,5 @@ def _contour_indices(
         found = Landmarks(wave, fs_hz, foot, upstroke, foot + usual[rows])
         # Many lines have no dip at the end of systole, only the bend that is the e wave.
         notch = np.where(np.isnan(found.notch), found.waves["e"], found.notch)
-        notch_time_s = np.where(notch > found.peak, (notch - foot) / fs_hz, np.nan)
-        indices[:, rows] = steepest * fs_hz, notch_time_s, found.augmentation_percent()
+        indices[:, rows] = steepest * fs_hz, (notch - foot) / fs_hz, found.augmentation_percent()
     return dict(zip(names, indices, strict=True))

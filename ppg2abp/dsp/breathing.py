@@ -17,7 +17,7 @@ RANGE_PER_MIN = (8.0, 40.0)  # below this lie the pressure's own slow waves
 GRID_HZ = 2.0
 STEP_PER_MIN = 0.25
 PEAK_WIDTH_PER_MIN = 5.0
-MIN_PEAK_SHARE = 0.4  # of the power in the range, without which no rate stands out
+MIN_PEAK_SHARE = 0.45  # of the power in the range, without which no rate stands out
 MIN_LINE_PEAK_SHARE = 0.6  # a reference must be surer
 MIN_BEATS_PER_MIN = 30
 USUAL_SHARE = 0.25
@@ -69,6 +69,8 @@ def _dominant_rate(
     beats_per_min = np.bincount(span, minlength=count) * 60 / span_s
     fastest = np.minimum(RANGE_PER_MIN[1], beats_per_min / 2)[:, None]
     power *= (rates >= RANGE_PER_MIN[0]) & (rates <= fastest)
+    # Straight lines between beats damp the fast rates, so that noise would pass for a slow breath.
+    power /= np.sinc(np.minimum(rates / beats_per_min.clip(min=1)[:, None], 0.5)) ** 4
     shares = np.nan_to_num(ratio(power, power.sum(axis=-1, keepdims=True))).mean(axis=0)
     peak = shares.argmax(axis=1)
     width = np.ones(round(PEAK_WIDTH_PER_MIN / STEP_PER_MIN) + 1)
@@ -96,7 +98,7 @@ def ppg_rates(windows: Windows, spans: np.ndarray) -> np.ndarray:
     amplitude = windows.table["amplitude"].to_numpy(np.float32)[spans.ravel(), None]
     ppg, fs_hz = windows.ppg[spans.ravel()][:, ::step] * amplitude, windows.fs_hz / step
     upstrokes = find_upstrokes(ppg, fs_hz)
-    beats = PressureBeats.of(upstrokes, ppg.shape[1], fs_hz)
+    beats = PressureBeats.of(upstrokes, ppg, fs_hz)
     top, foot = beats.pressures(ppg)
 
     # No interval is known across two windows, and one that is far from the usual is a mistake.
@@ -121,8 +123,8 @@ def line_rates(windows: Windows, spans: np.ndarray) -> np.ndarray:
     if not count:
         return np.zeros(0)
     assert windows.abp is not None
-    abp = without_gaps(windows.abp[spans.ravel()])
-    beats = PressureBeats.of(find_upstrokes(abp, windows.fs_hz), abp.shape[1], windows.fs_hz)
+    abp = without_gaps(line := windows.abp[spans.ravel()])
+    beats = PressureBeats.of(find_upstrokes(abp, windows.fs_hz), line, windows.fs_hz)
     span, time_s = _times_s(beats, size, window_s)
     shape = (count, size * window_s)
     return _dominant_rate(span, time_s, beats.pressures(abp), shape, MIN_LINE_PEAK_SHARE)

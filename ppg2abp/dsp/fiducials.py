@@ -1,6 +1,7 @@
 """The landmarks of each beat in a continuous filtered wave, and the indices made of them.
 
-Positions are in samples, between whole ones, and NaN where a landmark is not there.
+Positions are in samples, between whole ones, and NaN where a landmark is not there, or was
+found in a place where it cannot be.
 """
 
 from typing import Literal
@@ -20,6 +21,7 @@ E_WAVE_S, E_SPREAD_S = 0.27, 0.11
 DIASTOLIC_S = 0.26  # the diastolic wave rises within this of the e wave
 # A wave this small, as a share of the a wave or of the upstroke's slope, is only the filter's.
 RIPPLE = 0.06
+EJECTION_S = (0.12, 0.5)  # no heart ends its systole sooner or later after the foot
 
 
 def find_feet(wave: np.ndarray, fs_hz: float, upstroke: np.ndarray) -> np.ndarray:
@@ -65,6 +67,25 @@ class Landmarks:
         highest = self._maximum(wave, upstroke, latest_peak, "top")
         self.peak = np.fmax(np.where(np.isnan(systolic), highest, systolic), upstroke)
         self.notch, self.diastolic = self._diastolic_wave()
+        self._empty_impossible()
+
+    def _empty_impossible(self) -> None:
+        """Empty each landmark that is out of its order, and those that were found by way of it."""
+        waves = self.waves
+        waves["a"][waves["a"] < self.onset] = np.nan
+        latest_b = self.peak + SMOOTHING_S * self.fs_hz  # in a round pulse, b is at the peak
+        waves["b"][(waves["b"] <= self.upstroke) | (waves["b"] > latest_b)] = np.nan
+        waves["e"][~self._may_end_systole(waves["e"])] = np.nan
+        is_unbounded = np.isnan(waves["b"] + waves["e"])
+        waves["c"][is_unbounded] = waves["d"][is_unbounded] = np.nan
+        has_no_notch = ~self._may_end_systole(self.notch)
+        self.notch[has_no_notch] = self.diastolic[has_no_notch] = np.nan
+
+    def _may_end_systole(self, at: np.ndarray) -> np.ndarray:
+        """Tell whether systole could end at these positions, one for each beat."""
+        time_s = (at - self.onset) / self.fs_hz
+        in_time = (time_s >= EJECTION_S[0]) & (time_s <= EJECTION_S[1])
+        return in_time & (at > self.peak) & (at < self.end)
 
     def indices(self) -> dict[str, np.ndarray]:
         """Compute the standard indices of each beat's shape, by name, from its landmarks.
@@ -86,8 +107,8 @@ class Landmarks:
             "crest_time_s": (self.peak - self.onset) / self.fs_hz,
             "width_s": share_above_half * length / self.fs_hz,
             "delta_t_s": (self.diastolic - self.peak) / self.fs_hz,
-            "reflection_index": ratio(diastolic, peak),
-            "area_ratio": ratio(curve.sum(axis=1) - systolic_area, systolic_area),
+            "reflection_index": _positive(ratio(diastolic, peak)),
+            "area_ratio": _positive(ratio(curve.sum(axis=1) - systolic_area, systolic_area)),
             "b_a": b_a,
             "c_a": c_a,
             "d_a": d_a,
@@ -179,6 +200,11 @@ class Landmarks:
         merit = allowed if which == "first" else np.where(allowed, values * weights, -np.inf)
         best = _between_samples(x, at[np.arange(len(at)), merit.argmax(axis=1)])
         return np.where(allowed.any(axis=1), best, np.nan)
+
+
+def _positive(values: np.ndarray) -> np.ndarray:
+    """Empty the ratios that say a wave lies below its own beat's baseline."""
+    return np.where(values > 0, values, np.nan)
 
 
 def _value_at(x: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -64,6 +64,7 @@ class ScheduleResult:
         self.schedule, self.headline, self.scorer = schedule, headline, scorer
         self._facts, self._windows, self._novel = facts, Spool(), 0
         self._readings: list[pd.DataFrame] = []
+        self._waves: Spool | None = None
         # Tabulating has a fixed cost, so small pieces wait to be tabulated together.
         self._waiting: list[tuple[pd.DataFrame, pd.DataFrame]] = []
         self._waiting_for: tuple[list[str], str] = ([], "")  # their models' names and population
@@ -97,6 +98,13 @@ class ScheduleResult:
         self._tabulate_waiting()
         table = window_table(every.drop(columns=INTERNAL), None, population)
         self._windows.add(table.assign(scored=False))
+
+    def add_waves(self, accepted: np.ndarray, estimate: np.ndarray, reference: np.ndarray) -> None:
+        """Keep the waves of the next rows of windows.csv. Only the `accepted` ones have any."""
+        waves = np.full((2, len(accepted), estimate.shape[1]), np.nan, np.float32)
+        waves[:, accepted] = estimate, reference
+        self._waves = self._waves or Spool()
+        self._waves.add(waves)
 
     def add_readings(self, readings: pd.DataFrame) -> None:
         """Keep some people's cuff readings for readings.csv, which says how each was used.
@@ -216,6 +224,7 @@ class ScheduleResult:
         ]
         readings = readings.reindex(columns=[*ledger.COLUMNS, *ESTIMATES, "where"])
         pieces = self._windows_file()
+        scores._waves = self._waves
         return replace(scores, metrics=metrics, notes=notes, _pieces=pieces, readings=readings)
 
     def _notes(self, metrics: Mapping[str, Any], data: Dataset) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppg2abp.errors import codes
+from ppg2abp.errors import UserError, codes
 from ppg2abp.evaluation.metrics import by_group, summarise
 from ppg2abp.evaluation.sums import COUNT, TARGETS
 from ppg2abp.files import plain
@@ -36,20 +36,20 @@ class Example:
 
 
 class Spool:
-    """A table that is written and read in pieces, in a private temporary file."""
+    """A table or an array that is written and read in pieces, in a private temporary file."""
 
     def __init__(self) -> None:
         """Open a temporary file, so that a large data set's windows need not stay in memory."""
         self._file = tempfile.SpooledTemporaryFile(2**20)  # noqa: SIM115, closed with its owner
         self._places: list[int] = []
 
-    def add(self, piece: pd.DataFrame) -> None:
-        """Append a table to the temporary file. Only this object reads it, so pickle is safe."""
+    def add(self, piece: Any) -> None:
+        """Append a piece to the temporary file. Only this object reads it, so pickle is safe."""
         self._places.append(self._file.seek(0, 2))
         pickle.dump(piece, self._file)
 
-    def __iter__(self) -> Iterator[pd.DataFrame]:
-        """Read the tables back one at a time, in the order in which they were added."""
+    def __iter__(self) -> Iterator[Any]:
+        """Read the pieces back one at a time, in the order in which they were added."""
         for place in self._places:
             self._file.seek(place)
             yield pickle.load(self._file)
@@ -76,6 +76,7 @@ class Scores:
     _examples: list[Example] = field(default_factory=list)
     readings: pd.DataFrame = field(default_factory=pd.DataFrame)
     _days: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's ambulatory means
+    _waves: Spool | None = None  # pieces of (estimate and reference, windows, samples)
 
     def __post_init__(self) -> None:
         """Copy the notes into the metrics, as metrics.json stores them."""
@@ -100,6 +101,22 @@ class Scores:
         table = pd.DataFrame([row for each in results for row in each.get("robustness", [])])
         figures = table.filter(regex="mae|(^|_)me$|skill|coverage").columns
         return table.astype(dict.fromkeys(figures, float))  # a column may hold nothing but None
+
+    @property
+    def waves(self) -> np.ndarray:
+        """The model's wave in mmHg for each row of `windows`, NaN where it has none."""
+        return np.concatenate([estimate for estimate, _ in self._kept_waves()])
+
+    @property
+    def reference_waves(self) -> np.ndarray:
+        """The arterial line in step with the PPG, for the same rows and samples as `waves`."""
+        return np.concatenate([reference for _, reference in self._kept_waves()])
+
+    def _kept_waves(self) -> Spool:
+        """Return the pieces of the waves, or say how to ask for them."""
+        if self._waves is None:
+            raise UserError("The waves were not kept. Give waves=True to ppg2abp.evaluate.")
+        return self._waves
 
     @property
     def table(self) -> pd.DataFrame:

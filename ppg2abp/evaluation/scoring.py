@@ -62,7 +62,8 @@ class Scoring:
     """How to score. With `headline`, the figures are about the first model, beside the others.
 
     `metrics` are a user's own. In `resume`, a folder, a slow model's estimates outlast a crash.
-    `source` is given where the models were fitted on another data set than the scored one.
+    `source` is given where the models were fitted on another data set than the scored one. With
+    `waves`, the Scores keep the first model's waves.
     """
 
     schedules: Sequence[Schedule] = (Schedule(),)
@@ -72,6 +73,7 @@ class Scoring:
     metrics: Metrics = field(default_factory=dict)
     resume: Path | None = None
     source: Source | None = None
+    waves: bool = False
 
 
 @dataclass
@@ -162,27 +164,39 @@ def _read_piece(
     return _Piece(data, every.table, wanted, windows, uncalibrated)
 
 
+def _keep_waves(piece: _Piece, waves: np.ndarray | None, result: ScheduleResult) -> None:
+    """Add the accepted windows' estimated `waves` to a result, with the arterial ones."""
+    if waves is None:
+        raise UserError("The model gives pressures but no wave. Leave waves=true out.")
+    assert piece.windows.abp is not None
+    accepted = piece.every["accepted"].to_numpy()
+    wanted = piece.wanted[accepted]
+    result.add_waves(accepted[piece.wanted], waves[wanted], piece.windows.abp[wanted])
+
+
 def _score_piece(
     piece: _Piece,
     baselines: BaselineSet,
-    cuff_method: CuffMethod,
+    scoring: Scoring,
     population: str,
     result: ScheduleResult,
 ) -> None:
     """Calibrate the estimates for a batch of records, and add them to `result` to be scored.
 
-    The result's schedule picks the cuff readings, and `cuff_method` says how they are applied. The
+    The result's schedule picks the cuff readings, and `scoring` says how they are applied. The
     baselines' estimates, and how each reading was used, are added too.
     """
     windows, schedule = piece.windows, result.schedule
     plan = schedule.plan(windows.table, piece.data.own_readings())
     if not len(windows):
         result.add_rejected(piece.every[piece.wanted], population)
+        if scoring.waves:
+            _keep_waves(piece, windows.ppg[:], result)
         result.add_readings(with_uses(plan.readings, windows.table, "") if plan else plan.readings)
         return
     calibrating, estimates = plan.calibrating, {}
     for model, inputs, uncalibrated in piece.uncalibrated:
-        chosen = model.methods(cuff_method if schedule.calibrates else None, population)
+        chosen = model.methods(scoring.cuff_method if schedule.calibrates else None, population)
         for name, method in chosen.items():
             own = estimate(
                 model.estimator, method, inputs, calibrating, plan.timeline, None, uncalibrated
@@ -202,6 +216,8 @@ def _score_piece(
     names = [*estimates, *baselines.shown(guessed, windows.table)]
     novelty = first_model.novelty(first_inputs) if result.headline else np.nan
     result.add(piece.every[piece.wanted], table, names, first.estimate, novelty, population)
+    if scoring.waves:
+        _keep_waves(piece, first.estimate.abp, result)
     if first.estimate.abp is not None and result.headline:
         errors = table[f"{first_model.name}_wave_mae"][table["use"] == "scored"]
         result.scorer.add_examples(windows, first.estimate.abp, errors)
@@ -342,7 +358,7 @@ class FoldScorer:
         for records in _with_context(fold, test, scoring.schedules):
             piece = _read_piece(records, test, models, fold_of, scoring.resume)
             for own, result in zip(baselines, self.results, strict=True):
-                _score_piece(piece, own, scoring.cuff_method, population, result)
+                _score_piece(piece, own, scoring, population, result)
 
     def _average_beat(self, trial: Trial, test: Dataset) -> DrawAverageBeat:
         """Return what draws the average beat for some test records, fitting it when first used.

@@ -30,7 +30,7 @@ class Line:
     def __init__(self, abp: np.ndarray, fs_hz: float) -> None:
         """Find the line's beats, at which every wave's SBP and DBP are then read."""
         self.abp, self.fs_hz, filled = abp, fs_hz, without_gaps(abp)
-        self._beats = PressureBeats.of(find_upstrokes(filled, fs_hz), abp.shape[1], fs_hz)
+        self._beats = PressureBeats.of(find_upstrokes(filled, fs_hz), abp, fs_hz)
         self._pressures = self._beats.pressures(filled)
 
     def _mean(self, by_beat: np.ndarray) -> np.ndarray:

@@ -63,12 +63,14 @@ def evaluate(
     part: str = "auto",
     output_dir: Folder = None,
     settings: Overrides = None,
+    waves: bool = False,
 ) -> Scores:
     """Score a model beside the baselines, as `ppg2abp evaluate` does.
 
     `calibration` is `first`, `first_of_subject`, or a period such as `every_30min`. `part="auto"`
     scores every record, unless the data declares a test split or the model was trained on its
-    train split; then it scores the test split. Files are written only with `output_dir`.
+    train split; then it scores the test split. Files are written only with `output_dir`. With
+    `waves`, the result has `waves` and `reference_waves`, a row for each of its `windows`.
     """
     trust = (settings or {}).get("trust")
     checkpoint = (
@@ -76,6 +78,7 @@ def evaluate(
     )
     own = {key: value for key, value in settings_of(data).items() if key != "preprocess"}
     given = {"checkpoint": checkpoint.path, "calibration": calibration, "part": part}
+    given["waves"] = waves
     config = config_for("evaluate", own, given, {"output_dir": output_dir}, settings)
     return evaluating.run(config, checkpoint, write=config["output_dir"] is not None)[0]
 

@@ -16,14 +16,14 @@ from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import UserError, applying
 from ppg2abp.evaluation.predictions import BOUNDS, Predictions
 from ppg2abp.evaluation.scored_models import ScoredModel, Trial, distinct
-from ppg2abp.evaluation.scores import Scores
+from ppg2abp.evaluation.scores import Scores, Spool
 from ppg2abp.evaluation.scoring import score
 from ppg2abp.experiments.config import Request, compose
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.robustness import Corruptions, check_folds
 from ppg2abp.experiments.settings import Config, ScoringSettings
-from ppg2abp.files import user_path, write_csv, write_json
+from ppg2abp.files import atomic, user_path, write_csv, write_json
 from ppg2abp.inference.checkpoint import Checkpoint, load_checkpoint
 from ppg2abp.inference.provenance import hashes_by_subject
 from ppg2abp.inference.shipped import DEFAULT, shipped_with
@@ -39,6 +39,7 @@ class Settings(ScoringSettings):
     checkpoint: str | None
     predictions: str | None
     waveforms: str | None
+    waves: bool = False
     calibrate: bool
     calibration: str | None
     part: Literal["auto", "train", "val", "test", "all"]
@@ -50,6 +51,17 @@ class Settings(ScoringSettings):
     corruptions: Config | None = None
 
 
+def _write_waves(path: Path, pieces: Spool, number: int) -> None:
+    """Write the estimated waves (0) or the reference's (1) as one array, a piece at a time."""
+    shapes = [piece.shape for piece in pieces]
+    shape = (sum(rows for _, rows, _ in shapes), shapes[0][-1])
+    header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in pieces:
+            file.write(piece[number].astype("<f4").tobytes())
+
+
 def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None = None) -> None:
     """Write an evaluation's tables, its metrics.json and its report, with any learning curves."""
     write_csv(folder.file("windows.csv"), scores._pieces)
@@ -59,6 +71,9 @@ def write_scores(scores: Scores, folder: RunFolder, curves: pd.DataFrame | None 
         write_csv(folder.file("readings.csv"), scores.readings)
     if len(robustness := scores.robustness):
         write_csv(folder.file("robustness.csv"), robustness)
+    if scores._waves is not None:
+        for number, name in enumerate(("waves.npy", "reference_waves.npy")):
+            _write_waves(folder.file(name), scores._waves, number)
     write_json(folder.file("metrics.json"), scores.metrics)
     write_evaluation_report(scores, folder.file("report.html"), curves)
 
@@ -220,7 +235,7 @@ def run(
     with folder.claim(fold.test.key + fingerprints) if folder else nullcontext():
         if folder and can_resume:
             scoring = replace(scoring, resume=folder.resume / "estimates")
-        (scores,) = score([(fold, models)], fold.test, part, scoring)
+        (scores,) = score([(fold, models)], fold.test, part, replace(scoring, waves=settings.waves))
         if isinstance(models[0].estimator, Predictions):
             _count_predictions(scores, models[0].estimator, settings.calibrate)
         if corruptions:

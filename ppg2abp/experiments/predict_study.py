@@ -272,7 +272,7 @@ def run_study(given: StudyInput, settings: Settings, folder: RunFolder) -> Study
         scores.readings = readings[[*ledger.COLUMNS, *BEFORE, *ESTIMATES, "where"]]
         write_csv(folder.file("participants.csv"), participants)
         write_csv(folder.file("sessions.csv"), sessions)
-        for name in ("windows.csv", "hrv.csv"):
+        for name in ("windows.csv", "hrv.csv", "indices.csv"):
             write_csv(folder.file(name), _pooled(done, batch.path, name))
         sheets = [session.cuff for session in study.sessions if session.cuff]
         listed = with_own_columns(scores.readings, readings["where"], [*sheets, *study._sheets])

@@ -83,6 +83,8 @@ def _banner(metrics: Figures, target: str) -> Banner:
         f"MAE {figures['mae']:.1f} mmHg against {models[baseline][target]['mae']:.1f} for {label}; "
         f"difference {difference_text(figures, label='95% interval ')}."
     )
+    if figures.get("shape_skill") is not None:
+        detail += f" Its shape alone has {figures['shape_skill']:.2f} of the average beat's error."
     beats_all = figures["verdict"] == "better"
     if target != "waveform" and (pair := _against_hr_clock(metrics, target)):
         detail += (
