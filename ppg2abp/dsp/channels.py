@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import signal
 
 from ppg2abp.dsp.align import cut
-from ppg2abp.dsp.gated import GatedWindows
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.dsp.resample import resample
-from ppg2abp.dsp.windows import CHANNELS, Rows
+from ppg2abp.dsp.windows import CHANNELS, Rows, Windows
 from ppg2abp.errors import UserError
 from ppg2abp.recording import COLOURS, Channel, Recording
 
 ECG_LOW_HZ = 0.67  # the usual limit for removing baseline wander with zero phase
 SHORTFALL_S = 0.1  # a channel at another rate may end this much before the PPG
 BLOCK_WINDOWS = 512
+SomeWindows = TypeVar("SomeWindows", bound=Windows)
 
 
 def _cut_windows(channel: Channel, count: int, preprocess: Preprocess, origin: float) -> np.ndarray:
@@ -82,12 +83,12 @@ def _channel_windows(
 
 
 def with_channels(
-    windows: GatedWindows,
+    windows: SomeWindows,
     recording: Recording,
     preprocess: Preprocess,
     names: Sequence[str],
     origin: float = 0.0,
-) -> GatedWindows:
+) -> SomeWindows:
     """Add the named signals, such as `ecg`, to a recording's windows, for a model that takes them.
 
     Where a signal has a gap, it is NaN for the whole window, and its column `has_NAME` is false.

@@ -182,7 +182,7 @@ def detail_figures(terms: Terms | None, leak: bool = False) -> dict[str, Any] | 
     if terms is None or not (windows := terms["n"]).any(axis=1).all():
         return None
     mae = pooled_mean(terms["mae"], windows)
-    figures = {"mae": mae.value, "mae_ci": mae.interval(lowest=0)}
+    figures: dict[str, Any] = {"mae": mae.value, "mae_ci": mae.interval(lowest=0)}
     if "me" in terms:
         totals = {term: values.sum(axis=1) for term, values in terms.items()}
         sxy, sxx, syy = deviation_sums(totals, totals, totals["n"])

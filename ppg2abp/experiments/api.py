@@ -78,8 +78,8 @@ def evaluate(
     )
     own = {key: value for key, value in settings_of(data).items() if key != "preprocess"}
     given = {"checkpoint": checkpoint.path, "calibration": calibration, "part": part}
-    given["waves"] = waves
-    config = config_for("evaluate", own, given, {"output_dir": output_dir}, settings)
+    outputs = {"output_dir": output_dir, "waves": waves}
+    config = config_for("evaluate", own, given, outputs, settings)
     return evaluating.run(config, checkpoint, write=config["output_dir"] is not None)[0]
 
 

@@ -81,7 +81,10 @@ def test_files_hold_what_the_python_api_gives(predict, trained, tmp_path, out, c
     windows, abp, beats = (pd.read_csv(out / f"{name}.csv") for name in ("windows", "abp", "beats"))
     assert list(windows) == list(result.windows)
     np.testing.assert_allclose(windows["sbp"], result.windows["sbp"], atol=1e-3)
-    assert list(abp) == ["time_s", "abp"]
+    assert list(abp) == ["time_s", "abp", "copied"]
+    assert abp["copied"].tolist() == result.copied.tolist()
+    indices = pd.read_csv(out / "indices.csv")
+    np.testing.assert_allclose(indices.form_factor, result.indices.form_factor, atol=1e-3)
     np.testing.assert_allclose(abp["abp"], result.abp, atol=0.006)
     assert windows["reason"][2] == "gap" and abp["abp"][1100:1200].isna().all()
     assert windows["accepted"][beats["window"]].all() and "sech_converged" in beats
@@ -100,7 +103,8 @@ def test_files_hold_what_the_python_api_gives(predict, trained, tmp_path, out, c
 def test_a_reference_is_scored_but_never_changes_the_estimate(predict, tmp_path, out):
     assert predict(table(tmp_path / "with.csv", abp=SIGNAL.abp), "cuff=150/95") == 0
     windows, found = pd.read_csv(out / "windows.csv"), metrics(out)
-    assert list(found["models"]) == ["cascade", "mean", "hold_cuff", "blend", "stretched_ppg"]
+    waves = ["stretched_ppg", "average_beat"]
+    assert list(found["models"]) == ["cascade", "mean", "hold_cuff", "blend", *waves]
     assert found["windows"] == windows["accepted"].sum() - 1  # not the reading's own window
     assert not found["leak"]
     held_error = 150 - np.quantile(SIGNAL.abp, 0.98)
