@@ -1,5 +1,6 @@
-"""What each version of each format stored must always open. Never regenerate these fixtures."""
+"""What each release stored must always open, and its programs run. Never regenerate a fixture."""
 
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from ppg2abp.cli import main
 from ppg2abp.cli.arguments import parse
 from ppg2abp.data.store import open_store
 from ppg2abp.experiments.config import compose
+from ppg2abp.readers import registry
 
 V1, V2 = (Path(__file__).parent / "fixtures" / version for version in ("v1", "v2"))
 
@@ -54,3 +56,15 @@ def test_the_run_folder_is_ranked_and_its_config_composes(stored, heads, tmp_pat
     assert pd.read_csv(tmp_path / "leaderboard.csv")["model"].tolist() == ["cascade"]
     config = compose(parse("train", ["--config", str(stored / "run" / "config.yaml")]))
     assert config["model"]["heads"] == heads
+
+
+@pytest.mark.parametrize("stored", [V1, V2], ids=["1.0.0", "1.1.0"])
+def test_the_program_runs_and_finds_every_name_that_it_had(stored, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_READERS", [])
+    now = runpy.run_path(str(stored.parent / "list_names.py"))["names"](stored / "program.py")
+    lost = {
+        place: set(names) - set(now.get(place, ()))
+        for place, *names in map(str.split, (stored / "names.txt").read_text("utf-8").splitlines())
+    }
+    assert {place: names for place, names in lost.items() if names} == {}
