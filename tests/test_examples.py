@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from ppg2abp.data.simulator import simulate
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 BRIEF = ["--epochs", "1", "--steps", "2"]
+NOISE = {"_target_": "ppg2abp.data.corruptions.noise", "levels": [0.1]}
 SAVEFIG = Figure.savefig  # before it is stubbed
 
 
@@ -68,3 +70,26 @@ def test_saliency(run, records, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", SAVEFIG)
     run("saliency.py", records / "p000000.hea")
     assert len(np.unique(imread("saliency.png").reshape(-1, 4), axis=0)) > 100
+
+
+def test_own_benchmark(run, records, tmp_path, monkeypatch):
+    """One folder stands in for two of the sets, so every cell between them has a leak."""
+    for name in ("mimic-uci", "icu-alarms"):
+        shutil.copytree(records, tmp_path / "data" / name)
+    brief = {"trainer.max_steps": 2, "folds": 2, "calibration": "none", "workers": 1}
+    brief |= {"corruptions": "none", "+corruptions.noise": NOISE}
+    compare = ppg2abp.compare
+
+    def briefly(models, output_dir, settings):
+        return compare(models[:1], output_dir=output_dir, settings=settings | brief)
+
+    monkeypatch.setattr(ppg2abp, "compare", briefly)
+    run("own_benchmark.py", tmp_path / "data")
+    assert len((EXAMPLES / "own_benchmark.py").read_text().splitlines()) < 15
+    metrics = json.loads(Path("benchmark/metrics.json").read_text())
+    assert metrics["fits"]["made"] == 2 + 2 * 2 and "vitaldb" in metrics["missing_sets"]
+    assert metrics["benchmark"]["version"] == 1 and "folds" in metrics["benchmark"]["changed"]
+    matrix = pd.read_csv("benchmark/matrix.csv").query("model == 'mine' and target == 'sbp'")
+    assert matrix["leak"].tolist() == [False, True, True, False]
+    curves = pd.read_csv("benchmark/robustness.csv").query("target == 'sbp' and level == 0")
+    assert curves["mae"].tolist() == matrix["mae"][~matrix["leak"]].tolist()

@@ -148,12 +148,18 @@ def compare(config: Config) -> None:
         _leaderboard(config)
         return
     from ppg2abp.reports.compare_tables import all_notes, comparison_tables, paper_tables
+    from ppg2abp.reports.matrix_tables import matrix_tables
 
     scores, folder = _run("compare", config)
     metrics = scores.metrics
-    for table in (*paper_tables(metrics.get("paper")), *comparison_tables(metrics)):
+    if "cells" in metrics:
+        tables, notes = matrix_tables(scores), scores.notes
+    else:
+        tables = [*paper_tables(metrics.get("paper")), *comparison_tables(metrics)]
+        notes = all_notes(metrics)
+    for table in tables:
         show_table(table.title, table.header, table.rows)
-    for line in (*all_notes(metrics), f"Report: {folder / 'report.html'}"):
+    for line in (*notes, f"Report: {folder / 'report.html'}"):
         say(line)
 
 

@@ -40,9 +40,10 @@ def held_out_errors(metrics: dict[str, Any]) -> dict[str, float]:
 
 def _comparison_rows(metrics: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield a row of errors for each result and model of a job that compared models."""
-    if "schemes" not in metrics:  # the job was no comparison
-        return
-    for result in (metrics, *metrics["schemes"].values()):
+    results = metrics.get("cells", [])  # of a matrix; a job that is no comparison has none
+    if "schemes" in metrics:
+        results = [metrics, *metrics["schemes"].values()]
+    for result in results:
         for name in (name for name in result["models"] if name not in BASELINES):
             about = {"result": result_label(result), "model": name}
             yield about | {"leak": name in result["audit"]["models"]} | mean_errors([result], name)
@@ -91,6 +92,8 @@ def _warnings(jobs: list[Job], table: pd.DataFrame, swept: list[str]) -> list[st
 
 def _has_leak(metrics: dict[str, Any]) -> bool:
     """Tell whether a job's audit found any of its models scored on people that it had seen."""
+    if "cells" in metrics:
+        return metrics["audit"]["leak"]
     models = [metrics["model"]] if "model" in metrics else metrics.get("models", [])
     return "audit" in metrics and any(has_leak(metrics, name) for name in models)
 

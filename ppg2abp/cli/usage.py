@@ -37,6 +37,7 @@ COMMANDS = {
         "Compare models on the same windows and folds, or rank finished runs",
         "ppg2abp compare experiment=sech_paper data.root=DIR",
         "ppg2abp compare data=vitaldb data.root=DIR 'models=[ridge,cascade]' folds=3",
+        "ppg2abp compare data=open data.root=DIR validation=cross_dataset",
         "ppg2abp compare runs=runs",
     ),
     "prepare": (

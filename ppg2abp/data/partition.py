@@ -1,7 +1,7 @@
 """Who trains and who is scored. Every split and every fold is cut here."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -17,6 +17,7 @@ from ppg2abp.validation import check_fields
 TIME_FOLDS = 5
 MIN_PERSONAL_WINDOWS = 10
 MAX_LEFT_OUT = 5000
+THINNED_RUN_WINDOWS = 10  # consecutive windows give a model its past, and an event its minute
 LEAKY_NOTE = Note(
     "leaky_split",
     "LEAKY SPLIT: windows were split at random, so the same people are in train and test. "
@@ -223,6 +224,12 @@ class Partition:
             data = replace(data, records=records, by_session=True)
         return cls(replace(data, records=data.records.assign(split=_splits(data.records, split))))
 
+    @classmethod
+    def joined(cls, whole: Dataset, parts: Sequence["Partition"]) -> "Partition":
+        """Give several data sets that were loaded as one the splits that each has by itself."""
+        splits = np.concatenate([each.data.records["split"] for each in parts])
+        return cls(replace(whole, records=whole.records.assign(split=splits)))
+
     def has(self, part: str) -> bool:
         """Say whether any record is in this split."""
         return len(self.data.part(part)) > 0
@@ -246,6 +253,16 @@ class Partition:
         """Return the train, test and val splits as one fold."""
         return Fold(self.data.part("train"), self.data.part("test"), self.data.part("val"))
 
+    def for_other_data(self, part: str) -> Fold:
+        """Return the fold that fits models for scoring on `part` of other data sets.
+
+        It has the same subjects of this one, or for `test` the train and val splits.
+        """
+        if part == "test":
+            return self.training()
+        people = self.pool() if part == "train_val" else self.data
+        return Fold(_with_a_reference(people), self.data.part())
+
     def test_fold(self, scheme: Scheme) -> Folds:
         """Return the one fold in which models are fitted on train and val, and scored on test."""
         return Folds(scheme, self.data, [], given=[self.holdout("test")])
@@ -256,6 +273,11 @@ class Partition:
             return self.data.part("train", "val")
         held = self.data.part("test", "unused").subjects
         return self.data.where(~self.data.records["subject"].isin(held))
+
+
+def _with_a_reference(data: Dataset) -> Dataset:
+    """Select all the records of those subjects who have a window with a reference."""
+    return data.where(data.records["subject"].isin(data.having("usable").subjects))
 
 
 def with_val(fold: Fold, split: Split) -> Fold:
@@ -285,6 +307,30 @@ def with_fewer(folds: Folds, subjects: int, seed: int) -> Folds:
         chosen = fold.train.records["subject"].isin(_draw(usable, subjects, f"fewer {seed}"))
         given.append(Fold(fold.train.where(chosen), fold.test))
     return replace(folds, groups=[], given=given)
+
+
+def thinned(data: Dataset, references: int) -> Dataset:
+    """Keep evenly spaced runs of each subject's windows, with about this many references at most.
+
+    Rejected windows are thinned alike, so that the coverage stays as it was.
+    """
+    rows = []
+    for piece in data.pieces("subject"):
+        table = piece.read(["ref_sbp"]).table
+        usable = (table["accepted"] & table["ref_sbp"].notna()).groupby(
+            table["subject"], observed=True
+        )
+        one_in = np.ceil(usable.transform("sum") / references).clip(lower=1)
+        run = usable.cumcount() // THINNED_RUN_WINDOWS
+        rows.append(table["row"][run % one_in == 0].to_numpy())
+    return data.at(np.concatenate(rows))
+
+
+def scoring_only(folds: Folds, scored: Dataset) -> Folds:
+    """Return the folds with only the windows of `scored` in their tests. They train as before."""
+    subjects = scored.records["subject"]
+    given = [replace(fold, test=scored.where(subjects.isin(fold.test.subjects))) for fold in folds]
+    return replace(folds, groups=[], given=[fold for fold in given if fold.test])
 
 
 def subject_folds(data: Dataset, count: int) -> list[Fold]:
@@ -340,7 +386,7 @@ def scheme_folds(data: Dataset, scheme: Scheme, count: int | None) -> Folds:
 
     A `count` of None means one fold a subject, or five folds in time.
     """
-    data = data.where(data.records["subject"].isin(data.having("usable").subjects))
+    data = _with_a_reference(data)
     if scheme.personal:
         return _personal_folds(data, scheme, count or TIME_FOLDS)
     return _folds_across_subjects(data, scheme, count)

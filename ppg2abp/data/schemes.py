@@ -27,7 +27,12 @@ class Scheme:
     @property
     def personal(self) -> bool:
         """Whether a model is fitted on some of a person's windows, and scored on their others."""
-        return self.cut != "subjects"
+        return self.cut not in ("subjects", "data_sets")
+
+    @property
+    def across_data_sets(self) -> bool:
+        """Whether a model is fitted on some data sets, and scored on others."""
+        return self.cut == "data_sets"
 
     def divide(self, rows: np.ndarray, folds: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Split one person's windows, given in order of time, into (train, test) for each fold."""
@@ -43,6 +48,17 @@ SCHEMES = {
     scheme.name: scheme
     for scheme in (
         Scheme("leave_subject_out", "subjects", "Each model is scored on people it has never met."),
+        Scheme(
+            "cross_dataset",
+            "data_sets",
+            "Each model is fitted on each data set, and scored on each. On its own set it is "
+            "cross-validated over subjects.",
+        ),
+        Scheme(
+            "leave_dataset_out",
+            "data_sets",
+            "Each data set is scored by models that were fitted on all the others.",
+        ),
         Scheme(
             "time_series", "forward", "Each stretch of time is estimated from the earlier ones."
         ),

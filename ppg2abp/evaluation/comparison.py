@@ -24,7 +24,15 @@ RESULT_COLUMNS = ("validation", "calibration", "personal", "optimistic", "subjec
 # These keys of metrics.json are the same for every scheme, so only the first has them.
 SHARED = ("format_version", "data", "part", "counts", "skipped", "record_notes")
 # These are the first seed's.
-UNAVERAGED = ("audit", "notes", "note_codes", "cautions", "coefficients")
+UNAVERAGED = (
+    "audit",
+    "notes",
+    "note_codes",
+    "cautions",
+    "coefficients",
+    "corruptions",
+    "robustness",
+)
 
 
 def over_seeds(runs: Sequence[Scores]) -> Scores:
@@ -39,7 +47,7 @@ def over_seeds(runs: Sequence[Scores]) -> Scores:
     sums = with_seed_level([run._sums for run in runs])
     names = [name for name in first._names if all(name in run._names for run in runs)]
     leaked = first.metrics["audit"]["models"]
-    unaveraged = {key: first.metrics[key] for key in UNAVERAGED}
+    unaveraged = {key: first.metrics[key] for key in UNAVERAGED if key in first.metrics}
     metrics = mean_over_seeds(run.metrics | unaveraged for run in runs)
     averaged, metrics["models"] = metrics["models"], summarise(sums, names, leaked)
     for name, target in product(names, TARGETS):  # a user's own metrics do not follow from the sums
@@ -152,16 +160,18 @@ def curve_table(results: Mapping[str, Scores]) -> pd.DataFrame:
     )
 
 
-def results_table(results: Mapping[str, Scores]) -> pd.DataFrame:
+def results_table(
+    results: Mapping[str, Scores], columns: Sequence[str] = RESULT_COLUMNS
+) -> pd.DataFrame:
     """Return results.csv: a row of errors for each validation, calibration, model and target.
 
     It leaves out the verdicts (better, worse and so on), since among so many uncorrected intervals
-    some would show a difference by chance.
+    some would show a difference by chance. `columns` are the metrics that each row starts with.
     """
     rows = []
     for scores in results.values():
         metrics = scores.metrics
-        about = {key: metrics[key] for key in RESULT_COLUMNS}
+        about = {key: metrics[key] for key in columns}
         for name, figures in metrics["models"].items():
             leak = name in metrics["audit"]["models"]
             for target in SCORED_TARGETS:

@@ -164,6 +164,8 @@ def read_entries(folder: Path) -> list[tuple[Conditions, dict[str, Any]]]:
     metrics = json.loads((folder / "metrics.json").read_bytes())
     if metrics["format_version"] > FORMAT_VERSION:
         raise UserError("written by a newer release; upgrade ppg2abp")
+    if "cells" in metrics:
+        raise UserError("is a matrix over data sets, which has no single rank")
     if not metrics["models"]:
         raise UserError("scored no window")
     config = yaml.safe_load((folder / "config.yaml").read_bytes())

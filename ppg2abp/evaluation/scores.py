@@ -64,7 +64,8 @@ class Scores:
 
     `metrics` is metrics.json as a dict. `windows` and `readings` are DataFrames, as in the CSV
     files of those names. `notes` are the cautions to read beside the figures, such as a leak.
-    `robustness` has the curves that the setting `corruptions` asks for.
+    `robustness` has the curves that the setting `corruptions` asks for. Of several data sets,
+    `matrix` has the errors of each model by `trained_on` and `scored_on`, as in matrix.csv.
     """
 
     metrics: dict[str, Any]
@@ -77,6 +78,7 @@ class Scores:
     readings: pd.DataFrame = field(default_factory=pd.DataFrame)
     _days: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's ambulatory means
     _waves: Spool | None = None  # pieces of (estimate and reference, windows, samples)
+    matrix: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __post_init__(self) -> None:
         """Copy the notes into the metrics, as metrics.json stores them."""
@@ -94,11 +96,15 @@ class Scores:
         whole = pd.concat(self._pieces, ignore_index=True)
         return whole.astype(dict.fromkeys(whole.select_dtypes("category"), str))
 
+    def _curve_rows(self) -> list[dict[str, Any]]:
+        """List the rows of robustness.csv, from every result that has curves."""
+        results = [self.metrics, *self.metrics.get("schemes", {}).values()]
+        return [row for each in results for row in each.get("robustness", [])]
+
     @property
     def robustness(self) -> pd.DataFrame:
         """robustness.csv: errors and coverage for each corruption, level, model and target."""
-        results = [self.metrics, *self.metrics.get("schemes", {}).values()]
-        table = pd.DataFrame([row for each in results for row in each.get("robustness", [])])
+        table = pd.DataFrame(self._curve_rows())
         figures = table.filter(regex="mae|(^|_)me$|skill|coverage").columns
         return table.astype(dict.fromkeys(figures, float))  # a column may hold nothing but None
 

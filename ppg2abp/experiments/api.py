@@ -1,6 +1,6 @@
 """The experiments for Python. Each builds its command's config, and runs the same code."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from ppg2abp.errors import UserError
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.experiments import compare as comparing
 from ppg2abp.experiments import evaluate as evaluating
-from ppg2abp.experiments.prepared_data import Data, data_settings, settings_of
+from ppg2abp.experiments.prepared_data import Data, data_settings, settings_of, settings_of_several
 from ppg2abp.experiments.python_config import Overrides, config_for
 from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.checkpoint import load_checkpoint
@@ -125,9 +125,20 @@ def _models_entry(model: Any) -> str | Config:
     return config_of(entry.pop("model")) | entry
 
 
+def _compared_data(data: Data | Mapping[str, Data] | None, settings: Overrides) -> Config:
+    """Return the settings that name the data of a comparison: one data set, several or none."""
+    if isinstance(data, Mapping):
+        return settings_of_several(data) | {"validation": "cross_dataset"}
+    if data is not None:
+        return settings_of(data)
+    if not {"experiment", "data"} & set(settings or {}):
+        raise UserError("compare needs data. Give what ppg2abp.dataset returns, or a dict of such.")
+    return {}
+
+
 def compare(
     models: Sequence[Any],
-    data: Data,
+    data: Data | Mapping[str, Data] | None = None,
     *,
     calibration: str | Sequence[str] | None = None,
     output_dir: Folder = None,
@@ -138,15 +149,20 @@ def compare(
     An item of `models` is a config's name, an nn.Module class or instance, or one of those with
     settings of its own: {"model": "cascade", "name": "slow", "training": {"lr": 0.001}}. A loaded
     model is scored as it is.
+
+    With a dict of named data sets, each model is fitted on each and scored on each, and the result
+    is `scores.matrix`. Leave `data` out where an experiment names it, as in
+    `settings={"experiment": "benchmark", "data.root": DIR}`.
     """
     items = [models] if isinstance(models, str | nn.Module) else list(models)
     fitted = [each for each in items if not isinstance(each, Predictor)]
     loaded = [each._checkpoint for each in items if isinstance(each, Predictor)]
-    given = {
+    given: Config = {
         "models": [_models_entry(each) for each in fitted],
         "checkpoints": [each.path for each in loaded if each.path],
-        "calibration": calibration,
         "output_dir": output_dir,
     }
-    config = config_for("compare", settings_of(data), given, settings)
+    if calibration is not None:  # or else an experiment's own stands
+        given["calibration"] = calibration
+    config = config_for("compare", _compared_data(data, settings), given, settings)
     return comparing.run(config, config["output_dir"] is not None, loaded)[0]

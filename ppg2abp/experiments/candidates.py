@@ -1,5 +1,6 @@
 """The models of a comparison, each with its own recipe, and fitting one of them in a fold."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,12 +22,15 @@ from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.provenance import Provenance
+from ppg2abp.inference.tensor_files import is_intact, load_tensors, save_tensors
 from ppg2abp.models.estimator import Estimator, FittedEstimator
 from ppg2abp.models.regression import BestSubset
 from ppg2abp.models.trivial import Trivial
 from ppg2abp.training.fit import check_channels, fit_on_windows, fit_regression
 from ppg2abp.training.folds import FoldRunner
 from ppg2abp.validation import validated
+
+REGRESSION_FILE = "regression.pt"
 
 
 def prepared_as(
@@ -97,29 +101,27 @@ class Candidate:
         return replace(self, start=BestSubset(start.basis, subset))
 
     def checkpoint(self, fold: Fold, folder: Path) -> Checkpoint:
-        """Fit a calibrated checkpoint as `train` would, resuming from `folder`.
-
-        A regression is then fitted again with the val subjects, who have served their purpose.
-        """
+        """Fit a calibrated checkpoint as `train` would, resuming from `folder`."""
         settings = self.settings
         training = replace(settings.training, folds=0) if fold.personal else settings.training
         runner = FoldRunner(self.config, self.start, training, trust=settings.trust)
         loop = None
         if self.is_network:
-            say(f"{self.name}, {folder.name}: training")
+            say(f"{self.name}: {folder.name}")
             runner, loop = replace(runner, say=say), settings.loop(folder)
-        checkpoint = runner.run(with_val(fold, settings.split), folder, loop).checkpoint
-        if not self.is_network and not training.folds:
-            checkpoint.estimator = fit_regression(self.start, fold.train)
-        return checkpoint
+        return runner.run(with_val(fold, settings.split), folder, loop).checkpoint
 
 
 @dataclass
 class FoldFitter:
-    """Fits candidates on the folds that are cut from `data`, ready to be scored under `scoring`."""
+    """Fits candidates on the folds that are cut from `data`, ready to be scored under `scoring`.
+
+    With `keeps_regressions`, even those quick fits are saved in their folders and read back.
+    """
 
     data: Dataset
     scoring: Scoring
+    keeps_regressions: bool = False
 
     @property
     def is_calibrated(self) -> bool:
@@ -133,11 +135,27 @@ class FoldFitter:
         if fold.personal:
             model = self._personal(candidate, fold, folder)
         elif candidate.is_network or self.is_calibrated:
-            model = ScoredModel.of(candidate.checkpoint(fold, folder), candidate.name)
+            checkpoint = candidate.checkpoint(fold, folder)
+            if not candidate.is_network and not candidate.settings.training.folds:
+                # The val subjects have served their purpose, and may now be fitted on too.
+                checkpoint.estimator = self._regression(candidate, fold.train, folder)
+            model = ScoredModel.of(checkpoint, candidate.name)
         else:
-            estimator = fit_regression(candidate.start, fold.train)
+            estimator = self._regression(candidate, fold.train, folder)
             model = ScoredModel(candidate.name, estimator, Provenance().after(fold.train))
         return replace(model, data=candidate.ungated, refitted=True)
+
+    def _regression(self, candidate: Candidate, train: Dataset, folder: Path) -> Estimator:
+        """Fit a regression on all of `train`, unless `folder` has kept that fit."""
+        file = folder / REGRESSION_FILE
+        if self.keeps_regressions and is_intact(file):
+            estimator = copy.deepcopy(candidate.start)
+            estimator.load_state_dict(load_tensors(file, "Delete it."))
+            return estimator
+        estimator = fit_regression(candidate.start, train)
+        if self.keeps_regressions:
+            save_tensors(estimator.state_dict(), file)
+        return estimator
 
     def _personal(self, candidate: Candidate, fold: Fold, folder: Path) -> ScoredModel:
         """Fit a model on the very person that it is scored on.

@@ -10,14 +10,16 @@ import pandas as pd
 
 from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import Dataset
-from ppg2abp.data.partition import Folds, with_fewer
+from ppg2abp.data.partition import Fold, Folds, with_fewer
 from ppg2abp.errors import Note
 from ppg2abp.evaluation.comparison import curve_points, mean_coefficients, over_seeds
 from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring, Trial, score
 from ppg2abp.experiments.candidates import Candidate, FoldFitter
+from ppg2abp.experiments.fit_cache import FitCache
 from ppg2abp.experiments.progress import progress, say
+from ppg2abp.experiments.robustness import Corruptions
 from ppg2abp.models.regression import Regression
 from ppg2abp.training.folds import FINISHED_FILE
 
@@ -38,7 +40,8 @@ class CrossValidation:
     """`frozen` are checkpoints, scored as they are. `state` is a folder for resuming.
 
     `networks` collects the checkpoint of each trained network there, by a name that says which
-    model, scheme, fold and seed it is of.
+    model, scheme, fold and seed it is of. With a `cache`, the fits are kept there instead.
+    `corruptions` are scored on folds of subjects, with the first seed's models.
     """
 
     candidates: list[Candidate]
@@ -48,6 +51,16 @@ class CrossValidation:
     scoring: Scoring
     state: Path
     networks: dict[str, Path] = field(default_factory=dict)
+    cache: FitCache | None = None
+    corruptions: Corruptions | None = None
+
+    def _fit(
+        self, fitter: FoldFitter, candidate: Candidate, fold: Fold, label: str
+    ) -> tuple[ScoredModel, Path]:
+        """Fit a candidate on a fold, in the cache or else under `label`. Return its folder too."""
+        if self.cache:
+            return self.cache.fit(fitter, candidate, fold)
+        return fitter.fit(candidate, fold, self.state / label), self.state / label
 
     def _trials(self, folds: Folds, seed: int, coefficients: Coefficients) -> Iterator[Trial]:
         """Fit every candidate on each fold in turn, and yield the fold with its models.
@@ -66,8 +79,9 @@ class CrossValidation:
                 for place, candidate in enumerate(candidates):
                     # The seed does not move a regression, so one fit of it serves them all.
                     label = f"model{place}-seed{seed}" if candidate.is_network else f"model{place}"
-                    folder = self.state / f"{label}-{scheme.name}-{number}"
-                    models.append(model := fitter.fit(candidate, fold, folder))
+                    label += f"-{scheme.name}-{number}"
+                    model, folder = self._fit(fitter, candidate, fold, label)
+                    models.append(model)
                     if candidate.is_network:
                         name = f"{candidate.name}-{scheme.name}-fold{number}-seed{seed}"
                         self.networks[name] = folder / FINISHED_FILE
@@ -100,14 +114,27 @@ class CrossValidation:
             if each.name in coefficients and (schedule.period_s or not each.start.uses_cuff)
         }
 
-    def results(self, folds: Folds, seed: int) -> dict[str, Scores]:
+    def _scores(self, trials: Iterator[Trial], with_curves: bool) -> list[Scores]:
+        """Score the trials under each schedule, and then on corrupted signals if that is asked."""
+        if not (with_curves and self.corruptions):
+            return score(trials, self.data, self.part, self.scoring)
+        kept = list(trials)
+        found = score(kept, self.data, self.part, self.scoring)
+        # Corruptions act on whole records, also where only some of their windows were scored.
+        whole = [(replace(fold, test=replace(fold.test, mask=None)), own) for fold, own in kept]
+        self.corruptions.add_curves(found, whole, self.data, self.scoring)
+        return found
+
+    def results(self, folds: Folds, seed: int, with_curves: bool = False) -> dict[str, Scores]:
         """Fit on each fold once, and return the Scores under each calibration schedule.
 
         The keys are the scheme's name, with the schedule's where it has readings: blocked+first.
+        `with_curves` adds those of the corruptions, unless the folds are personal.
         """
         scheme, results = folds.scheme, {}
         coefficients: Coefficients = defaultdict(list)
-        found = score(self._trials(folds, seed, coefficients), self.data, self.part, self.scoring)
+        trials = self._trials(folds, seed, coefficients)
+        found = self._scores(trials, with_curves and not scheme.personal)
         for schedule, scores in zip(self.scoring.schedules, found, strict=True):
             notes = [*folds.notes, *self._method_notes(folds, schedule)]
             leaks = [note for note in scores.notes if getattr(note, "code", "") == "leak"]
@@ -127,7 +154,7 @@ class CrossValidation:
     def by_seed(self, folds: Folds, seeds: Sequence[int]) -> Runs:
         """Repeat the whole cross-validation with each seed."""
         say(f"{folds.scheme.name}: {len(folds)} fold(s) of {self.data.name}")
-        return _by_key({seed: self.results(folds, seed) for seed in seeds})
+        return _by_key({seed: self.results(folds, seed, seed == seeds[0]) for seed in seeds})
 
     def learning_curve(
         self, folds: Folds, sizes: Sequence[int], seeds: Sequence[int]

@@ -37,7 +37,8 @@ FORMAT_1_FILES = {
 # These do not change a result, so a run may resume with others.
 INCIDENTAL = ("output_dir", "overwrite", "workers", "cache_dir", "logger", "device")
 # Settings newer than release 1.1.0, with the values at which a run is still the same as then.
-NEUTRAL = (("resume_from", None), ("keep_folds", False))
+NEUTRAL: tuple[tuple[str, Any], ...] = (("resume_from", None), ("keep_folds", False))
+NEUTRAL += (("max_scored_windows", None), ("benchmark", None))
 FOLDERS = ("output_dir", "cache_dir", "root", "runs", "input", "resume_from")
 WEIGHTS = ("checkpoint", "checkpoints", "init_from", "encoder_from", "beside")
 NAMES_OR_FILES = (*WEIGHTS, "cuff", "predictions", "exclude", "corrections", "phases", "recording")

@@ -117,3 +117,22 @@ def settings_of(data: Data) -> Config:
             "datamodule's `data`."
         )
     return data._settings
+
+
+def settings_of_several(named: Mapping[str, Data]) -> Config:
+    """Return the settings of `data=combined` for named data sets, which must be prepared alike."""
+    if not named:
+        raise UserError("The dict of data sets is empty. Give {name: ppg2abp.dataset(...), ...}.")
+    by_name = {str(name): settings_of(data) for name, data in named.items()}
+    first_name, first = next(iter(by_name.items()))
+    for name, own in by_name.items():
+        if own["data"].get("name") == "combined":
+            raise UserError(f"{name}: is several data sets already. Give each its own name.")
+        for key in sorted({*first, *own} - {"data", "workers", "cache_dir"}):
+            if first.get(key) != own.get(key):
+                raise UserError(
+                    f"{first_name} and {name} differ in the setting {key}. Give them the same, or "
+                    "set it for all in compare's settings."
+                )
+    sets = {name: own["data"] for name, own in by_name.items()}
+    return first | {"data": {"name": "combined", "sets": sets}}

@@ -125,8 +125,9 @@ class Corruptions:
         with tempfile.TemporaryDirectory(prefix="ppg2abp-", ignore_cleanup_errors=True) as folder:
             excerpt = Excerpt.of(needed, windows, Path(folder))
             at_zero = self._point(excerpt, rescorer, self.curves[0], 0.0)
+            differs = is_capped or data.mask is not None  # `found` has other windows than level 0
             cleans = [
-                clean_metrics(scores.metrics, gated, is_capped)
+                clean_metrics(scores.metrics, gated, differs)
                 for scores, (gated, _) in zip(found, at_zero, strict=True)
             ]
             tables: list[list[dict[str, Any]]] = [[] for _ in found]

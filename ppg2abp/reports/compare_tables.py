@@ -56,6 +56,8 @@ def _results(metrics: Metrics) -> list[Metrics]:
 def result_label(result: Metrics) -> str:
     """Name a result by its scheme and calibration, such as "blocked+first (personal)"."""
     label = result["validation"]
+    if "scored_on" in result:  # a cell of a matrix
+        label += f" ({result['trained_on']} to {result['scored_on']})"
     if result["calibration"] != "none":
         label += f"+{result['calibration']}"
     if result["personal"]:

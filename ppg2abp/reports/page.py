@@ -56,7 +56,7 @@ LOUD = {
     *("leak", "leaky_split", "leaky_model", "personal", "optimistic", "simulated", "unpredicted"),
     *("uncalibrated", "novel", "stale_cuff", "none_accepted"),
     *("readings_left_out", "cuff_clock", "cuff_unused", "rate_overruled", "utc_days"),
-    *("unmatched_rows", "simulated_data", "gain_step"),
+    *("unmatched_rows", "simulated_data", "gain_step", "benchmark_changed"),
 }
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
