@@ -156,7 +156,9 @@ class Population:
         """
         spreads = {key: value for key, value in STARTS[name].items() if key != "gains"}
         tracker = replace(self.tracker, **spreads)
-        evidence = self.evidence and f"These are of {self.name} people, not {name}. {self.evidence}"
+        evidence = ""
+        if self.evidence and name == "ambulatory":
+            evidence = f"It was tested only on people at rest. {self.evidence}"
         intervals = _widened(self.intervals, tracker)
         return replace(self, name=name, tracker=tracker, intervals=intervals, evidence=evidence)
 
@@ -173,7 +175,8 @@ class Population:
             "One cuff reading is weak evidence of someone who is up and about: it gives their "
             f"usual pressure to {within(1)} mmHg (90%). Taken {READING_GAP_H} hours apart, "
             f"{FEW_READINGS} readings would give {within(FEW_READINGS)}, and {ENOUGH_READINGS} "
-            f"would give {within(ENOUGH_READINGS)}.",
+            f"would give {within(ENOUGH_READINGS)}. After a reading the estimates ease towards the "
+            "population's level for some hours, which can look like a trend.",
         )
 
     def uncalibrated_half_width(self, trace: Trace) -> np.ndarray:

@@ -24,12 +24,13 @@ def trust_sentence(evidence: str, population: str, formats: Iterable[str] = ()) 
             "care, so check it against a reference on your own patients."
         )
     devices = dict.fromkeys(UNTESTED_DEVICES[name] for name in formats if name in UNTESTED_DEVICES)
+    activity = "on nobody up and about" if population == "ambulatory" else "in no exercise"
     if devices:
         return (
-            f"This model was tested on no {' or '.join(devices)} and in no exercise, so these "
+            f"This model was tested on no {' or '.join(devices)} and {activity}, so these "
             "pressures are unproven."
         )
     return (
-        "This model was tested on only a few wrist and finger sensors and in no exercise, so its "
+        f"This model was tested on only a few wrist and finger sensors and {activity}, so its "
         "pressures are unproven for any other device or activity."
     )
