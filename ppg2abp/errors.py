@@ -7,6 +7,7 @@ from importlib import import_module
 from types import ModuleType
 
 SURROGATE_OFFSET = 0xDC00
+MOST_NAMED = 5  # of the readings or sessions that a note lists
 
 
 def readable(text: str) -> str:

@@ -9,13 +9,13 @@ import pandas as pd
 from ppg2abp.calibration.readings import INVALID, USES, one_row_each
 from ppg2abp.calibration.tracker import SURPRISE_MMHG
 from ppg2abp.data.days import LOCAL, clock_times
-from ppg2abp.errors import Note, applying, codes
+from ppg2abp.errors import MOST_NAMED, Note, applying, codes
 
 COLUMNS = ["subject", "session", "record", "time", "time_s", "sbp", "dbp", "used", "use", "reason"]
 #: The reasons of valid readings that no estimate could be set beside.
 LOST = ("outside_recordings", "no_accepted_window", "no_session", "unreadable_recording")
 MANY_LOST = 0.1  # of the valid readings
-MIN_FOR_A_MEDIAN, MOST_NAMED = 3, 5  # readings
+MIN_FOR_A_MEDIAN = 3  # readings
 #: Notes on single records that cast doubt on every figure, with what to call them.
 CLOCK_NOTES = {
     "cuff_clock": "CHECK THE CLOCKS",

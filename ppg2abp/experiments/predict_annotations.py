@@ -1,10 +1,8 @@
 """A study's phases and corrections: each session's share of them. Needs no torch."""
 
 from ppg2abp.data.study import Session, Study
-from ppg2abp.errors import Note, UserError
+from ppg2abp.errors import MOST_NAMED, Note, UserError
 from ppg2abp.inference.annotations import Annotations
-
-MOST_NAMED = 5
 
 
 def _of_session(annotations: Annotations, session: Session, study: Study) -> Annotations:

@@ -9,7 +9,7 @@ from ppg2abp.calibration.evidence import Evidence
 from ppg2abp.calibration.methods import Method
 from ppg2abp.calibration.population import AMBULATORY, ENOUGH_READINGS
 from ppg2abp.calibration.readings import REACH_S
-from ppg2abp.errors import Note, applying
+from ppg2abp.errors import MOST_NAMED, Note, applying
 from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.prediction import Prediction
 
@@ -28,7 +28,6 @@ STALE_SHARE = 0.1  # of the accepted windows
 # These are rules of thumb, and were not fitted.
 EXERCISE_BPM, MOVING_BPM = 120.0, 100.0
 MOVING_G, MOVING_WINDOWS = 0.1, 7  # the median motion of this many windows around it
-MOST_NAMED = 5  # surprising readings
 
 
 def _calibration_notes(result: Prediction) -> Iterator[Note]:
