@@ -1,6 +1,7 @@
 """A user's own calibration method, which is only ever shown earlier readings."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,24 @@ from ppg2abp.targets import named_callable
 
 #: A value of `cuff_method`: one of our names, a section with a `_target_`, or a function.
 CuffMethod = str | Mapping[str, Any] | Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class OwnFunction:
+    """A user's method, built and checked."""
+
+    name: str
+    function: Callable[..., Any]
+
+    @classmethod
+    def of(cls, method: CuffMethod) -> "OwnFunction":
+        """Build the user's function, unless it has been, and check what it takes."""
+        if isinstance(method, OwnFunction):
+            return method
+        return cls(*named_callable(method, "cuff_method", ("windows", "readings")))
+
+    def __call__(self, windows: pd.DataFrame, readings: pd.DataFrame) -> Any:
+        return self.function(windows, readings)
 
 
 def _pulse_table(time_s: np.ndarray, pulse: Trace) -> pd.DataFrame:
@@ -41,9 +60,9 @@ class OwnMethod(Method):
     def __init__(self, population: Population, method: CuffMethod) -> None:
         """Build the user's function, and check that it takes windows and readings."""
         super().__init__(population)
-        name, self._method = named_callable(method, "cuff_method", ("windows", "readings"))
+        self._method = OwnFunction.of(method)
         # Under the name of one of ours, it would be given that method's intervals.
-        self.name = f"own:{name}"
+        self.name = f"own:{self._method.name}"
 
     def after_reading(self, evidence: Evidence, rows: np.ndarray) -> Adjusted:
         """Calibrate the windows in `rows` with the user's own function.

@@ -36,6 +36,7 @@ class FoldFacts:
     baselines_from: dict[str, None] = field(default_factory=dict)
     average_beat_from: dict[str, None] = field(default_factory=dict)
     hr_clock_fitted: bool = False
+    own_method_unused: bool = False  # a user's cuff method was given, and no schedule calibrates
 
 
 @dataclass
@@ -265,6 +266,11 @@ class ScheduleResult:
             "no_demographics": (
                 take_age and data.records["age"].isna().all(),
                 f"{', '.join(take_age)} was fitted with demographics, and this data gives none.",
+            ),
+            "cuff_method_unused": (
+                self._facts.own_method_unused,
+                "cuff_method was not used, as no reading calibrates. Give a schedule, such as "
+                "calibration=first.",
             ),
             "uncalibrated_sd": (
                 schedule.calibrates and any("crps" in each["sbp"] for each in figures),

@@ -305,6 +305,8 @@ class FoldScorer:
     def __init__(self, data: Dataset, scoring: Scoring) -> None:
         """Start an empty result for each calibration schedule that the data is scored under."""
         self.data, self.scoring, self.facts = data, scoring, FoldFacts()
+        calibrates = any(each.calibrates for each in scoring.schedules)
+        self.facts.own_method_unused = not calibrates and not isinstance(scoring.cuff_method, str)
         by_record = data.records.set_index("record")
         groups = grouped({name: by_record[column] for name, column in data.groups.items()})
         self.results = [

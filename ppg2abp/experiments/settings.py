@@ -13,7 +13,7 @@ from ppg2abp.data.prepare import Recipe
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.experiments.progress import progress, say
 from ppg2abp.files import cache_root, user_path
-from ppg2abp.targets import named_callable, nodes
+from ppg2abp.targets import nodes
 from ppg2abp.validation import CLOSED
 
 if TYPE_CHECKING:
@@ -92,11 +92,12 @@ class ScoringSettings(DataSettings):
 
         With `headline`, the figures are about the first model, and the others stand beside it.
         """
+        from ppg2abp.calibration.own_method import OwnFunction
         from ppg2abp.evaluation.own_metrics import build_metrics
         from ppg2abp.evaluation.scoring import Schedule, Scoring  # they need torch
 
         schedules = list(dict.fromkeys(map(Schedule.parse, calibrations)))
-        if not isinstance(self.cuff_method, str):  # refuse a bad one before any work
-            named_callable(self.cuff_method, "cuff_method", ("windows", "readings"))
+        given = self.cuff_method  # a user's own is built here once, and refused before any work
+        cuff_method = given if isinstance(given, str) else OwnFunction.of(given)
         metrics = build_metrics(self.metrics)
-        return Scoring(schedules, self.cuff_method, self.population, headline, metrics)
+        return Scoring(schedules, cuff_method, self.population, headline, metrics)

@@ -108,6 +108,26 @@ def test_a_method_and_a_metric_from_a_config(trained):
     assert models["hold_cuff"]["dbp"]["median"] == pytest.approx(errors.median(), abs=0.01)
 
 
+class Counted:
+    built = 0
+
+    def __init__(self):
+        Counted.built += 1
+
+    def __call__(self, windows, readings):
+        return hold(windows, readings)
+
+
+@pytest.mark.parametrize("calibration", ["first", None])
+def test_an_own_method_is_built_once_and_said_to_be_unused(data, predictions, calibration):
+    Counted.built, settings = 0, ALONE | {"cuff_method": {"_target_": f"{__name__}.Counted"}}
+    scores = ppg2abp.score(
+        predictions, data, calibration=calibration, calibrate=bool(calibration), settings=settings
+    )
+    assert Counted.built == 1
+    assert ("cuff_method_unused" in scores.metrics["note_codes"]) == (calibration is None)
+
+
 def test_the_crps_is_the_integral_that_defines_it():
     from scipy.stats import norm
 
