@@ -26,12 +26,22 @@ def parse(command: str, arguments: list[str]) -> Request:
             if any(override.startswith("input=") for override in request.overrides):
                 raise UserError(f"{word}: predict takes one file. For several, give their folder.")
             request.overrides.append(f"input={quoted(word)}")
+        elif "=" not in word and Path(word).exists():
+            raise _bare_path(command, word)
         else:
             request.overrides.append(_with_text_quoted(word, request))
     _refuse_idle_hydra_settings(request)
     if options.config_dirs:
         request.overrides.append(search_path(*options.config_dirs))
     return request
+
+
+def _bare_path(command: str, path: str) -> UserError:
+    """Make the error for a file or a folder that was given without a key, as `predict` takes it."""
+    remedy = f"For a study, give data=manifest data.root={path}"
+    if command == "export" or path.endswith(".ckpt"):
+        remedy = f"See `ppg2abp {command} --help`"
+    return UserError(f"{path}: `ppg2abp {command}` takes only key=value settings. {remedy}.")
 
 
 def _with_text_quoted(word: str, request: Request) -> str:

@@ -152,3 +152,9 @@ def test_an_edited_config_is_read_again(tmp_path, monkeypatch):
     assert config("scheduler=cosine")["scheduler"]
     (folder / "scheduler/cosine.yaml").write_text("_target_: lab.edited\n")
     assert config("scheduler=cosine")["scheduler"] == {"_target_": "lab.edited"}
+
+
+def test_a_bare_manifest_is_pointed_to_its_setting(tmp_path):
+    (manifest := tmp_path / "manifest.csv").touch()
+    with pytest.raises(UserError, match=r"data=manifest data\.root=.*manifest\.csv"):
+        parse("evaluate", [str(manifest)])
