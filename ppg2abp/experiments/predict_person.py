@@ -38,6 +38,7 @@ from ppg2abp.reports.zoom import check_zoomable
 # person's, a recording is not kept in memory meanwhile, and is read again.
 KEPT_SAMPLES = 10_000_000
 SESSION_READINGS = ["time_s", "sbp", "dbp", "used", "use", "reason", *BEFORE, *ESTIMATES, "where"]
+SESSION_READINGS += ["doubted"]
 
 
 @dataclass
@@ -119,6 +120,7 @@ def _predict_session(
         readings = with_uses(plan.readings, compared.table, next(iter(compared.names), ""))
         readings = with_estimates_before(readings, prediction.windows)
         readings["used"] = readings["use"] != "left_out"
+        readings["doubted"] = prediction._all_readings["doubted"].reindex(readings.index).eq(True)
         visit.readings = readings.sort_values("time_s", kind="stable", ignore_index=True)
         prediction.readings = visit.readings[SESSION_READINGS]
         prediction._all_readings = visit.readings

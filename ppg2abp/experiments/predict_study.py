@@ -90,6 +90,7 @@ def _readings(study: Study, people: Sequence[Participant], skipped: Sequence[str
     placed = [person.readings for person in people if len(person.readings)]
     rows = with_unplaced(pd.concat(placed or [listed[:0]], ignore_index=True), listed)
     rows = rows.reindex(columns=rows.columns.union(["id", *BEFORE, *ESTIMATES], sort=False))
+    rows["doubted"] = rows["doubted"].eq(True) if "doubted" in rows else False
     rows["id"] = rows["id"].astype(object).fillna(rows["where"])
     return ledger.listing(rows)
 
@@ -269,7 +270,7 @@ def run_study(given: StudyInput, settings: Settings, folder: RunFolder) -> Study
             readings=ledger.counts(readings), cohort=ambulatory.cohort_means(participants)
         )
         batch.clear_stale((visit.folder for visit in visits), sessions["folder"])
-        scores.readings = readings[[*ledger.COLUMNS, *BEFORE, *ESTIMATES, "where"]]
+        scores.readings = readings[[*ledger.COLUMNS, *BEFORE, *ESTIMATES, "where", "doubted"]]
         write_csv(folder.file("participants.csv"), participants)
         write_csv(folder.file("sessions.csv"), sessions)
         for name in ("windows.csv", "hrv.csv", "indices.csv"):

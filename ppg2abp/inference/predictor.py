@@ -209,6 +209,9 @@ class Predictor:
             result.readings = with_sheets_columns(result, read_sheet(given))
         if carried is not None:
             result.calibration = replace(result.calibration, _subject=carried._subject)
+        if repeats := len(readings.time_s) + len(readings.dropped) - len(plan.readings):
+            text = f"{repeats} cuff reading(s) repeat another's time and values, and count once."
+            notes.append(Note("repeated_readings", text))
         result.warnings += [*notes, *carried_notes]
         return result
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.calibration.history import History
-from ppg2abp.calibration.methods import Method, Uncalibrated
+from ppg2abp.calibration.methods import Method, Tracked, Uncalibrated
 from ppg2abp.calibration.personal import Calibration
 from ppg2abp.calibration.readings import NO_READINGS, identified
 from ppg2abp.calibration.schedules import EVERY_READING, WINDOW_COLUMNS, Plan, Schedule
@@ -30,7 +30,7 @@ from ppg2abp.inference.corrections import (
     with_excluded_reason,
     without_excluded,
 )
-from ppg2abp.inference.estimates import estimate
+from ppg2abp.inference.estimates import Calibrated, estimate
 from ppg2abp.inference.gain_steps import gain_step_notes
 from ppg2abp.inference.phases import NO_PHASES, place_phases
 from ppg2abp.inference.prediction import Prediction, predicted_table, with_clock_time
@@ -40,7 +40,7 @@ from ppg2abp.recording import Readings, Recording
 
 NEAR_S = 300.0  # an estimate this long before a reading is still set beside it
 BEFORE = ["sbp_before", "dbp_before"]
-READING_COLUMNS = ["time_s", "sbp", "dbp", "used", "reason", *BEFORE]
+READING_COLUMNS = ["time_s", "sbp", "dbp", "used", "reason", *BEFORE, "doubted"]
 
 
 @dataclass
@@ -141,6 +141,26 @@ def with_estimates_before(readings: pd.DataFrame, windows: pd.DataFrame) -> pd.D
     return readings.assign(sbp_before=sbp, dbp_before=dbp)
 
 
+def _doubted(
+    readings: pd.DataFrame, method: Method, result: Calibrated, start_s: float
+) -> np.ndarray:
+    """Tell which of a record's readings the tracker gave little weight, as it would a typo.
+
+    `start_s` is when the record begins on its person's clock.
+    """
+    doubted = np.zeros(len(readings), bool)
+    if not isinstance(method, Tracked) or readings.empty:
+        return doubted
+    history = result.evidence.history
+    rows = np.flatnonzero(method.population.tracker.filtered(history).doubted)
+    for row in rows[rows >= result.evidence.first_new]:
+        # The history has moved each reading's time to the start of its window.
+        same = (readings[["sbp", "dbp"]] == history.pressures[row]).all(axis=1)
+        away_s = (start_s + readings["time_s"] - history.time_s[row]).abs()
+        doubted[np.argmin(away_s.where(same, np.inf))] = True
+    return doubted
+
+
 def _reading_table(readings: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFrame:
     """Make readings.csv: each cuff reading, whether it calibrated, and if not, why.
 
@@ -186,6 +206,7 @@ def predict_gated(
     """
     recording, population = gated.recording, method.population
     result, waves, notes = None, None, []
+    readings = plan.readings.assign(doubted=False)
     carried_on = None if gated.record else history  # a session with no pulse hands nothing on
     if gated.accepted:
         model, place = checkpoint.estimator, plan.timeline[gated.record]
@@ -201,6 +222,7 @@ def predict_gated(
             # Such a network would give the same again, and running it takes long.
             estimated = partial(estimated, uncalibrated=result.evidence.uncalibrated)
         notes += gain_step_notes(gated.accepted, estimated)
+        readings["doubted"] = _doubted(readings, method, result, place.start_s)
     table = predicted_table(gated.windows.table, result, checkpoint.novelty, population.name)
     table = with_clock_time(table, recording.start_time)
     prediction = Prediction(
@@ -210,7 +232,7 @@ def predict_gated(
         model=checkpoint.name,
         cuff_method=method.name if carried_on or len(plan.calibrating) else "none",
         cuff=None,
-        readings=_reading_table(plan.readings, table),
+        readings=_reading_table(readings, table),
         calibration=Calibration(
             checkpoint.fingerprint,
             population.name,
@@ -227,7 +249,7 @@ def predict_gated(
         _marks=gated.find_marks,
         corrections=gated.corrections[CORRECTION_COLUMNS],
         _phase_times=gated.phases,
-        _all_readings=plan.readings,
+        _all_readings=readings,
         _wave_checks=checkpoint.wave_checks,
     )
     prediction.warnings = [*notes, *cautions(prediction, checkpoint)]

@@ -43,6 +43,16 @@ def test_every_reading_is_accounted_for(model):
     assert result.windows["calibrated"].all() and len(result.calibration) == 3
 
 
+def test_a_doubted_reading_is_marked_and_a_repeated_one_is_named(model):
+    readings = [(10, 120, 80), (10, 120, 80), (40, 210, 80), (70, 121, 81)]
+    result = model.predict(MONDAY, calibration=readings)
+    assert result.readings["doubted"].tolist() == [False, True, False]
+    assert "repeated_readings" in codes(result.warnings)
+    followed = model.predict(MONDAY, calibration=readings[1:], cuff_method="offset")
+    assert not followed.readings["doubted"].any()
+    assert "repeated_readings" not in codes(followed.warnings)
+
+
 def test_readings_may_be_a_file_or_a_table(model, tmp_path):
     table = pd.DataFrame({"time_s": [10, 40, 60], "sbp": [150, 0, 140], "dbp": [90, 0, 85]})
     table.to_csv(tmp_path / "cuff.csv", index=False)

@@ -273,6 +273,14 @@ def test_a_reading_that_may_calibrate_may_be_scored(run, tmp_path, command):
     assert metrics["models"]["hold_cuff"]["sbp"]["mae"] == 105
 
 
+def test_a_study_marks_the_reading_that_the_tracker_doubted(run, tmp_path):
+    study = two_readings([0])
+    study.sheet[1] = (*study.sheet[1][:2], 255, 130)
+    study.sheet.insert(0, ("a", MONDAY - timedelta(days=1), 150, 95))  # outside the recording
+    readings = run("predict", study.write(tmp_path / "study"))[1]
+    assert readings["doubted"].tolist() == [False, False, True]
+
+
 def test_the_reference_never_calibrates_unless_a_schedule_asks(run, tmp_path):
     study = random_study(np.random.default_rng(3), "abp")
     study.sessions = [each for each in study.sessions if "abp" in each]
