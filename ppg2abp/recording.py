@@ -13,6 +13,7 @@ MAX_FS_HZ = 20_000.0
 MAX_DURATION_S = 31 * 86_400.0
 POPULATIONS = ("awake", "ambulatory", "bedside")
 AMBULATORY_HOURS = 6  # a wearable's file of this length is of someone up and about
+SIMULATED_MARK = ".simulated"  # a file that marks the recordings in its folder as simulated
 DEMOGRAPHICS = ("age", "male", "height_cm", "weight_kg")
 COLOURS = ("red", "green", "blue", "ir")
 

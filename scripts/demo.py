@@ -8,6 +8,7 @@ import numpy as np
 
 from ppg2abp.cli import main
 from ppg2abp.data.simulator import simulate
+from ppg2abp.recording import SIMULATED_MARK
 
 START_UNIX_S = 1_700_000_000
 
@@ -17,6 +18,7 @@ def write_wrist_recording(folder: Path) -> str:
     recording = simulate(subject=3, duration_s=1200, fs_hz=64, motion=0.2)
     assert recording.abp is not None and recording.acc_g is not None
     folder.mkdir(parents=True)
+    (folder / SIMULATED_MARK).touch()
     for name, rate_hz, samples in (
         ("BVP", recording.fs, recording.ppg[:, None]),
         ("ACC", recording.acc_fs_hz, np.round(64 * recording.acc_g)),

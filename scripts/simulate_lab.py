@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.data.simulator import person, simulate
+from ppg2abp.recording import SIMULATED_MARK
 
 FIRST_START = datetime(2025, 5, 5, 9, tzinfo=UTC)
 FS_HZ, DURATION_S = 64, 300
@@ -40,6 +41,7 @@ def write_visit(folder: Path, number: int, visit: int, group: str) -> list[dict]
     start_unix_s = (FIRST_START + timedelta(weeks=visit, hours=number)).timestamp()
     ppg, abp = simulate_visit(number, visit, group)
     folder.mkdir(parents=True)
+    (folder / SIMULATED_MARK).touch()
     header = f"{start_unix_s}\n{FS_HZ}"
     np.savetxt(folder / "BVP.csv", ppg, "%.2f", header=header, comments="")
     np.savetxt(folder / "tags.csv", start_unix_s + np.array(TAGS_S), "%.2f")

@@ -19,6 +19,7 @@ import pandas as pd
 
 from ppg2abp.data.days import clock_hours, periods
 from ppg2abp.data.simulator import person, simulate
+from ppg2abp.recording import SIMULATED_MARK
 
 ZONE = "Europe/Berlin"
 FIRST_START = datetime(2025, 3, 29, 9, tzinfo=ZoneInfo(ZONE))
@@ -80,6 +81,7 @@ def write_person(root: Path, number: int, visits: int, e4: bool) -> tuple[list, 
 
 def write_study(root: Path, people: int, visits: int, e4: bool = False) -> None:
     (root / "exports").mkdir(parents=True)
+    (root / "exports" / SIMULATED_MARK).touch()
     written = [write_person(root, number, visits, e4) for number in range(people)]
     sessions, readings = (
         [row for own in part for row in own] for part in zip(*written, strict=True)

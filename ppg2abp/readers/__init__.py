@@ -16,7 +16,7 @@ from ppg2abp.readers.polarity import set_polarity
 from ppg2abp.readers.registry import known_readers, register
 from ppg2abp.readers.timing.grid import RATE_TOLERANCE
 from ppg2abp.readers.watch import reporting_files
-from ppg2abp.recording import AMBULATORY_HOURS, Recording, check_extent
+from ppg2abp.recording import AMBULATORY_HOURS, SIMULATED_MARK, Recording, check_extent
 from ppg2abp.tables.demographics import impossible_notes, without_impossible
 
 __all__ = ["Options", "Reader", "find_recordings", "read", "register"]
@@ -135,6 +135,7 @@ def read(
         set_polarity(recording, polarity)
     set_clock(recording, zone, moment)
     _mark_ambulatory(recording)
+    recording.simulated |= ((path if path.is_dir() else path.parent) / SIMULATED_MARK).exists()
     recording.notes += impossible_notes({path.name: recording.person})
     recording.person = without_impossible(recording.person)
     return recording

@@ -371,6 +371,14 @@ def test_output_in_a_narrow_encoding_does_not_end_the_command(
     assert b"windows accepted" in log.buffer.getvalue()
 
 
+def test_a_simulated_export_says_so_without_its_manifest(predict, tmp_path, out, unplotted):
+    file = table(tmp_path / "exports" / "P01.csv")
+    assert not ppg2abp.read(file).simulated
+    (file.parent / ".simulated").touch()
+    assert predict(file.parent) == 0
+    assert "The recording is SIMULATED." in metrics(out)["warnings"]
+
+
 def test_a_calibration_file_carries_a_reading_to_the_next_recording(
     predict, tmp_path, out, unplotted
 ):
