@@ -1,4 +1,4 @@
-"""Rebuild docs/reports.png, the README's picture of two reports. It needs `chromium`.
+"""Rebuild docs/reports.png, the manual's picture of two reports. It needs `chromium`.
 
 python scripts/screenshot_reports.py DATA
 """

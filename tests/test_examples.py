@@ -93,3 +93,19 @@ def test_own_benchmark(run, records, tmp_path, monkeypatch):
     assert matrix["leak"].tolist() == [False, True, True, False]
     curves = pd.read_csv("benchmark/robustness.csv").query("target == 'sbp' and level == 0")
     assert curves["mae"].tolist() == matrix["mae"][~matrix["leak"]].tolist()
+
+
+def test_the_notebook(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+    names = {}
+    for cell in json.loads((EXAMPLES / "walkthrough.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            assert not cell["outputs"], "Store the notebook without its outputs."
+            exec("".join(cell["source"]), names)
+        if cell["metadata"].get("tags") == ["parameters"]:
+            names |= {"SUBJECTS": 5, "DURATION_S": 40, "EPOCHS": 1, "STEPS": 2}
+    names["plt"].close("all")
+    assert names["fit"].cost.max() < 0.01 and names["estimate"]["abp"].isfinite().all()
+    assert names["scores"].metrics["models"]["cascade"]["sbp"]["mae"] < 20
+    assert ppg2abp.load("cascade.ckpt")._checkpoint.model["heads"] == ["sine", "sech"]
