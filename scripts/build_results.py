@@ -121,6 +121,11 @@ class Results:
             self.measured_with.add(f"a new training of `{name}`, not the shipped weights")
         return metrics
 
+    def wave_checks(self, name: str) -> dict[str, Any] | None:
+        """Return what a training's checkpoint stores of its wave on held-out people."""
+        self.trained(name)
+        return load_checkpoint(self.work / name).wave_checks
+
     def repeated(self, paper: str) -> dict[str, Any]:
         """A paper's experiment, with every scheme in `schemes`."""
         root = self.data / "finger-finapres"

@@ -19,6 +19,7 @@ INDICES = (
 )
 MAX_SHIFT_S = 0.064  # an estimate may be this early or late, and still have the right shape
 AFTER_UPSTROKE_S = 1.0  # of the mean beat, which holds the notch at any heart rate
+UPSTROKE_HZ = 40.0  # the upstrokes are sought in a wave thinned to no less, to save time
 BREATH_S = 4.0
 MIN_BREATH_BEATS = 3
 REGULAR_SHARE = 0.15  # in a regular rhythm, every interval is within this of the median
@@ -86,7 +87,11 @@ class PressureBeats:
 
 def has_uneven_beats(table: pd.DataFrame) -> np.ndarray:
     """Mark the windows whose beats say nothing of the breath: irregular, or partly copies."""
-    return table.reindex(columns=["irregular", "partial"]).eq(True).any(axis=1).to_numpy()
+    uneven = np.zeros(len(table), bool)
+    for name in ("irregular", "partial"):
+        if name in table:
+            uneven |= table[name].to_numpy(bool)
+    return uneven
 
 
 def wave_indices(
@@ -98,7 +103,9 @@ def wave_indices(
     marks its window as `irregular`.
     """
     given, waves, (count, samples) = waves, without_gaps(waves), waves.shape
-    upstrokes = find_upstrokes(waves, fs_hz)
+    step = max(1, int(fs_hz / UPSTROKE_HZ))
+    thinned = find_upstrokes(waves[:, ::step], fs_hz / step)
+    upstrokes = Upstrokes(thinned.window, thinned.foot * step, thinned.steepest * step)
     beats = PressureBeats.of(upstrokes, given, fs_hz)
     sbp, dbp = beats.pressures(waves)
     pulse_pressure = row_mean(beats.window, sbp - dbp, count)

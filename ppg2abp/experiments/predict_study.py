@@ -37,6 +37,7 @@ from ppg2abp.experiments.progress import say
 from ppg2abp.files import write_csv, write_json
 from ppg2abp.inference.annotations import NO_ANNOTATIONS, Annotations
 from ppg2abp.inference.checkpoint import Checkpoint
+from ppg2abp.inference.indices import check_rows, checked_on
 from ppg2abp.inference.recordings import BEFORE
 from ppg2abp.models.trivial import HR_CLOCK
 from ppg2abp.readers.cuff.sheet import with_own_columns
@@ -212,6 +213,8 @@ def _about(
         "population": "+".join(values("population")),
         "formats": values("format"),
         "evidence": " ".join(values("evidence")),
+        "checked_on": checked_on(batch.model.wave_checks),
+        "checks": check_rows(batch.model.wave_checks),
         "reading_span_s": batch.settings.reading_span_s,
         "participants": len(study.subjects),
         "sessions": len(summaries),

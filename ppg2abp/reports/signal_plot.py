@@ -44,12 +44,17 @@ def _draw_intervals(axes: Axes, beats: pd.DataFrame) -> None:
 
 
 def _draw_context(panels: list[Axes], result: Prediction, start_s: float, end_s: float) -> None:
-    """Shade the rejected stretches by their reasons, and mark the starts of phases and the tags."""
+    """Shade the rejected stretches and the copied beats, and mark the phases and the tags."""
     rejected = tracks.rejected_stretches(result.windows)
     for row in rejected[(rejected["end_s"] > start_s) & (rejected["start_s"] < end_s)].itertuples():
         for axes in panels:
             label = f"rejected: {row.reason}" if axes is panels[0] else None
             axes.axvspan(row.start_s, row.end_s, color=row.colour, alpha=0.25, lw=0, label=label)
+    is_close_up = end_s - start_s <= LANDMARKS_UP_TO_S
+    for first_s, last_s in result._signals.copies_s if is_close_up else ():
+        if last_s > start_s and first_s < end_s:
+            for axes in panels[1:3]:
+                axes.axvspan(first_s, last_s, color=GREY, alpha=0.25, lw=0, label="copied beats")
     for time_s, name in tracks.events(result):
         if start_s <= time_s < end_s:
             panels[0].axvline(time_s, color=INK, lw=0.6, ls="--")
