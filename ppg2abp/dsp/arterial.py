@@ -86,9 +86,9 @@ class PressureBeats:
 
 
 def has_uneven_beats(table: pd.DataFrame) -> np.ndarray:
-    """Mark the windows whose beats say nothing of the breath: irregular, or partly copies."""
+    """Mark the windows whose beats say nothing of the breath: irregular, or partly made up."""
     uneven = np.zeros(len(table), bool)
-    for name in ("irregular", "partial"):
+    for name in ("irregular", "partial", "short"):
         if name in table:
             uneven |= table[name].to_numpy(bool)
     return uneven

@@ -29,8 +29,7 @@ def index_table(windows: Windows, waves: Rows | None) -> pd.DataFrame:
     table = windows.table
     values = {name: np.full(len(table), np.nan) for name in ALL_INDICES}
     accepted = np.flatnonzero(table["accepted"])
-    # A short clip's window is filled up with samples that were never recorded.
-    uneven = has_uneven_beats(table) | table["short"].to_numpy()
+    uneven = has_uneven_beats(table)
     for first in range(0, len(waves or ()), BLOCK):
         assert waves is not None
         rows = accepted[block := slice(first, first + BLOCK)]

@@ -13,6 +13,7 @@ from ppg2abp.dsp.quality.gate import CHECKS
 from ppg2abp.dsp.wear import NO_SAMPLES
 from ppg2abp.dsp.windows import Rows, Windows
 from ppg2abp.errors import Note
+from ppg2abp.inference.indices import ALL_INDICES
 from ppg2abp.inference.prediction import Prediction, window_table
 from ppg2abp.inference.recordings import READING_COLUMNS
 from ppg2abp.recording import Recording
@@ -49,6 +50,7 @@ def worn(start, days=1.0, accept=lambda hour: hour >= 0, cuff_s=np.inf):
     prediction = Prediction(windows, [], recording, *about, signals, None, None, None, pd.DataFrame)
     spans = {"beats": [300, 29, 300, 200], "rmssd_ms": [20, 99, 30, 50], "sdnn_ms": 40}
     prediction.hrv = pd.DataFrame(spans)
+    prediction.indices = pd.DataFrame(np.nan, table.index, ALL_INDICES)
     return prediction
 
 
