@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ppg2abp.errors import UserError
-from ppg2abp.pulse.cutter import BEATS, POINTS, BeatCutter
+from ppg2abp.pulse.cutter import BEATS, POINTS, BeatCutter, CutBeats
 from ppg2abp.pulse.decomposition import HALF_WIDTH_PER_SIGMA, PulseDecomposition
 from ppg2abp.pulse.layer import PulseLayer
 from ppg2abp.pulse.sine import AsymmetricSine
@@ -46,34 +46,44 @@ class PulseHead(nn.Module, ABC):
             nn.Linear(PARTS * channels + 1, HIDDEN), nn.GELU(), nn.Linear(HIDDEN, self.scores)
         )
 
-    def forward(self, feature_map: Tensor, ppg: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, feature_map: Tensor, ppg: Tensor, beats: CutBeats | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Predict the pulse model's parameters for a few beats, and compare its drawings to them.
 
         Returns each window's mean features (batch, width), and the drawings' error as a loss.
         `feature_map` is (batch, channels, steps) and spans the same time as `ppg`, which is
-        (batch, samples) or (batch, 1, samples).
+        (batch, samples) or (batch, 1, samples). Several heads can share the `beats` that one
+        head's `cutter` gave.
         """
-        beats = self.cutter(ppg.detach().float())
+        beats, scores, length_score = self._read(feature_map, ppg, beats)
+        error = (self.draw(scores) - beats.curves).square().mean(2, keepdim=True)
+        distortion_score = ((error + ROOT_FLOOR).sqrt() - DISTORTION) / DISTORTION_SPREAD
+        beat_features = torch.cat([scores, length_score, distortion_score], 2)
+        # Means over the beats that were found: each has a weight of 1, and the others of 0.
+        found = beats.found[..., None].float()
+        features = (beat_features * found).sum(1) / found.sum(1).clamp(min=1)
+        loss = (error * found).sum() / found.sum().clamp(min=1) / BEAT_VARIANCE
+        return features.to(feature_map.dtype), loss
+
+    def _read(
+        self, feature_map: Tensor, ppg: Tensor, beats: CutBeats | None = None
+    ) -> tuple[CutBeats, Tensor, Tensor]:
+        """Return the beats, the scores that the feature map gives each, and its length's score."""
+        if beats is None:
+            beats = self.cutter(ppg.detach().float())
         if feature_map.ndim != 3 or feature_map.shape[:2] != (ppg.shape[0], self.channels):
             raise UserError(
                 f"The feature map has shape {tuple(feature_map.shape)}. This head needs "
                 f"({ppg.shape[0]}, {self.channels}, steps): windows, its `channels`, and time."
             )
-        onset, found = beats.onset[..., None].float(), beats.found[..., None].float()
+        onset = beats.onset[..., None].float()
         length = (beats.end[..., None].float() - onset).clamp(min=1)
         length_score = torch.log(length / (self.fs_hz * BEAT_S)) / LOG_BEAT_SPREAD
 
         pooled = self._pool_over_beats(feature_map, onset, length, ppg.shape[-1])
         unbounded = self.predict(torch.cat([pooled, length_score.to(pooled.dtype)], 2))
-        scores = MAX_SCORE * torch.tanh(unbounded.float() / MAX_SCORE)
-
-        error = (self.draw(scores) - beats.curves).square().mean(2, keepdim=True)
-        distortion_score = ((error + ROOT_FLOOR).sqrt() - DISTORTION) / DISTORTION_SPREAD
-        beat_features = torch.cat([scores, length_score, distortion_score], 2)
-        # Means over the beats that were found: each has a weight of 1, and the others of 0.
-        features = (beat_features * found).sum(1) / found.sum(1).clamp(min=1)
-        loss = (error * found).sum() / found.sum().clamp(min=1) / BEAT_VARIANCE
-        return features.to(feature_map.dtype), loss
+        return beats, MAX_SCORE * torch.tanh(unbounded.float() / MAX_SCORE), length_score
 
     def _pool_over_beats(
         self, feature_map: Tensor, onset: Tensor, length: Tensor, window_samples: int
