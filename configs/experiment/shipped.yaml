@@ -3,7 +3,8 @@
 # awake people give those people's level, and do not train the network.
 defaults:
   - override /data: open
-  - override /model: cascade
+  - override /model: cascade_heads
+  - override /loss: beats
 
 data:
   sets:

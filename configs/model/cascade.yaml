@@ -11,8 +11,10 @@ derivatives: 3
 separate_level: true
 calibrated: true # uses cuff readings when there are any
 heads: [] # sine, sech or both
+heads_read: encoder # or decoder, which must then run on every window
 level_width: 64
 dropout: 0.2
-decoded_share: 0.125
-detach_decoder: true # the encoder learns from the pressures alone
+shape_encoder: true # the wave has an encoder of its own, trained through random sensors
+decoded_share: 0.25 # of each training batch
+detach_decoder: true # without shape_encoder: the one encoder learns from the pressures alone
 fs_hz: ${preprocess.fs_hz}

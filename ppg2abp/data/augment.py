@@ -6,12 +6,10 @@ The corruptions of an evaluation imitate devices with the same functions.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from ppg2abp.data.batches import (
     NAMES,
@@ -23,33 +21,17 @@ from ppg2abp.data.batches import (
 )
 from ppg2abp.dsp.inputs import PULSES, SIGNALS
 from ppg2abp.errors import UserError
+from ppg2abp.models.sensors import (
+    log_uniform,
+    sample_at,
+    sensor_response,
+    smooth_response,
+    uniform,
+    with_spectrum,
+)
 from ppg2abp.targets import parameters
 
-MARGIN = 128  # samples mirrored at each end, so that a filter does not wrap round
 WANDER_HZ, NOISE_HZ = 0.6, 10.0  # the upper ends of their bands
-
-
-def _sample(signal: Tensor, position: Tensor) -> Tensor:
-    """Read a signal at fractional positions of its last axis, mirroring it beyond its ends."""
-    last = signal.shape[-1] - 1
-    position = last - (last - position.abs()).abs()
-    left = position.long().clamp(0, last - 1)
-    weight, left = position - left, left.expand(*signal.shape[:-1], -1)
-    return torch.lerp(signal.gather(-1, left), signal[..., 1:].gather(-1, left), weight)
-
-
-def _uniform(ppg: Tensor, low: float, high: float, each: int = 1) -> Tensor:
-    """Draw `each` uniform numbers for every record of `ppg`, shaped to multiply its windows."""
-    return torch.empty(len(ppg), each, 1, device=ppg.device).uniform_(low, high)
-
-
-def sensor_response(
-    hz: Tensor, high_pass_hz: Tensor | float, low_pass_hz: Tensor | float
-) -> Tensor:
-    """Return the complex gain at `hz` of a first-order high-pass and a first-order low-pass."""
-    damping = 1 / (1 + 1j * hz / low_pass_hz)
-    coupling = 1j * hz / (1j * hz + high_pass_hz)
-    return damping * coupling
 
 
 def band_limit(hz: Tensor, edge_hz: Tensor | float) -> Tensor:
@@ -69,8 +51,10 @@ def filmed(ppg: Tensor, frame_samples: Tensor, jitter: Tensor) -> Tensor:
     """
     samples = ppg.shape[-1]
     frames = torch.arange(jitter.shape[-1], device=ppg.device)
-    film = _sample(ppg, ((frames + jitter) * frame_samples).clamp(0, samples - 1))
-    return _sample(film, (torch.arange(samples, device=ppg.device) / frame_samples).expand_as(ppg))
+    film = sample_at(ppg, ((frames + jitter) * frame_samples).clamp(0, samples - 1))
+    return sample_at(
+        film, (torch.arange(samples, device=ppg.device) / frame_samples).expand_as(ppg)
+    )
 
 
 @dataclass(frozen=True)
@@ -98,8 +82,8 @@ class Augment:
         if self.stretch:
             ppg = signals["ppg"]
             index = torch.arange(ppg.shape[-1], device=ppg.device, dtype=ppg.dtype)
-            position = index * _uniform(ppg, -self.stretch, self.stretch).exp()
-            signals = {name: _sample(signal, position) for name, signal in signals.items()}
+            position = index * uniform(ppg, -self.stretch, self.stretch).exp()
+            signals = {name: sample_at(signal, position) for name, signal in signals.items()}
         pulses = {name: signal for name, signal in signals.items() if name in PULSES}
         in_step = "ecg" in batch or "acc" in batch
         seen = self._sensed(torch.cat(list(pulses.values()), 1), fs_hz, in_step)
@@ -120,36 +104,32 @@ class Augment:
 
         To stay `in_step` with a channel that does not pass through it, the response has no delay.
         """
-        records, windows, samples = ppg.shape
-        uniform = partial(_uniform, ppg)
-        size = 64 * math.ceil((samples + 2 * MARGIN) / 64)  # a prime length is slow to transform
-        edges = (MARGIN, size - samples - MARGIN)
-        padded = functional.pad(ppg - ppg.mean(-1, keepdim=True), edges, mode="reflect")
-        bins = min(math.ceil(14 * size / fs_hz), size // 2)  # the pulse's band, with its skirt
-        hz = torch.arange(bins, device=ppg.device) * fs_hz / size
-        spectrum = torch.fft.rfft(padded)[..., :bins]
-        if self.device:
-            chosen = uniform(0, 1) < self.device
-            damping_hz = uniform(math.log(2.5), math.log(20)).exp()  # a wrist's
-            response = sensor_response(hz, uniform(0.01, 0.5), damping_hz)
-            response = torch.where(chosen, response * band_limit(hz, uniform(5, 12)), 1)
-            spectrum = spectrum * (response.abs() if in_step else response)
-        if self.shape:
-            knots = torch.randn(records, 2, 5, device=ppg.device) * self.shape
-            curves = _sample(knots, (hz / 3).clamp(max=4).expand(records, 2, bins))
-            response = torch.complex(curves[:, :1], curves[:, 1:]).exp()
-            spectrum = spectrum * (response.abs() if in_step else response)
-        if self.wander or self.noise:
-            wander = self.wander * uniform(0, 1, windows)
-            strength = noise_spectrum(hz, wander, self.noise * uniform(0, 1, windows))
-            spectrum = spectrum + torch.randn_like(spectrum) * strength * size / 3.5
-        return torch.fft.irfft(spectrum, size)[..., MARGIN : MARGIN + samples]
+        records, windows, _ = ppg.shape
+
+        def change(spectrum: Tensor, hz: Tensor, size: int) -> Tensor:
+            """Apply the device's response and the smooth one, and add wander and noise."""
+            if self.device:
+                chosen = uniform(ppg, 0, 1) < self.device
+                damping_hz = log_uniform(ppg, 2.5, 20)  # a wrist's
+                response = sensor_response(hz, uniform(ppg, 0.01, 0.5), damping_hz)
+                response = torch.where(chosen, response * band_limit(hz, uniform(ppg, 5, 12)), 1)
+                spectrum = spectrum * (response.abs() if in_step else response)
+            if self.shape:
+                response = smooth_response(hz, records, self.shape)
+                spectrum = spectrum * (response.abs() if in_step else response)
+            if self.wander or self.noise:
+                wander = self.wander * uniform(ppg, 0, 1, windows)
+                strength = noise_spectrum(hz, wander, self.noise * uniform(ppg, 0, 1, windows))
+                spectrum = spectrum + torch.randn_like(spectrum) * strength * size / 3.5
+            return spectrum
+
+        return with_spectrum(ppg, fs_hz, change)
 
     @staticmethod
     def _filmed(ppg: Tensor, fs_hz: float) -> Tensor:
         """Sample the PPG as a camera would, at 25-64 Hz with uneven frames, and resample it."""
         records, windows, samples = ppg.shape
-        frame_samples = fs_hz / _uniform(ppg, 25, 64)
+        frame_samples = fs_hz / uniform(ppg, 25, 64)
         most_frames = math.ceil(samples * 64 / fs_hz) + 2
         jitter = 0.1 * torch.randn(records, windows, most_frames, device=ppg.device)
         return filmed(ppg, frame_samples, jitter)

@@ -7,13 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppg2abp.errors import UserError
+from ppg2abp.errors import UserError, unknown
 from ppg2abp.models.contract import Staged
 from ppg2abp.models.heads import make_head
 from ppg2abp.models.layers import fold, ppg_channels, unfold
 from ppg2abp.models.multires import MultiResUNet
 from ppg2abp.models.readout import level_and_change
-from ppg2abp.models.unet import UNet
+from ppg2abp.models.sensors import through_random_sensors
+from ppg2abp.models.unet import Encoder, UNet
+
+HEAD_INPUTS = ("encoder", "decoder")
 
 
 class Cascade(Staged):
@@ -22,9 +25,12 @@ class Cascade(Staged):
     `stride` runs it at a fraction of the rate, and `derivatives` adds the PPG's as inputs.
     With `separate_level` the wave is a shape from 0 (DBP) to 1 (SBP), and the two pressures
     are read from the encoder and the pulse `heads`. `calibrated` adds an output for change
-    within a person, which cuff readings anchor. The shape is far easier to learn than the
-    level, so training may decode only `decoded_share` of each batch, and with `detach_decoder`
-    the shape does not train the encoder.
+    within a person, which cuff readings anchor.
+
+    The shape and the pressures need different features. With `shape_encoder` the decoder has an
+    encoder of its own, which training shows the PPG through random sensors. Without one,
+    `detach_decoder` keeps the shape from training the shared encoder. Training may decode only
+    `decoded_share` of each batch, unless the heads read the decoder (`heads_read`).
     """
 
     def __init__(
@@ -44,6 +50,8 @@ class Cascade(Staged):
         decoded_share: float = 1.0,
         fs_hz: float = 125.0,
         detach_decoder: bool = False,
+        shape_encoder: bool = False,
+        heads_read: str = "decoder",
     ) -> None:
         """Build the U-Net, its refiner, any pulse heads, and the layers that give SBP and DBP."""
         super().__init__()
@@ -54,10 +62,13 @@ class Cascade(Staged):
                 "model: kernel must be odd; widths, convolutions and stride at least 1; and "
                 "dropout and decoded_share between 0 and 1. See configs/model/cascade.yaml."
             )
+        if heads_read not in HEAD_INPUTS:
+            raise unknown("model.heads_read", heads_read, HEAD_INPUTS)
         self.stride, self.derivatives, self.calibrated = stride, derivatives, calibrated
-        # The heads read the decoder's map, so with them all is decoded and nothing detached.
-        self.decoded_share = 1.0 if heads else decoded_share
-        self.detach_decoder = detach_decoder and not heads
+        self.fs_hz, self.head_names = fs_hz, list(heads)
+        self.heads_need_decoder = bool(heads) and heads_read == "decoder"
+        self.decoded_share = 1.0 if self.heads_need_decoder else decoded_share
+        self.detach_decoder = detach_decoder and not self.heads_need_decoder
         # Each level halves the length, so a window is padded to a multiple of this.
         self.multiple = stride * 2 ** (max(len(widths), len(refiner_widths)) - 1)
         self.unet = UNet(1 + derivatives, stride, widths, kernel, convolutions)
@@ -73,6 +84,9 @@ class Cascade(Staged):
             # Start at the training mean, and with a refiner that changes nothing.
             for parameter in (*last.parameters(), *self.refiner.out.parameters()):
                 nn.init.zeros_(parameter)
+        self.shape_encoder: Encoder | None = None
+        if shape_encoder and self.level is not None:
+            self.shape_encoder = Encoder(1 + derivatives, widths, kernel, convolutions)
         self.stage = "joint"
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -92,42 +106,66 @@ class Cascade(Staged):
         samples = ppg.shape[-1]
         if padding := -samples % self.multiple:
             ppg = nn.functional.pad(ppg, (0, padding), mode="reflect")
-        maps = self.unet.encode(ppg_channels(ppg[:, 0], self.stride, self.derivatives))
+        channels = ppg_channels(ppg[:, 0], self.stride, self.derivatives)
+        maps = self.unet.encode(channels)
         embedding = torch.cat([each.mean((2, 3)) for each in maps], dim=1)
         out: dict[str, Any] = {"embedding": embedding}
-        if not wave_wanted and self.level is not None and not self.heads:
-            return out | self._pressures(embedding)  # nothing needs the decoder
 
-        wave, coarser_waves, last_map = self.unet.decode(self._maps_to_decode(maps))
-        if self.training:
-            # Each is a wave of block means, with the samples that one of its points covers.
-            approximations = [unfold(each) for each in (wave, *coarser_waves)]
-            out["approximations"] = [
-                (each, ppg.shape[-1] // each.shape[1]) for each in approximations
-            ]
-        wave = unfold(self._refined(wave))[:, :samples]
+        map_for_heads = maps[0]
+        if wave_wanted or self.level is None or self.heads_need_decoder:
+            wave, coarser_waves, last_map = self.unet.decode(
+                self._maps_to_decode(ppg, channels, maps)
+            )
+            if self.heads_need_decoder:
+                map_for_heads = last_map
+            if self.training:
+                # Each is a wave of block means, with the samples that one of its points covers.
+                approximations = [unfold(each) for each in (wave, *coarser_waves)]
+                out["approximations"] = [
+                    (each, ppg.shape[-1] // each.shape[1]) for each in approximations
+                ]
+            out["abp" if self.level is None else "shape"] = unfold(self._refined(wave))[:, :samples]
         if self.level is None:
-            return out | {"abp": wave}
+            return out
 
-        features = [embedding]
-        head: Any
-        for head in self.heads:
-            pulse_features, loss = head(last_map[:, :, 0], ppg[:, 0])
-            features.append(pulse_features)
-            out["head_loss"] = out.get("head_loss", 0) + loss
-            out |= head.pulse_parameters(pulse_features)
-        return out | self._pressures(torch.cat(features, dim=1)) | {"shape": wave}
+        pulse_features, pulse_outputs = self._describe_beats(map_for_heads[:, :, 0], ppg[:, 0])
+        features = torch.cat([embedding, *pulse_features], dim=1)
+        return out | pulse_outputs | self._pressures(features)
 
-    def _maps_to_decode(self, maps: list[Tensor]) -> list[Tensor]:
-        """Return the encoder's maps that the decoder gets. In training that may be only a share.
+    def _maps_to_decode(self, ppg: Tensor, channels: Tensor, maps: list[Tensor]) -> list[Tensor]:
+        """Return the maps that the decoder gets: the shape encoder's, or else the encoder's `maps`.
 
-        Where the wave is only a shape, it is easy to learn: a share of each batch is enough, and
-        `detach_decoder` keeps its loss from training the encoder.
+        Where the wave is only a shape, training decodes just a share of each batch.
         """
         if not self.training or self.level is None:
-            return maps
-        maps = [each[: math.ceil(len(each) * self.decoded_share)] for each in maps]
+            return maps if self.shape_encoder is None else self.shape_encoder(channels)
+        count = math.ceil(len(ppg) * self.decoded_share)
+        if self.shape_encoder is not None:
+            sensed = through_random_sensors(ppg[:count], self.fs_hz)[:, 0]
+            return self.shape_encoder(ppg_channels(sensed, self.stride, self.derivatives))
+        maps = [each[:count] for each in maps]
         return [each.detach() for each in maps] if self.detach_decoder else maps
+
+    def _describe_beats(
+        self, feature_map: Tensor, ppg: Tensor
+    ) -> tuple[list[Tensor], dict[str, Any]]:
+        """Run the pulse heads on the same beats. Return their features, and their named outputs.
+
+        Those are their parameters, the sum of their losses, and in training each one's own.
+        """
+        heads: list[Any] = list(self.heads)
+        if not heads:
+            return [], {}
+        beats = heads[0].cutter(ppg.detach().float())
+        features, losses, out = [], {}, {}
+        for name, head in zip(self.head_names, heads, strict=True):
+            own_features, losses[name] = head(feature_map, ppg, beats)
+            features.append(own_features)
+            out |= head.pulse_parameters(own_features)
+        out["head_loss"] = sum(losses.values())
+        if self.training:
+            out["head_losses"] = losses
+        return features, out
 
     def _refined(self, wave: Tensor) -> Tensor:
         """Pass the U-Net's wave through the refiner, unless this stage trains the U-Net alone.

@@ -21,6 +21,23 @@ def _block(inputs: int, width: int, kernel: int, convolutions: int) -> nn.Sequen
     return nn.Sequential(*layers)
 
 
+class Encoder(nn.ModuleList):
+    """The U-Net's way down: a level for each of the `widths`, each at half the rate of the last."""
+
+    def __init__(self, inputs: int, widths: Sequence[int], kernel: int, convolutions: int) -> None:
+        """Build the levels, the first of which takes so many `inputs`."""
+        levels = pairwise([inputs, *widths])
+        super().__init__(_block(before, width, kernel, convolutions) for before, width in levels)
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        """Return the feature map at each level, the finest first."""
+        first, *deeper = self
+        maps = [first(x)]
+        for block in deeper:
+            maps.append(block(halve(maps[-1])))
+        return maps
+
+
 class UNet(nn.Module):
     """An encoder and a decoder with skip connections, which also outputs at each lower rate."""
 
@@ -29,10 +46,7 @@ class UNet(nn.Module):
     ) -> None:
         """Build a level for each of the `widths`, down and up again, and the output layers."""
         super().__init__()
-        self.down = nn.ModuleList(
-            _block(before, width, kernel, convolutions)
-            for before, width in pairwise([inputs, *widths])
-        )
+        self.down = Encoder(inputs, widths, kernel, convolutions)
         deepest_first = list(reversed(widths))
         self.up = nn.ModuleList(
             _block(below + width, width, kernel, convolutions)  # `width` more from the skip
@@ -43,11 +57,7 @@ class UNet(nn.Module):
 
     def encode(self, x: Tensor) -> list[Tensor]:
         """Return the encoder's feature map at each level, each at half the rate of the last."""
-        first, *deeper = self.down
-        maps = [first(x)]
-        for block in deeper:
-            maps.append(block(halve(maps[-1])))
-        return maps
+        return self.down(x)
 
     def decode(self, maps: list[Tensor]) -> tuple[Tensor, list[Tensor], Tensor]:
         """Decode the encoder's `maps`, doubling the rate at each level and joining its skip.

@@ -22,7 +22,7 @@ from ppg2abp.models.in_mmhg import InMmHg
 from ppg2abp.models.network import Scaled
 from ppg2abp.targets import parameters
 from ppg2abp.training.datamodule import PPGDataModule
-from ppg2abp.training.losses import as_batch_loss, own_losses, standard_batch
+from ppg2abp.training.losses import as_batch_loss, head_curves, own_losses, standard_batch
 from ppg2abp.training.scaling import fit_scaling, fit_scaling_on_items
 from ppg2abp.training.schedules import warm_cosine
 
@@ -46,6 +46,7 @@ class NetworkTask(LightningModule):
         super().__init__()
         self.model, self.make_optimizer, self.make_scheduler = model, optimizer, scheduler
         self.prefix, self.selects = "", True
+        self.further_curves: dict[str, Tensor] = {}  # of this step, logged beside its terms
 
     @property
     def inputs(self) -> Inputs:
@@ -73,7 +74,7 @@ class NetworkTask(LightningModule):
             if unknown := [name for name in self.inputs.names if batch[name].isnan().any()]:
                 remedy += f", or have forward replace the NaN in {', '.join(unknown)}"
             raise UserError(f"The training loss is no longer finite. {remedy}.")
-        self._log("train", terms | {"loss": loss}, 1)
+        self._log("train", terms | self.further_curves | {"loss": loss}, 1)
         wrapper = self.trainer.model
         if isinstance(wrapper, DistributedDataParallel) and not wrapper.find_unused_parameters:
             # Plain DDP fails unless every weight gets a gradient, and a network may skip some.
@@ -182,6 +183,7 @@ class PressureTask(NetworkTask):
     def terms(self, batch: Batch) -> dict[str, Tensor]:
         """Return the terms of the loss, and any that the network has worked out itself."""
         outputs = self.model.unit(batch)
+        self.further_curves = head_curves(outputs)
         returned = self.loss(outputs, batch=standard_batch(batch, self.model))
         terms = returned if isinstance(returned, Mapping) else {"main": returned}
         if not all(isinstance(value, Tensor) for value in terms.values()):
