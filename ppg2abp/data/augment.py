@@ -21,7 +21,7 @@ from ppg2abp.data.batches import (
 )
 from ppg2abp.dsp.inputs import PULSES, SIGNALS
 from ppg2abp.errors import UserError
-from ppg2abp.models.sensors import (
+from ppg2abp.pulse.sensors import (
     log_uniform,
     sample_at,
     sensor_response,

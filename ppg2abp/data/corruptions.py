@@ -19,7 +19,7 @@ from ppg2abp.data.augment import band_limit, filmed, noise_spectrum
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
 from ppg2abp.errors import UserError
 from ppg2abp.files import packaged
-from ppg2abp.models.sensors import sensor_response
+from ppg2abp.pulse.sensors import sensor_response
 from ppg2abp.readers import read
 from ppg2abp.recording import COLOURS, Channel, Recording
 from ppg2abp.targets import parameters

@@ -29,7 +29,7 @@ class FittedBeat:
     curves: dict[str, np.ndarray]
 
 
-def _evenly_spaced_rows(windows: Windows, most: int) -> np.ndarray:
+def evenly_spaced_rows(windows: Windows, most: int) -> np.ndarray:
     """Choose at most this many rows, evenly spaced from the first window to the last."""
     return np.unique(np.linspace(0, len(windows) - 1, most).astype(int))
 
@@ -44,7 +44,7 @@ def fitted_beats(windows: Windows) -> list[FittedBeat]:
 
     By the squared error of the curves, one is well fitted, one typical and one poorly fitted.
     """
-    sample = windows.take(_evenly_spaced_rows(windows, EXAMPLE_WINDOWS))
+    sample = windows.take(evenly_spaced_rows(windows, EXAMPLE_WINDOWS))
     places = find_beats(sample.ppg[:], windows.fs_hz)
     if not len(places):
         return []
@@ -86,7 +86,7 @@ def waveform_errors(reduced: Windows, full: Windows) -> dict[str, dict[str, Any]
     raw and as fitted sines, are compared with the full-rate ones. Each window is scaled to span 0
     to 10, as in the paper that proposed the sine.
     """
-    rows = _evenly_spaced_rows(reduced, COMPARED_WINDOWS)
+    rows = evenly_spaced_rows(reduced, COMPARED_WINDOWS)
     places = find_beats(reduced.ppg[rows], reduced.fs_hz)
     if not len(places):
         return {}

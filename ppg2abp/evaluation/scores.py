@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ppg2abp.errors import UserError, codes
+from ppg2abp.evaluation.head_fits import HeadFit
 from ppg2abp.evaluation.metrics import by_group, summarise
 from ppg2abp.evaluation.sums import COUNT, TARGETS
 from ppg2abp.files import plain
@@ -79,6 +80,7 @@ class Scores:
     _days: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's ambulatory means
     _waves: Spool | None = None  # pieces of (estimate and reference, windows, samples)
     matrix: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _head_fits: list[HeadFit] = field(default_factory=list)  # of a training, to plot
 
     def __post_init__(self) -> None:
         """Copy the notes into the metrics, as metrics.json stores them."""

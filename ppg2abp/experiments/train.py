@@ -13,6 +13,7 @@ from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Partition
 from ppg2abp.errors import Note, UserError
+from ppg2abp.evaluation.head_fits import head_fits
 from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import Scoring, score
@@ -97,9 +98,14 @@ def _score_part(
     return score([(fold, models)], fold.test, part, scoring)[0]
 
 
+def _last_part(partition: Partition) -> str:
+    """Name the split that a training is scored on: test, or else val, or else train."""
+    return next(name for name in ("test", "val", "train") if partition.has(name))
+
+
 def _score_holdout(scoring: Scoring, partition: Partition, checkpoint: Checkpoint) -> Scores:
     """Score the test split, with the val figures added. Without one, score val, or else train."""
-    part = next(name for name in ("test", "val", "train") if partition.has(name))
+    part = _last_part(partition)
     scores = _score_part(scoring, partition, checkpoint, part)
     if part == "test" and partition.has("val"):
         val = _score_part(scoring, partition, checkpoint, "val")
@@ -135,8 +141,15 @@ def _score(settings: Settings, partition: Partition, result: FoldResult, resume:
     scoring = replace(settings.scoring([settings.calibration]), resume=resume)
     if result.members:
         reported = settings.scoring(settings.cross_validate or [settings.calibration]).schedules
-        return _score_ensemble(scoring, partition, result, reported)
-    return _score_holdout(scoring, partition, result.checkpoint)
+        scores = _score_ensemble(scoring, partition, result, reported)
+        fold, checkpoint = result.members[0]
+    else:
+        scores = _score_holdout(scoring, partition, result.checkpoint)
+        fold, checkpoint = partition.holdout(_last_part(partition)), result.checkpoint
+    if fits := head_fits(checkpoint.estimator, fold.test):
+        scores._head_fits = fits
+        scores._update(heads={name: row for fit in fits for name, row in fit.agreement().items()})
+    return scores
 
 
 def _runner(settings: Settings) -> FoldRunner:

@@ -13,8 +13,8 @@ from ppg2abp.models.heads import make_head
 from ppg2abp.models.layers import fold, ppg_channels, unfold
 from ppg2abp.models.multires import MultiResUNet
 from ppg2abp.models.readout import level_and_change
-from ppg2abp.models.sensors import through_random_sensors
 from ppg2abp.models.unet import Encoder, UNet
+from ppg2abp.pulse.sensors import through_random_sensors
 
 HEAD_INPUTS = ("encoder", "decoder")
 

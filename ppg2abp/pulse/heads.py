@@ -127,6 +127,10 @@ class PulseHead(nn.Module, ABC):
             for name, value in zip(self.parameter_names, (beat_s, *shape, distortion), strict=True)
         }
 
+    def _waves(self, params: Tensor) -> Tensor:
+        """Draw the parts (batch, waves, POINTS) whose sum is the beat. A sine has only one."""
+        return self.layer.render(params, POINTS)[:, None]
+
     @abstractmethod
     def _layer_params(self, scores: Tensor) -> Tensor:
         """Turn the network's scores into parameters that `layer` draws a beat of range 1 from."""
@@ -194,6 +198,11 @@ class SechHead(PulseHead):
         amplitude, gap, sigma = values.split(3, -1)
         mu, baseline = gap.cumsum(-1), torch.zeros_like(gap[..., :1])
         return torch.cat([amplitude, mu, sigma, baseline], -1)
+
+    def _waves(self, params: Tensor) -> Tensor:
+        """Draw each of the three waves alone, by taking the other two's amplitudes away."""
+        kept = torch.cat([torch.eye(3), torch.ones(3, params.shape[1] - 3)], dim=1).to(params)
+        return self.layer.render(params[:, None] * kept, POINTS)
 
     def _in_units(self, params: Tensor, beat_s: Tensor) -> tuple[Tensor, ...]:
         """Return the waves' amplitudes, and in seconds the first peak, delays and half widths."""

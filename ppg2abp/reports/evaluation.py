@@ -16,7 +16,7 @@ from ppg2abp.models.trivial import HR_CLOCK
 from ppg2abp.reports import error_plots, robustness_plots, validation_plots
 from ppg2abp.reports.page import write_page
 from ppg2abp.reports.reasons import PPG_REASONS, REFERENCE_REASONS
-from ppg2abp.reports.training_plots import training_curves
+from ppg2abp.reports.training_plots import head_beats, training_curves
 from ppg2abp.reports.verdicts import adaptation_table, banners
 
 MAX_ROWS = 100
@@ -143,6 +143,7 @@ def write_evaluation_report(scores: Scores, path: Path, curves: pd.DataFrame | N
         ppg_reasons=PPG_REASONS,
         reference_reasons=REFERENCE_REASONS,
         curves=None if curves is None else training_curves(curves),
+        head_plot=head_beats(scores._head_fits) if scores._head_fits else None,
         corruption_plots=robustness_plots.curves(scores.metrics),
         adaptation_table=adaptation_table(scores.metrics) if is_adapted else None,
         **scores_content(scores),

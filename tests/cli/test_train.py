@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -89,6 +90,11 @@ def test_folds_give_an_ensemble_with_cross_validated_figures(tiny, tmp_path):
     found = metrics["cross_validation"]["first"]["simulated"]
     assert found["subjects"] == 8 and "blend" in found["models"] and not metrics["audit"]["leak"]
     assert len(saved(tmp_path)["state"]["members"]) == 2
+    curves = pd.read_csv(tmp_path / "curves.csv")
+    assert curves["train/sine_head"].tolist() == pytest.approx(curves["train/heads"].tolist())
+    distortion = metrics["heads"]["sine_distortion_share"]
+    assert 0 < distortion["solver"] < distortion["head"]  # no head beats the best fit
+    assert "Beats as the pulse heads draw them" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_fine_tuning_starts_from_the_checkpoint_and_remembers_its_subjects(
