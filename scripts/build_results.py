@@ -37,7 +37,7 @@ from ppg2abp.workers import in_workers
 FAILED, TARGET_MISSED = 1, 3
 SCRIPTS = Path(__file__).resolve().parent
 KINDS = {"mimic-uci": "mimic3", "vitaldb": "vitaldb"}  # else a manifest
-SHIPPED = {"default": "cascade", "ridge_calibrated": "ridge_calibrated"}
+SHIPPED = {"default": "cascade_heads", "ridge_calibrated": "ridge_calibrated"}
 # What a prediction report says of the model, by population.
 EVIDENCE = {
     "awake": [

@@ -42,7 +42,7 @@ def test_a_model_fits_predicts_and_is_stored_without_code(name, fit, set_with_ch
     alone = model.predict(windows.take(second).blind())
     np.testing.assert_allclose(alone.pressures, plain.pressures[second], atol=1e-3)
 
-    assert config["name"] == name and not outside_nodes(config)
+    assert config["name"] == name.removesuffix("_heads") and not outside_nodes(config)
     torch.save(model.state_dict(), file := io.BytesIO())
     loaded = build(config)
     loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
