@@ -210,8 +210,14 @@ def predict_gated(
     carried_on = None if gated.record else history  # a session with no pulse hands nothing on
     if gated.accepted:
         model, place = checkpoint.estimator, plan.timeline[gated.record]
-        given = {"readings": plan.calibrating, "timeline": plan.timeline, "history": history}
-        estimated = partial(estimate, model, method, **given)
+        estimated = partial(
+            estimate,
+            model,
+            method,
+            readings=plan.calibrating,
+            timeline=plan.timeline,
+            history=history,
+        )
         result = estimated(gated.accepted)
         check_finite(result.estimate, checkpoint.name, model)
         carried_on = _own_history(result.evidence.history, result.evidence.last, place)
