@@ -9,11 +9,11 @@ noise: # Gaussian, up to 10 Hz
 wander: # of the baseline, up to 0.6 Hz
   _target_: ppg2abp.data.corruptions.wander
   unit: SD, in pulse heights
-  levels: [0.25, 1, 4, 16]
-arm_swing: # at a walk; an accelerometer is not told of it
+  levels: [0.25, 1, 2, 8]
+arm_swing: # at a walk; no accelerometer shows it, so the gate may take a far larger one for a pulse
   _target_: ppg2abp.data.corruptions.arm_swing
   unit: pulse heights
-  levels: [0.25, 0.5, 1, 4]
+  levels: [0.25, 0.5, 1, 2]
 frame_rate: # a camera at 30, 15, 8 and 2 frames a second
   _target_: ppg2abp.data.corruptions.frame_rate
   unit: ms a frame
@@ -25,8 +25,8 @@ jitter: # of the frames of a camera that takes 30 a second
 wristband: # a high-pass at 0.25 Hz times the level, and low-passes at 8 and 12 Hz over it
   _target_: ppg2abp.data.corruptions.wristband
   unit: narrowing of the band
-  levels: [1, 2, 4, 16]
-gain_step: # halfway through each record, and for good
+  levels: [1, 2, 4, 8, 32]
+gain_step: # halfway through each record, and for good; no level is rejected
   _target_: ppg2abp.data.corruptions.gain_step
   unit: halvings
   levels: [1, 2, 4]
@@ -37,7 +37,7 @@ clipping:
 dropouts: # for a second each, the last value is held
   _target_: ppg2abp.data.corruptions.dropouts
   unit: share of time
-  levels: [0.02, 0.1, 0.3, 0.7]
+  levels: [0.02, 0.1, 0.3, 0.9]
 artefacts: # the windows that the default gate rejects in a recording of yours
   _target_: ppg2abp.data.corruptions.Artefacts
   recording: null # its file; null leaves this corruption out

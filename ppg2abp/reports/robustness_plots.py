@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ppg2abp.reports.page import GREEN, GREY, RED, new_figure, short_label, styled
 
 SIDE_BY_SIDE = 5
 PLOTTED = ("sbp", "dbp")
+LINEAR_MMHG = 50  # errors that reach beyond this get a log scale
 
 
 def _draw_errors(axes: Axes, rows: pd.DataFrame) -> None:
@@ -42,6 +44,15 @@ def _draw_coverage(axes: Axes, levels: pd.DataFrame, unit: str) -> None:
     axes.set(xlabel=short_label(unit, 30), ylim=(0, 115), yticks=[0, 50, 100])
 
 
+def _keep_small_errors_apart(axes: Axes) -> None:
+    """Give a row of panels a log scale, if a huge error without the gate would flatten the rest."""
+    if axes.get_ylim()[1] > LINEAR_MMHG:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+
+
 def _side_by_side(table: pd.DataFrame, units: Mapping[str, str]) -> Figure:
     """Plot a column for each of these corruptions: its errors above its coverage."""
     figure = new_figure(4.8)
@@ -57,6 +68,8 @@ def _side_by_side(table: pd.DataFrame, units: Mapping[str, str]) -> Figure:
     labels = [*(f"{target.upper()} MAE (mmHg)" for target in PLOTTED), "coverage (%)"]
     for axes, label in zip(panels[:, 0], labels, strict=True):
         axes.set_ylabel(label)
+    for axes in panels[:-1, 0]:
+        _keep_small_errors_apart(axes)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper left", ncols=6)
     return figure
 
