@@ -151,6 +151,24 @@ class Results:
             raise SystemExit(f"{path}: {metrics['audit']['findings']}")
         return metrics
 
+    def curves(self, test: str, calibration: str) -> dict[str, Any]:
+        """The default on corrupted signals, with its events on the clean ones."""
+        self.trained("default")
+        weights = fingerprint(self.work / "default" / "model.ckpt")[:8]
+        return self._run(
+            f"curves-{weights}-{test}",
+            "evaluate",
+            f"checkpoint={self.work / 'default'}",
+            f"data={KINDS.get(test, 'manifest')}",
+            f"data.root={self.data / test}",
+            f"calibration={calibration}",
+            "beside=[]",
+            "corruptions=default",
+            "corruptions.max_hours=2",
+            "corruptions.arm_swing.levels=[0.25,0.5,1,2,8]",
+            f"corruptions.artefacts.recording={self.data / 'e4/twristar/1574622389_A01F11.zip'}",
+        )
+
     def tables(self, script: str, *options: str, on_data: bool = True) -> str:
         """What a script measures. It runs in the work folder, so what it keeps is kept there.
 
