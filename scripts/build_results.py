@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from filelock import FileLock
 from result_tables import own, pair, trivial
 from results_page import Page, misses
@@ -30,6 +31,7 @@ from results_page import Page, misses
 import ppg2abp
 from ppg2abp.cli import main
 from ppg2abp.data.simulator import simulate
+from ppg2abp.evaluation.matrix import model_rows
 from ppg2abp.files import fingerprint, write_json, write_text
 from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.workers import in_workers
@@ -131,6 +133,13 @@ class Results:
         root = self.data / "finger-finapres"
         metrics = self._run(paper, "compare", f"experiment={paper}", f"data.root={root}")
         return metrics | {"schemes": {metrics["validation"]: metrics} | metrics["schemes"]}
+
+    def benchmark(self) -> tuple[dict[str, Any], pd.DataFrame]:
+        """The metrics of `experiment=benchmark`, and its matrix without the baselines' rows."""
+        metrics = self._run(
+            "benchmark", "compare", "experiment=benchmark", f"data.root={self.data}"
+        )
+        return metrics, model_rows(pd.read_csv(self.work / "benchmark" / "matrix.csv"))
 
     def score(self, name: str, test: str, calibration: str) -> dict[str, Any]:
         """A model trained here, with its plain variants and the baselines."""

@@ -1,5 +1,5 @@
 # Those of experiment=benchmark, for each data set. `default` says what each does.
-max_hours: 0.5
+max_hours: 1
 seed: 0
 noise: {_target_: ppg2abp.data.corruptions.noise, unit: "SD, in pulse heights", levels: [0.1]}
 arm_swing: {_target_: ppg2abp.data.corruptions.arm_swing, unit: pulse heights, levels: [0.5]}
