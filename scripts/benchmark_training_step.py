@@ -1,29 +1,31 @@
-"""Time a training step through PressureTask and a datamodule, against a bare PyTorch loop.
+"""Time a training step: PressureTask against a bare PyTorch loop, and pulse heads against none.
 
-python scripts/benchmark_training_step.py [MODEL ...]
+python scripts/benchmark_training_step.py [--markdown FILE]
 
-Both train copies of one network on the same batches, with the same loss and optimiser. The bare
-loop has its batches ready in memory. They take turns, and each round gives a ratio of CPU times.
+Each pair trains on the same batches, with the same loss and optimiser. A bare loop has its batches
+ready in memory. They take turns, and each round gives a ratio of CPU times.
 """
 
 import copy
 import logging
 import statistics
-import sys
 import time
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
 import torch
+from result_tables import Tables, run
 
 import ppg2abp
 from ppg2abp.datamodules import SimulatedDataModule
 from ppg2abp.models.network import Scaled
 from ppg2abp.training.losses import PressureLoss, own_losses, standard_batch
 
-STEPS, ROUNDS, BATCH_SIZE = 20, 7, 128
-LIMIT = 1.15
+STEPS, ROUNDS, BATCH_SIZE = 10, 7, 128
+LIMIT, HEADS_LIMIT = 1.15, 1.3
+Row = tuple[list[object], bool]
 
 
 class Turns(lightning.Callback):
@@ -60,8 +62,8 @@ def bare_loop_s(model: Scaled, optimizer: torch.optim.Optimizer, batches: list[A
     return time.process_time() - started_s
 
 
-def measure(name: str) -> float:
-    """Print one network's times for a step, and return the median ratio of ours to the bare."""
+def task_beside_bare(name: str) -> Row:
+    """Return one network's times for a step, and the median ratio of ours to the bare."""
     datamodule = SimulatedDataModule(BATCH_SIZE, steps_per_epoch=STEPS)
     turns = Turns(datamodule)
     quiet: Any = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
@@ -74,19 +76,40 @@ def measure(name: str) -> float:
         **quiet,
     )
     trainer.fit(ppg2abp.PressureTask(ppg2abp.create_model(name)), datamodule)
-    ours_s, bare_s = turns.ours_s[1:], turns.bare_s[1:]
-    ratios = [ours / bare for ours, bare in zip(ours_s, bare_s, strict=True)]
-    ours_ms, bare_ms = (1000 * statistics.median(each) / STEPS for each in (ours_s, bare_s))
-    print(
-        f"{name}: {ours_ms:.0f} ms a step, bare {bare_ms:.0f} ms; ratio "
-        f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f}), limit {LIMIT}"
-    )
-    return statistics.median(ratios)
+    return row(f"`{name}` in `PressureTask`, over a bare loop", turns.ours_s, turns.bare_s, LIMIT)
 
 
-if __name__ == "__main__":
+def heads_beside_none(name: str) -> Row:
+    """Return the times of a bare step with both pulse heads and with none, and their ratio."""
+    datamodule = SimulatedDataModule(BATCH_SIZE, steps_per_epoch=STEPS)
+    datamodule.setup("fit")
+    loops = []
+    for heads in (["sine", "sech"], []):
+        task = ppg2abp.PressureTask(ppg2abp.create_model(name, heads=heads))
+        task.model.centre[:], task.model.spread[:] = torch.tensor([120, 70, 90]), 15
+        batches = [standard_batch(batch, task.model) for batch in datamodule.train_dataloader()]
+        loops.append((task.model, task.make_optimizer(task.parameters()), batches))
+    rounds = [[bare_loop_s(*loop) for loop in loops] for _ in range(ROUNDS + 1)]
+    return row(f"`{name}` with both heads, over none", *zip(*rounds, strict=True), HEADS_LIMIT)
+
+
+def row(label: str, times_s: Sequence[float], other_times_s: Sequence[float], limit: float) -> Row:
+    """Set two loops' times side by side, without the first round, which warms up."""
+    times_s, other_times_s = times_s[1:], other_times_s[1:]
+    ratio = statistics.median(a / b for a, b in zip(times_s, other_times_s, strict=True))
+    times_ms = (1000 * statistics.median(each) / STEPS for each in (times_s, other_times_s))
+    cells = [label, " / ".join(f"{each:.0f}" for each in times_ms), limit, f"{ratio:.2f}"]
+    return cells, ratio <= limit
+
+
+def benchmark(tables: Tables) -> None:
     torch.set_num_threads(1)  # a waiting thread would count as CPU time
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning")
-    worst = max(measure(name) for name in sys.argv[1:] or ["cascade", "resnet"])
-    sys.exit(worst > LIMIT)
+    rows = [*map(task_beside_bare, ["cascade", "resnet"])]
+    rows += map(heads_beside_none, ["cascade", "cascade_heads"])
+    tables.add([f"A training step of {BATCH_SIZE} windows", "ms", "Limit", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    run(benchmark, __doc__, on_data=False)
