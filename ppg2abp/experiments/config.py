@@ -198,7 +198,10 @@ def _asked_of_inherited(request: Request, config: Config) -> Config:
         # A model's config refers to the rate, so a typed rate alone changes it too.
         differs = config[section] != defaults[section] and "preprocess.fs_hz" not in keys
         is_chosen = section in keys or request.config_file or (differs and not typed)
-        if is_chosen or (typed and section == "quality"):  # a gate is only ever given whole
+        if section == "model" and is_chosen and not differs and not request.config_file:
+            # `model=cascade` fits any cascade, since that config changes between releases.
+            asked[section] = {key: config[section].get(key) for key in ("_target_", *typed)}
+        elif is_chosen or (typed and section == "quality"):  # a gate is only ever given whole
             asked[section] = config[section]
         else:
             asked[section] = {key: config[section].get(key) for key in typed} or None

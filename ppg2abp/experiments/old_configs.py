@@ -14,6 +14,8 @@ def with_old_weights(config: Config, suffix: str) -> Config:
             config[key] = [kept_as.get(name, name) for name in given]
         else:
             config[key] = kept_as.get(given, given)
+    if (encoder_from := config.get("training", {}).get("encoder_from")) in kept_as:
+        config["training"] = config["training"] | {"encoder_from": kept_as[encoder_from]}
     return config
 
 

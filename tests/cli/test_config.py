@@ -10,7 +10,10 @@ from ppg2abp.errors import UserError
 from ppg2abp.experiments import config_cache
 from ppg2abp.experiments.config import Request, compose, hydra_session
 from ppg2abp.experiments.folder import write_config
+from ppg2abp.experiments.old_configs import with_old_weights
+from ppg2abp.experiments.train import _with_inherited
 from ppg2abp.files import packaged
+from ppg2abp.inference.checkpoint import load_checkpoint
 
 PATHS = [
     "My data (1)/a,b [x] {y}",
@@ -158,3 +161,14 @@ def test_a_bare_manifest_is_pointed_to_its_setting(tmp_path):
     (manifest := tmp_path / "manifest.csv").touch()
     with pytest.raises(UserError, match=r"data=manifest data\.root=.*manifest\.csv"):
         parse("evaluate", [str(manifest)])
+
+
+@pytest.mark.parametrize("start", ["default", "default_v2", "default_v1"])
+def test_model_cascade_fits_any_cascade_that_is_fine_tuned(start):
+    asked = compose(Request("train", [f"init_from={start}", "model=cascade"]))
+    assert _with_inherited(asked)["model"] == load_checkpoint(start).model
+
+
+def test_an_old_run_s_encoder_keeps_its_weights():
+    old = {"training": {"encoder_from": "default", "lr": 0.1}}
+    assert with_old_weights(old, "_v2") == {"training": {"encoder_from": "default_v2", "lr": 0.1}}
