@@ -56,7 +56,7 @@ def test_an_accelerometer_beside_a_table_is_put_on_its_clock(tmp_path, ppg, acc,
 def test_a_runners_steps_are_not_accepted_as_the_pulse(tmp_path):
     steps = pulse(TIME_S, period_s=60 / 165)
     path = write_rows(tmp_path / "PPG.csv", "timestamp,ppg", UNIX_MS + 1000 * TIME_S, steps)
-    model = load()
+    model = load("default_v2")  # its gate takes the steps for a pulse
     assert model.predict(read(path)).windows["accepted"].all()
     write_acc(tmp_path / "ACC.csv")
     assert not model.predict(read(path)).windows["accepted"].any()
