@@ -25,7 +25,8 @@ def _by_cholesky(matrix: Tensor, diagonal: Tensor, vector: Tensor) -> tuple[Tens
     """Solve (matrix + diag(diagonal)) x = vector by Cholesky; also tell which sums are definite."""
     factor, failure = torch.linalg.cholesky_ex(matrix + diagonal.T.diag_embed())
     solution = torch.cholesky_solve(vector.T[..., None], factor)[..., 0].T
-    return solution, failure == 0
+    has_no_nan = factor.diagonal(dim1=1, dim2=2).isfinite().all(1)  # OpenBLAS does not report one
+    return solution, (failure == 0) & has_no_nan
 
 
 def _by_elimination(matrix: Tensor, diagonal: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
