@@ -3,6 +3,7 @@
     python scripts/check_bounds.py [--keep torch] [--env DIR] [TEST ...]
 
 Run it with the lowest Python that is supported, since old releases have no wheels for a new one.
+The onnx extra needs a newer torch, so it is checked only with `--keep torch`.
 """
 
 import argparse
@@ -23,6 +24,8 @@ def requirements(keep: list[str]) -> list[str]:
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = project["optional-dependencies"]
     tools = [each for each in extras.pop("dev") if each not in ("build", "mypy", "ruff")]
+    if "torch" not in keep:
+        del extras["onnx"]
     listed = [*project["dependencies"], *(each for own in extras.values() for each in own)]
     lowest = dict(match.groups() for each in listed if (match := BOUND.match(each)))
     tested = dict(re.findall(r"(?m)^(\S+)==(\S+)", (PROJECT / "constraints.txt").read_text()))
