@@ -68,14 +68,19 @@ def text_of(name: str, thing: Any) -> str:
 
 
 def members(name: str, kind: type) -> Iterator[str]:
-    """A property needs no docstring where the class's own names it."""
+    """Yield a list item for each public member that the class's own docstring does not cover.
+
+    That covers a property which it has in its own list, or which it names and which has no text.
+    """
+    about = text_of(name, kind)
+    own_list = about.partition("\n- ")[2]
     for key, member in vars(kind).items():
         is_property = isinstance(member, property | cached_property)
         if key.startswith("_") or not (is_property or inspect.isroutine(member)):
             continue
         if issubclass(kind, DataHooks) and not is_property:
             continue  # Lightning's own docs explain its hooks
-        if is_property and not member.__doc__ and f"`{key}`" in text_of(name, kind):
+        if is_property and f"`{key}`" in (own_list if member.__doc__ else about):
             continue
         member = member if is_property else getattr(kind, key)
         text = textwrap.indent(text_of(f"{name}.{key}", member), "  ").lstrip()

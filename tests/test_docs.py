@@ -61,5 +61,8 @@ def test_links(page):
 def test_the_python_reference_is_current_and_complete():
     written = runpy.run_path(str(PROJECT / "scripts/api_reference.py"))["page"]()
     assert all(f"### `ppg2abp.{name}`" in written for name in ppg2abp.__all__)
+    for entry in written.split("\n### "):
+        items = re.findall(r"(?m)^- `(\w+)`:", entry)
+        assert len(items) == len(set(items)), entry
     stored = (PROJECT / "docs/api.md").read_text("utf-8")
     assert stored == written, "A docstring has changed. Run python scripts/api_reference.py"
