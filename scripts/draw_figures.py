@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyBboxPatch, Polygon
+from matplotlib.patches import FancyBboxPatch, Polygon, Rectangle
 from PIL import Image
 from result_tables import config
 
@@ -179,22 +179,23 @@ def system(result: Prediction) -> Figure:
         colour = GREEN if is_accepted else RED
         inset(axes, 1, low, 18, 5.5).plot(window(result, row), color=colour, lw=0.7)
         axes.text(10, low + 6.5, "accepted" if is_accepted else "rejected", color=colour, **small)
-    arrow(axes, (20, 13), (22.5, 13), (22.5, 22), (27, 22))
+    arrow(axes, (20, 13), (22.5, 13), (22.5, 22), (30, 22))
 
     box(axes, 25, 0, 49, 43, "Cascade")
-    funnel(axes, 27, 22, [13, 5], "U-Net\nencoder")
-    arrow(axes, (37, 22), (40, 22), (40, 35), (43, 35))
-    funnel(axes, 43, 35, [5, 11], "U-Net\ndecoder")
-    arrow(axes, (53, 35), (57, 35))
+    arrow(axes, (27, 22), (27, 35), (39, 35))
+    funnel(axes, 39, 35, [11, 5, 11], "U-Net")
+    arrow(axes, (49, 35), (57, 35))
     funnel(axes, 57, 35, [11, 6, 11], "MultiRes\nrefiner")
+    funnel(axes, 30, 22, [11, 4], "encoder")
     arrow(axes, (40, 22), (57, 22))
     axes.text(62, 22, "SBP, DBP", bbox={"facecolor": "#cfe6f5", "edgecolor": BLUE}, **small)
-    arrow(axes, (40, 22), (40, 8), (43, 8))
+    arrow(axes, (35, 18.2), (35, 8), (42, 8))
+    axes.add_patch(Rectangle((42, 1), 31, 13.5, facecolor="white", edgecolor=BLUE, lw=0.8))
     beat = one_beat(result)
     for left, draw, name in ((43, draw_sine, "sine head"), (58, draw_sech, "sech head")):
         draw(inset(axes, left, 4, 14, 10), beat)
         axes.text(left + 7, 2.5, name, **small)
-    arrow(axes, (62, 15), (62, 20))
+    arrow(axes, (62, 14.5), (62, 20))
 
     box(axes, 79, 13, 15, 16, "Calibration")
     axes.text(86.5, 19.5, "follows each\nperson from\ntheir readings", **small)
