@@ -192,7 +192,7 @@ def _asked_of_inherited(request: Request, config: Config) -> Config:
     """
     keys = {key_of(word) for word in (*request.overrides, *request.values)}
     defaults: Any = OmegaConf.to_container(compose_config("train"), resolve=True)
-    asked = {}
+    asked: Config = {}
     for section in INHERITED:
         typed = {key.split(".")[1] for key in keys if key.startswith(f"{section}.")}
         # A model's config refers to the rate, so a typed rate alone changes it too.

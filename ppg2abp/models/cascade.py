@@ -157,7 +157,8 @@ class Cascade(Staged):
         if not heads:
             return [], {}
         beats = heads[0].cutter(ppg.detach().float())
-        features, losses, out = [], {}, {}
+        features, losses = [], {}
+        out: dict[str, Any] = {}
         for name, head in zip(self.head_names, heads, strict=True):
             own_features, losses[name] = head(feature_map, ppg, beats)
             features.append(own_features)

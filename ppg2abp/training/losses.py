@@ -50,7 +50,7 @@ def head_curves(outputs: Outputs) -> dict[str, Tensor]:
     return {f"{name}_head": loss.detach() for name, loss in losses.items()}
 
 
-def as_batch_loss(loss: Callable[..., Any] | None, **weights: float) -> Callable[..., Any]:
+def as_batch_loss(loss: Callable[..., Any] | None, **weights: Any) -> Callable[..., Any]:
     """Return a loss of (outputs, batch). One of (prediction, target) is applied to each output."""
     if loss is None:
         return PressureLoss(**weights, criterion=None)
