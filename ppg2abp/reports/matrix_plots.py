@@ -70,7 +70,7 @@ def heat_map(sheet: Sheet) -> Figure:
             axes.set_title(f"{short_label(model, 24)}: {PANELS[target]}")
             axes.tick_params(labelbottom=False, labelleft=axes is panels[0])
             lowest[target] = axes
-        panels[0].set_ylabel("fitted on" if len(trained) > 2 else "")
+    figure.supylabel("fitted on", size="medium")
     for axes in lowest.values():
         axes.tick_params(labelbottom=True)
         axes.set_xlabel("scored on")
