@@ -1,5 +1,6 @@
 """`compare` over several data sets: its cells, baselines and leaks, and what it fits again."""
 
+import hashlib
 import json
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from ppg2abp.data.simulator import simulate
 from ppg2abp.evaluation.matrix import model_rows
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.experiments import fit_cache
-from ppg2abp.experiments.benchmark import add_benchmark_record
+from ppg2abp.experiments.benchmark import add_benchmark_record, protocol_of
 from ppg2abp.experiments.candidates import candidates_of
 from ppg2abp.experiments.python_config import config_for
 from ppg2abp.models.build import config_of
@@ -210,3 +211,16 @@ def test_sets_must_be_prepared_alike(sets):
     other = ppg2abp.dataset(people([0]), settings={"workers": 1, "split.seed": 1})
     with pytest.raises(ppg2abp.UserError, match="a and z differ in the setting split"):
         ppg2abp.compare(["ridge"], {"a": sets["a"], "z": other})
+
+
+def test_a_model_that_one_set_cannot_fit_leaves_only_those_cells_empty(sets):
+    single = data_set({f"s{n}": simulate(n, 9, motion=0) for n in (20, 21)})  # a window each
+    scores = ppg2abp.compare(["ridge_calibrated"], {"a": sets["a"], "z": single}, settings=SETTINGS)
+    assert cells(scores).index.tolist() == [("a", "a"), ("a", "z")]
+    assert any("could not be fitted on z" in note for note in scores.notes)
+
+
+def test_the_benchmark_s_protocol_changes_only_with_its_version():
+    config = config_for("compare", {"experiment": "benchmark", "data.root": "anywhere"})
+    digest = hashlib.sha256(json.dumps(protocol_of(config), sort_keys=True).encode()).hexdigest()
+    assert (config["benchmark"], digest[:12]) == (1, "89813ac84779")
