@@ -3,7 +3,9 @@
 import re
 import runpy
 import shlex
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
@@ -27,14 +29,15 @@ def name(page):
 def test_quick_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)  # as python -m does
-    names = {}  # a page's blocks follow on from each other
+    script = ModuleType("page")  # a page's blocks follow on from each other, as in one script
+    monkeypatch.setitem(sys.modules, "page", script)
     for language, block in QUICK.findall(page.read_text("utf-8")):
         if named := re.match(r"# (\S+\.(py|yaml))\n", block):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(block, "utf-8")
             continue
         if language == "python":
-            exec(block, names)
+            exec(block, vars(script))
             continue
         for program, *arguments in (
             shlex.split(line.removeprefix("python -m "), comments=True)
