@@ -39,7 +39,16 @@ from ppg2abp.workers import in_workers
 FAILED, TARGET_MISSED = 1, 3
 SCRIPTS = Path(__file__).resolve().parent
 KINDS = {"mimic-uci": "mimic3", "vitaldb": "vitaldb"}  # else a manifest
-SHIPPED = {"default": "cascade_heads", "ridge_calibrated": "ridge_calibrated"}
+SHIPPED = ("default", "ridge_calibrated")
+# What each training changes in experiment=shipped.
+RECIPES = {
+    "default": [],
+    "ridge_calibrated": ["model=ridge_calibrated"],
+    "shared_encoder": [
+        *("model=cascade", "loss=default"),
+        *("model.shape_encoder=false", "model.decoded_share=0.125"),
+    ],
+}
 # What a prediction report says of the model, by population.
 EVIDENCE = {
     "awake": [
@@ -117,11 +126,17 @@ class Results:
         return json.loads((folder / "metrics.json").read_bytes())
 
     def trained(self, name: str) -> dict[str, Any]:
-        recipe = ["experiment=shipped", f"model={SHIPPED[name]}", "score_test=false"]
+        recipe = ["experiment=shipped", *RECIPES[name], "score_test=false"]
         metrics = self._run(name, "train", *recipe, f"data.root={self.data}")
-        if not is_shipped(self.work / name):
+        if name in SHIPPED and not is_shipped(self.work / name):
             self.measured_with.add(f"a new training of `{name}`, not the shipped weights")
         return metrics
+
+    def left_out(self) -> dict[tuple[str, str], dict[str, Any]]:
+        """Return the cells of the default's choice, by the set left out and the calibration."""
+        root = f"data.root={self.data}"
+        cells = self._run("default_choice", "compare", "experiment=default_choice", root)["cells"]
+        return {(cell["scored_on"], cell["calibration"]): cell for cell in cells}
 
     def wave_checks(self, name: str) -> dict[str, Any] | None:
         """Return what a training's checkpoint stores of its wave on held-out people."""
