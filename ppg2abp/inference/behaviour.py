@@ -12,25 +12,34 @@ import torch
 
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import Note
-from ppg2abp.models.estimator import Estimator
+from ppg2abp.models.estimator import Estimate, Estimator
 from ppg2abp.models.example import example
 
 TOLERANCE_MMHG = 0.01
 WAVE_POINTS = 16
 
 
-def behaviour(estimator: Estimator, preprocess: Preprocess) -> list[float]:
-    """Return a model's estimates for fixed example windows, as a fingerprint of what its code does.
+def on_example(estimator: Estimator, preprocess: Preprocess) -> Estimate | None:
+    """Run a copy of a model on the example windows.
 
-    It is empty for a model that cannot take the example, as it needs more than its declared inputs.
+    Returns None for a model that cannot take them, as it needs more than its declared inputs.
     """
     try:
         estimator = copy.deepcopy(estimator)
         estimator.to("cpu")  # a GPU's rounding would pass for an edit
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)  # some networks keep their dropout on
-            estimate = estimator.predict(*example(preprocess.fs_hz, preprocess.window_samples))
+            return estimator.predict(*example(preprocess.fs_hz, preprocess.window_samples))
     except Exception:  # a user's code may raise anything
+        return None
+
+
+def behaviour(estimator: Estimator, preprocess: Preprocess) -> list[float]:
+    """Return a model's estimates for fixed example windows, as a fingerprint of what its code does.
+
+    It is empty for a model that cannot take the example.
+    """
+    if (estimate := on_example(estimator, preprocess)) is None:
         return []
     parts = [estimate.pressures]
     if estimate.change is not None:

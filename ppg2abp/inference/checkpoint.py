@@ -19,7 +19,7 @@ from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.dsp.preprocess import Preprocess
 from ppg2abp.errors import NotFoundError, UserError, unknown
 from ppg2abp.files import fingerprint, user_path
-from ppg2abp.inference.behaviour import behaviour, edited
+from ppg2abp.inference.behaviour import behaviour, edited, on_example
 from ppg2abp.inference.named_files import with_files
 from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.provenance import Provenance
@@ -77,6 +77,12 @@ class Checkpoint:
     def every_population(self) -> dict[str, Population]:
         """The stored populations, and any that is derived from one of them."""
         return completed(self.populations)
+
+    @cached_property
+    def own_outputs(self) -> list[str]:
+        """The names of the columns that the model adds to windows.csv, such as its heads'."""
+        estimate = on_example(self.estimator, self.preprocess)
+        return [] if estimate is None else list(estimate.columns)
 
     def method(self, name: CuffMethod, population: str) -> methods.Method:
         """Return the method by which cuff readings will calibrate this model's estimates.

@@ -19,17 +19,18 @@ from ppg2abp.dsp.hrv import hrv_table
 from ppg2abp.dsp.series import beat_series
 from ppg2abp.dsp.windows import Rows
 from ppg2abp.inference.beats import beat_table
+from ppg2abp.inference.checkpoint import Checkpoint
 from ppg2abp.inference.corrections import CORRECTION_COLUMNS, NO_CORRECTIONS
 from ppg2abp.inference.estimates import Calibrated
 from ppg2abp.inference.findings import categorise, category_is_supported
 from ppg2abp.inference.indices import ALL_INDICES, WaveChecks, check_rows, index_table, unproven
-from ppg2abp.inference.novelty import Novelty
 from ppg2abp.inference.overview import overview
 from ppg2abp.inference.phases import NO_PHASES, PHASE_COLUMNS, phase_table
 from ppg2abp.models.estimator import Estimate
 from ppg2abp.recording import Readings, Recording
 
 ESTIMATED = ["sbp", "dbp", "map", "sbp_low", "sbp_high", "dbp_low", "dbp_high"]
+ALWAYS_ESTIMATED = [*ESTIMATED, "cuff_age_s", "novelty"]
 LEADING = ["start_s", "end_s", "accepted", "reason", "hr_bpm", *ESTIMATED]
 OUTPUT = "output:"  # marks a model's further outputs, whose names may be taken
 
@@ -62,7 +63,7 @@ def window_table(
     assumed. A model's extra outputs come last, with `model_` in front if their name is reserved.
     """
     if estimated is None:
-        estimated = pd.DataFrame(columns=[*ESTIMATED, "cuff_age_s", "novelty"], dtype=float)
+        estimated = pd.DataFrame(columns=ALWAYS_ESTIMATED, dtype=float)
     joined = table.join(estimated.set_axis(table.index[table["accepted"]]))
     joined["calibrated"] = joined["cuff_age_s"].notna()
     joined["category"] = categorise(joined["sbp"].to_numpy(), joined["dbp"].to_numpy())
@@ -78,17 +79,18 @@ def window_table(
 
 
 def predicted_table(
-    table: pd.DataFrame, result: Calibrated | None, novelty: Novelty, population: str
+    table: pd.DataFrame, result: Calibrated | None, checkpoint: Checkpoint, population: str
 ) -> pd.DataFrame:
     """Make windows.csv: each window's row of `table`, with its pressures and their intervals.
 
-    `result` has the estimates of the accepted windows, or is None if there are none. `novelty`
-    scores how far each one's pulse shape is from the training data.
+    `result` has the estimates of the accepted windows, or is None if there are none. The table
+    has the same columns either way.
     """
     if result is None:
-        return window_table(table, None, population)
+        names = [*ALWAYS_ESTIMATED, *(OUTPUT + name for name in checkpoint.own_outputs)]
+        return window_table(table, pd.DataFrame(columns=names, dtype=float), population)
     columns = pressure_columns(result.estimate, result.half_width, result.evidence.age_s)
-    columns["novelty"] = novelty.distance(result.evidence.windows)
+    columns["novelty"] = checkpoint.novelty.distance(result.evidence.windows)
     return window_table(table, pd.DataFrame(columns), population)
 
 

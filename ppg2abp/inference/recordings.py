@@ -229,7 +229,7 @@ def predict_gated(
             estimated = partial(estimated, uncalibrated=result.evidence.uncalibrated)
         notes += gain_step_notes(gated.accepted, estimated)
         readings["doubted"] = _doubted(readings, method, result, place.start_s)
-    table = predicted_table(gated.windows.table, result, checkpoint.novelty, population.name)
+    table = predicted_table(gated.windows.table, result, checkpoint, population.name)
     table = with_clock_time(table, recording.start_time)
     prediction = Prediction(
         windows=table,

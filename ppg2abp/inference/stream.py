@@ -168,7 +168,7 @@ class Stream:
     def _table(self, windows: Windows, result: Calibrated | None) -> pd.DataFrame:
         """Return the rows of windows.csv for these windows, given the accepted ones' estimates."""
         population = self._method.population.name
-        table = predicted_table(windows.table, result, self._checkpoint.novelty, population)
+        table = predicted_table(windows.table, result, self._checkpoint, population)
         return with_clock_time(table, None)
 
     def _take_readings(self, until_s: float) -> pd.DataFrame:
