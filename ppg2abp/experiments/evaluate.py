@@ -18,7 +18,6 @@ from ppg2abp.evaluation.predictions import BOUNDS, Predictions
 from ppg2abp.evaluation.scored_models import ScoredModel, Trial, distinct
 from ppg2abp.evaluation.scores import Scores, Spool
 from ppg2abp.evaluation.scoring import score
-from ppg2abp.experiments.config import Request, compose
 from ppg2abp.experiments.folder import RunFolder
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.robustness import Corruptions, check_folds
@@ -222,9 +221,6 @@ def run(
     if table is None:
         part, (fold, models) = _checkpoint_trial(settings, checkpoint, preprocess, quality)
     else:
-        if "quality" not in config and settings.checkpoint in (None, DEFAULT):
-            # The predictions are for the windows that `prepare` accepts, whose gate may be newer.
-            quality = compose(Request("prepare"))["quality"]
         data = settings.load(preprocess, quality)
         waves = user_path(settings.waveforms) if settings.waveforms else waveforms
         part, (fold, models) = _predictions_trial(settings, Predictions(table, data, waves), data)

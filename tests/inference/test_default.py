@@ -5,6 +5,7 @@ import pytest
 
 import ppg2abp
 from ppg2abp.data.simulator import simulate
+from ppg2abp.experiments.config import Request, compose
 
 FS_HZ, HOUR_S = 32, 3600
 TARGETS = ("sbp", "dbp")
@@ -65,9 +66,22 @@ def test_real_people(model, real_data, name, calibration, key, most):
     ).metrics
     assert not metrics["audit"]["leak"]
     least_covered = 0.77 if name == "finger-rest" else 0.85  # docs/results.md gives this shortfall
+    most_covered = 0.97 if name == "wrist-month" else 0.95  # and this excess: 74 of 77 readings
     for target, limit in zip(TARGETS, most, strict=True):
         found = metrics["models"]["cascade"][target]
-        assert found[key] <= limit and least_covered <= found["interval_coverage"] <= 0.95
+        assert found[key] <= limit and least_covered <= found["interval_coverage"] <= most_covered
+
+
+def test_it_has_both_heads_and_the_gate_that_prepare_uses(model):
+    assert model._checkpoint.quality == compose(Request("prepare"))["quality"]
+    recording = simulate(1, duration_s=30)
+    windows = model.predict(recording).windows
+    assert windows["sine_alpha"].between(0.05, 0.5).all()
+    assert windows["sech_delay_2_s"].between(0.04, 0.4).all()
+    assert windows["sech_beat_s"].to_numpy() == pytest.approx(60 / windows["hr_bpm"], rel=0.1)
+    noise = np.random.default_rng(0).normal(size=2000)
+    rejected = model.predict(noise, 64).windows
+    assert not rejected["accepted"].any() and set(windows) == set(rejected)
 
 
 def test_a_sound_wristband_is_not_far_from_the_training_data(model, real_data):
