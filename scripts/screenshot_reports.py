@@ -3,6 +3,7 @@
 python scripts/screenshot_reports.py DATA
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -21,7 +22,10 @@ def screenshot(folder: Path, *arguments: str) -> Image.Image:
     if main([*arguments, f"output_dir={folder}"]):
         raise SystemExit(1)
     picture, page = folder / "top.png", (folder / "report.html").as_uri()
-    options = ["--headless", "--no-sandbox", "--hide-scrollbars", f"--window-size={WIDTH},{HEIGHT}"]
+    options = ["--headless", "--hide-scrollbars", f"--window-size={WIDTH},{HEIGHT}"]
+    options += ["--disable-background-networking", "--disable-component-update", "--no-first-run"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.append("--no-sandbox")  # Chromium does not start as root without it
     subprocess.run(["chromium", *options, f"--screenshot={picture}", page], check=True)
     return Image.open(picture)
 
