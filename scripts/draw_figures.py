@@ -36,9 +36,13 @@ def predicted() -> Prediction:
     ppg = np.array(calm.ppg)
     swing = np.arange(7 * FS_HZ)
     start = MOVED * WINDOW_SAMPLES + FS_HZ // 2
-    ppg[start + swing] += 150 * np.hanning(len(swing)) ** 2 * np.sin(2 * np.pi * swing / 170)
+    movement = np.sin(2 * np.pi * swing / 170) + 0.4 * np.sin(2 * np.pi * swing / 47)
+    ppg[start + swing] += 150 * np.hanning(len(swing)) * movement
     first = calm.abp[:WINDOW_SAMPLES]
-    return ppg2abp.load().predict(ppg, FS_HZ, calibration=[(0, first.max(), first.min())])
+    result = ppg2abp.load().predict(ppg, FS_HZ, calibration=[(0, first.max(), first.min())])
+    if result.windows["accepted"][[CLEAN, MOVED]].tolist() != [True, False]:
+        raise SystemExit("The figures need one window that the gate accepts, and one it rejects.")
+    return result
 
 
 def window(result: Prediction, row: int) -> np.ndarray:
