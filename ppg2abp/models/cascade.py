@@ -2,24 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ppg2abp.errors import UserError, unknown
-from ppg2abp.models.contract import Staged
+from ppg2abp.models.contract import Preparing, Staged
 from ppg2abp.models.heads import make_head
 from ppg2abp.models.layers import fold, ppg_channels, unfold
 from ppg2abp.models.multires import MultiResUNet
 from ppg2abp.models.readout import level_and_change
 from ppg2abp.models.unet import Encoder, UNet
+from ppg2abp.pulse.cutter import CutBeats
 from ppg2abp.pulse.sensors import through_random_sensors
 
 HEAD_INPUTS = ("encoder", "decoder")
 
 
-class Cascade(Staged):
+class _Prepared(NamedTuple):
+    """The padded PPG, the channels that the encoder reads, and the beats for any pulse heads."""
+
+    ppg: Tensor
+    channels: Tensor
+    beats: CutBeats | None
+
+
+class Cascade(Staged, Preparing):
     """With the defaults, the network of Ibtehaz et al., PPG2ABP.
 
     `stride` runs it at a fraction of the rate, and `derivatives` adds the PPG's as inputs.
@@ -96,7 +105,17 @@ class Cascade(Staged):
         self.requires_grad_(stage != "refine")
         self.refiner.requires_grad_(stage != "approximate")
 
-    def forward(self, ppg: Tensor, wave_wanted: bool = True) -> dict[str, Any]:
+    def prepare(self, ppg: Tensor) -> _Prepared:
+        """Pad PPG windows (batch, 1, samples), make the encoder's input, and cut the beats."""
+        if padding := -ppg.shape[-1] % self.multiple:
+            ppg = nn.functional.pad(ppg, (0, padding), mode="reflect")
+        heads: list[Any] = list(self.heads)
+        beats = heads[0].cutter(ppg[:, 0].detach().float()) if heads else None
+        return _Prepared(ppg, ppg_channels(ppg[:, 0], self.stride, self.derivatives), beats)
+
+    def forward(
+        self, ppg: Tensor, wave_wanted: bool = True, prepared: _Prepared | None = None
+    ) -> dict[str, Any]:
         """Estimate the pressure wave of PPG windows (batch, 1, samples), in standard units.
 
         The U-Net approximates the wave and the refiner corrects it. Without `self.level` the
@@ -104,9 +123,7 @@ class Cascade(Staged):
         read from the encoder's `embedding` and the pulse heads' features.
         """
         samples = ppg.shape[-1]
-        if padding := -samples % self.multiple:
-            ppg = nn.functional.pad(ppg, (0, padding), mode="reflect")
-        channels = ppg_channels(ppg[:, 0], self.stride, self.derivatives)
+        ppg, channels, beats = prepared or self.prepare(ppg)
         maps = self.unet.encode(channels)
         embedding = torch.cat([each.mean((2, 3)) for each in maps], dim=1)
         out: dict[str, Any] = {"embedding": embedding}
@@ -128,7 +145,9 @@ class Cascade(Staged):
         if self.level is None:
             return out
 
-        pulse_features, pulse_outputs = self._describe_beats(map_for_heads[:, :, 0], ppg[:, 0])
+        pulse_features, pulse_outputs = self._describe_beats(
+            map_for_heads[:, :, 0], ppg[:, 0], beats
+        )
         features = torch.cat([embedding, *pulse_features], dim=1)
         return out | pulse_outputs | self._pressures(features)
 
@@ -147,7 +166,7 @@ class Cascade(Staged):
         return [each.detach() for each in maps] if self.detach_decoder else maps
 
     def _describe_beats(
-        self, feature_map: Tensor, ppg: Tensor
+        self, feature_map: Tensor, ppg: Tensor, beats: CutBeats | None
     ) -> tuple[list[Tensor], dict[str, Any]]:
         """Run the pulse heads on the same beats. Return their features, and their named outputs.
 
@@ -156,7 +175,6 @@ class Cascade(Staged):
         heads: list[Any] = list(self.heads)
         if not heads:
             return [], {}
-        beats = heads[0].cutter(ppg.detach().float())
         features, losses = [], {}
         out: dict[str, Any] = {}
         for name, head in zip(self.head_names, heads, strict=True):

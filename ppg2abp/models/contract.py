@@ -13,6 +13,8 @@ from ppg2abp.targets import parameters
 
 #: A network with this argument is told when its waveform will not be used, and may leave it out.
 WAVE_WANTED = "wave_wanted"
+#: The argument by which a `Preparing` network is given what its `prepare` returned.
+PREPARED = "prepared"
 #: The outputs that have a meaning. docs/own_model.md describes them.
 KNOWN = ("pressures", "abp", "shape", "change", "approximations", "embedding")
 Outputs = dict[str, Any]
@@ -24,6 +26,14 @@ class Staged(nn.Module, ABC):
     @abstractmethod
     def set_stage(self, stage: str) -> None:
         """Choose what is run and what is frozen: `approximate`, then `refine`; or `joint`."""
+
+
+class Preparing(nn.Module, ABC):
+    """A network whose first steps have no weights, so that an ensemble need take them only once."""
+
+    @abstractmethod
+    def prepare(self, ppg: Tensor) -> Any:
+        """Take those steps. `forward` gets the result as `prepared`, or else must call this."""
 
 
 def input_names(network: nn.Module, extra: Sequence[str] = ()) -> tuple[str, ...]:
@@ -62,6 +72,7 @@ class Caller:
         self.by_position = ["ppg"] if ppg_goes_first else []
         self.by_keyword = [name for name in names if name not in self.by_position]
         self.takes_wave_wanted = WAVE_WANTED in arguments
+        self.takes_prepared = isinstance(network, Preparing) and PREPARED in arguments
         keywords = [*self.by_keyword, WAVE_WANTED] if self.takes_wave_wanted else self.by_keyword
         try:
             inspect.signature(network.forward).bind(*self.by_position, **dict.fromkeys(keywords))
@@ -76,6 +87,8 @@ class Caller:
         keywords = {name: batch[name] for name in self.by_keyword}
         if self.takes_wave_wanted:
             keywords[WAVE_WANTED] = wave_wanted
+        if self.takes_prepared:
+            keywords[PREPARED] = batch.get(PREPARED)
         return network(*(batch[name] for name in self.by_position), **keywords)
 
 

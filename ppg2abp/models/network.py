@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from ppg2abp.dsp.inputs import CUFF, Inputs
 from ppg2abp.dsp.reference import mean_pressure, measure
 from ppg2abp.dsp.windows import Windows
-from ppg2abp.models.contract import Caller, Outputs, further_outputs, has_sd, named_outputs
+from ppg2abp.models.contract import (
+    PREPARED,
+    Caller,
+    Outputs,
+    further_outputs,
+    has_sd,
+    named_outputs,
+)
 from ppg2abp.models.cuff import Cuff
 from ppg2abp.models.estimator import Estimate, Estimator
 from ppg2abp.models.feed import batches
@@ -148,7 +155,10 @@ class Ensemble(nn.Module):
 
         Where only the first member has drawn a waveform, that is stretched to the mean SBP and DBP.
         """
-        first_member, *others = self.members
+        members: list[Any] = list(self.members)
+        first_member, *others = members
+        if first_member.call.takes_prepared:  # the members differ only in their weights
+            batch = {**batch, PREPARED: first_member.network.prepare(batch["ppg"])}
         first = first_member(batch, wave_wanted)
         outs = [first, *(member(batch, wave_wanted=False) for member in others)]
         averaged = [name for name in outs[-1] if name != "embedding"]

@@ -94,10 +94,14 @@ class PulseHead(nn.Module, ABC):
         """
         points = PARTS * PART_POINTS
         sample = onset + length * (torch.arange(points, device=onset.device) + 0.5) / points
-        map_step = (sample / window_samples * feature_map.shape[2]).long().flatten(1)
-        at_points = feature_map.gather(2, map_step[:, None].expand(-1, self.channels, -1))
-        by_part = at_points.unflatten(2, (BEATS, PARTS, PART_POINTS)).mean(4)
-        return by_part.transpose(1, 2).flatten(2)
+        windows, _, steps = feature_map.shape
+        map_step = (sample / window_samples * steps).long()
+        # Copying each step's channels as one row is several times faster than `gather`.
+        rows = feature_map.transpose(1, 2).flatten(0, 1)
+        first_row = steps * torch.arange(windows, device=onset.device)[:, None, None]
+        at_points = rows.index_select(0, (first_row + map_step).flatten())
+        by_part = at_points.reshape(-1, BEATS, PARTS, PART_POINTS, self.channels).mean(3)
+        return by_part.transpose(2, 3).flatten(2)
 
     def draw(self, scores: Tensor) -> Tensor:
         """Draw the beats (..., POINTS) that scores within -3..3 stand for."""
