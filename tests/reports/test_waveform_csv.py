@@ -22,3 +22,16 @@ def test_rows_run_on_across_chunks(tmp_path, fs_hz):
     read = pd.read_csv(tmp_path / "abp.csv")
     np.testing.assert_allclose(read["abp"], abp, rtol=0, atol=0.0051)
     np.testing.assert_allclose(read["time_s"] * fs_hz, np.arange(len(abp)), rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize(("fs_hz", "decimals"), [(64, 4), (20_000, 7)])
+def test_numbers_of_any_size_are_spelt_as_python_spells_them(tmp_path, fs_hz, decimals):
+    random = np.random.default_rng(0)
+    sizes = np.append(10 ** random.uniform(-3, 9.9, 1000), np.arange(200) / 8)  # eighths are ties
+    abp = (sizes * random.choice([-1, 1], len(sizes))).astype(np.float32)
+    write_waveform(tmp_path / "abp.csv", abp, fs_hz, abp > 1)
+    expected = [
+        f"{row / fs_hz:.{decimals}f},{value:z.2f},{value > 1:d}"
+        for row, value in enumerate(abp.tolist())
+    ]
+    assert (tmp_path / "abp.csv").read_text().split()[1:] == expected
