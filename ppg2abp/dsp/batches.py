@@ -186,5 +186,5 @@ def _acceleration(recording: Recording, start_s: np.ndarray, length_s: float) ->
     if acc_g is None or not fs_hz or not len(acc_g) or length_s * fs_hz < 1:
         return None
     index = np.round(start_s * fs_hz).astype(np.intp)[:, None] + np.arange(int(length_s * fs_hz))
-    found = np.reshape(acc_g, (len(acc_g), -1))[np.minimum(index, len(acc_g) - 1)]
+    found = np.reshape(acc_g, (len(acc_g), -1)).take(index, axis=0, mode="clip")
     return in_pulse_band(np.where((index < len(acc_g))[..., None], found, np.nan), fs_hz)

@@ -105,5 +105,9 @@ def _spectrum(time_s: np.ndarray, nn_ms: np.ndarray) -> tuple[np.ndarray, np.nda
         interpolate.make_interp_spline(time_s, nn_ms)(grid_s),
     )
     padded = fft.next_fast_len(2 * len(grid_s), real=True)  # for sharper edges of the bands
-    hz, density = signal.periodogram(even_ms, GRID_HZ, "hann", padded, detrend="linear")
-    return hz, density * hz[1]
+    # This is scipy's periodogram with a linear detrend, which takes several times as long.
+    taper = signal.windows.hann(len(grid_s), sym=False)
+    step = np.arange(len(grid_s)) - (len(grid_s) - 1) / 2
+    trend_ms = even_ms.mean() + step * (step @ even_ms) / (step @ step)
+    power = np.abs(fft.rfft((even_ms - trend_ms) * taper, padded)) ** 2 / (padded * taper @ taper)
+    return fft.rfftfreq(padded, 1 / GRID_HZ), 2 * power  # each band has a negative twin

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
-from ppg2abp.dsp.hrv import hrv_table
+from ppg2abp.dsp.hrv import GRID_HZ, _spectrum, hrv_table
 from ppg2abp.dsp.series import beat_series
 
 
@@ -62,3 +63,12 @@ def test_too_few_beats_give_no_spectrum(every, size):
     missing = [k for k in range(len(times_s) - 1) if k % every >= every - size]
     (row,) = hrv_table(series_of(times_s, missing), 300).itertuples()
     assert row.sdnn_ms > 0 and np.isnan([row.lf_ms2, row.hf_ms2]).all()
+
+
+def test_the_spectrum_is_scipy_s_periodogram():
+    time_s = np.arange(401) / GRID_HZ  # beats on the grid, so that nothing is interpolated
+    nn_ms = 800 + time_s + np.random.default_rng(0).normal(0, 30, len(time_s))
+    hz, power = _spectrum(time_s, nn_ms)
+    expected_hz, density = signal.periodogram(nn_ms[:-1], GRID_HZ, "hann", 800, detrend="linear")
+    np.testing.assert_allclose(hz, expected_hz)
+    np.testing.assert_allclose(power[1:-1], density[1:-1] * hz[1], rtol=1e-6)

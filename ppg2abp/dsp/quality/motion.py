@@ -40,7 +40,9 @@ def _centred(acc_g: np.ndarray) -> np.ndarray:
 
 def spread_g(acc_g: np.ndarray) -> np.ndarray:
     """Return the SD of each row of (n, samples, axes) over all axes together; NaN if unknown."""
-    centred, count = _centred(acc_g), np.isfinite(acc_g).sum(axis=1)
+    # A sum over the middle axis, along which samples lie apart in memory, is several times slower.
+    known = np.ascontiguousarray(np.isfinite(acc_g).transpose(0, 2, 1))
+    centred, count = _centred(acc_g), known.sum(axis=2)
     variances = np.einsum("ijk,ijk->ij", centred, centred) / count.clip(min=1)
     return np.where(count.any(axis=1), np.sqrt(variances.sum(axis=1)), np.nan)
 
