@@ -4,6 +4,8 @@ import ctypes
 import sys
 from contextlib import suppress
 
+LARGE_WINDOWS = 1000  # a shorter recording leaves too little to be worth handing back
+
 
 def release_freed() -> None:
     """Ask the C library to hand freed memory back to the system, on Linux.

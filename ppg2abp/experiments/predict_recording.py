@@ -8,7 +8,7 @@ import pandas as pd
 from ppg2abp.calibration.schedules import EVERY_READING, Plan
 from ppg2abp.calibration.timeline import ALONE
 from ppg2abp.data.days import Day
-from ppg2abp.data.memory import release_freed
+from ppg2abp.data.memory import LARGE_WINDOWS, release_freed
 from ppg2abp.errors import Note, UserError
 from ppg2abp.evaluation.recordings import (
     NOTHING_COMPARED,
@@ -39,7 +39,6 @@ LEAK = Note(
     "LEAK: the checkpoint has met this recording in training, so its errors here are too small.",
 )
 BEAT_DECIMALS = 6  # amplitudes are in the sensor's units, which can be small
-LARGE_WINDOWS = 1000
 
 
 @dataclass

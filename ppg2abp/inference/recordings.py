@@ -14,6 +14,7 @@ from ppg2abp.calibration.readings import NO_READINGS, identified
 from ppg2abp.calibration.schedules import EVERY_READING, WINDOW_COLUMNS, Plan, Schedule
 from ppg2abp.calibration.timeline import ALONE, Place
 from ppg2abp.data.labels import calibrating_rows
+from ppg2abp.data.memory import LARGE_WINDOWS, release_freed
 from ppg2abp.dsp.channels import with_channels
 from ppg2abp.dsp.gated import GatedWindows
 from ppg2abp.dsp.preprocess import find_marks, make_windows
@@ -209,6 +210,8 @@ def predict_gated(
     readings = plan.readings.assign(doubted=False)
     carried_on = None if gated.record else history  # a session with no pulse hands nothing on
     if gated.accepted:
+        if len(gated.accepted) > LARGE_WINDOWS:
+            release_freed()  # what the gate used, so that the network's batches do not add to it
         model, place = checkpoint.estimator, plan.timeline[gated.record]
         estimated = partial(
             estimate,

@@ -10,7 +10,8 @@ from ppg2abp.dsp.inputs import CUFF, Index, Inputs, at, gather
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.models.cuff import NO_READING, Cuff
 
-BATCH_WINDOWS = 128
+#: The many small steps of a network cost the same for any batch, but its maps' memory grows.
+BATCH_WINDOWS = 192
 
 
 def _cuff_inputs(windows: Windows, cuff: Cuff | None, count: int) -> Index:

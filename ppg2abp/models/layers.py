@@ -5,7 +5,7 @@ On a CPU this trains about twice as fast as Conv1d on (batch, channels, time).
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,15 +13,60 @@ from torch import Tensor, nn
 VARIANCE_FLOOR = 1e-10  # a flat signal has no spread to divide by
 
 
+class Joined(NamedTuple):
+    """Stands for the map that `join` makes in training: `coarse` doubled, beside `skip`."""
+
+    coarse: Tensor
+    skip: Tensor
+
+
+class _Convolution(nn.Conv2d):
+    """A convolution that also reads a `Joined` map."""
+
+    def forward(self, input: Tensor | Joined) -> Tensor:
+        """Convolve a map with this layer's own weights."""
+        return self.with_weights(input, self.weight, self.bias)
+
+    def with_weights(self, x: Tensor | Joined, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """Convolve a map with the given weights."""
+        if not isinstance(x, Joined):
+            return self._conv_forward(x, weight, bias)
+        for_coarse, for_skip = weight.split([x.coarse.shape[1], x.skip.shape[1]], dim=1)
+        # Each coarse step would be repeated, so would meet two neighbouring taps. A transposed
+        # convolution with the sums of such pairs gives the same result for about half the work.
+        taps = nn.functional.pad(for_coarse.transpose(0, 1).flip(3), (1, 1))
+        pairs = taps[..., :-1] + taps[..., 1:]
+        padding = (0, weight.shape[3] // 2)
+        from_coarse = nn.functional.conv_transpose2d(x.coarse, pairs, None, (1, 2), padding)
+        return from_coarse.add_(self._conv_forward(x.skip, for_skip, bias))
+
+
 def convolution(inputs: int, width: int, kernel: int, bias: bool = True) -> nn.Conv2d:
     """Return a convolution along time, padded so that an odd `kernel` keeps the length."""
-    return nn.Conv2d(inputs, width, (1, kernel), padding=(0, kernel // 2), bias=bias)
+    return _Convolution(inputs, width, (1, kernel), padding=(0, kernel // 2), bias=bias)
+
+
+def _scale_and_shift(norm: Any) -> tuple[Tensor, Tensor]:
+    """Return each channel's scale and shift, which is all that a batch norm is in prediction."""
+    scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+    return scale, norm.bias - norm.running_mean * scale
+
+
+class InPlaceNorm(nn.BatchNorm2d):
+    """Batch norm of a map that nothing else reads, which prediction may therefore overwrite."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        """Normalise a map. In place it takes half the time, as the map is in the CPU's cache."""
+        if self.training or torch.is_grad_enabled():
+            return super().forward(input)
+        scale, shift = _scale_and_shift(self)
+        return torch.addcmul(shift.view(-1, 1, 1), input, scale.view(-1, 1, 1), out=input)
 
 
 class _Normed(nn.Sequential):
     """A convolution and its batch norm, which prediction folds into one pass."""
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor | Joined) -> Tensor:
         """Apply the convolution and its batch norm.
 
         In prediction the norm is only a fixed scale and shift. It is then merged into the
@@ -32,9 +77,8 @@ class _Normed(nn.Sequential):
         layer, norm = self
         if norm.training or torch.is_grad_enabled():
             return norm(layer(x))
-        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
-        weight, bias = layer.weight * scale.view(-1, 1, 1, 1), norm.bias - norm.running_mean * scale
-        return nn.functional.conv2d(x, weight, bias, layer.stride, layer.padding)
+        scale, shift = _scale_and_shift(norm)
+        return layer.with_weights(x, layer.weight * scale.view(-1, 1, 1, 1), shift)
 
 
 def normed_convolution(inputs: int, width: int, kernel: int) -> nn.Sequential:
@@ -60,6 +104,16 @@ def halve(x: Tensor) -> Tensor:
 def double(x: Tensor) -> Tensor:
     """Double a feature map's length by repeating each step in time."""
     return nn.functional.interpolate(x, scale_factor=(1.0, 2.0), mode="nearest")
+
+
+def join(coarse: Tensor, skip: Tensor) -> Tensor | Joined:
+    """Double a decoder's `coarse` map and set it beside its `skip`, for a `convolution` to read.
+
+    Prediction never makes that large map, as convolving its two parts is faster.
+    """
+    if torch.is_grad_enabled():
+        return torch.cat([double(coarse), skip], dim=1)
+    return Joined(coarse, skip)
 
 
 def fold(signal: Tensor, stride: int) -> Tensor:

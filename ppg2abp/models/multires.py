@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ppg2abp.models.layers import convolution, double, halve, normed_convolution
+from ppg2abp.models.layers import InPlaceNorm, Joined, convolution, halve, join, normed_convolution
 
 
 def _convolution(inputs: int, width: int) -> nn.Sequential:
@@ -26,15 +26,16 @@ class _MultiResBlock(nn.Module):
         self.width = sum(widths)
         self.chain = nn.ModuleList(map(_convolution, [inputs, *widths], widths))
         self.shortcut = _convolution(inputs, self.width)
-        self.joined = nn.BatchNorm2d(self.width)
-        self.summed = nn.BatchNorm2d(self.width)
+        self.joined = InPlaceNorm(self.width)
+        self.summed = InPlaceNorm(self.width)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor | Joined) -> Tensor:
         """Run the chained convolutions, set their outputs side by side, and add the shortcut."""
-        scales = [x]
-        for step in self.chain:
-            scales.append(step(scales[-1]).relu())
-        return self.summed((self.shortcut(x) + self.joined(torch.cat(scales[1:], dim=1))).relu())
+        first, *later = self.chain
+        scales = [first(x).relu_()]
+        for step in later:
+            scales.append(step(scales[-1]).relu_())
+        return self.summed((self.shortcut(x) + self.joined(torch.cat(scales, dim=1))).relu_())
 
 
 class _ResidualStep(nn.Module):
@@ -45,11 +46,11 @@ class _ResidualStep(nn.Module):
         super().__init__()
         self.main = _convolution(inputs, width)
         self.shortcut = _convolution(inputs, width)
-        self.norm = nn.BatchNorm2d(width)
+        self.norm = InPlaceNorm(width)
 
     def forward(self, x: Tensor) -> Tensor:
         """Add the main convolution to its shortcut, then rectify and normalise."""
-        return self.norm((self.main(x).relu() + self.shortcut(x)).relu())
+        return self.norm((self.main(x).relu_() + self.shortcut(x)).relu_())
 
 
 class MultiResUNet(nn.Module):
@@ -84,5 +85,5 @@ class MultiResUNet(nn.Module):
             x = halve(x)
         x = self.down[-1](x)
         for block in self.up:
-            x = block(torch.cat([double(x), skips.pop()], dim=1))
+            x = block(join(x, skips.pop()))
         return self.out(x)

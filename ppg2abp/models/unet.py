@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-import torch
 from torch import Tensor, nn
 
-from ppg2abp.models.layers import convolution, double, halve
+from ppg2abp.models.layers import InPlaceNorm, convolution, halve, join
 
 
 def _block(inputs: int, width: int, kernel: int, convolutions: int) -> nn.Sequential:
@@ -16,7 +15,7 @@ def _block(inputs: int, width: int, kernel: int, convolutions: int) -> nn.Sequen
         layers += [
             convolution(channels, width, kernel),
             nn.ReLU(inplace=True),
-            nn.BatchNorm2d(width),
+            InPlaceNorm(width),
         ]
     return nn.Sequential(*layers)
 
@@ -69,5 +68,5 @@ class UNet(nn.Module):
         coarser_outputs: list[Tensor] = []
         for block, coarse_layer, skip in zip(self.up, self.coarse, reversed(skips), strict=True):
             coarser_outputs.insert(0, coarse_layer(x))
-            x = block(torch.cat([double(x), skip], dim=1))
+            x = block(join(x, skip))
         return self.out(x), coarser_outputs, x

@@ -352,7 +352,7 @@ def test_a_scored_window_sees_earlier_readings_and_no_other_reference(
         assert (usable["sbp"] - usable["ref_sbp"])[usable["scored"]].abs().min() > 0.01
 
 
-@pytest.mark.parametrize(("count", "sizes"), [(0, []), (27, [27]), (269, [128, 128, 8, 4, 1])])
+@pytest.mark.parametrize(("count", "sizes"), [(0, []), (27, [27]), (269, [192, 64, 8, 4, 1])])
 def test_every_window_is_fed_once_in_few_sizes_of_batch(count, sizes):
     ppg = np.arange(count, dtype=np.float32)[:, None]
     windows = Windows(pd.DataFrame({"start_s": 8.0 * ppg[:, 0]}), Rows([ppg]), 125)
