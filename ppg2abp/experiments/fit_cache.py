@@ -5,13 +5,16 @@ recipe, and the code.
 """
 
 import copy
+import dis
 import hashlib
 import inspect
 import re
 import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -56,17 +59,47 @@ def _source_of(code: Any) -> str:
         return uuid.uuid4().hex
 
 
+def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the global names that code reads, also in its comprehensions and inner functions."""
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names_in(inner)
+
+
+def _globals_read(code: Any) -> dict[str, Any]:
+    """Return what a function, or a class's methods, read from the top level of their file."""
+    members = vars(code).values() if inspect.isclass(code) else [code]
+    return {
+        name: function.__globals__[name]
+        for function in filter(inspect.isfunction, map(inspect.unwrap, filter(callable, members)))
+        for name in _names_in(function.__code__)
+        if name in function.__globals__
+    }
+
+
 def _own_sources(candidate: Candidate, recipe: list[Any]) -> list[str]:
-    """Return the source of the user's classes and functions in a model and its recipe."""
+    """Return the source of the user's classes and functions in a model and its recipe.
+
+    The constants that they read come too, and so do the helpers in their own files.
+    """
     used: list[Any] = [model_class(node) for node in nodes([candidate.config, recipe])]
     if isinstance(candidate.start, NetworkEstimator):
         used += [type(layer) for layer in candidate.start.members[0].network.modules()]
     used += [base for each in used if inspect.isclass(each) for base in each.__mro__]
-    return [
-        _source_of(each)
+    own = [
+        each
         for each in dict.fromkeys(used)
         if getattr(each, "__module__", "").partition(".")[0] not in KNOWN_PACKAGES
     ]
+    constants = []
+    for each in own:  # it grows by the helpers that are found
+        for name, value in _globals_read(each).items():
+            if not (inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value)):
+                constants.append(f"{name} = {value!r}")
+            elif getattr(value, "__module__", None) == each.__module__ and value not in own:
+                own.append(value)
+    return [*map(_source_of, own), *constants]
 
 
 def _untrained_outputs(candidate: Candidate, start: NetworkEstimator) -> list[Any]:
