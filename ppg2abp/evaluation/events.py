@@ -15,12 +15,16 @@ import pandas as pd
 
 from ppg2abp.evaluation.intervals import pooled_mean
 from ppg2abp.evaluation.sums import TARGETS, Sums
+from ppg2abp.models.trivial import COHORT_BASELINES
 
 LASTING_S = 60.0
 ADJACENT_S = 0.05  # a window that starts within this of another's end follows it with no gap
 MIN_EPISODES, MIN_PEOPLE = 10, 3  # with fewer, the figures rest on too few events
 # The AUROC comes from histograms of the margins, so that no window has to be kept.
 MARGIN_EDGES_MMHG = np.linspace(-150, 150, 6001)
+# The other people's mean is lowest for the person whose pressure is highest. So these baselines can
+# rank far worse than a constant does, which would flatter any model beside them.
+FITTED_ON_OTHERS, CHANCE_AUROC = ("mean", "demographics", *COHORT_BASELINES), 0.5
 
 
 class Event(NamedTuple):
@@ -120,8 +124,11 @@ class _EventCounts:
         for name in (name for name in names if name in sums):
             alarms, hits = sums[name, "alarms"], sums[name, "hits"]
             histograms = (self._histograms[name, kind].astype(float) for kind in (True, False))
+            area = auroc(*histograms)
+            if name in FITTED_ON_OTHERS and area < CHANCE_AUROC:
+                area = CHANCE_AUROC
             models[name] = {
-                "auroc": auroc(*histograms),
+                "auroc": area,
                 **_share("sensitivity", hits, true),
                 **_share("precision", hits, alarms),
                 **_share("specificity", moments - true - alarms + hits, moments - true),

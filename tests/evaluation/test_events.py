@@ -71,6 +71,15 @@ def test_a_model_that_never_alarms_has_no_precision_and_an_auroc_of_a_half():
     assert own["auroc"] == 0.5 and own["sensitivity"] == 0 and np.isnan(own["precision"])
 
 
+def test_the_other_peoples_mean_ranks_no_worse_than_a_constant():
+    reference, upside_down = [60] * 6 + [80] * 6, [80] * 6 + [60] * 6
+    guess = {"cohort_mean_sbp": 120.0, "cohort_mean_dbp": 50.0, "cohort_mean_map": upside_down}
+    events, names = Events(), ["model", "cohort_mean"]
+    events.add(windows(reference, upside_down, **guess), names)
+    found = events.figures(names)["hypotension"]["models"]
+    assert found["model"]["auroc"] < 0.5 == found["cohort_mean"]["auroc"]
+
+
 def test_the_auroc_is_scikit_learns_however_the_windows_are_cut_into_pieces():
     rng, tables, true, margin = np.random.default_rng(0), [], [], []
     for record in "abcd":
