@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ppg2abp.data.schemes import SCHEMES
-from ppg2abp.evaluation.matrix import MatrixScores, model_rows
+from ppg2abp.evaluation.matrix import MatrixScores, Metrics, model_rows
 from ppg2abp.reports import matrix_plots, robustness_plots
 from ppg2abp.reports.compare import curves_by_file_name, write_for_a_paper
 from ppg2abp.reports.matrix_tables import (
@@ -15,6 +15,13 @@ from ppg2abp.reports.matrix_tables import (
 )
 from ppg2abp.reports.page import write_page
 
+CELL_TITLE = "{scored_on}, fitted on {trained_on}, calibration: {calibration}"
+
+
+def _has_enough_events(cell: Metrics) -> bool:
+    """Tell whether a cell has any event often enough to judge a model by."""
+    return any(not found["too_few"] for found in (cell.get("events") or {}).values())
+
 
 def write_matrix_report(scores: MatrixScores, folder: Path, figure_format: str | None) -> None:
     """Write report.html, tables.md and tables.tex; and given a format, the figures as files."""
@@ -23,11 +30,8 @@ def write_matrix_report(scores: MatrixScores, folder: Path, figure_format: str |
         figures[f"skill_{sheet.calibration}"] = matrix_plots.heat_map(sheet)
         for target in sheet.targets:
             figures[f"forest_{target}_{sheet.calibration}"] = matrix_plots.forest(sheet, target)
-    corrupted = {
-        "{scored_on}, fitted on {trained_on}, calibration: {calibration}".format(**cell): cell
-        for cell in scores.metrics["cells"]
-        if "robustness" in cell
-    }
+    cells = [(CELL_TITLE.format(**cell), cell) for cell in scores.metrics["cells"]]
+    corrupted = {title: cell for title, cell in cells if "robustness" in cell}
     curves = {title: robustness_plots.curves(cell) for title, cell in corrupted.items()}
     files = figures | curves_by_file_name(curves)
     write_for_a_paper(folder, tables, scores.notes, files, figure_format)
@@ -42,6 +46,7 @@ def write_matrix_report(scores: MatrixScores, folder: Path, figure_format: str |
         sheets=[(sheet, errors_tables(sheet)) for sheet in by_calibration],
         figures=figures,
         corrupted=corrupted,
+        eventful={title: cell for title, cell in cells if _has_enough_events(cell)},
         curves=curves,
         panels=PANELS,
         marks=MARKS_EXPLAINED,

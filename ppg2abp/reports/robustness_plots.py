@@ -13,6 +13,7 @@ from ppg2abp.reports.page import GREEN, GREY, RED, new_figure, short_label, styl
 
 SIDE_BY_SIDE = 5
 PLOTTED = ("sbp", "dbp")
+LEAST_SPAN_MMHG = 2  # of an axis, so that a hundredth of a mmHg does not look like a failure
 LINEAR_MMHG = 50  # errors that reach beyond this get a log scale
 
 
@@ -44,9 +45,13 @@ def _draw_coverage(axes: Axes, levels: pd.DataFrame, unit: str) -> None:
     axes.set(xlabel=short_label(unit, 30), ylim=(0, 115), yticks=[0, 50, 100])
 
 
-def _keep_small_errors_apart(axes: Axes) -> None:
-    """Give a row of panels a log scale, if a huge error without the gate would flatten the rest."""
-    if axes.get_ylim()[1] > LINEAR_MMHG:
+def _scale_errors(axes: Axes) -> None:
+    """Widen a row of panels whose errors barely differ, or log one that a huge error flattens."""
+    low, high = axes.get_ylim()
+    if high - low < LEAST_SPAN_MMHG:
+        bottom = max((low + high - LEAST_SPAN_MMHG) / 2, 0)
+        axes.set_ylim(bottom, bottom + LEAST_SPAN_MMHG)
+    elif high > LINEAR_MMHG:
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
@@ -69,7 +74,7 @@ def _side_by_side(table: pd.DataFrame, units: Mapping[str, str]) -> Figure:
     for axes, label in zip(panels[:, 0], labels, strict=True):
         axes.set_ylabel(label)
     for axes in panels[:-1, 0]:
-        _keep_small_errors_apart(axes)
+        _scale_errors(axes)
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper left", ncols=6)
     return figure
 
