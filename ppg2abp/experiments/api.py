@@ -129,6 +129,8 @@ def _compared_data(data: Data | Mapping[str, Data] | None, settings: Overrides) 
     """Return the settings that name the data of a comparison: one data set, several or none."""
     if isinstance(data, Mapping):
         return settings_of_several(data) | {"validation": "cross_dataset"}
+    if isinstance(data, list | tuple):
+        raise UserError("Several data sets need names. Give a dict, as {'icu': icu, 'ward': ward}.")
     if data is not None:
         return settings_of(data)
     if not {"experiment", "data"} & set(settings or {}):

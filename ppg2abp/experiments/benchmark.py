@@ -37,7 +37,11 @@ def add_benchmark_record(scores: Scores, config: Config) -> None:
         for key in fixed | used
         if fixed.get(key) != used.get(key) and not key.startswith(absent)
     ]
-    note = Note("benchmark", f"These figures follow version {version} of the benchmark.")
+    note = Note(
+        "benchmark",
+        f"These figures follow version {version} of the benchmark. It does not check which records "
+        "a folder holds, so set them only beside figures with the same subjects and windows.",
+    )
     if changed:
         named = ", ".join(changed[:CHANGES_NAMED])
         if len(changed) > CHANGES_NAMED:

@@ -145,6 +145,8 @@ def _resolve(config: DictConfig) -> Config:
     except MissingMandatoryValue as error:
         raise UserError(f"{error.full_key} is not set. Add {error.full_key}=... .") from error
     except OmegaConfBaseException as error:
+        if unset := re.search(r"Missing mandatory value: (\S+)", str(error)):  # behind a ${...}
+            raise UserError(f"{unset[1]} is not set. Add {unset[1]}=... .") from error
         raise UserError(f"The config cannot be resolved: {str(error).splitlines()[0]}") from error
     return resolved
 

@@ -38,7 +38,7 @@ def _without_objects(key: str, value: Any) -> Any:
             raise UserError("settings: metrics must name each function, as {'median': median}.")
         return {name: _as_section(f"metrics.{name}", each) for name, each in value.items()}
     is_own_code = callable(value) and (
-        key == "cuff_method" or key.lstrip("+").startswith("quality.")
+        key == "cuff_method" or key.lstrip("+").startswith(("quality.", "corruptions."))
     )
     return _as_section(key, value) if key in RECIPE or is_own_code else value
 

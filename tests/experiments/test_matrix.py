@@ -174,6 +174,28 @@ def test_a_fit_is_kept_for_its_data_recipe_and_code_only(simulated_set, monkeypa
     assert changed(keys()) == [True, False]
 
 
+WEIGHT = 1.0
+
+
+def weighted(errors):
+    return sum(WEIGHT * error for error in errors)
+
+
+def own_loss(prediction, target):
+    return weighted([(prediction - target).abs().mean()])
+
+
+def test_a_fit_is_not_kept_when_a_constant_that_only_training_reads_changes(
+    simulated_set, monkeypatch
+):
+    config = config_for("compare", {"models": [config_of(network)], "loss": own_loss})
+    (candidate,), fold = candidates_of(config, []), Fold(simulated_set, simulated_set.part())
+    first = fit_cache._key(candidate, fold)
+    assert fit_cache._key(candidate, fold) == first
+    monkeypatch.setitem(globals(), "WEIGHT", 2.0)
+    assert fit_cache._key(candidate, fold) != first
+
+
 def test_thinning_keeps_runs_from_all_of_a_subject_s_time(simulated_set):
     kept = thinned(simulated_set, 13).read().table
     numbers = (kept["row"] % 24).groupby(kept["subject"], observed=True).agg(tuple)
@@ -199,6 +221,7 @@ def test_the_benchmark_says_what_was_changed():
     [
         ("validation=cross_dataset", "needs two or more data sets"),
         ("validation=[cross_dataset,blocked]", "cannot be listed with other schemes"),
+        ("experiment=benchmark", "data.root is not set. Add data.root="),
         ("experiment=benchmark models=[ridge] data.root=nowhere", "has none of the folders"),
     ],
 )

@@ -12,6 +12,7 @@ from ppg2abp.data.excerpt import Excerpt, Piece
 from ppg2abp.data.partition import subject_folds
 from ppg2abp.evaluation.scored_models import ScoredModel
 from ppg2abp.evaluation.scoring import Scoring, score
+from ppg2abp.experiments.python_config import config_for
 from ppg2abp.experiments.robustness import Corruptions, Curve
 from ppg2abp.inference.checkpoint import load_checkpoint
 
@@ -104,6 +105,17 @@ def test_the_draws_follow_the_seed_and_the_record():
         for seed, record in [(0, "a"), (0, "a"), (1, "a"), (0, "b")]
     )
     assert np.array_equal(first, again) and not any(np.allclose(first, each) for each in others)
+
+
+def doubled(ppg, fs_hz, level, rng):
+    return ppg * 2**level
+
+
+def test_a_users_own_may_be_a_function_in_python():
+    given = {"+corruptions.doubled": doubled, "+corruptions.doubled.levels": [1]}
+    (curve,) = Corruptions.of(config_for("evaluate", given)["corruptions"]).curves
+    piece = Piece("a", 0, 20, ppg2abp.Recording(np.ones(500), 50))
+    assert set(curve.spoil(1, 0, piece).ppg) == {2}
 
 
 def test_a_users_own_is_a_target_and_its_faults_show_at_once(tmp_path, monkeypatch):
