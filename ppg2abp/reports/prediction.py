@@ -8,6 +8,7 @@ import pandas as pd
 from ppg2abp.calibration.readings import REASONS
 from ppg2abp.data.days import clock_times, zone_of
 from ppg2abp.evaluation import ambulatory
+from ppg2abp.inference.indices import ALL_INDICES
 from ppg2abp.inference.phases import MIN_HRV_BEATS, with_sound_hrv
 from ppg2abp.inference.prediction import Prediction
 from ppg2abp.reports import clock
@@ -62,6 +63,7 @@ def write_prediction_report(
         has_reference=reference is not None,
         **_over_time(prediction, reference),
         samples=[window_panels(prediction, row) for row in choose_windows(windows)],
+        index_windows=prediction.indices[ALL_INDICES].count().to_dict(),
         has_waveform=prediction.recording.abp is not None,
         ppg_reasons=PPG_REASONS,
         clock=clock,

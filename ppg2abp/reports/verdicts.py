@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ppg2abp.evaluation.verdicts import MARGIN_MMHG, MIN_SUBJECTS
-from ppg2abp.models.trivial import HR_CLOCK, WAVE_BASELINES
+from ppg2abp.models.trivial import HR_CLOCK, STRETCHED, WAVE_BASELINES
 from ppg2abp.reports.markup import TextTable
 
 Figures = Mapping[str, Any]
@@ -72,6 +72,15 @@ def _against_hr_clock(metrics: Figures, target: str) -> Figures | None:
     return None
 
 
+def _shape_text(wave: Figures, models: Figures) -> str:
+    """Set a wave's shape beside the average beat's, and the PPG's own where that does better."""
+    text = f" Its shape alone has {wave['shape_skill']:.2f} of the average beat's error"
+    ppg_skill = models[STRETCHED]["waveform"].get("shape_skill") if STRETCHED in models else None
+    if ppg_skill is not None and ppg_skill < 1:
+        text += f", and the PPG itself {ppg_skill:.2f}"
+    return f"{text}."
+
+
 def _banner(metrics: Figures, target: str) -> Banner:
     """Word the verdict on one target of an evaluated model, with the errors behind it."""
     models = metrics["models"]
@@ -84,7 +93,7 @@ def _banner(metrics: Figures, target: str) -> Banner:
         f"difference {difference_text(figures, label='95% interval ')}."
     )
     if figures.get("shape_skill") is not None:
-        detail += f" Its shape alone has {figures['shape_skill']:.2f} of the average beat's error."
+        detail += _shape_text(figures, models)
     beats_all = figures["verdict"] == "better"
     if target != "waveform" and (pair := _against_hr_clock(metrics, target)):
         detail += (

@@ -120,6 +120,8 @@ def window_panels(prediction: Prediction, row: int) -> list[Panel]:
     ppg, end = prediction._signals.ppg[row][: round(length_s * fs_hz)], f"{length_s:.1f} s"
     colour = GREEN if window["accepted"] else AMBER
     quality = "accepted" if window["accepted"] else f"rejected: {window['reason']}"
+    if window["accepted"] and window["partial"]:
+        quality += ", with copied beats"
     rate = f"; pulse {window['hr_bpm']:.0f} bpm" if pd.notna(window["hr_bpm"]) else ""
     frame_samples = round(FRAME_S * fs_hz)
     frames = sliding_window_view(ppg, frame_samples)[:: frame_samples // 10]

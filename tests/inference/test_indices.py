@@ -13,6 +13,7 @@ from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.inference.indices import ALL_INDICES
 from ppg2abp.inference.predictor import Predictor
 from ppg2abp.reports.summary import summarise_prediction
+from ppg2abp.reports.window_plots import window_panels
 
 BUMP_S = 45
 
@@ -62,14 +63,33 @@ def test_a_checkpoint_with_no_checks_vouches_for_nothing(result):
 def test_only_an_index_that_beat_its_constant_goes_unmarked():
     verdicts = {"shape": "better", "form_factor": "better", "ppv_percent": "undecided"}
     outputs = {name: {"verdict": verdict, "subjects": 9} for name, verdict in verdicts.items()}
-    result = predicted(
-        {"data": "ward", "simulated": False, "all_bedside": True, "outputs": outputs}
-    )
+    checks = {"data": "ward", "simulated": False, "all_bedside": True, "outputs": outputs}
+    result = predicted(checks, population="bedside")
     results = result.checks.set_index("output").result
     assert results["form_factor"] == "beats_baseline"
     assert results["ppv_percent"] == "does_not_beat_baseline"
     assert set(ALL_INDICES) - set(result.indices.unproven[0].split()) == {"form_factor"}
     assert "9 held-out subjects of ward; no wrist" in summarise_prediction(result)["checked_on"]
+
+
+@pytest.mark.parametrize(
+    ("simulated", "all_bedside", "vouched_for"),
+    [(False, True, set()), (True, False, set()), (False, False, {"form_factor"})],
+)
+def test_a_check_on_patients_or_the_simulator_vouches_for_no_awake_person(
+    result, simulated, all_bedside, vouched_for
+):
+    outputs = {"form_factor": {"verdict": "better"}}
+    checks = {"simulated": simulated, "all_bedside": all_bedside, "outputs": outputs}
+    awake = replace(result, _wave_checks=checks)
+    for table in (awake.indices, awake.phases):
+        assert set(ALL_INDICES) - set(table.unproven[0].split()) == vouched_for
+
+
+def test_a_sample_window_says_that_it_has_copies(result):
+    titles = [window_panels(result, row)[0].title for row in range(len(result.windows))]
+    assert ["copied" in title for title in titles] == list(result.windows.partial)
+    assert result.windows.partial.any()
 
 
 def test_the_respiratory_rate_agrees_with_a_monitor_s(real_data):

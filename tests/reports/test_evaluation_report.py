@@ -15,6 +15,7 @@ from ppg2abp.models.trivial import Trivial
 from ppg2abp.reports import error_plots
 from ppg2abp.reports.evaluation import write_evaluation_report
 from ppg2abp.reports.page import embed
+from ppg2abp.reports.verdicts import _shape_text
 
 
 @pytest.fixture(scope="module")
@@ -120,3 +121,10 @@ def test_a_records_name_is_neither_a_formula_nor_markup():
     wave = np.arange(100.0)
     figure = error_plots.waveforms([Example("best", r"$\bad$ <患者>", 0, 50, wave, wave, wave)])
     assert r"$\bad$ &lt;患者&gt;" in base64.b64decode(embed(figure).split(",")[1]).decode()
+
+
+@pytest.mark.parametrize(("ppg_skill", "end"), [(0.54, "the PPG itself 0.54."), (1.2, "error.")])
+def test_the_shape_s_verdict_names_the_ppg_where_it_beats_the_average_beat(ppg_skill, end):
+    models = {"stretched_ppg": {"waveform": {"shape_skill": ppg_skill}}}
+    text = _shape_text({"shape_skill": 0.67}, models)
+    assert "0.67 of the average beat's" in text and text.endswith(end)
