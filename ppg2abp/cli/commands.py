@@ -116,7 +116,8 @@ def export(config: Config) -> None:
     about, folder = _run("export", config)
     rows = [
         *(("input", f"{name} {own['shape']}") for name, own in about["inputs"].items()),
-        ("outputs", f"{', '.join(about['outputs'])} ({about['units']})"),
+        ("outputs", ", ".join(about["outputs"])),
+        ("pressures in", about["units"]),
         ("onnxruntime against torch", f"{about['onnxruntime_difference_mmhg']:.5f} mmHg"),
     ]
     show_table(str(folder / "model.onnx"), ["", about["model"]], rows)

@@ -21,7 +21,7 @@ def run(config: Config) -> tuple[dict[str, Any], Path]:
     """Export a checkpoint to model.onnx; return what preprocessing.json holds, and the folder."""
     settings, folder = validated(Settings, config), RunFolder("export", config)
     checkpoint = load_checkpoint(settings.checkpoint, settings.trust)
-    for line in (*checkpoint.notes, f"Exporting {checkpoint.name}"):
+    for line in (*checkpoint.notes, f"Exporting {checkpoint.name}, which can take minutes"):
         say(line)
     content, about = export(checkpoint, settings.embeddings)
     with folder.claim():
