@@ -26,7 +26,7 @@ def write_waveform(path: Path, abp: np.ndarray, fs_hz: float, copied: np.ndarray
         for first in range(0, len(abp), CHUNK_ROWS):
             chunk = abp[first : first + CHUNK_ROWS]
             time_s = np.arange(first, first + len(chunk)) / fs_hz
-            characters = [
+            characters: list[np.ndarray | int] = [
                 *_fixed_point(time_s, time_decimals),
                 ord(","),
                 *_fixed_point(chunk, ABP_DECIMALS),
@@ -49,7 +49,7 @@ def _fixed_point(values: np.ndarray, decimals: int) -> np.ndarray:
     rounded = np.rint(np.where(is_known, values, 0).astype(np.float64) * 10**decimals)
     largest = int(np.abs(rounded).max())
     left = np.abs(rounded).astype(np.min_scalar_type(largest))  # narrow integers divide faster
-    last_first = []
+    last_first: list[np.ndarray] = []
     for place in range(max(len(str(largest)), decimals + 1)):
         if place == decimals:
             last_first.append(np.full(len(values), ord("."), np.uint8))
