@@ -77,3 +77,8 @@ def vertex(x: np.ndarray, row: np.ndarray, at: np.ndarray) -> np.ndarray:
     )
     shift = np.nan_to_num(ratio(before - after, 2 * (before - 2 * here + after)))
     return at + np.clip(shift, -0.49, 0.49)
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """Choose at most so many of `count` positions, spread over them all."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from ppg2abp.dsp.beats import cut_beats, find_beats
+from ppg2abp.dsp.rows import evenly_spaced
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.models.features import LAYERS
 
@@ -29,11 +30,6 @@ class FittedBeat:
     curves: dict[str, np.ndarray]
 
 
-def evenly_spaced_rows(windows: Windows, most: int) -> np.ndarray:
-    """Choose at most this many rows, evenly spaced from the first window to the last."""
-    return np.unique(np.linspace(0, len(windows) - 1, most).astype(int))
-
-
 def _fitted_curves(family: str, beats: np.ndarray) -> np.ndarray:
     """Fit a pulse model, such as `sine` or `sech`, to each beat, and return the fitted curves."""
     return LAYERS[family](torch.from_numpy(beats).float()).curve.numpy()
@@ -44,7 +40,7 @@ def fitted_beats(windows: Windows) -> list[FittedBeat]:
 
     By the squared error of the curves, one is well fitted, one typical and one poorly fitted.
     """
-    sample = windows.take(evenly_spaced_rows(windows, EXAMPLE_WINDOWS))
+    sample = windows.take(evenly_spaced(len(windows), EXAMPLE_WINDOWS))
     places = find_beats(sample.ppg[:], windows.fs_hz)
     if not len(places):
         return []
@@ -86,7 +82,7 @@ def waveform_errors(reduced: Windows, full: Windows) -> dict[str, dict[str, Any]
     raw and as fitted sines, are compared with the full-rate ones. Each window is scaled to span 0
     to 10, as in the paper that proposed the sine.
     """
-    rows = evenly_spaced_rows(reduced, COMPARED_WINDOWS)
+    rows = evenly_spaced(len(reduced), COMPARED_WINDOWS)
     places = find_beats(reduced.ppg[rows], reduced.fs_hz)
     if not len(places):
         return {}

@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 
 from ppg2abp.data.dataset import Dataset
-from ppg2abp.evaluation.beat_fits import EXAMPLE_QUANTILES, evenly_spaced_rows
+from ppg2abp.dsp.rows import evenly_spaced
+from ppg2abp.evaluation.beat_fits import EXAMPLE_QUANTILES
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.pulse.heads import PulseHead
@@ -99,7 +100,7 @@ def head_fits(estimator: Estimator, data: Dataset) -> list[HeadFit]:
 
     hooks = [head.register_forward_pre_hook(keep, with_kwargs=True) for head in heads]
     try:
-        estimator.levels(windows.take(evenly_spaced_rows(windows, WINDOWS)).blind())
+        estimator.levels(windows.take(evenly_spaced(len(windows), WINDOWS)).blind())
     finally:
         for hook in hooks:
             hook.remove()

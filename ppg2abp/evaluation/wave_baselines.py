@@ -8,6 +8,7 @@ import pandas as pd
 
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.dsp.arterial import INDICES
+from ppg2abp.dsp.rows import evenly_spaced
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation.waveform import BaselineWaves
 from ppg2abp.models.average_beat import AverageBeat
@@ -17,11 +18,6 @@ BEAT_WINDOWS = 1500  # the most that an average beat is fitted on
 COHORT_FOLDS = 10  # with more people than this, several are left out at a time
 #: It draws the baseline for some rows of the windows, or returns None if nothing was fitted.
 DrawAverageBeat = Callable[[Windows, slice], BaselineWaves | None]
-
-
-def evenly_spaced(count: int, most: int) -> np.ndarray:
-    """Choose at most so many of `count` positions, spread over them all."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def labelled_windows(data: Dataset, columns: Sequence[str] | None = None) -> Windows:

@@ -11,16 +11,17 @@ from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Fold
 from ppg2abp.dsp.arterial import has_uneven_beats
 from ppg2abp.dsp.breathing import RESPIRATORY_RATE, breathing_spans, line_rates, ppg_rates
+from ppg2abp.dsp.rows import evenly_spaced
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation.metrics import detail_figures
 from ppg2abp.evaluation.wave_baselines import (
     AverageBeats,
-    evenly_spaced,
     fit_average_beat,
     labelled_windows,
 )
 from ppg2abp.evaluation.waveform import Line, detail_columns, detail_terms, index_terms
 from ppg2abp.files import plain
+from ppg2abp.inference.indices import BLOCK
 from ppg2abp.inference.provenance import hashes_by_subject
 from ppg2abp.models.estimator import Estimator
 
@@ -53,13 +54,15 @@ def _wave_terms(
     estimator: Estimator, baseline: AverageBeats, windows: Windows
 ) -> Iterator[OutputTerms]:
     """Score a model's uncalibrated waves for their shape, their beats and their indices."""
-    waves = estimator.predict(windows.blind()).abp
-    assert waves is not None and windows.abp is not None
-    line, drawn = Line(windows.abp[:], windows.fs_hz), baseline(windows, slice(None))
-    uneven = has_uneven_beats(windows.table)
-    table = pd.DataFrame(detail_columns(line, windows.ppg[:], {"model": waves}, drawn, uneven))
-    for output, terms in detail_terms(table, "model").items():
-        yield output, pd.DataFrame(terms, windows.table["subject"].to_numpy(object))
+    for first in range(0, len(windows), BLOCK):
+        block = windows.take(np.arange(first, min(first + BLOCK, len(windows))))
+        waves = estimator.predict(block.blind()).abp
+        assert waves is not None and block.abp is not None
+        line, drawn = Line(block.abp[:], block.fs_hz), baseline(block, slice(None))
+        uneven = has_uneven_beats(block.table)
+        table = pd.DataFrame(detail_columns(line, block.ppg[:], {"model": waves}, drawn, uneven))
+        for output, terms in detail_terms(table, "model").items():
+            yield output, pd.DataFrame(terms, block.table["subject"].to_numpy(object))
 
 
 def _spread_spans(windows: Windows, most: int) -> np.ndarray:
