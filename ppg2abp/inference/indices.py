@@ -43,10 +43,11 @@ def index_table(windows: Windows, waves: Rows | None) -> pd.DataFrame:
 
 
 def _result(figures: Mapping[str, Any]) -> str:
-    """Say in a word whether an output beat its baseline."""
+    """Say in a word whether an output beat its baseline: over all, and on every data set."""
     if figures.get("verdict") in (None, "too_few_subjects"):
         return "not_checked"
-    return "beats_baseline" if figures["verdict"] == "better" else "does_not_beat_baseline"
+    is_better = figures["verdict"] == "better" and not figures.get("lost_on")
+    return "beats_baseline" if is_better else "does_not_beat_baseline"
 
 
 def check_rows(checks: WaveChecks) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """How a model's wave, and what is read from it, fare against the line of held-out people."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,24 @@ def _breathing_terms(train: Windows, test: Windows, most: int) -> OutputTerms:
     return RESPIRATORY_RATE, pd.DataFrame(terms, subjects)
 
 
+def _figures(terms: pd.DataFrame) -> dict[str, Any] | None:
+    """Turn an output's terms into its error and verdict beside the baseline's."""
+    sums = terms.groupby(level=0).sum()
+    return detail_figures({term: sums[term].to_numpy()[None] for term in sums})
+
+
+def _output_figures(by_source: Mapping[str, list[pd.DataFrame]]) -> dict[str, Any] | None:
+    """Return an output's figures over all the data sets, and name those that it `lost_on`.
+
+    A gain over all of them can hide a loss on one.
+    """
+    tables = {source: pd.concat(parts) for source, parts in by_source.items()}
+    if not (figures := _figures(pd.concat(tables.values()))):
+        return None
+    skills = {source: (_figures(terms) or {}).get("skill") for source, terms in tables.items()}
+    return figures | {"lost_on": [name for name, skill in skills.items() if skill and skill > 1]}
+
+
 def check_waves(
     held_out: Sequence[tuple[Fold, Estimator]], met: Collection[str]
 ) -> dict[str, Any] | None:
@@ -89,7 +107,7 @@ def check_waves(
     people whom the weights had seen before. The figures are those of metrics.json.
     """
     parts, checked = list(_held_out_parts(held_out, met)), []
-    by_output: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    by_output: dict[str, dict[str, list[pd.DataFrame]]] = defaultdict(lambda: defaultdict(list))
     for estimator, train, test in parts:
         if not (beat := fit_average_beat(train)):
             continue
@@ -97,12 +115,9 @@ def check_waves(
         sample = windows.take(evenly_spaced(len(windows), CHECKED_WINDOWS // len(parts)))
         breathing = _breathing_terms(labelled_windows(train), windows, CHECKED_SPANS // len(parts))
         for output, terms in (*_wave_terms(estimator, AverageBeats([beat]), sample), breathing):
-            by_output[output].append(terms.astype(float))
+            by_output[output][test.records["source"].iloc[0]].append(terms.astype(float))
         checked.append(test.records)
-    outputs = {}
-    for output, tables in by_output.items():
-        sums = pd.concat(tables).groupby(level=0).sum()
-        outputs[output] = detail_figures({term: sums[term].to_numpy()[None] for term in sums})
+    outputs = {output: _output_figures(by_source) for output, by_source in by_output.items()}
     if not outputs.get("shape"):
         return None
     records = pd.concat(checked)

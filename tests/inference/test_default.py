@@ -88,3 +88,9 @@ def test_a_sound_wristband_is_not_far_from_the_training_data(model, real_data):
     result = model.predict(ppg2abp.read(real_data / "e4" / "physionet-stress-f05"))
     assert result.windows["accepted"].any()
     assert "novel" not in {note.code for note in result.warnings}
+
+
+def test_an_index_that_loses_in_surgery_is_marked_for_patients_too(model):
+    result = model.predict(simulate(1, duration_s=30), population="bedside")
+    unproven = result.indices["unproven"][0].split()
+    assert "ppv_percent" in unproven and "form_factor" not in unproven

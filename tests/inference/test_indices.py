@@ -63,6 +63,7 @@ def test_a_checkpoint_with_no_checks_vouches_for_nothing(result):
 def test_only_an_index_that_beat_its_constant_goes_unmarked():
     verdicts = {"shape": "better", "form_factor": "better", "ppv_percent": "undecided"}
     outputs = {name: {"verdict": verdict, "subjects": 9} for name, verdict in verdicts.items()}
+    outputs["notch_time_s"] = {"verdict": "better", "lost_on": ["theatre"]}
     checks = {"data": "ward", "simulated": False, "all_bedside": True, "outputs": outputs}
     result = predicted(checks, population="bedside")
     results = result.checks.set_index("output").result
