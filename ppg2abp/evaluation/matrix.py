@@ -15,6 +15,7 @@ from ppg2abp.errors import Note, applying
 from ppg2abp.evaluation.audit import SUBJECT_LISTS
 from ppg2abp.evaluation.comparison import SHARED, results_table
 from ppg2abp.evaluation.contrasts import comparison_contrasts
+from ppg2abp.evaluation.references import ESTIMATES
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.sums import TARGETS
 from ppg2abp.evaluation.tracking import PRESSURES
@@ -153,6 +154,23 @@ def _notes(cells: Sequence[Scores]) -> list[str]:
     return [*leaks, *by_data_set(notes)]
 
 
+def _readings(cells: Sequence[Scores]) -> pd.DataFrame:
+    """Return readings.csv: how each set's cuff readings were used under each calibration.
+
+    That is the same for every model, so one cell stands for all those of its set.
+    """
+    tables = {
+        (cell.metrics["scored_on"], cell.metrics["calibration"]): cell.readings
+        for cell in cells
+        if len(cell.readings)
+    }
+    if not tables:
+        return pd.DataFrame()
+    keys = ["scored_on", "calibration"]
+    table = pd.concat(tables, names=keys).reset_index(keys)
+    return table.drop(columns=ESTIMATES).reset_index(drop=True)
+
+
 def joined(cells: Sequence[Scores], about: Metrics, notes: list[str], windows: Any) -> MatrixScores:
     """Give the cells their verdicts, and join them into what a comparison returns and writes.
 
@@ -169,4 +187,5 @@ def joined(cells: Sequence[Scores], about: Metrics, notes: list[str], windows: A
             for cell in cells
         ],
     }
-    return MatrixScores(metrics, [*_notes(cells), *notes], windows, matrix=_long_table(numbered))
+    notes, table = [*_notes(cells), *notes], _long_table(numbered)
+    return MatrixScores(metrics, notes, windows, readings=_readings(cells), matrix=table)

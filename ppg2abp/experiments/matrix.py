@@ -258,6 +258,8 @@ def run(
             folder.record = run_record(settings.seed)
             write_csv(folder.file("matrix.csv"), scores.matrix)
             write_csv(folder.file("windows.csv"), scores._pieces)
+            if len(scores.readings):
+                write_csv(folder.file("readings.csv"), scores.readings)
             if len(robustness := scores.robustness):
                 write_csv(folder.file("robustness.csv"), robustness)
             write_json(folder.file("metrics.json"), scores.metrics)

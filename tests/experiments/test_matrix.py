@@ -142,6 +142,7 @@ def test_a_checkpoint_is_flagged_where_it_trained_and_a_cuff_set_has_limits(sets
     ]
     said = dict(zip(scores.metrics["note_codes"], scores.notes, strict=True))
     assert said["no_waveform"].startswith("cuff: ") and said["no_window_left"].startswith("cuff: ")
+    assert scores.readings[["scored_on", "use"]].to_numpy().tolist() == [["cuff", "scored"]] * 2
 
 
 def network():
