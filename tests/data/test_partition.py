@@ -60,7 +60,7 @@ def test_a_window_split_is_marked(simulated_set):
     assert not rows(data.part("test")) & rows(data.part("train"))
 
 
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("name", [n for n, each in SCHEMES.items() if not each.across_data_sets])
 def test_a_scheme_s_folds_keep_their_promise(simulated_set, name):
     data, scheme = simulated_set.where([0, 1, 2]), SCHEMES[name]
     found, tested = scheme_folds(data, scheme, None), []

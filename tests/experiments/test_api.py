@@ -172,13 +172,7 @@ def test_an_old_run_s_config_repeats_it():
     assert after == pytest.approx(before, abs=0.05)
 
 
-def test_predictions_are_scored_under_the_gate_that_listed_their_windows(
-    data, predictions, monkeypatch
-):
-    from ppg2abp.experiments import evaluate
-
-    older = evaluate.load_checkpoint("default_v1")
-    monkeypatch.setattr(evaluate, "load_checkpoint", lambda *_: older)
+def test_predictions_are_scored_under_the_gate_that_listed_their_windows(data, predictions):
     scored = ppg2abp.score(predictions, data, part="all").windows
     assert scored["pulse_score"].tolist() == pytest.approx(
         data.windows["pulse_score"].tolist(), nan_ok=True

@@ -18,7 +18,8 @@ from ppg2abp.inference.checkpoint import load_checkpoint
 from ppg2abp.training.losses import PressureLoss
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-SMALL = {"widths": [4, 4], "refiner_widths": [4], "dropout": 0.0}
+# It draws no random number in training, since the command seeds each epoch and a Trainer does not.
+SMALL = {"widths": [4, 4], "refiner_widths": [4], "dropout": 0.0, "shape_encoder": False}
 # The U-Net has weights that its loss never reaches.
 DDP_SCRIPT = """\
 import lightning, torch, ppg2abp
