@@ -1,7 +1,7 @@
 """How a model's wave, and what is read from it, fare against the line of held-out people."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,11 +71,18 @@ def _spread_spans(windows: Windows, most: int) -> np.ndarray:
     return spans[evenly_spaced(len(spans), most)]
 
 
+def _rates(measure: Callable[..., np.ndarray], windows: Windows, spans: np.ndarray) -> np.ndarray:
+    """Measure the spans' respiratory rates about a BLOCK of windows at a time, to save memory."""
+    blocks = np.array_split(spans, 1 + spans.size // BLOCK)
+    return np.concatenate([measure(windows, block) for block in blocks])
+
+
 def _breathing_terms(train: Windows, test: Windows, most: int) -> OutputTerms:
     """Score the PPG's respiratory rate against the line's own swing, where both are clear."""
-    typical = pd.Series(line_rates(train, _spread_spans(train, most))).dropna().median()
+    typical = pd.Series(_rates(line_rates, train, _spread_spans(train, most))).dropna().median()
     spans = _spread_spans(test, most)
-    terms = index_terms(ppg_rates(test, spans), line_rates(test, spans), np.array(typical))
+    estimated, true = _rates(ppg_rates, test, spans), _rates(line_rates, test, spans)
+    terms = index_terms(estimated, true, np.array(typical))
     subjects = test.table["subject"].to_numpy(object)[spans[:, 0]]
     return RESPIRATORY_RATE, pd.DataFrame(terms, subjects)
 
