@@ -11,7 +11,7 @@ from pydantic import Field, PositiveInt
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.data.partition import Folds, Partition, scheme_folds
 from ppg2abp.data.schemes import Scheme
-from ppg2abp.errors import Note, UserError
+from ppg2abp.errors import Note, UserError, applying
 from ppg2abp.evaluation.scored_models import ScoredModel, distinct, same_length, scorable
 from ppg2abp.experiments.candidates import Candidate, prepared_as
 from ppg2abp.experiments.fitting import FittingSettings
@@ -143,8 +143,19 @@ def seed_notes(settings: Settings, candidates: list[Candidate]) -> list[str]:
             "training. seeds=5 does."
         )
         return [Note("one_seed", text)]
-    text = f"{settings.seeds} seeds say little of their spread, which widens the intervals."
-    return [Note("few_seeds", text)] if settings.seeds < 4 else []
+    instances = ", ".join(each.name for each in candidates if "_instance_" in each.config)
+    notes = {
+        "few_seeds": (
+            settings.seeds < 4,
+            f"{settings.seeds} seeds say little of their spread, which widens the intervals.",
+        ),
+        "same_start": (
+            instances,
+            f"{instances}: every seed starts from the weights of the given instance, so the "
+            "intervals understate the luck of a training. Give its class instead.",
+        ),
+    }
+    return applying(notes)
 
 
 def folds_by_scheme(

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ import yaml
 
 from ppg2abp.cli import main
 from ppg2abp.experiments.candidates import FoldFitter
+from ppg2abp.experiments.compare_setup import seed_notes
 
 WORDS = ["data.subjects=8", "data.duration_s=50", "workers=1", "folds=2", "split.test_fraction=0"]
 WORDS += ["models=[{model:resnet,widths:[4]},rtbp]", "trainer.max_epochs=1"]
@@ -124,3 +126,9 @@ def test_the_leaderboard_ranks_a_setting_s_mean_over_seeds(swept, seeded, tmp_pa
 def test_refusals(words, cause, tmp_path, capsys):
     assert main(["compare", *WORDS, *words.split(), f"output_dir={tmp_path}"]) == 1
     assert cause in capsys.readouterr().err and not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("config", "codes"), [({"_instance_": "ab"}, ["same_start"]), ({}, [])])
+def test_seeds_say_so_where_they_share_an_instance_s_first_weights(config, codes):
+    network = SimpleNamespace(name="mine", is_network=True, config=config)
+    assert [note.code for note in seed_notes(SimpleNamespace(seeds=5), [network])] == codes
