@@ -1,6 +1,6 @@
 # @package _global_
 # Every kind of model that needs only a PPG, on the same folds of VitalDB's train and val subjects.
-# Each network has the same steps, of about the same cost. The tracker calibrates every model but
+# Each network has the same steps; those with a wave cost more. The tracker calibrates every model but
 # siamese and ridge_calibrated, which take the readings themselves. experiment=ecg has `pat`.
 defaults:
   - override /data: vitaldb
