@@ -41,7 +41,7 @@ def band_limit(hz: Tensor, edge_hz: Tensor | float) -> Tensor:
 
 def noise_spectrum(hz: Tensor, wander: Tensor | float, noise: Tensor | float) -> Tensor:
     """Return the strength at `hz` of baseline wander and of noise in the pulse's band together."""
-    return wander * (hz < WANDER_HZ) + noise * (hz < NOISE_HZ) / 4
+    return torch.where(hz < WANDER_HZ, wander, 0.0) + torch.where(hz < NOISE_HZ, noise / 4, 0.0)
 
 
 def filmed(ppg: Tensor, frame_samples: Tensor, jitter: Tensor) -> Tensor:
@@ -52,9 +52,8 @@ def filmed(ppg: Tensor, frame_samples: Tensor, jitter: Tensor) -> Tensor:
     samples = ppg.shape[-1]
     frames = torch.arange(jitter.shape[-1], device=ppg.device)
     film = sample_at(ppg, ((frames + jitter) * frame_samples).clamp(0, samples - 1))
-    return sample_at(
-        film, (torch.arange(samples, device=ppg.device) / frame_samples).expand_as(ppg)
-    )
+    frame_of_sample = torch.arange(samples, device=ppg.device) / frame_samples
+    return sample_at(film, frame_of_sample.expand_as(ppg))
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from ppg2abp.targets import parameters
 
 Corruption = Callable[..., np.ndarray]
 ARGUMENTS = ("ppg", "fs_hz", "level", "rng")
-LONGEST_BEAT_S = 2.0
+SLOW_BEAT_S = 2.0
 SETTLING_S = 10.0  # mirrored at each end, so that a filter does not wrap round
 SWING_HZ = (0.8, 1.0)  # of an arm at a walk
 CAMERA_HZ = 30.0
@@ -35,7 +35,7 @@ DROPOUT_S = 1.0
 
 def pulse_height(ppg: np.ndarray, fs_hz: float) -> float:
     """Return the median range of the PPG over the time of a slow beat, where it is not flat."""
-    size = min(round(LONGEST_BEAT_S * fs_hz), len(ppg))
+    size = min(round(SLOW_BEAT_S * fs_hz), len(ppg))
     ranges = np.ptp(ppg[: len(ppg) // size * size].reshape(-1, size), axis=1)
     return float(np.median(ranges[ranges > 0])) if ranges.any() else 0.0
 

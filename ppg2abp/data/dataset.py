@@ -20,6 +20,7 @@ from ppg2abp.data.prepare import Progress, Recipe, prepare
 from ppg2abp.data.sources import list_entries
 from ppg2abp.data.sources.entry import Entry, Listing
 from ppg2abp.data.store import SIGNAL_ROW, SIGNALS, Store, open_store
+from ppg2abp.dsp.rows import evenly_spaced
 from ppg2abp.dsp.windows import PRESSURES, Rows, Windows
 from ppg2abp.errors import Note, UserError, codes, readable
 from ppg2abp.files import user_path
@@ -145,7 +146,7 @@ class Dataset:
         """Select evenly spaced records with about this many windows, for a fit in memory."""
         share = most_windows / max(self.records["windows"].sum(), 1)
         count = int(np.ceil(min(share, 1) * len(self)))
-        return self.where(np.linspace(0, len(self) - 1, count).round().astype(int))
+        return self.where(evenly_spaced(len(self), count))
 
     def read(self, columns: Sequence[str] | None = None) -> Windows:
         """Read the windows' table from the stores, and join each record's labels to it.

@@ -20,6 +20,7 @@ import pandas as pd
 from ppg2abp.data.dataset import Dataset, load_dataset
 from ppg2abp.data.prepare import Recipe, load_pieces
 from ppg2abp.data.sources import Entry, Listing, list_entries
+from ppg2abp.dsp.rows import evenly_spaced
 from ppg2abp.errors import TransientError, UserError, readable
 from ppg2abp.recording import Channel, Recording
 
@@ -55,7 +56,7 @@ def windows_within(data: Dataset, most_s: float) -> pd.Series:
     kept = np.clip(allowance - before, 0, records["windows"])
     by_person = kept.groupby(records["subject"]).sum()[people].to_numpy()
     for count in range(min(len(people), int(most) + 1), 0, -1):
-        chosen = np.linspace(0, len(people) - 1, count).round().astype(int)
+        chosen = evenly_spaced(len(people), count)
         if by_person[chosen].sum() <= most:
             break
     return kept.set_axis(windows.index)[

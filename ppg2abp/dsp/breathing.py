@@ -68,7 +68,7 @@ def _dominant_rate(
     rates = np.arange(power.shape[-1]) * STEP_PER_MIN
     beats_per_min = np.bincount(span, minlength=count) * 60 / span_s
     fastest = np.minimum(RANGE_PER_MIN[1], beats_per_min / 2)[:, None]
-    power *= (rates >= RANGE_PER_MIN[0]) & (rates <= fastest)
+    power = np.where((rates >= RANGE_PER_MIN[0]) & (rates <= fastest), power, 0)
     # Straight lines between beats damp the fast rates, so that noise would pass for a slow breath.
     power /= np.sinc(np.minimum(rates / beats_per_min.clip(min=1)[:, None], 0.5)) ** 4
     shares = np.nan_to_num(ratio(power, power.sum(axis=-1, keepdims=True))).mean(axis=0)

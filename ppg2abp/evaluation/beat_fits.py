@@ -35,6 +35,15 @@ def _fitted_curves(family: str, beats: np.ndarray) -> np.ndarray:
     return LAYERS[family](torch.from_numpy(beats).float()).curve.numpy()
 
 
+def example_rows(misfit: np.ndarray) -> dict[str, int]:
+    """Pick by their `misfit` a well fitted beat, a typical one and a poorly fitted one."""
+    best_first = np.argsort(misfit)
+    return {
+        label: int(best_first[int(quantile * len(best_first))])
+        for label, quantile in EXAMPLE_QUANTILES.items()
+    }
+
+
 def fitted_beats(windows: Windows) -> list[FittedBeat]:
     """Fit the models of pulse shape to sample beats, and pick three to plot with their curves.
 
@@ -48,10 +57,8 @@ def fitted_beats(windows: Windows) -> list[FittedBeat]:
     beats = (beats - beats.min(axis=1, keepdims=True)) / np.ptp(beats, axis=1, keepdims=True)
     curves = {family: _fitted_curves(family, beats) for family in LAYERS}
     misfit = sum(np.square(fitted - beats).mean(axis=1) for fitted in curves.values())
-    best_first = np.argsort(misfit)
     examples = []
-    for label, quantile in EXAMPLE_QUANTILES.items():
-        row = best_first[int(quantile * len(best_first))]
+    for label, row in example_rows(np.asarray(misfit)).items():
         length_s = (places.end[row] - places.onset[row]) / windows.fs_hz
         example = FittedBeat(
             label=label,

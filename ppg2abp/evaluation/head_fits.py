@@ -9,7 +9,7 @@ import torch
 
 from ppg2abp.data.dataset import Dataset
 from ppg2abp.dsp.rows import evenly_spaced
-from ppg2abp.evaluation.beat_fits import EXAMPLE_QUANTILES
+from ppg2abp.evaluation.beat_fits import example_rows
 from ppg2abp.models.estimator import Estimator
 from ppg2abp.models.network import NetworkEstimator
 from ppg2abp.pulse.heads import PulseHead
@@ -36,11 +36,7 @@ class HeadFit:
 
     def example_rows(self) -> dict[str, int]:
         """Pick a beat that the head draws well, a typical one, and one that it draws poorly."""
-        best_first = np.argsort(np.square(self.waves.sum(axis=1) - self.beats).mean(axis=1))
-        return {
-            label: int(best_first[int(quantile * len(best_first))])
-            for label, quantile in EXAMPLE_QUANTILES.items()
-        }
+        return example_rows(np.square(self.waves.sum(axis=1) - self.beats).mean(axis=1))
 
     def agreement(self) -> dict[str, dict[str, float]]:
         """Compare each parameter with the solver's, beside the constant that would fit best."""

@@ -16,9 +16,7 @@ from ppg2abp.errors import UserError
 from ppg2abp.evaluation import comparison, published
 from ppg2abp.evaluation.beat_fits import COMPARED_WINDOWS, fitted_beats, waveform_errors
 from ppg2abp.evaluation.contrasts import comparison_contrasts
-from ppg2abp.evaluation.scored_models import (
-    same_times,
-)
+from ppg2abp.evaluation.scored_models import same_times
 from ppg2abp.evaluation.scores import Scores
 from ppg2abp.evaluation.scoring import check_schedule
 from ppg2abp.experiments import matrix

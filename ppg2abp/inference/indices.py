@@ -60,8 +60,13 @@ def check_rows(checks: WaveChecks) -> list[dict[str, Any]]:
     return rows
 
 
-def unproven(checks: WaveChecks) -> str:
-    """Name the indices that have not been shown to beat a constant, with spaces between."""
+def unproven(checks: WaveChecks, population: str) -> str:
+    """Name the indices not shown to beat a constant in this population, with spaces between.
+
+    A check on patients alone says nothing of anyone else, and one on the simulator of nobody.
+    """
+    if not checks or checks["simulated"] or (checks["all_bedside"] and population != "bedside"):
+        return " ".join(ALL_INDICES)
     results = {row["output"]: row["result"] for row in check_rows(checks)}
     return " ".join(name for name in ALL_INDICES if results[name] != "beats_baseline")
 

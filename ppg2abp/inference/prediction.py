@@ -196,23 +196,11 @@ class Prediction:
                 copied[first:stop] = True
         return copied
 
-    @property
-    def _unproven(self) -> str:
-        """The indices that no check vouches for here.
-
-        A check on patients alone says nothing of anyone else, and one on the simulator of nobody.
-        """
-        checks = self._wave_checks
-        if not checks or checks["simulated"]:
-            return unproven(None)
-        is_of_other_people = checks["all_bedside"] and self.population != "bedside"
-        return unproven(None if is_of_other_people else checks)
-
     @cached_property
     def indices(self) -> pd.DataFrame:
         table = index_table(self._signals, self._waves)
         table = table.join(self.windows[["calibrated", "clock_time"]])
-        return table.assign(unproven=self._unproven)
+        return table.assign(unproven=unproven(self._wave_checks, self.population))
 
     @property
     def checks(self) -> pd.DataFrame:
@@ -236,7 +224,7 @@ class Prediction:
         readings = readings[readings["timed"].eq(True) & ~readings["reason"].isin(INVALID)]
         windows = self._with_held().assign(**self.indices[ALL_INDICES])
         table = phase_table(self._phase_times, windows, self._series, readings)
-        return table.assign(unproven=self._unproven)
+        return table.assign(unproven=unproven(self._wave_checks, self.population))
 
     def plot(self, start: float = 0.0, end: float | None = None) -> Any:
         """Return a Matplotlib Figure of the stretch between two times in seconds; by default all.

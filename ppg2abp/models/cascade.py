@@ -130,18 +130,10 @@ class Cascade(Staged, Preparing):
 
         map_for_heads = maps[0]
         if wave_wanted or self.level is None or self.heads_need_decoder:
-            wave, coarser_waves, last_map = self.unet.decode(
-                self._maps_to_decode(ppg, channels, maps)
-            )
+            waves, last_map = self._draw_wave(self._maps_to_decode(ppg, channels, maps), samples)
+            out |= waves
             if self.heads_need_decoder:
                 map_for_heads = last_map
-            if self.training:
-                # Each is a wave of block means, with the samples that one of its points covers.
-                approximations = [unfold(each) for each in (wave, *coarser_waves)]
-                out["approximations"] = [
-                    (each, ppg.shape[-1] // each.shape[1]) for each in approximations
-                ]
-            out["abp" if self.level is None else "shape"] = unfold(self._refined(wave))[:, :samples]
         if self.level is None:
             return out
 
@@ -150,6 +142,19 @@ class Cascade(Staged, Preparing):
         )
         features = torch.cat([embedding, *pulse_features], dim=1)
         return out | pulse_outputs | self._pressures(features)
+
+    def _draw_wave(self, maps: list[Tensor], samples: int) -> tuple[dict[str, Any], Tensor]:
+        """Decode and refine a wave of so many `samples`. Return its outputs and the last map."""
+        wave, coarser_waves, last_map = self.unet.decode(maps)
+        out: dict[str, Any] = {}
+        if self.training:
+            # Each is a wave of block means, with the samples that one of its points covers.
+            approximations = [unfold(each) for each in (wave, *coarser_waves)]
+            padded = approximations[0].shape[1]
+            out["approximations"] = [(each, padded // each.shape[1]) for each in approximations]
+        name = "abp" if self.level is None else "shape"
+        out[name] = unfold(self._refined(wave))[:, :samples]
+        return out, last_map
 
     def _maps_to_decode(self, ppg: Tensor, channels: Tensor, maps: list[Tensor]) -> list[Tensor]:
         """Return the maps that the decoder gets: the shape encoder's, or else the encoder's `maps`.

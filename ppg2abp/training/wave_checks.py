@@ -14,11 +14,7 @@ from ppg2abp.dsp.breathing import RESPIRATORY_RATE, breathing_spans, line_rates,
 from ppg2abp.dsp.rows import evenly_spaced
 from ppg2abp.dsp.windows import Windows
 from ppg2abp.evaluation.metrics import detail_figures
-from ppg2abp.evaluation.wave_baselines import (
-    AverageBeats,
-    fit_average_beat,
-    labelled_windows,
-)
+from ppg2abp.evaluation.wave_baselines import AverageBeats, fit_average_beat, labelled_windows
 from ppg2abp.evaluation.waveform import Line, detail_columns, detail_terms, index_terms
 from ppg2abp.files import plain
 from ppg2abp.inference.indices import BLOCK
