@@ -29,9 +29,12 @@ from ppg2abp.cli import main as command_line
 from ppg2abp.data.simulator import simulate
 from ppg2abp.datamodules import SimulatedDataModule
 from ppg2abp.models.devices import usable_device
+from ppg2abp.pulse import AsymmetricSine, BeatCutter, PulseDecomposition
 
 TOLERANCE_MMHG = 0.2  # a GPU's convolutions round to TensorFloat-32
+TOLERANCE_OF_BEAT = 0.01  # of a fitted curve, on a beat scaled to 0..1
 LIMIT_S = 480
+NETWORKS = ["unet", "resnet", "xresnet", "inception", "cnn_gru", "transformer", "siamese", "fusion"]
 DATA = ["data.subjects=12", "data.duration_s=100"]
 BRIEF = ["training.batch_size=16", "training.steps_per_epoch=3", "trainer.max_epochs=1"]
 
@@ -57,6 +60,12 @@ def expect_close(what: str, there: object, on_cpu: object) -> str:
     """Raise unless two sets of pressures agree, and return their largest difference in words."""
     np.testing.assert_allclose(there, on_cpu, rtol=0, atol=TOLERANCE_MMHG, err_msg=what)
     return f"{what} within {np.nanmax(np.abs(np.subtract(there, on_cpu))):.3f} mmHg"
+
+
+def expect_alike_gradients(there: torch.Tensor, on_cpu: torch.Tensor) -> None:
+    """Raise unless two gradients point the same way."""
+    likeness = torch.cosine_similarity(there.cpu().flatten(), on_cpu.flatten(), dim=0)
+    assert likeness > 0.99, f"the gradients have a cosine of {likeness:.3f}"
 
 
 def expect_same_on_cpu(folder: str) -> str:
@@ -86,6 +95,34 @@ def check_folds_stages_and_training_on(device: str) -> str:
     run(*words, "output_dir=folds")
     run(*words, "resume_from=folds", "trainer.max_epochs=2", "output_dir=longer")
     return expect_same_on_cpu("longer")
+
+
+def check_every_network(device: str) -> str:
+    """Each other network, and the default's recipe in float16, must train and agree on the CPU."""
+    recipes = {name: [f"model={name}"] for name in NETWORKS}
+    recipes["float16"] = ["model=cascade_heads", "loss=beats", "trainer.precision=16-mixed"]
+    for name, words in recipes.items():
+        run("train", *DATA, *BRIEF, *trainer_words(device), *words, f"output_dir={name}")
+        expect_same_on_cpu(name)
+    return f"{len(recipes)} trainings agree"
+
+
+def check_pulse_layers(device: str) -> str:
+    """The sine and sech layers must find the CPU's curves, and pass back its gradients."""
+    ppg = torch.tensor(simulate(0, 90).ppg[: 10 * 1024], dtype=torch.float32).reshape(10, 1, -1)
+    cut = BeatCutter(125)(ppg)
+    beats, largest = cut.curves[cut.found], 0.0
+    for layer in (AsymmetricSine(), PulseDecomposition()):
+        curves, gradients = [], []
+        for name in (device, "cpu"):
+            given = beats.to(name, copy=True).requires_grad_()
+            curve = layer(given).curve
+            curves.append(curve.detach().cpu())
+            gradients += torch.autograd.grad(curve.square().sum(), given)
+        torch.testing.assert_close(*curves, rtol=0, atol=TOLERANCE_OF_BEAT)
+        expect_alike_gradients(*gradients)
+        largest = max(largest, torch.dist(*curves, p=torch.inf).item())
+    return f"{len(beats)} beats' curves within {largest:.1g} of their height"
 
 
 def check_ddp(device: str) -> str:
@@ -156,14 +193,15 @@ def check_own_trainer(device: str) -> str:
     for model, name in ((there, device), (on_cpu, "cpu")):
         given = ppg.to(name).requires_grad_()
         gradients += torch.autograd.grad(model.module(given)["sbp"].sum(), given)
-    likeness = torch.cosine_similarity(*(each.cpu().flatten() for each in gradients), dim=0)
-    assert likeness > 0.99, f"the gradients have a cosine of {likeness:.3f}"
+    expect_alike_gradients(*gradients)
     return expect_close("calibrated estimates", others, [first, first])
 
 
 CHECKS: list[Callable[[str], str]] = [
     check_training_with_both_heads,
     check_folds_stages_and_training_on,
+    check_every_network,
+    check_pulse_layers,
     check_ddp,
     check_pretrain_adapt_and_compare,
     check_evaluate_and_predict,

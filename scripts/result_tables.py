@@ -68,21 +68,24 @@ def run(
     benchmark: Callable[..., None],
     description: str,
     on_data: bool = True,
-    **counts: tuple[int, str],
+    **further: tuple[int | bool, str],
 ) -> None:
     """Run a benchmark from the command line, and exit with 1 if it misses a target.
 
-    It is given the data folder if it runs `on_data`, and then the tables. `counts` are further
-    options that it takes by name: whole numbers, each with its default and its help.
+    It is given the data folder if it runs `on_data`, and then the tables. It takes the `further`
+    options by name: whole numbers or switches, each given here with its default and its help.
     """
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     if on_data:
         parser.add_argument("data", type=Path)
     parser.add_argument("--markdown", type=Path, metavar="FILE", help="also write the tables here")
-    for name, (default, text) in counts.items():
-        parser.add_argument(f"--{name}", type=int, default=default, metavar="N", help=text)
+    for name, (default, text) in further.items():
+        if default is False:
+            parser.add_argument(f"--{name}", action="store_true", help=text)
+        else:
+            parser.add_argument(f"--{name}", type=int, default=default, metavar="N", help=text)
     arguments, tables = parser.parse_args(), Tables()
-    options = {name: getattr(arguments, name) for name in counts}
+    options = {name: getattr(arguments, name) for name in further}
     try:
         benchmark(*[arguments.data] if on_data else [], tables, **options)
     except (UserError, OSError) as error:

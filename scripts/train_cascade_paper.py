@@ -1,10 +1,11 @@
-"""Train the published cascade at a quarter of its width, by subject and under the leaky split.
+"""Train the published cascade by subject and under the leaky split.
 
-    python scripts/train_cascade_paper.py DATA [--markdown FILE]
+    python scripts/train_cascade_paper.py DATA [--full] [--markdown FILE]
 
-DATA holds `mimic-uci`. Only every sixth record is used, so that a CPU can train until the val error
-stops falling. The runs are kept in runs/cascade_quarter: a stopped one resumes, and a finished one
-is only read.
+DATA holds `mimic-uci`. So that a CPU can train until the val error stops falling, the network has a
+quarter of its width and gets every sixth record. `--full` trains the published width and recipe on
+every record, on a GPU. The runs are kept under runs/: a stopped one resumes, and a finished one is
+only read.
 """
 
 import json
@@ -19,7 +20,9 @@ from result_tables import Tables, own, pair, run, trivial, with_interval
 
 from ppg2abp.cli import main
 
-RUNS = Path("runs/cascade_quarter")
+QUARTER_RUNS, FULL_RUNS = Path("runs/cascade_quarter"), Path("runs/cascade_full")
+# The paper's recipe, on one split where it has ten folds, and stopped once it no longer improves.
+FULL_RECIPE = ["experiment=paper_10fold", "trainer=gpu", "training.folds=0", "training.patience=20"]
 ONE_RECORD_IN = 6
 SPLITS = {"subject": "by subject", "leaky_window": "**leaky**"}
 STAGES = {"approximate": "U-Net", "refine": "MultiResUNet"}
@@ -28,7 +31,7 @@ PUBLISHED = "5.7 / 3.5"  # SBP / DBP MAE in mmHg, copied from Ibtehaz et al. (20
 
 def thinned(source: Path) -> Path:
     """A copy of some of the records, from all of the subjects and in their declared splits."""
-    root = RUNS / "data"
+    root = QUARTER_RUNS / "data"
     if not (root / "subjects.csv").is_file():
         listed = pd.read_csv(source / "subjects.csv")[::ONE_RECORD_IN]
         for record in listed["record"]:
@@ -39,9 +42,12 @@ def thinned(source: Path) -> Path:
     return root
 
 
-def trained(root: Path, split: str) -> Path:
-    folder = RUNS / split
-    words = ["experiment=cascade_quarter", f"data.root={root}", f"split.by={split}"]
+def trained(source: Path, split: str, full: bool) -> Path:
+    if full:
+        folder, root, recipe = FULL_RUNS / split, source, FULL_RECIPE
+    else:
+        folder, root, recipe = QUARTER_RUNS / split, thinned(source), ["experiment=cascade_quarter"]
+    words = [*recipe, f"data.root={root}", f"split.by={split}"]
     if not (folder / "metrics.json").is_file() and main(["train", *words, f"output_dir={folder}"]):
         sys.exit(1)
     return folder
@@ -65,9 +71,8 @@ def stages(label: str, folder: Path) -> Iterator[tuple[list[object], bool]]:
         yield [*cells, "yes" if stopped else "no"], stopped
 
 
-def benchmark(data: Path, tables: Tables) -> None:
-    root = thinned(data / "mimic-uci")
-    folders = {label: trained(root, split) for split, label in SPLITS.items()}
+def benchmark(data: Path, tables: Tables, full: bool) -> None:
+    folders = {label: trained(data / "mimic-uci", split, full) for split, label in SPLITS.items()}
     paper = ["**published**: full width, leaky, other records", "", PUBLISHED, "", "", ""]
     rows = [*(errors(*each) for each in folders.items()), paper]
     header = ["Split", "Test subjects (windows)", "SBP / DBP MAE", "Baseline"]
@@ -77,4 +82,4 @@ def benchmark(data: Path, tables: Tables) -> None:
 
 
 if __name__ == "__main__":
-    run(benchmark, __doc__)
+    run(benchmark, __doc__, full=(False, "the published width on every record; needs a GPU"))
