@@ -66,9 +66,9 @@ class Cascade(Staged, Preparing):
         super().__init__()
         sizes = (min(widths, default=0), min(refiner_widths, default=0), convolutions, stride)
         shares_fit = 0 <= dropout < 1 and 0 < decoded_share <= 1
-        if kernel % 2 == 0 or min(sizes) < 1 or not shares_fit:
+        if min(sizes) < 1 or not shares_fit:
             raise UserError(
-                "model: kernel must be odd; widths, convolutions and stride at least 1; and "
+                "model: widths, convolutions and stride must be at least 1, and "
                 "dropout and decoded_share between 0 and 1. See configs/model/cascade.yaml."
             )
         if heads_read not in HEAD_INPUTS:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ppg2abp.errors import UserError
+
 VARIANCE_FLOOR = 1e-10  # a flat signal has no spread to divide by
 
 
@@ -44,6 +46,12 @@ class _Convolution(nn.Conv2d):
 def convolution(inputs: int, width: int, kernel: int, bias: bool = True) -> nn.Conv2d:
     """Return a convolution along time, padded so that an odd `kernel` keeps the length."""
     return _Convolution(inputs, width, (1, kernel), padding=(0, kernel // 2), bias=bias)
+
+
+def check_odd(kernel: int) -> None:
+    """Refuse an even kernel, whose longer output would not fit a skip connection or a shortcut."""
+    if kernel % 2 == 0:
+        raise UserError(f"model.kernel is {kernel}, and must be odd. Use {kernel + 1}.")
 
 
 def _scale_and_shift(norm: Any) -> tuple[Tensor, Tensor]:

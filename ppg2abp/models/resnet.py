@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from ppg2abp.models.layers import halve, normed_convolution, ppg_channels
+from ppg2abp.models.layers import check_odd, halve, normed_convolution, ppg_channels
 from ppg2abp.models.readout import Readout
 
 
@@ -16,6 +16,7 @@ class _Block(nn.Module):
     def __init__(self, inputs: int, width: int, kernel: int) -> None:
         """Build two convolutions, and a shortcut that widens the input where it has to."""
         super().__init__()
+        check_odd(kernel)
         self.first = normed_convolution(inputs, width, kernel)
         self.second = normed_convolution(width, width, kernel)
         self.shortcut = nn.Identity() if inputs == width else normed_convolution(inputs, width, 1)

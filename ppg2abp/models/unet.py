@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from ppg2abp.models.layers import InPlaceNorm, convolution, halve, join
+from ppg2abp.models.layers import InPlaceNorm, check_odd, convolution, halve, join
 
 
 def _block(inputs: int, width: int, kernel: int, convolutions: int) -> nn.Sequential:
@@ -25,6 +25,7 @@ class Encoder(nn.ModuleList):
 
     def __init__(self, inputs: int, widths: Sequence[int], kernel: int, convolutions: int) -> None:
         """Build the levels, the first of which takes so many `inputs`."""
+        check_odd(kernel)
         levels = pairwise([inputs, *widths])
         super().__init__(_block(before, width, kernel, convolutions) for before, width in levels)
 

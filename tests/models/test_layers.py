@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from ppg2abp import UserError, create_model
 from ppg2abp.dsp.inputs import Inputs
 from ppg2abp.models.cascade import Cascade
 from ppg2abp.models.layers import convolution, halve, join, normed_convolution, ppg_channels
@@ -100,6 +101,12 @@ def test_autocast_does_not_round_the_ppg_before_it_is_differentiated():
     with torch.autocast("cpu", torch.bfloat16):
         under_autocast = ppg_channels(ppg, stride=4, derivatives=3)
     torch.testing.assert_close(under_autocast, ppg_channels(ppg, 4, 3), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", ["cascade", "unet", "resnet", "xresnet", "siamese", "fusion"])
+def test_a_network_that_needs_an_odd_kernel_says_so(name):
+    with pytest.raises(UserError, match=r"model\.kernel is 4, and must be odd\. Use 5\."):
+        create_model(name, kernel=4)
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same' with even kernel")

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from ppg2abp.models.layers import halve, normed_convolution, ppg_channels
+from ppg2abp.models.layers import check_odd, halve, normed_convolution, ppg_channels
 from ppg2abp.models.readout import Readout
 
 
@@ -20,6 +20,7 @@ class _Bottleneck(nn.Module):
         by averaging, so that no sample is skipped.
         """
         super().__init__()
+        check_odd(kernel)
         outputs = width * expansion
         pool = nn.AvgPool2d((1, 2)) if halves else nn.Identity()
         last = normed_convolution(width, outputs, 1)
