@@ -17,6 +17,7 @@ from scipy import fft, signal
 
 from ppg2abp.data.augment import band_limit, filmed, noise_spectrum
 from ppg2abp.dsp.preprocess import Preprocess, make_windows
+from ppg2abp.dsp.rows import latest_true
 from ppg2abp.errors import UserError
 from ppg2abp.files import packaged
 from ppg2abp.pulse.sensors import sensor_response
@@ -119,10 +120,9 @@ def clipping(ppg: np.ndarray, fs_hz: float, level: float, rng: np.random.Generat
 
 def dropouts(ppg: np.ndarray, fs_hz: float, level: float, rng: np.random.Generator) -> np.ndarray:
     """Lose the share `level` of the seconds at random, and hold the last value through them."""
-    samples = np.arange(len(ppg))
-    stretch = (samples / (DROPOUT_S * fs_hz)).astype(int)
+    stretch = (np.arange(len(ppg)) / (DROPOUT_S * fs_hz)).astype(int)
     lost = rng.random(stretch[-1] + 1)[stretch] < level
-    return ppg[np.maximum.accumulate(np.where(lost, 0, samples))]
+    return ppg[latest_true(~lost)]
 
 
 class Artefacts:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import fft, ndimage, signal
 
 from ppg2abp.dsp.arterial import PressureBeats, has_uneven_beats, without_gaps
-from ppg2abp.dsp.rows import ratio
+from ppg2abp.dsp.rows import latest_true, ratio
 from ppg2abp.dsp.upstrokes import find_upstrokes
 from ppg2abp.dsp.windows import Windows
 
@@ -34,8 +34,7 @@ def breathing_spans(table: pd.DataFrame, window_s: float) -> np.ndarray:
     follows = np.isclose(np.diff(table["start_s"].to_numpy()[rows], prepend=-np.inf), window_s)
     if "record" in table:
         follows &= np.diff(pd.factorize(table["record"])[0][rows], prepend=-1) == 0
-    place = np.arange(len(rows))
-    place_in_run = place - np.maximum.accumulate(np.where(follows, 0, place))
+    place_in_run = np.arange(len(rows)) - latest_true(~follows)
     last = np.flatnonzero(place_in_run % size == size - 1)
     return rows[last[:, None] - np.arange(size)[::-1]]
 

@@ -32,8 +32,8 @@ def unit_rows(x: np.ndarray) -> np.ndarray:
 
 def latest_true(mask: np.ndarray) -> np.ndarray:
     """Give each sample the latest position up to it where its row of `mask` is true, or 0."""
-    positions = np.arange(mask.shape[1], dtype=np.int32)
-    return np.maximum.accumulate(np.where(mask, positions, 0), axis=1)
+    positions = np.arange(mask.shape[-1], dtype=np.int32)
+    return np.maximum.accumulate(np.where(mask, positions, 0), axis=-1)
 
 
 def row_mean(row: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

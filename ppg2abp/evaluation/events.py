@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppg2abp.dsp.rows import latest_true
 from ppg2abp.evaluation.intervals import pooled_mean
 from ppg2abp.evaluation.sums import TARGETS, Sums
 from ppg2abp.models.trivial import COHORT_BASELINES
@@ -57,7 +58,7 @@ def _minute_starts(table: pd.DataFrame) -> np.ndarray:
     rows, is_reading = np.arange(len(table)), table["ref_time_s"].notna().to_numpy()
     follows = np.append(False, np.abs(start_s[1:] - end_s[:-1]) <= ADJACENT_S)
     follows &= ~_starts_a_record(table)
-    run_start = np.maximum.accumulate(np.where(follows, 0, rows))
+    run_start = latest_true(~follows)
     windows_a_minute = np.ceil(LASTING_S / (end_s - start_s) - 1e-6).astype(int)
     first = rows - windows_a_minute + 1
     return np.select([is_reading, first >= run_start], [rows, first], -1)
