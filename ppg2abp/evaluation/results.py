@@ -36,7 +36,8 @@ class FoldFacts:
     baselines_from: dict[str, None] = field(default_factory=dict)
     average_beat_from: dict[str, None] = field(default_factory=dict)
     hr_clock_fitted: bool = False
-    own_method_unused: bool = False  # a user's cuff method was given, and no schedule calibrates
+    own_method: str = ""  # the name of a user's cuff method, if one was given
+    calibrates: bool = False  # whether any of the schedules does
 
 
 @dataclass
@@ -234,6 +235,8 @@ class ScheduleResult:
         scorer, schedule, figures = self.scorer, self.schedule, metrics["models"].values()
         simulated = [model.name for model in models if model.provenance.simulated]
         take_age = [model.name for model in models if "age" in model.estimator.inputs.names]
+        own_method = self._facts.own_method
+        by_method = [model.name for model in models if not model.has_used_readings]
         unscored = "No accepted window has a usable reference, so only coverage is given."
         if schedule.calibrates and counts["usable"]:
             unscored = unscored.replace("window", "window after a cuff reading")
@@ -267,8 +270,13 @@ class ScheduleResult:
                 take_age and data.records["age"].isna().all(),
                 f"{', '.join(take_age)} was fitted with demographics, and this data gives none.",
             ),
+            "own_cuff_method": (
+                own_method and schedule.calibrates and by_method,
+                f"The figures of {', '.join(by_method)} are calibrated by your cuff_method, "
+                f"{own_method}. For the usual method's, run again without it.",
+            ),
             "cuff_method_unused": (
-                self._facts.own_method_unused,
+                own_method and not self._facts.calibrates,
                 "cuff_method was not used, as no reading calibrates. Give a schedule, such as "
                 "calibration=first.",
             ),

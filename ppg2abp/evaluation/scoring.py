@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ppg2abp.calibration.own_method import CuffMethod
+from ppg2abp.calibration.own_method import CuffMethod, OwnFunction
 from ppg2abp.calibration.population import choose_population
 from ppg2abp.calibration.schedules import Schedule
 from ppg2abp.data.dataset import TIMES_AND_PRESSURES, Dataset, coverage
@@ -305,8 +305,9 @@ class FoldScorer:
     def __init__(self, data: Dataset, scoring: Scoring) -> None:
         """Start an empty result for each calibration schedule that the data is scored under."""
         self.data, self.scoring, self.facts = data, scoring, FoldFacts()
-        calibrates = any(each.calibrates for each in scoring.schedules)
-        self.facts.own_method_unused = not calibrates and not isinstance(scoring.cuff_method, str)
+        self.facts.calibrates = any(each.calibrates for each in scoring.schedules)
+        if not isinstance(scoring.cuff_method, str):
+            self.facts.own_method = OwnFunction.of(scoring.cuff_method).name
         by_record = data.records.set_index("record")
         groups = grouped({name: by_record[column] for name, column in data.groups.items()})
         self.results = [

@@ -119,13 +119,14 @@ class Counted:
 
 
 @pytest.mark.parametrize("calibration", ["first", None])
-def test_an_own_method_is_built_once_and_said_to_be_unused(data, predictions, calibration):
+def test_an_own_method_is_built_once_and_named_or_said_to_be_unused(data, predictions, calibration):
     Counted.built, settings = 0, ALONE | {"cuff_method": {"_target_": f"{__name__}.Counted"}}
     scores = ppg2abp.score(
         predictions, data, calibration=calibration, calibrate=bool(calibration), settings=settings
     )
     assert Counted.built == 1
     assert ("cuff_method_unused" in scores.metrics["note_codes"]) == (calibration is None)
+    assert any("your cuff_method, Counted." in note for note in scores.notes) == bool(calibration)
 
 
 def test_the_crps_is_the_integral_that_defines_it():
