@@ -19,6 +19,12 @@ def readable(text: str) -> str:
     return re.sub("[\udc80-\udcff]", lambda match: chr(ord(match[0]) - SURROGATE_OFFSET), text)
 
 
+def counted(count: int, one: str, many: str = "") -> str:
+    """Write a count with its noun, such as "2 sessions". `many` is an irregular plural."""
+    plural = many or f"{one}s"
+    return f"{count:,} {one if count == 1 else plural}"
+
+
 class UserError(ValueError):
     """Bad input or settings. The command line prints it as one line, without a traceback."""
 

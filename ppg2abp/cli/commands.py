@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ppg2abp.cli.console import show_coverage, show_errors, show_table, show_verdicts
+from ppg2abp.errors import counted
 from ppg2abp.experiments.progress import say
 from ppg2abp.experiments.settings import Config
 
@@ -32,8 +33,8 @@ def _show_scores(metrics: Metrics, folder: Path) -> None:
     if metrics["models"]:
         share = "" if readings else f" ({metrics['coverage']:.0%} of those with a reference)"
         show_errors(
-            f"{metrics['data']}, {metrics['part']}: {metrics['subjects']} subjects, "
-            f"{metrics['windows']} windows{share}, "
+            f"{metrics['data']}, {metrics['part']}: {counted(metrics['subjects'], 'subject')}, "
+            f"{counted(metrics['windows'], 'window')}{share}, "
             f"calibration: {metrics['calibration']}, population: {metrics['population']}",
             metrics["models"],
         )
@@ -76,7 +77,7 @@ def train(config: Config) -> None:
             show_errors(f"{source}, cross-validated, calibration: {schedule}", result["models"])
             _show_folds(result)
     if val := metrics.get("val"):
-        show_errors(f"{metrics['data']}, val: {val['subjects']} subjects", val["models"])
+        show_errors(f"{metrics['data']}, val: {counted(val['subjects'], 'subject')}", val["models"])
     _show_scores(metrics, folder)
 
 
@@ -220,7 +221,7 @@ def _show_folder(outcome: Any, folder: Path) -> None:
 def _show_study(outcome: Any, folder: Path) -> None:
     """Print a row for each of a study's first people, and the errors against the references."""
     from ppg2abp.evaluation.ledger import in_words
-    from ppg2abp.reports.page import counted, number
+    from ppg2abp.reports.page import number
 
     metrics, people = outcome.metrics, outcome.participants.head(ROWS_SHOWN).to_dict("records")
     rows = [

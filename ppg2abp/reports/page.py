@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 import jinja2
 
 from ppg2abp import __version__
+from ppg2abp.errors import counted
 from ppg2abp.files import write_text
 from ppg2abp.reports.trust import trust_sentence
 
@@ -110,12 +111,6 @@ def number(value: Any, spec: str = ".1f") -> str:
 def span(pair: Any, spec: str = ".1f") -> str:
     """Format an interval as "low to high", or give an empty text where there is none."""
     return f"{number(pair[0], spec)} to {number(pair[1], spec)}" if pair else ""
-
-
-def counted(count: int, one: str, many: str = "") -> str:
-    """Write a count with its noun, such as "2 sessions". `many` is an irregular plural."""
-    plural = many or f"{one}s"
-    return f"{count:,} {one if count == 1 else plural}"
 
 
 def short_label(name: object, length: int = 20) -> str:

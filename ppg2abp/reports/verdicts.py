@@ -55,7 +55,7 @@ def verdict_text(figures: Figures, words: Mapping[str, str] = WORDS) -> str:
     """Put a stored verdict into words, with what would settle it if it is open."""
     verdict, needed = figures["verdict"], figures["subjects_needed"]
     if verdict == "undecided" and needed:
-        return f"{words[verdict]}; about {needed:,} would settle it"
+        return f"{words[verdict]}; about {needed:,} would settle it, perhaps as no difference"
     if verdict == "undecided":  # the seeds disagree too much
         return "undecided, and more people alone would not settle it"
     if verdict == "too_few_subjects" and needed:  # so few say little of the spread
